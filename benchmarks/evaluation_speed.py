@@ -13,7 +13,7 @@ from statistics import median
 from bytespan_hf import evaluate
 from bytespan_hf.corpus.files import read_files
 from bytespan_hf.evaluation.gold import read_lexical_decisions, read_morphology
-from bytespan_hf.evaluation.loading import load_tokenizer
+from bytespan_hf.tokenizer.loading import load_tokenizer
 
 
 def seconds(job: Callable[[], object]) -> tuple[float, float]:

@@ -18,14 +18,14 @@ import pyarrow.parquet as pq
 from datasets import Dataset
 
 from bytespan_hf import ByteSpanTrainer, NgramLM, load_lm, score_dataset
+from bytespan_hf.core.output import atomic_file
+from bytespan_hf.core.progress import SILENT
 from bytespan_hf.corpus.files import read_files
 from bytespan_hf.evaluation import format_table, plots, vocabulary_overlap
 from bytespan_hf.evaluation.baselines import train_baselines_at
-from bytespan_hf.evaluation.canvas import check_figure_path
 from bytespan_hf.evaluation.comparison import Yardstick
-from bytespan_hf.evaluation.loading import load_tokenizer
-from bytespan_hf.output import atomic_file
-from bytespan_hf.progress import SILENT
+from bytespan_hf.evaluation.figures import check_figure_path
+from bytespan_hf.tokenizer.loading import load_tokenizer
 
 SIGNALS = ("surprisal", "entropy")
 BASELINES = ("BPE", "BPE-WP")

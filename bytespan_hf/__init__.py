@@ -9,13 +9,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .core.errors import ByteSpanError
+    from .corpus.files import read_files
     from .corpus.subsets import split_corpus
-    from .errors import ByteSpanError
     from .evaluation import evaluate
     from .hub import push_to_hub
     from .lm.loading import load_lm
     from .lm.ngram import NgramLM
-    from .lm.scoring import score_dataset
+    from .lm.scoring import score_dataset, score_files
     from .lm.transformer import TransformerLM
     from .spans.constraints import segment
     from .spans.counts import SpanCounts
@@ -31,14 +32,16 @@ __all__ = [
     "evaluate",
     "load_lm",
     "push_to_hub",
+    "read_files",
     "score_dataset",
+    "score_files",
     "segment",
     "split_corpus",
 ]
 
 # Names load on first use, so that importing the package costs nothing.
 _MODULES = {
-    "ByteSpanError": ".errors",
+    "ByteSpanError": ".core.errors",
     "ByteSpanTrainer": ".trainer",
     "NgramLM": ".lm.ngram",
     "SpanCounts": ".spans.counts",
@@ -46,7 +49,9 @@ _MODULES = {
     "evaluate": ".evaluation",
     "load_lm": ".lm.loading",
     "push_to_hub": ".hub",
+    "read_files": ".corpus.files",
     "score_dataset": ".lm.scoring",
+    "score_files": ".lm.scoring",
     "segment": ".spans.constraints",
     "split_corpus": ".corpus.subsets",
 }

@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 from tokenizers import AddedToken
 
-from .alphabet import spell
-from .errors import ByteSpanError, check_choice, check_integer, check_number
-from .limits import MAX_PRETOKEN_BYTES, MAX_VOCAB_SIZE
-from .parallel import thread_count
-from .progress import FORMATS, Progress
+from .core.errors import ByteSpanError, check_choice, check_integer, check_number
+from .core.limits import MAX_PRETOKEN_BYTES, MAX_VOCAB_SIZE
+from .core.parallel import thread_count
+from .core.progress import FORMATS, Progress
 from .spans.budget import DEFAULT_BUDGET, MIN_BUDGET
 from .spans.constraints import CONSTRAINTS
 from .spans.counts import CountSettings
-from .tokenizer import ROLES, check_special_token, spelling, usual_roles
+from .tokenizer.alphabet import spell
+from .tokenizer.special import ROLES, check_special_token, usual_roles
+from .tokenizer.tokens import base_tokens, spelling
 from .vocab import METHODS
-from .vocab.request import Request, base_tokens
+from .vocab.request import VocabRequest
 
 DEFAULT_SPECIAL_TOKENS = ("<|padding|>", "<|endoftext|>", "<|unk|>")
 # Settings that say how a job runs, and are no part of the record of what it made.
@@ -25,7 +26,7 @@ _INCIDENTAL = ("show_progress", "progress_format", "num_threads", "limit_alphabe
 
 
 @dataclass(repr=False)
-class Settings:
+class TrainerSettings:
     """The arguments of `ByteSpanTrainer`, which documents them. The first ten are in `BpeTrainer`'s order."""
 
     vocab_size: int = 30000
@@ -67,7 +68,7 @@ class Settings:
         self._check()
 
     def __repr__(self) -> str:
-        defaults = vars(Settings())
+        defaults = vars(TrainerSettings())
         changed = {name: value for name, value in vars(self).items() if name == "vocab_size" or value != defaults[name]}
         return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in changed.items())})"
 
@@ -165,11 +166,11 @@ class Settings:
         firsts = {entry[0] for entry in self.initial_alphabet or ()}
         return {character for character in firsts - set(spell(bytes(range(256)))) if not character.isascii()}
 
-    def _request(self) -> Request:
+    def _request(self) -> VocabRequest:
         base = base_tokens(bool(self._prefix), self.method != "pruning", self._characters())
         fixed = {*map(str, self._special_tokens()), *(spelling(token, self._prefix) for token in base)}
         unset_frequency = 20 if self.method == "incremental" else 1
-        return Request(
+        return VocabRequest(
             size=self.vocab_size - len(fixed),
             base=base,
             has_prefix=bool(self._prefix),

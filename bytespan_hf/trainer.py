@@ -8,19 +8,20 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from .corpus.batches import Layout, signal_columns
+from .core.errors import ByteSpanError, require_extra
+from .core.parallel import thread_count
+from .corpus.batches import StatsColumns, signal_columns
 from .corpus.columns import find_column, group_column
 from .corpus.inputs import RaySource, as_source
 from .corpus.source import Source
 from .corpus.spool import repeatable
-from .errors import ByteSpanError
 from .lm.base import ByteLM
-from .parallel import thread_count
-from .settings import Settings
+from .settings import TrainerSettings
 from .spans.counting import Passes
-from .spans.counts import SpanCounts
+from .spans.counts import SpanCounts, add_counts
+from .spans.stored import counts_files
 from .spans.threshold import find_percentile
-from .tokenizer import assemble
+from .tokenizer.assembly import assemble
 from .vocab import METHODS
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
 _Path = str | os.PathLike[str]
 
 
-class ByteSpanTrainer(Settings):
+class ByteSpanTrainer(TrainerSettings):
     """Learns a vocabulary from the runs of bytes that a language model finds predictable.
 
     >>> from bytespan_hf.corpus.sample import documentation_topics
@@ -93,17 +94,11 @@ class ByteSpanTrainer(Settings):
         return self.train_from_counts(self.count_text(texts, lm, length=length))
 
     def train(
-        self,
-        files: _Path | Iterable[_Path],
-        lm: ByteLM | _Path | None = None,
-        *,
-        text_column: str | None = None,
-        encoding: str | None = None,
-        format: str | None = None,
-        config_name: str | None = None,
-        split: str | None = None,
+        self, files: _Path | Iterable[_Path], lm: ByteLM | _Path | None = None, **reading: Any
     ) -> "PreTrainedTokenizerFast":
         """Train on files, folders, globs or a Hub dataset. A stored signal is used unless an `lm` is given.
+
+        The other keywords are those of `count_files` and `read_files`.
 
         >>> from pathlib import Path
         >>> from bytespan_hf.corpus.sample import documentation_topics
@@ -111,10 +106,35 @@ class ByteSpanTrainer(Settings):
         >>> len(ByteSpanTrainer(vocab_size=1000, show_progress=False).train("corpus.txt"))
         1000
         """
+        return self.train_from_counts(self.count_files(files, lm, **reading))
+
+    def count_files(
+        self,
+        files: _Path | Iterable[_Path],
+        lm: ByteLM | _Path | None = None,
+        *,
+        ray_address: str | None = None,
+        **reading: Any,
+    ) -> SpanCounts:
+        """Count what `train` would, or add up files of counts. The other keywords are those of `read_files`.
+
+        With `ray_address`, that running cluster reads and counts the files.
+        """
         from .corpus.files import read_files
 
-        options = {"text_column": text_column, "encoding": encoding, "config_name": config_name, "split": split}
-        return self.train_from_counts(self._count_any(read_files(files, format=format, **options), lm))
+        given = list(files) if isinstance(files, Iterable) and not isinstance(files, str | bytes) else [files]
+        if all(isinstance(name, str | os.PathLike) for name in given) and (stored := counts_files(given)):
+            if lm is not None:
+                raise ByteSpanError("--lm scores raw text, and these files are counts. Leave it out.")
+            return add_counts(map(SpanCounts.load, stored))
+        if ray_address is None:
+            return self._count_any(read_files(given, **reading), lm)
+        require_extra("ray", "ray")
+        from .corpus.cluster import FilesOnRay, connected
+
+        source = FilesOnRay(read_files(given, **reading))
+        with connected(ray_address, self.show_progress):
+            return self._count_any(source, lm)
 
     def _count_any(self, source: Source, lm: ByteLM | _Path | None) -> SpanCounts:
         # A stats dataset that lacks our signal is an error in `count`: it is never scored silently.
@@ -165,14 +185,14 @@ class ByteSpanTrainer(Settings):
     @contextmanager
     def _passes(self, dataset: Any, several: bool) -> Iterator["Passes | RayPasses"]:
         source = as_source(dataset)
-        layout = Layout.find(source.columns, self.signal, self.balance_by or None)
-        passes = Passes(source, layout, thread_count(self.num_threads), self._progress)
+        names = StatsColumns.find(source.columns, self.signal, self.balance_by or None)
+        passes = Passes(source, names, thread_count(self.num_threads), self._progress)
         if isinstance(source, RaySource):
             from .spans.cluster import RayPasses
 
-            yield RayPasses.over(source, layout, several)
+            yield RayPasses.over(source, names, several)
         elif several:
-            with repeatable(source, layout.columns) as again:
+            with repeatable(source, names.columns) as again:
                 yield replace(passes, source=again)
         else:
             yield passes
@@ -207,7 +227,7 @@ class ByteSpanTrainer(Settings):
         wanted, found = self._count_settings(), counts.settings
         # Shards are counted with a given threshold, which a trainer that asks for nothing else takes over.
         if wanted.threshold_percentile == (
-            Settings.threshold_percentile if found.threshold_percentile is None else found.threshold_percentile
+            TrainerSettings.threshold_percentile if found.threshold_percentile is None else found.threshold_percentile
         ):
             wanted = replace(wanted, threshold=found.threshold)
         if wanted.incremental != found.incremental:
@@ -243,7 +263,7 @@ def _wrapper() -> Callable[..., "PreTrainedTokenizerFast"]:
     logger = logging.getLogger("transformers")
     logger.addFilter(silence := lambda record: False)
     try:
-        from .hub.pretrained import wrap_tokenizer
+        from .tokenizer.pretrained import wrap_tokenizer
     finally:
         logger.removeFilter(silence)
     return wrap_tokenizer

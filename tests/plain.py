@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 from hypothesis import strategies as st
 
-from bytespan_hf.alphabet import unspell
-from bytespan_hf.spans.pretokens import PreTokenizer
+from bytespan_hf.tokenizer.alphabet import unspell
+from bytespan_hf.tokenizer.pretokens import PreTokenizer
 
 AWKWARD = ["#", "##", " ", "  ", "\n", "\t", "\r\n", "\0", "\x1f", "\x85", "\xa0", "\u3000", "'", "'s", "'ll", "'re"]
 AWKWARD += ["a", "word", "Z", "1", "٣", ".", "!", "é", "e\u0301", "中", "文", "ก", "😀", "Ġ", "<", "|>", "_"]

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from bytespan_hf import ByteSpanTrainer
-from bytespan_hf.parallel import imap, stop_if_abandoned
+from bytespan_hf.core.parallel import imap, stop_if_abandoned
 
 
 @pytest.fixture(autouse=True)

@@ -11,11 +11,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bytespan_hf import ByteSpanError, ByteSpanTrainer, SpanCounts, storage
-from bytespan_hf.jit import hash_ranges
+from bytespan_hf import ByteSpanError, ByteSpanTrainer, SpanCounts
+from bytespan_hf.core import storage
+from bytespan_hf.core.jit import hash_ranges
 from bytespan_hf.spans import counts as counts_module
-from bytespan_hf.spans import ladder
 from bytespan_hf.spans.entries import NO_CUTS, Entries
+from bytespan_hf.spans.levels import levels_of, threshold_at
 from bytespan_hf.spans.table import CountTable
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -40,15 +41,15 @@ def test_counts_match_a_plain_count(texts, constraint):
 
 
 @given(st.lists(plain.awkward_texts, min_size=1, max_size=4), st.sampled_from(["global", "combined"]))
-def test_the_ladder_has_the_spans_of_every_threshold(texts, constraint):
+def test_incremental_counts_have_the_spans_of_every_threshold(texts, constraint):
     table = scored(texts * 2)
     entries = trainer(method="incremental", constraint=constraint).count(table).entries
-    for level in ladder.levels_of(np.array([0, 0.3, 0.5, 0.6, 1, 2, 100], np.float32)).tolist():
+    for level in levels_of(np.array([0, 0.3, 0.5, 0.6, 1, 2, 100], np.float32)).tolist():
         found = Counter()
         for text, tag, change in zip(entries.strings().to_pylist(), entries.tags, entries.counts, strict=True):
             if tag >> 1 <= level and not (len(text) == 2 and text[0] == 32 and not tag & 1):
                 found[text, int(tag & 1)] += change
-        assert found == plain.span_counts(plain.word_counts(table.to_pylist(), constraint, ladder.threshold_at(level)))
+        assert found == plain.span_counts(plain.word_counts(table.to_pylist(), constraint, threshold_at(level)))
 
 
 def test_words_whose_hashes_collide_stay_apart():

@@ -11,9 +11,9 @@ from tokenizers import Tokenizer, models, normalizers, pre_tokenizers, processor
 from transformers import PreTrainedTokenizerFast
 
 from bytespan_hf import ByteSpanError, evaluate
-from bytespan_hf.alphabet import spell
 from bytespan_hf.evaluation import compare, train_baselines, vocabulary_overlap
 from bytespan_hf.evaluation.vocabulary import Vocabulary
+from bytespan_hf.tokenizer.alphabet import spell
 
 BYTE_LEVEL = pre_tokenizers.ByteLevel(add_prefix_space=False)
 BYTES = sorted(pre_tokenizers.ByteLevel.alphabet())

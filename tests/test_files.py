@@ -27,7 +27,8 @@ from sample_files import (
     write,
 )
 
-from bytespan_hf import ByteSpanError, limits
+from bytespan_hf import ByteSpanError
+from bytespan_hf.core import limits
 from bytespan_hf.corpus.files import open_text, read_files
 from bytespan_hf.corpus.source import TABLE_BYTES
 

@@ -71,7 +71,7 @@ def test_hub_names(hub):
 
 
 def test_a_missing_extra_gives_its_install_command(folder, monkeypatch):
-    monkeypatch.setattr("bytespan_hf.errors.find_spec", lambda name: None)
+    monkeypatch.setattr("bytespan_hf.core.errors.find_spec", lambda name: None)
     for call in (lambda: load_lm(folder), lambda: TransformerLM.fit(["text"])):
         with pytest.raises(ImportError, match=r"pip install .*\[lm\]"):
             call()

@@ -7,9 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bytespan_hf import ByteSpanError, NgramLM, load_lm, storage
+from bytespan_hf import ByteSpanError, NgramLM, load_lm
+from bytespan_hf.core import storage
+from bytespan_hf.core.jit import offsets_of
 from bytespan_hf.corpus.inputs import as_source
-from bytespan_hf.jit import offsets_of
 from bytespan_hf.lm.base import SIGNALS
 from bytespan_hf.lm.crossfit import CrossFitLM
 from bytespan_hf.lm.ngram.smoothing import DISCOUNTS

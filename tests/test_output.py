@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from bytespan_hf import ByteSpanError
-from bytespan_hf.output import atomic_file, atomic_folder, check_writable, printable
+from bytespan_hf.core.output import atomic_file, atomic_folder, check_writable, printable
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals, links and permissions")
 EARLIER = {"out/a.json": "old", "out/deep/b.json": "old", "out/notes.txt": "mine"}
@@ -37,7 +37,7 @@ def save(path="out"):
 
 
 def run(code):
-    start = "import os, signal; from bytespan_hf.output import *\n"
+    start = "import os, signal; from bytespan_hf.core.output import *\n"
     return subprocess.run([sys.executable, "-c", start + code], capture_output=True, text=True)
 
 

@@ -15,12 +15,25 @@ import pytest
 from stand_in_hub import against_hub
 
 import bytespan_hf
-from bytespan_hf.jit import gather_ranges
+from bytespan_hf.core.jit import gather_ranges
 
 ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "bytespan_hf"
-# Each stage may import those before it. Modules that are not listed serve them all, and import none of them.
-STAGES = ["corpus", "lm", "spans", "vocab", "tokenizer", "evaluation", "hub", "settings", "trainer", "cli"]
+# Each stage may import those before it.
+STAGES = [
+    "core",
+    "cards",
+    "tokenizer",
+    "corpus",
+    "lm",
+    "spans",
+    "vocab",
+    "evaluation",
+    "hub",
+    "settings",
+    "trainer",
+    "cli",
+]
 
 
 def blocks(page, language):
@@ -77,9 +90,9 @@ def test_a_stage_imports_only_the_stages_before_it():
     backwards = set()
     for file in PACKAGE.rglob("*.py"):
         parts = file.relative_to(PACKAGE).with_suffix("").parts
-        if parts[0] in ("__init__", "__main__"):
+        if parts[0] in ("__init__", "__main__", "errors"):
             continue
-        rank = STAGES.index(parts[0]) if parts[0] in STAGES else -1
+        rank = STAGES.index(parts[0])
         for node in ast.walk(ast.parse(file.read_bytes())):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
                 stage = node.module.split(".")[0]

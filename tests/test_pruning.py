@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 
 from bytespan_hf import ByteSpanTrainer
 from bytespan_hf.evaluation.baselines import train_baselines
+from bytespan_hf.vocab.lookup import tokens_of
 from bytespan_hf.vocab.pruning.candidates import find_candidates
 from bytespan_hf.vocab.pruning.words import weighted_words
 from bytespan_hf.vocab.pruning.worth import cut_costs, worth_of
-from bytespan_hf.vocab.tokens import tokens_of
 
 BASE = 515
 pytestmark = pytest.mark.filterwarnings("ignore:The vocabulary has")

@@ -13,8 +13,8 @@ from small_models import ENVIRONMENT, FIXTURES, STORED_CHECKPOINT, TEXTS, EchoLM
 from bytespan_hf import ByteSpanError, load_lm, score_dataset
 from bytespan_hf.corpus.files import read_files
 from bytespan_hf.corpus.inputs import as_source
+from bytespan_hf.corpus.precheck import precheck
 from bytespan_hf.corpus.provenance import read_provenance
-from bytespan_hf.corpus.survey import survey
 from bytespan_hf.lm.shards import ShardFolder
 
 ORIGIN = {"format_version": 1, "lm": {"kind": "ngram", "name": "echo"}, "signals": ["surprisal"]}
@@ -136,10 +136,10 @@ def test_the_digest_follows_every_value_and_not_the_tables(monkeypatch):
     rows = [{"text": text, "id": number, "tags": [[0.5], None], "name": "x"} for number, text in enumerate(TEXTS)]
     changes = [{}, {"text": "a"}, {"id": None}, {"id": 7}, {"tags": [None, [0.5]]}, {"name": "y"}]
     tables = [pa.Table.from_pylist([*rows[:-1], rows[-1] | change]) for change in changes]
-    digests = [survey(as_source(table), digest=True).digest for table in tables]
+    digests = [precheck(as_source(table), digest=True).digest for table in tables]
     assert len(set(digests)) == len(changes)
     monkeypatch.setattr("bytespan_hf.corpus.inputs.TABLE_BYTES", 100)
-    assert [survey(as_source(table), digest=True).digest for table in tables] == digests
+    assert [precheck(as_source(table), digest=True).digest for table in tables] == digests
 
 
 def test_killed_scoring_goes_on_from_the_last_shard(corpus, tmp_path, run_cli, monkeypatch):

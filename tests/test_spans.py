@@ -9,9 +9,9 @@ from plain import awkward_texts
 from tokenizers.pre_tokenizers import ByteLevel
 
 from bytespan_hf import ByteSpanError, segment
-from bytespan_hf.alphabet import spell
-from bytespan_hf.spans.pretokens import PreTokenizer, count_pretokens
 from bytespan_hf.spans.threshold import threshold_of
+from bytespan_hf.tokenizer.alphabet import spell
+from bytespan_hf.tokenizer.pretokens import PreTokenizer, count_pretokens
 
 BYTE_LEVEL = ByteLevel(add_prefix_space=False)
 

@@ -12,8 +12,8 @@ import pytest
 from tokenizers.trainers import BpeTrainer
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, score_dataset
-from bytespan_hf.alphabet import BYTES_IN_ID_ORDER
 from bytespan_hf.corpus import inputs, mapped
+from bytespan_hf.tokenizer.alphabet import BYTES_IN_ID_ORDER
 
 METHODS = ["frequency", "incremental", "seeding", "pruning"]
 

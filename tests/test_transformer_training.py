@@ -16,12 +16,12 @@ from tokenizers.pre_tokenizers import ByteLevel
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from bytespan_hf import ByteSpanError, TransformerLM, load_lm
+from bytespan_hf.core.progress import SILENT
 from bytespan_hf.corpus.inputs import as_source
 from bytespan_hf.lm.transformer.byte_tokenizer import byte_tokenizer
 from bytespan_hf.lm.transformer.examples import Examples
 from bytespan_hf.lm.transformer.settings import PRESETS, choose_settings
 from bytespan_hf.lm.transformer.training import new_model
-from bytespan_hf.progress import SILENT
 
 FIT = """
 import sys

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ..errors import ByteSpanError
+from ..core.errors import ByteSpanError
 
 RECORD_FILE = "bytespan.json"
 FORMAT_VERSION = 1

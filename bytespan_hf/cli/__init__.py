@@ -7,8 +7,8 @@ import warnings
 
 import typer
 
-from ..errors import ByteSpanError
-from ..output import printable
+from ..core.errors import ByteSpanError
+from ..core.output import printable
 from .count import count, threshold
 from .demo import demo
 from .evaluate import Command, evaluate

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from ..output import check_writable, printable
+from ..core.output import check_writable, printable
 from .options import Quiet
 
 _SAMPLES = (

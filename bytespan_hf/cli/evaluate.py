@@ -8,10 +8,10 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from ..errors import ByteSpanError, require_extra
-from ..output import atomic_folder, check_writable
-from ..progress import Progress
-from .options import ConfigName, Encoding, Format, Quiet, Split, TextColumn
+from ..core.errors import ByteSpanError, require_extra
+from ..core.output import atomic_folder, check_writable
+from ..core.progress import Progress
+from .options import Quiet, with_reading
 
 
 class Command(TyperCommand):
@@ -30,6 +30,7 @@ class Command(TyperCommand):
         return super().parse_args(ctx, spread)
 
 
+@with_reading
 def evaluate(
     tokenizers: Annotated[
         list[str],
@@ -62,22 +63,19 @@ def evaluate(
     language_column: Annotated[
         str | None, typer.Option(metavar="NAME", help='Report each value of this column. Default: "language", if any.')
     ] = None,
-    text_column: TextColumn = None,
-    encoding: Encoding = None,
-    format: Format = None,
-    config_name: ConfigName = None,
-    split: Split = None,
     baselines_split: Annotated[
         str | None, typer.Option(metavar="NAME", help="As --split, for the text of --baselines. Default: train.")
     ] = None,
     quiet: Quiet = False,
+    *,
+    reading: dict[str, Any],
 ) -> None:
     """Compare tokenizers by the paper's measures, overall and for each language."""
-    from ..corpus.files import read_files
+    from .. import read_files
     from ..evaluation.comparison import Yardstick
-    from ..evaluation.loading import load_tokenizer
     from ..evaluation.report import check_report_path, format_table, write_report
     from ..evaluation.vocabulary import overlap_matrix
+    from ..tokenizer.loading import load_tokenizer
 
     for path in output or ():
         check_report_path(path)
@@ -88,9 +86,9 @@ def evaluate(
         raise ByteSpanError("Standard input can be read only once. Give --text or --baselines a file.")
 
     def read(files: list[str] | None, split: str | None) -> Any:
-        options = {"text_column": text_column, "encoding": encoding, "format": format, "config_name": config_name}
-        return read_files(files, split=split, **options) if files else None
+        return read_files(files, **reading | {"split": split}) if files else None
 
+    split, encoding = reading.get("split"), reading.get("encoding")
     progress = Progress.shown(not quiet)
     loaded = {name: load_tokenizer(name) for name in tokenizers}
     yardstick = Yardstick.read(read(text, split), morphology, lexical_decision, None, language_column, encoding)

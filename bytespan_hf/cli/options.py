@@ -1,6 +1,9 @@
 """Options that several commands share."""
 
-from typing import Annotated
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any
 
 import typer
 
@@ -12,34 +15,6 @@ Files = Annotated[
         show_default=False,
     ),
 ]
-TextColumn = Annotated[
-    str | None,
-    typer.Option(
-        "--text-column", metavar="NAME", help='The column to read. Default: "text", or the only column of text.'
-    ),
-]
-Encoding = Annotated[
-    str | None,
-    typer.Option(
-        "--encoding", metavar="NAME", help="The encoding of files that are not UTF-8 or UTF-16, such as cp1252."
-    ),
-]
-Format = Annotated[
-    str | None,
-    typer.Option(
-        "--format",
-        metavar="NAME",
-        help="text, json, jsonl, csv, tsv, tsv-unquoted, parquet or arrow. Default: from each file's name and content.",
-    ),
-]
-ConfigName = Annotated[
-    str | None,
-    typer.Option("--config-name", metavar="NAME", help="The configuration of a Hub dataset or a dataset folder."),
-]
-Split = Annotated[
-    str | None,
-    typer.Option("--split", metavar="NAME", help="The split of a Hub dataset or a dataset folder. Default: train."),
-]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
 NumThreads = Annotated[
     int | None, typer.Option("--num-threads", metavar="N", min=1, help="Threads to use. Default: one for each core.")
@@ -48,3 +23,46 @@ RayAddress = Annotated[
     str | None,
     typer.Option("--ray-address", metavar="ADDRESS", help='Work on this running Ray cluster: HOST:PORT, or "auto".'),
 ]
+
+_Command = Callable[..., None]
+
+
+def option(name: str, kind: Any, help: str, metavar: str | None = None) -> Any:
+    """The annotation of an option that has no default here: what is not given is left to the function called."""
+    flag = f"--{name.replace('_', '-')}"
+    return Annotated[kind | None, typer.Option(flag, help=help, metavar=metavar, show_default=False)]
+
+
+def option_group(parameter: str, annotations: Mapping[str, Any]) -> Callable[[_Command], _Command]:
+    """Declare options on a command, which receives those that were given as one dict, in this parameter."""
+
+    def decorate(command: _Command) -> _Command:
+        @functools.wraps(command)
+        def run(**arguments: Any) -> None:
+            values = {name: arguments.pop(name) for name in annotations}
+            command(**arguments, **{parameter: {name: v for name, v in values.items() if v is not None and v != []}})
+
+        own = [each for each in inspect.signature(command).parameters.values() if each.name != parameter]
+        added = [
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+            for name, annotation in annotations.items()
+        ]
+        run.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+        run.__annotations__ = {each.name: each.annotation for each in [*own, *added]}
+        return run
+
+    return decorate
+
+
+_READING = {
+    "text_column": (str, 'The column to read. Default: "text", or the only column of text.'),
+    "encoding": (str, "The encoding of files that are not UTF-8 or UTF-16, such as cp1252."),
+    "format": (
+        str,
+        "text, json, jsonl, csv, tsv, tsv-unquoted, parquet or arrow. Default: from each file's name and content.",
+    ),
+    "config_name": (str, "The configuration of a Hub dataset or a dataset folder."),
+    "split": (str, "The split of a Hub dataset or a dataset folder. Default: train."),
+}
+# The keywords of `read_files`, as `reading`.
+with_reading = option_group("reading", {name: option(name, *spec, "NAME") for name, spec in _READING.items()})

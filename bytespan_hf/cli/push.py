@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
-from ..errors import ByteSpanError
+from ..core.errors import ByteSpanError
 from ..hub import push_to_hub
 from .options import Quiet
 

@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from ..errors import ByteSpanError
-from ..output import printable
+from ..core.errors import ByteSpanError
+from ..core.output import printable
 
 _THRESHOLD_PERCENTILE = 30
 
@@ -36,10 +36,10 @@ def show(
     ] = None,
 ) -> None:
     """Print a text's tokens in colour; with a model, draw its signal and each constraint's spans."""
-    from ..evaluation.canvas import check_figure_path
-    from ..evaluation.loading import load_tokenizer
+    from ..evaluation.figures import check_figure_path
     from ..evaluation.plots import check_drawable, plot_signal
     from ..evaluation.splits import constraint_spans, format_pieces, span_pieces, token_pieces
+    from ..tokenizer.loading import load_tokenizer
 
     _check_request(text, bool(tokenizer), bool(lm), bool(output) or threshold is not None)
     output = output or Path("spans.png")

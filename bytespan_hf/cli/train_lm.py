@@ -6,11 +6,14 @@ import typer
 
 from . import options
 
+_NOT_SETTINGS = ("files", "output", "preset", "num_threads", "quiet", "reading")
+
 
 def _setting(help: str) -> Any:
     return typer.Option(help=help, show_default=False)
 
 
+@options.with_reading
 def train_lm(
     files: options.Files,
     output: Annotated[str, typer.Option("--output", "-o", metavar="DIR", help="The folder for the model.")],
@@ -37,31 +40,21 @@ def train_lm(
     eval_steps: Annotated[int | None, _setting("Steps between reports of held-out bits per byte.")] = None,
     eval_bytes: Annotated[int | None, _setting("Text to hold out, up to 5% of the corpus.")] = None,
     seed: Annotated[int | None, _setting("Chooses the first weights and the order of the text.")] = None,
-    text_column: options.TextColumn = None,
-    encoding: options.Encoding = None,
-    format: options.Format = None,
-    config_name: options.ConfigName = None,
-    split: options.Split = None,
     num_threads: options.NumThreads = None,
     quiet: options.Quiet = False,
+    *,
+    reading: dict[str, Any],
 ) -> None:
     """Train a byte-level Transformer. Needs the lm extra.
 
     Settings that are not given come from the preset. After an interruption, the same command goes on from the last
     checkpoint.
     """
-    given = dict(locals())
-    from dataclasses import fields
+    settings = {name: value for name, value in locals().items() if name not in _NOT_SETTINGS}
+    from .. import TransformerLM, read_files
+    from ..core.output import printable
 
-    from ..corpus.files import read_files
-    from ..lm.transformer import TransformerLM
-    from ..lm.transformer.settings import Settings
-    from ..output import printable
-
-    source = read_files(
-        files, text_column=text_column, encoding=encoding, format=format, config_name=config_name, split=split
-    )
-    settings = {field.name: given[field.name] for field in fields(Settings)}
+    source = read_files(files, **reading)
     lm = TransformerLM.fit(
         source, preset=preset, output=output, show_progress=not quiet, num_threads=num_threads, **settings
     )

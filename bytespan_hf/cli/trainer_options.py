@@ -1,13 +1,12 @@
 """The trainer's settings as options, for the commands that count and train."""
 
-import inspect
 from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
 
-from ..errors import ByteSpanError
-from .options import NumThreads, Quiet
+from ..core.errors import ByteSpanError
+from .options import NumThreads, option, option_group
 
 # Each option's type and help. None of them has a default here: what is not given is left to the trainer.
 _COUNTING: dict[str, tuple[Any, str]] = {
@@ -38,33 +37,17 @@ _LEARNING: dict[str, tuple[Any, str]] = {
 
 
 def with_trainer_options(learning: bool) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Declare the trainer's options on a command that takes them as `**options`."""
-
-    def decorate(command: Callable[..., None]) -> Callable[..., None]:
-        annotations = {
-            name: Annotated[kind | None, typer.Option(f"--{name.replace('_', '-')}", help=text, show_default=False)]
-            for name, (kind, text) in (_COUNTING | _LEARNING if learning else _COUNTING).items()
-        } | {"num_threads": NumThreads, "quiet": Quiet}
-        *own, _ = inspect.signature(command).parameters.values()
-        added = [
-            inspect.Parameter(
-                name, inspect.Parameter.KEYWORD_ONLY, default=False if name == "quiet" else None, annotation=annotation
-            )
-            for name, annotation in annotations.items()
-        ]
-        command.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
-        command.__annotations__ |= annotations
-        return command
-
-    return decorate
+    """The trainer's arguments, as `settings`."""
+    specs = _COUNTING | _LEARNING if learning else _COUNTING
+    return option_group("settings", {name: option(name, *specs[name]) for name in specs} | {"num_threads": NumThreads})
 
 
-def trainer_arguments(options: dict[str, Any]) -> dict[str, Any]:
-    arguments = {name: value for name, value in options.items() if value is not None and value != []}
+def trainer_arguments(settings: dict[str, Any], quiet: bool) -> dict[str, Any]:
+    arguments = dict(settings)
     if "threshold" in arguments and "threshold_percentile" in arguments:
         raise ByteSpanError("--threshold and --threshold-percentile both set the threshold. Give one of them.")
     arguments["initial_alphabet"] = list("".join(arguments.get("initial_alphabet", ())))
-    arguments["show_progress"] = not arguments.pop("quiet")
+    arguments["show_progress"] = not quiet
     return arguments
 
 

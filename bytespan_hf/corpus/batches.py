@@ -7,17 +7,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..alphabet import BYTES_IN_ID_ORDER, FIRST_BYTE_ID
-from ..errors import ByteSpanError
-from ..jit import offsets_of, read_only
-from ..limits import MAX_DOCUMENT_BYTES
-from .columns import find_column, group_column, require_text
+from ..core.errors import ByteSpanError
+from ..core.jit import offsets_of, read_only
+from ..core.limits import MAX_DOCUMENT_BYTES
+from ..tokenizer.alphabet import BYTES_IN_ID_ORDER, FIRST_BYTE_ID
+from .columns import AUTHORS_SIGNALS, SIGNALS, find_column, group_column, require_text
 from .source import Rows
 
-_NEVER_NEGATIVE = (
-    *("surprisal", "entropy", "space_surprisal", "eos_surprisal"),
-    *("space probability", "eos probability"),
-)
+_NEVER_NEGATIVE = {name.lower() for name in SIGNALS + AUTHORS_SIGNALS}
 # Rounding in a model can leave a surprisal a hair below zero.
 _ROUNDING = -1e-3
 _BYTE_OF_ID = np.frombuffer(bytes(FIRST_BYTE_ID) + BYTES_IN_ID_ORDER, np.uint8)
@@ -36,7 +33,7 @@ class Batch:
 
 
 @dataclass(frozen=True)
-class Layout:
+class StatsColumns:
     """The names under which a stats dataset keeps what we need."""
 
     content: str
@@ -44,7 +41,7 @@ class Layout:
     group: str | None = None
 
     @classmethod
-    def find(cls, columns: Sequence[str], signal: str, balance_by: str | None) -> "Layout":
+    def find(cls, columns: Sequence[str], signal: str, balance_by: str | None) -> "StatsColumns":
         found = f"The columns are: {', '.join(columns) or 'none'}."
         signal_column = find_column(signal, columns)
         if signal_column is None:
@@ -54,7 +51,7 @@ class Layout:
             )
         # The authors' signal belongs to `input_ids`, which has an added space that their `text` lacks.
         ids = find_column("input_ids", columns)
-        authors = signal_column in ("Surprisal", "Entropy", "Space Probability", "EOS Probability")
+        authors = signal_column in AUTHORS_SIGNALS
         content = ids if ids and (authors or "text" not in columns) else "text"
         if content not in columns:
             raise ByteSpanError(f'There is no "text" or "input_ids" column. {found} Rename the one with the text.')
@@ -139,8 +136,8 @@ def _locate(rows: Rows, offsets: np.ndarray, position: int) -> str:
     return f"{rows.where(row)}, byte {position - offsets[row]}"
 
 
-def _signal_values(rows: Rows, layout: Layout, data: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    name = layout.signal
+def _signal_values(rows: Rows, names: StatsColumns, data: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    name = names.signal
     values, lengths = _list_buffers(rows, name, np.float32)
     for row in np.flatnonzero(lengths != np.diff(offsets))[:1]:
         text = data[offsets[row] : offsets[row + 1]]
@@ -167,24 +164,24 @@ def _signal_values(rows: Rows, layout: Layout, data: np.ndarray, offsets: np.nda
     return read_only(values)
 
 
-def stats_batch(rows: Rows, layout: Layout) -> Batch:
+def stats_batch(rows: Rows, names: StatsColumns) -> Batch:
     """Check rows of a stats dataset and flatten them, without copying where their types allow."""
-    if layout.content == "text":
+    if names.content == "text":
         data, offsets = text_buffers(rows)
-        values = _signal_values(rows, layout, data, offsets)
+        values = _signal_values(rows, names, data, offsets)
         filled = np.flatnonzero(np.diff(offsets))
         return Batch(data, values, offsets[filled], offsets[filled + 1], filled)
 
-    ids, lengths = _list_buffers(rows, layout.content, np.int32)
+    ids, lengths = _list_buffers(rows, names.content, np.int32)
     _check_sizes(rows, lengths)
     offsets = offsets_of(lengths)
     for position in np.flatnonzero(~((ids >= 0) & (ids < len(_BYTE_OF_ID))))[:1]:
         raise ByteSpanError(
-            f"{_locate(rows, offsets, position)}: {ids[position]} is not the id of a byte. {layout.content!r} must "
+            f"{_locate(rows, offsets, position)}: {ids[position]} is not the id of a byte. {names.content!r} must "
             f"hold ids from 0 to {len(_BYTE_OF_ID) - 1}; if it holds subword ids, remove it and keep the text."
         )
     data = _BYTE_OF_ID[ids.astype(np.intp)]
-    values = _signal_values(rows, layout, data, offsets)
+    values = _signal_values(rows, names, data, offsets)
     # Padding and end-of-text ids are dropped, and end a stretch as a row's end does.
     special = np.flatnonzero(ids < FIRST_BYTE_ID)
     edges = np.unique(np.concatenate([offsets, special, special + 1]))

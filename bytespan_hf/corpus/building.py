@@ -9,7 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from ..errors import ByteSpanError
+from ..core.errors import ByteSpanError
 from .spool import scratch_error
 
 _IN_MEMORY_BYTES = 64 << 20

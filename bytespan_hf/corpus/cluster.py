@@ -10,7 +10,7 @@ from typing import Any
 import pyarrow as pa
 import ray
 
-from ..errors import ByteSpanError
+from ..core.errors import ByteSpanError
 from .files.data_file import DataFile
 from .files.source import FileSource
 from .inputs import RaySource, as_source
@@ -44,7 +44,7 @@ def our_errors() -> Iterator[None]:
     try:
         yield
     except (ray.exceptions.RayError, ray.exceptions.UserCodeException) as error:
-        messages = re.findall(r"bytespan_hf\.errors\.\w+: (.*)", str(error))
+        messages = re.findall(r"bytespan_hf\.core\.errors\.\w+: (.*)", str(error))
         if not messages:
             raise
         raise ByteSpanError(messages[-1]) from None

@@ -2,7 +2,12 @@
 
 from collections.abc import Iterable, Sequence
 
-from ..errors import ByteSpanError
+from ..core.errors import ByteSpanError
+
+# What a model can say of each byte.
+SIGNALS = ("surprisal", "entropy", "space_surprisal", "eos_surprisal")
+# The same, as the authors' datasets name them.
+AUTHORS_SIGNALS = ("Surprisal", "Entropy", "Space Probability", "EOS Probability")
 
 
 def fold(name: str) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from ..errors import ByteSpanError
+from ..core.errors import ByteSpanError
 from .columns import find_column, with_text_named
 from .mapped import page_releaser
 from .provenance import read_provenance

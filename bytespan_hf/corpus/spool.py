@@ -8,7 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from ..errors import ByteSpanError
+from ..core.errors import ByteSpanError
 from .source import Rows, Source
 
 

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ByteSpanError, check_integer
+from ..core.errors import ByteSpanError, check_integer
 from .batches import group_labels, text_buffers
 from .building import build_dataset, with_features
 from .columns import group_column
 from .inputs import as_source
+from .precheck import precheck
 from .source import Source
 from .spool import repeatable
-from .survey import survey
 
 SUBSETS = ("model", "tokenizer", "evaluation")
 
@@ -59,7 +59,7 @@ def split_corpus(
     with repeatable(as_source(dataset, text_column)) as source:
         documents = _documents(source, group_column(source.columns, balance_by), seed)
         if not isinstance(dataset, Dataset):
-            found = survey(source)
+            found = precheck(source)
             dataset = build_dataset((rows.table for rows in found.read()), with_features(found.schema, {}))
 
     dealt = _deal(documents, _budgets(max_bytes, {group for _, group, _, _ in documents}))

@@ -6,14 +6,14 @@ from typing import Any
 import pyarrow as pa
 from tokenizers import Regex, Tokenizer, decoders, models, pre_tokenizers, trainers
 
+from ..core.errors import ByteSpanError, check_integer
+from ..core.limits import MAX_VOCAB_SIZE
+from ..core.progress import Progress
 from ..corpus.batches import text_buffers
 from ..corpus.columns import require_text
 from ..corpus.inputs import as_source
 from ..corpus.source import Rows, Source
 from ..corpus.spool import repeatable
-from ..errors import ByteSpanError, check_integer
-from ..limits import MAX_VOCAB_SIZE
-from ..progress import Progress
 
 _UNKNOWN, _PREFIX = "[UNK]", "##"
 _BYTES = sorted(pre_tokenizers.ByteLevel.alphabet())

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..tokenizer.loading import encode
 from .gold import LexicalDecisions
-from .loading import encode
 from .vocabulary import Vocabulary
 
 

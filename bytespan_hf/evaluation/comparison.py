@@ -7,13 +7,13 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
+from ..core.errors import ByteSpanError
+from ..core.progress import Progress
 from ..corpus.inputs import as_source
-from ..errors import ByteSpanError
-from ..progress import Progress
+from ..tokenizer.loading import load_tokenizer
 from .cognition import measure_cognition
 from .distribution import find_language_column, measure_text
 from .gold import LexicalDecisions, Segmentation, read_lexical_decisions, read_morphology
-from .loading import load_tokenizer
 from .morphology import measure_morphology
 from .vocabulary import Vocabulary
 

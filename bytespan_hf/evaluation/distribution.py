@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ..core.errors import ByteSpanError
+from ..core.output import printable
+from ..core.progress import Progress
 from ..corpus.batches import text_buffers
 from ..corpus.columns import find_column, require_text
 from ..corpus.source import Rows, Source
-from ..errors import ByteSpanError
-from ..output import printable
-from ..progress import Progress
-from ..spans.pretokens import count_pretokens
-from .loading import encode
+from ..tokenizer.loading import encode
+from ..tokenizer.pretokens import count_pretokens
 from .vocabulary import Vocabulary
 
 RENYI_ORDER = 2.5

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import ByteSpanError
-from .sheet import read_sheet
+from ..core.errors import ByteSpanError
+from .csv_columns import read_columns
 
 _SEGMENTS = "Gold_standard_segmentation"
 _STRING = r"""'(?:[^'\\\n]|\\.)*'|"(?:[^"\\\n]|\\.)*\""""
@@ -50,31 +50,31 @@ def parse_segments(cell: str) -> list[str] | None:
 
 
 def read_morphology(path: str | os.PathLike[str], encoding: str | None = None) -> list[Segmentation]:
-    sheet = read_sheet(path, ["Word", _SEGMENTS, "Origin"], encoding)
+    table = read_columns(path, ["Word", _SEGMENTS, "Origin"], encoding)
     gold, skipped = [], []
-    for row, (word, cell, origin) in enumerate(zip(*sheet.columns.values(), strict=True)):
+    for row, (word, cell, origin) in enumerate(zip(*table.columns.values(), strict=True)):
         segments = parse_segments(cell) if cell else []
         if segments is None:
-            raise sheet.error(row, _SEGMENTS, "which is not a list of strings. Write it as ['motor', 'car'].")
+            raise table.error(row, _SEGMENTS, "which is not a list of strings. Write it as ['motor', 'car'].")
         # Where the spelling changes (happy + ness), the word has no place that is the boundary.
         if word and origin and "".join(segments) == word:
             gold.append(Segmentation(word, list(filter(None, segments)), origin))
         else:
             skipped.append(row)
-    sheet.report_skipped(skipped, "has an empty cell, or segments that do not join up to its word")
+    table.report_skipped(skipped, "has an empty cell, or segments that do not join up to its word")
     return gold
 
 
 def read_lexical_decisions(path: str | os.PathLike[str], encoding: str | None = None) -> LexicalDecisions:
-    sheet = read_sheet(path, ["spelling", "lexicality", "rt", "accuracy"], encoding)
-    spellings, kinds = sheet.columns["spelling"], sheet.columns["lexicality"]
+    table = read_columns(path, ["spelling", "lexicality", "rt", "accuracy"], encoding)
+    spellings, kinds = table.columns["spelling"], table.columns["lexicality"]
     for row, kind in enumerate(kinds):
         if kind and kind.lower() not in _IS_WORD:
-            raise sheet.error(row, "lexicality", "which is not known. Write W for a word and N for a nonword.")
-    times, accuracies = sheet.numbers("rt"), sheet.numbers("accuracy")
+            raise table.error(row, "lexicality", "which is not known. Write W for a word and N for a nonword.")
+    times, accuracies = table.numbers("rt"), table.numbers("accuracy")
     usable = np.array([bool(spelling and kind) for spelling, kind in zip(spellings, kinds, strict=True)], bool)
     usable &= ~np.isnan(times) & ~np.isnan(accuracies)
-    sheet.report_skipped(np.flatnonzero(~usable).tolist(), "has a missing value")
+    table.report_skipped(np.flatnonzero(~usable).tolist(), "has a missing value")
 
     rows = np.flatnonzero(usable).tolist()
     is_word = np.array([_IS_WORD[kinds[row].lower()] for row in rows])
@@ -83,6 +83,6 @@ def read_lexical_decisions(path: str | os.PathLike[str], encoding: str | None = 
         for column, values in (("rt", gold.response_times), ("accuracy", gold.accuracies)):
             if len(np.unique(values[chosen])) < 2:
                 raise ByteSpanError(
-                    f"{sheet.file} has too few usable {kind}: a correlation needs at least two with different {column}."
+                    f"{table.file} has too few usable {kind}: a correlation needs at least two with different {column}."
                 )
     return gold

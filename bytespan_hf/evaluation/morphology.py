@@ -7,8 +7,8 @@ from functools import cache
 from itertools import accumulate, pairwise
 from statistics import fmean
 
+from ..tokenizer.loading import encode
 from .gold import Segmentation
-from .loading import encode
 from .vocabulary import Vocabulary
 
 

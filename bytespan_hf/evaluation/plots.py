@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from tokenizers.pre_tokenizers import ByteLevel
 
-from ..errors import ByteSpanError, check_number
-from .canvas import canvas, visible
-from .loading import load_tokenizer
+from ..core.errors import ByteSpanError, check_number
+from ..tokenizer.loading import load_tokenizer
+from .figures import saved_figure, visible
 from .report import Results
 from .splits import constraint_spans
 from .vocabulary import Vocabulary
@@ -36,7 +36,7 @@ def plot_signal(
     spans = constraint_spans(text, values, threshold)
     edges = np.array([0, *accumulate(len(character.encode()) for character in text)])
     letters = [visible(character) for character in text]
-    with canvas(path, (max(6, 1.4 + 0.16 * len(values)), 3.6), [*letters, signal]) as (figure, readable):
+    with saved_figure(path, (max(6, 1.4 + 0.16 * len(values)), 3.6), [*letters, signal]) as (figure, readable):
         curve, bars = figure.subplots(2, sharex=True, height_ratios=[3, 1.3])
         ceiling = 1.1 * max(values[np.isfinite(values)].max(initial=0), threshold, 0.1)
         curve.plot(np.arange(len(values)) + 0.5, np.minimum(values, ceiling), "o-", color="#333333", ms=3, lw=1)
@@ -77,7 +77,7 @@ def plot_coverage(series: Mapping[str, Sequence[Mapping[str, Any]]], path: str |
     """
     everything = [scores for results in series.values() for scores in results]
     _require(everything, "morph_coverage", "Evaluate with a morphology file.")
-    with canvas(path, (7, 3.4), series) as (figure, readable):
+    with saved_figure(path, (7, 3.4), series) as (figure, readable):
         axes = figure.subplots()
         for index, results in enumerate(series.values()):
             points = sorted((scores["vocab_size"], 100 * scores["morph_coverage"]) for scores in results)
@@ -96,7 +96,7 @@ def plot_token_lengths(tokenizers: Mapping[str, Any], path: str | os.PathLike[st
     >>> plot_token_lengths(train_baselines(["a rose is a rose"], 600), "lengths.png")
     """
     lengths = range(1, _LONGEST_SHOWN + 1)
-    with canvas(path, (7, 3.4), tokenizers) as (figure, readable):
+    with saved_figure(path, (7, 3.4), tokenizers) as (figure, readable):
         axes = figure.subplots()
         for index, tokenizer in enumerate(tokenizers.values()):
             counts = np.zeros(_LONGEST_SHOWN + 1, int)
@@ -117,7 +117,7 @@ def plot_languages(results: Results, path: str | os.PathLike[str]) -> None:
     >>> plot_languages({"BPE": {"languages": languages}}, "languages.png")
     """
     languages = _languages(results.values())
-    with canvas(path, (_width(languages), 6), [*results, *languages]) as (figure, readable):
+    with saved_figure(path, (_width(languages), 6), [*results, *languages]) as (figure, readable):
         panels = figure.subplots(2, sharex=True)
         shifts = (np.arange(len(results)) - (len(results) - 1) / 2) * 0.7 / len(results)
         for axes, key in zip(panels, ("fertility", "renyi_efficiency"), strict=True):
@@ -147,7 +147,7 @@ def plot_fertility_change(
     >>> plot_fertility_change({"balancing": (before, after)}, "change.png")
     """
     languages = _languages([scores for pair in pairs.values() for scores in pair])
-    with canvas(path, (_width(languages), 3.8), [*pairs, *languages]) as (figure, readable):
+    with saved_figure(path, (_width(languages), 3.8), [*pairs, *languages]) as (figure, readable):
         axes, width = figure.subplots(), 0.8 / len(pairs)
         for index, pair in enumerate(pairs.values()):
             before, after = (_by_language(scores, languages, "fertility") for scores in pair)

@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
-from ..errors import ByteSpanError
-from ..output import atomic_file, check_writable, printable
+from ..core.errors import ByteSpanError
+from ..core.output import atomic_file, check_writable, printable
 
 Results = Mapping[str, Mapping[str, Any]]
 Overlaps = Mapping[str, Mapping[str, float]]

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from tokenizers import Tokenizer
 
-from ..output import printable
+from ..core.output import printable
 from ..spans.constraints import CONSTRAINTS, segment
-from .loading import encode
+from ..tokenizer.loading import encode
 
 # Black on pale backgrounds reads the same in light and dark terminals.
 _BACKGROUNDS = (153, 223, 157, 218, 189)

@@ -9,8 +9,8 @@ from typing import Any
 
 from tokenizers import Tokenizer, models
 
-from ..alphabet import spell, unspell
-from .loading import load_tokenizer
+from ..tokenizer.alphabet import spell, unspell
+from ..tokenizer.loading import load_tokenizer
 
 _FALLBACK_BYTE = re.compile(r"<0x([0-9A-F]{2})>")
 

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from .request import PushReport, Request
+from .request import PushReport, PushRequest
 
 __all__ = ["push_to_hub"]
 
@@ -54,7 +54,7 @@ def push_to_hub(
     """
     from .artifacts import push_artifact
 
-    request = Request(
+    request = PushRequest(
         repo_id=repo_id,
         private=private,
         token=token,

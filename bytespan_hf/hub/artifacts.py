@@ -7,16 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from ..cards.readme import read_edited
-from ..errors import ByteSpanError
+from ..core.errors import ByteSpanError
 from ..lm.base import ByteLM
+from ..lm.location import find_checkpoints
 from .models import push_family, push_folder
-from .request import PushReport, Request
-from .saved import find_checkpoints
+from .request import PushReport, PushRequest
 
 _KINDS = "a fast tokenizer, a byte-level model, a folder of checkpoints or a stats dataset"
 
 
-def push_artifact(artifact: Any, request: Request) -> PushReport:
+def push_artifact(artifact: Any, request: PushRequest) -> PushReport:
     if isinstance(artifact, str | os.PathLike):
         return _push_path(Path(artifact).expanduser(), request)
     if isinstance(artifact, ByteLM) or getattr(artifact, "is_fast", False) is True:
@@ -30,7 +30,7 @@ def push_artifact(artifact: Any, request: Request) -> PushReport:
     return push_stats(artifact, request)
 
 
-def _push_path(path: Path, request: Request) -> PushReport:
+def _push_path(path: Path, request: PushRequest) -> PushReport:
     if not path.exists():
         raise ByteSpanError(f"{path} does not exist. Give what to push first, then the repository's name.")
     if _is_saved_model_or_tokenizer(path):

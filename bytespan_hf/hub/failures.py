@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 from huggingface_hub.errors import OfflineModeIsEnabled
 
-from ..errors import ByteSpanError
-from ..output import printable
+from ..core.errors import ByteSpanError
+from ..core.output import printable
 
 LOG_IN = "Run `hf auth login`, set HF_TOKEN or pass token=, with a token that has write access."
 _AGAIN = "Your local files are unchanged. Run the same push again: large files that arrived are not sent twice."

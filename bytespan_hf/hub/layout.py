@@ -11,7 +11,7 @@ from datasets.utils.metadata import MetadataConfigs
 from huggingface_hub import DatasetCardData
 
 from ..cards.readme import LAYOUT_KEYS
-from ..errors import ByteSpanError
+from ..core.errors import ByteSpanError
 
 
 def shard_prefix(config: str, split: str) -> str:
@@ -19,7 +19,7 @@ def shard_prefix(config: str, split: str) -> str:
     return f"{'data' if config == 'default' else config}/{split}-"
 
 
-class Layout:
+class DatasetLayout:
     def __init__(self, metadata: dict[str, Any], files: list[str]) -> None:
         self._data = DatasetCardData(**{key: copy.deepcopy(metadata[key]) for key in LAYOUT_KEYS if key in metadata})
         self._infos = DatasetInfosDict.from_dataset_card_data(self._data)

@@ -7,12 +7,13 @@ from typing import Any
 from ..cards.readme import README, is_edited
 from ..cards.record import RECORD_FILE, dump_record, new_record, with_evaluation
 from ..cards.render import Address, render_card
+from ..lm.location import find_checkpoints
 from .remote import Changes, Snapshot, open_remote, warn_readme_kept
-from .request import PushReport, Request
-from .saved import Saved, find_checkpoints, read_saved
+from .request import PushReport, PushRequest
+from .saved import Saved, read_saved
 
 
-def push_folder(folder: Path, request: Request) -> PushReport:
+def push_folder(folder: Path, request: PushRequest) -> PushReport:
     """Each checkpoint gets a branch, or a commit if this is a pull request. The newest weights go last."""
     _refuse_dataset_options(request)
     steps = {step: read_saved(path) for step, path in find_checkpoints(folder).items()}
@@ -31,7 +32,7 @@ def push_folder(folder: Path, request: Request) -> PushReport:
     return remote.report()
 
 
-def push_family(folders: list[Path], request: Request) -> PushReport:
+def push_family(folders: list[Path], request: PushRequest) -> PushReport:
     """Sibling tokenizers, as training at several sizes leaves them. Each goes to a subfolder of its own name."""
     _refuse_dataset_options(request)
     request.refuse("evaluation", kind="several tokenizers", instead="Push each with its own results and subfolder.")
@@ -44,15 +45,15 @@ def push_family(folders: list[Path], request: Request) -> PushReport:
     return remote.report()
 
 
-def _refuse_dataset_options(request: Request) -> None:
+def _refuse_dataset_options(request: PushRequest) -> None:
     request.refuse("config_name", "split", kind="a tokenizer or model", instead="Use subfolder to keep several apart.")
 
 
-def _record(saved: Saved, request: Request) -> dict[str, Any]:
+def _record(saved: Saved, request: PushRequest) -> dict[str, Any]:
     return with_evaluation(saved.record | ({"tags": request.tags} if request.tags else {}), request.evaluation)
 
 
-def _branch_name(step: int, request: Request) -> str:
+def _branch_name(step: int, request: PushRequest) -> str:
     """Runs that go to different branches keep their steps apart too."""
     return f"step-{step}" if request.revision == "main" else f"{request.revision}-step-{step}"
 

@@ -10,9 +10,9 @@ from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi, ge
 from huggingface_hub.errors import RepositoryNotFoundError
 
 from .. import __version__
-from ..errors import ByteSpanError
+from ..core.errors import ByteSpanError
 from .failures import LOG_IN, explained, http_status
-from .request import Commit, PushReport, Request
+from .request import Commit, PushReport, PushRequest
 
 COMMIT_ATTEMPTS = 5
 
@@ -53,7 +53,7 @@ Plan = Callable[[Snapshot], Changes]
 class EmptyRemote:
     """The repository of a dry run, which has no files and takes none."""
 
-    def __init__(self, request: Request, repo_type: str) -> None:
+    def __init__(self, request: PushRequest, repo_type: str) -> None:
         self.request, self.repo_type, self.repo_id = request, repo_type, request.repo_id
         self.commits: list[Commit] = []
 
@@ -77,7 +77,7 @@ class EmptyRemote:
 class Remote(EmptyRemote):
     """Making one checks the token and the repository's visibility, and creates the repository and the branch."""
 
-    def __init__(self, request: Request, repo_type: str) -> None:
+    def __init__(self, request: PushRequest, repo_type: str) -> None:
         super().__init__(request, repo_type)
         token = get_token() if request.token in (None, True) else request.token
         if not (isinstance(token, str) and token.strip()):
@@ -170,7 +170,7 @@ class Remote(EmptyRemote):
         self.commits.append(changes.summary(*(self._pull_request or (revision, info.commit_url))))
 
 
-def open_remote(request: Request, repo_type: str) -> EmptyRemote:
+def open_remote(request: PushRequest, repo_type: str) -> EmptyRemote:
     return (EmptyRemote if request.dry_run else Remote)(request, repo_type)
 
 

@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..errors import ByteSpanError
-from ..output import printable
+from ..core.errors import ByteSpanError
+from ..core.output import printable
 
 # Each name ends up in a URL, a path and a card.
 _NAME = r"\w(?:[\w.+=@-]*[\w+])?"
@@ -24,7 +24,7 @@ def check_name(option: str, value: Any) -> None:
 
 
 @dataclass(frozen=True)
-class Request:
+class PushRequest:
     """The arguments of `push_to_hub`."""
 
     repo_id: str

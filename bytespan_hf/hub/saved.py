@@ -12,8 +12,8 @@ from safetensors import SafetensorError, safe_open
 
 from ..cards.readme import read_edited
 from ..cards.record import new_record, read_record
-from ..errors import ByteSpanError
-from .tokenizer_config import TOKENIZER_CONFIG, portable_config
+from ..core.errors import ByteSpanError
+from ..tokenizer.config import TOKENIZER_CONFIG, portable_config
 
 # Nothing else leaves a folder: not optimizer state, pickles, logs, or whatever else is kept there.
 _TOKENIZER_FILES = (
@@ -102,12 +102,6 @@ def _describe_model(folder: Path, trusted: bool) -> dict[str, Any]:
     from ..lm.transformer import record
 
     # A checkpoint keeps its run's settings, data and progress in its config.
-    run = record.summarize_record(record.read_record(SimpleNamespace(bytespan=config.get("bytespan"))))
+    run = record.summarize_record(record.read_run_record(SimpleNamespace(bytespan=config.get("bytespan"))))
     shown = ("model_type", "num_hidden_layers", "num_attention_heads", "hidden_size", "max_position_embeddings")
     return {"kind": "transformer"} | (run or {key: config[key] for key in shown if key in config})
-
-
-def find_checkpoints(folder: Path) -> dict[int, Path]:
-    """By step, in order."""
-    matches = (re.fullmatch(r"checkpoint-([0-9]+)", path.name) for path in folder.iterdir() if path.is_dir())
-    return dict(sorted((int(match[1]), folder / match[0]) for match in matches if match))

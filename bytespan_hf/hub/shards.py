@@ -13,15 +13,15 @@ import pyarrow.parquet as pq
 from datasets.table import embed_table_storage, table_cast
 
 from ..cards.record import new_record
+from ..core.errors import ByteSpanError
+from ..corpus.files.folders import splits_named
 from ..corpus.provenance import UNFINISHED, mark_schema, read_provenance
-from ..errors import ByteSpanError
 
 # Before compression. Only one shard at a time is on the local disk.
 SHARD_BYTES = 500 << 20
 # Streaming fetches a row group at a time.
 ROW_GROUP_BYTES = 32 << 20
 BATCH_ROWS = 256
-_SPLIT_IN_NAME = re.compile(r"(?<![a-z])(train|test|validation|valid|val|dev|eval)(?![a-z])")
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def open_stats(path: Path) -> Any:
     paths = sorted((p for p in candidates if p.suffix.lower() == ".parquet" and p.name[0] != "."), key=_natural_order)
     if not paths:
         return None
-    if len(named := {name for file in paths for name in _SPLIT_IN_NAME.findall(file.stem.lower())}) > 1:
+    if len(named := {name for file in paths for name in splits_named(file.stem)}) > 1:
         raise ByteSpanError(
             f"{path} seems to hold the splits {sorted(named)}, which would be mixed. Push each one's file or folder "
             "with split= (--split), or push a DatasetDict."

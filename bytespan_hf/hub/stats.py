@@ -17,11 +17,11 @@ from huggingface_hub import CommitOperationAdd
 from ..cards.readme import README, Card, is_edited
 from ..cards.record import dump_record, new_record, parse_record
 from ..cards.render import Address, render_card
+from ..core.errors import ByteSpanError
 from ..corpus.provenance import mark_description
-from ..errors import ByteSpanError
-from .layout import Layout, shard_prefix
+from .layout import DatasetLayout, shard_prefix
 from .remote import Changes, EmptyRemote, Snapshot, open_remote, warn_readme_kept
-from .request import PushReport, Request, check_name
+from .request import PushReport, PushRequest, check_name
 from .shards import Split
 
 # Hidden, so that no loader takes it for data.
@@ -35,7 +35,7 @@ class _Sent:
     shards: dict[str, CommitOperationAdd] = field(default_factory=dict)
 
 
-def push_stats(dataset: Any, request: Request, edited_readme: bytes | None = None) -> PushReport:
+def push_stats(dataset: Any, request: PushRequest, edited_readme: bytes | None = None) -> PushReport:
     request.refuse("subfolder", kind="a dataset", instead="Use config_name and split to keep several apart.")
     request.refuse("evaluation", kind="a dataset", instead="Pass it when you push the tokenizer.")
     config, splits = request.config_name or "default", _splits(dataset, request)
@@ -43,7 +43,7 @@ def push_stats(dataset: Any, request: Request, edited_readme: bytes | None = Non
     own_card = edited_readme and _parse(edited_readme, f"The folder's {README}")[0]
     remote = open_remote(request, "dataset")
 
-    def current_card(snapshot: Snapshot) -> tuple[bytes, Card, Layout]:
+    def current_card(snapshot: Snapshot) -> tuple[bytes, Card, DatasetLayout]:
         content = snapshot.read(README) or b""
         card, layout = _parse(content, f"{remote.repo_id}/{README}", snapshot.files)
         layout.check_features(config, [split.name for split in splits], features)
@@ -73,7 +73,7 @@ def push_stats(dataset: Any, request: Request, edited_readme: bytes | None = Non
     return remote.report()
 
 
-def _splits(dataset: Any, request: Request) -> list[Split]:
+def _splits(dataset: Any, request: PushRequest) -> list[Split]:
     if isinstance(dataset, Mapping):
         request.refuse("split", kind="a DatasetDict", instead='To send one split, push dataset["name"].')
     else:
@@ -90,10 +90,10 @@ def _splits(dataset: Any, request: Request) -> list[Split]:
     return splits
 
 
-def _parse(content: bytes, where: str, files: list[str] | None = None) -> tuple[Card, Layout]:
+def _parse(content: bytes, where: str, files: list[str] | None = None) -> tuple[Card, DatasetLayout]:
     try:
         card = Card.parse(content)
-        return card, Layout(card.metadata, files or [])
+        return card, DatasetLayout(card.metadata, files or [])
     except (ValueError, TypeError, KeyError, AttributeError) as error:
         raise ByteSpanError(f"{where} cannot be read ({error}). Correct it or delete it, and push again.") from error
 
@@ -127,7 +127,7 @@ def _merged_record(snapshot: Snapshot, remote: EmptyRemote, config: str, sent: l
     return new_record("dataset", record | {"subsets": list(subsets.values())} | tags)
 
 
-def _update_layout(layout: Layout, record: dict[str, Any], config: str, sent: list[_Sent]) -> None:
+def _update_layout(layout: DatasetLayout, record: dict[str, Any], config: str, sent: list[_Sent]) -> None:
     subsets = [subset for subset in record["subsets"] if subset.get("config") == config]
     download_size = sum(subset.get("file_bytes", 0) for subset in subsets)
     layout.update(config, sent[0].split.features, [upload.info for upload in sent], download_size)

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ByteSpanError, check_choice
-
-SIGNALS = ("surprisal", "entropy", "space_surprisal", "eos_surprisal")
+from ..core.errors import ByteSpanError, check_choice
+from ..corpus.columns import SIGNALS
 
 
 def check_signals(signals: str | Sequence[str]) -> tuple[str, ...]:

@@ -39,7 +39,7 @@ def _share(lm: ByteLM) -> list[Any]:
         lm.model.to(device)
 
 
-class _Scorer:
+class _ScoringActor:
     def __init__(self, shared: list[Any], signals: Sequence[str] = ()) -> None:
         self._lm, self._signals = ray.get(shared[0]), signals
         if isinstance(self._lm, TransformerLM):
@@ -62,7 +62,7 @@ def score_on_ray(source: RaySource, columns: Sequence[str], lm: ByteLM, signals:
     if needs["num_cpus"]:
         actors, needs = max(1, actors - max(1, actors // 8)), {"num_cpus": int(cores > 1)}
     scored = blocks.map_batches(
-        _Scorer,
+        _ScoringActor,
         fn_constructor_args=(_share(lm), signals),
         compute=ray.data.ActorPoolStrategy(min_size=1, max_size=actors),
         batch_size=None,
@@ -114,7 +114,7 @@ class PooledLM(ByteLM):
 @contextmanager
 def pooled(lm: ByteLM) -> Iterator[PooledLM]:
     count, needs = _placement(lm)
-    shared, scorer = _share(lm), ray.remote(max_restarts=10, max_task_retries=3, **needs)(_Scorer)
+    shared, scorer = _share(lm), ray.remote(max_restarts=10, max_task_retries=3, **needs)(_ScoringActor)
     actors = [scorer.remote(shared) for _ in range(count)]
     try:
         yield PooledLM(lm, actors)

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..core.errors import ByteSpanError
+from ..core.parallel import thread_count
+from ..core.progress import SILENT, Progress
 from ..corpus.columns import require_text
 from ..corpus.source import Source
-from ..errors import ByteSpanError
-from ..parallel import thread_count
-from ..progress import SILENT, Progress
 from .base import ByteLM
 from .ngram.model import DEFAULT_MAX_BYTES, DEFAULT_ORDER, NgramLM, cut_checked, score_pieces
 from .ngram.pieces import sample_pieces

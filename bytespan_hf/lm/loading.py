@@ -3,7 +3,7 @@
 import json
 import os
 
-from ..errors import ByteSpanError, require_extra
+from ..core.errors import ByteSpanError, require_extra
 from .base import ByteLM
 from .location import Location
 

@@ -5,8 +5,8 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..errors import ByteSpanError
-from ..output import printable
+from ..core.errors import ByteSpanError
+from ..core.output import printable
 
 _HUB_NAME = re.compile(r"(\w[\w.-]*/)?\w[\w.-]*", re.ASCII)
 
@@ -79,3 +79,9 @@ class Location:
         return ByteSpanError(
             f"There is no folder {self.name!r}, and {reason}. Check the name; a private model needs `hf auth login`."
         )
+
+
+def find_checkpoints(folder: Path) -> dict[int, Path]:
+    """A run's checkpoints by step, oldest first. A checkpoint gets its name only once it is whole."""
+    matches = (re.fullmatch(r"checkpoint-([0-9]+)", path.name) for path in folder.glob("*/") if path.is_dir())
+    return dict(sorted((int(match[1]), folder / match[0]) for match in matches if match))

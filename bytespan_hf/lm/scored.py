@@ -6,13 +6,13 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
-from ..corpus.columns import require_text
+from ..core.errors import ByteSpanError
+from ..core.parallel import twice
+from ..core.progress import Progress
+from ..corpus.columns import SIGNALS, require_text
 from ..corpus.source import Rows, Source
 from ..corpus.spool import repeatable
-from ..errors import ByteSpanError
-from ..parallel import twice
-from ..progress import Progress
-from .base import SIGNALS, ByteLM
+from .base import ByteLM
 from .crossfit import CrossFitLM
 from .loading import as_lm
 from .signals import score_each

@@ -1,7 +1,7 @@
-"""score_dataset: text in, a stats dataset out."""
+"""Text in, a stats dataset out."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,16 +9,19 @@ from typing import Any
 
 import pyarrow as pa
 
+from ..core.errors import ByteSpanError, require_extra
+from ..core.output import printable
+from ..core.parallel import thread_count
+from ..core.progress import Progress
 from ..corpus.building import build_dataset, with_features
 from ..corpus.columns import require_text
 from ..corpus.inputs import RaySource, as_source
+from ..corpus.precheck import CheckedCorpus, precheck
 from ..corpus.provenance import mark_description, read_provenance
 from ..corpus.source import Rows
 from ..corpus.spool import repeatable
-from ..corpus.survey import Survey, survey
-from ..errors import ByteSpanError, check_integer
-from ..progress import Progress
 from .base import ByteLM, check_signals
+from .crossfit import CrossFitLM
 from .loading import as_lm
 from .shards import ShardFolder
 from .signals import score_each, score_rows, stats_provenance, stats_schema
@@ -56,12 +59,11 @@ def score_dataset(
     from datasets import DatasetDict, IterableDatasetDict
 
     signals = check_signals(signals)
-    if num_threads is not None:
-        check_integer("num_threads", num_threads, 1)
+    thread_count(num_threads)
     if isinstance(lm, ByteLM) and subfolder is not None:
         raise ByteSpanError("subfolder applies only when lm is a folder or a Hub name. Omit it.")
 
-    scorer = _Scorer(as_lm(lm, subfolder), signals, text_column, num_threads, Progress.shown(show_progress))
+    scorer = _DatasetScorer(as_lm(lm, subfolder), signals, text_column, num_threads, Progress.shown(show_progress))
     if not isinstance(dataset, DatasetDict | IterableDatasetDict):
         return scorer.score(dataset, None if output is None else ShardFolder(output))
     folders = {name: None if output is None else ShardFolder(Path(output, str(name))) for name in dataset}
@@ -69,8 +71,57 @@ def score_dataset(
     return kind({name: scorer.score(split, folders[name]) for name, split in dataset.items()})
 
 
+def score_files(
+    files: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+    output: str | os.PathLike[str],
+    lm: ByteLM | str | os.PathLike[str] | None = None,
+    signals: str | Sequence[str] = ("surprisal",),
+    *,
+    shard_bytes: int | None = None,
+    ray_address: str | None = None,
+    show_progress: bool = True,
+    num_threads: int | None = None,
+    **reading: Any,
+) -> str:
+    """Score files into a folder of Parquet shards, and return a summary. Empty rows are left out.
+
+    Without `lm`, two n-gram models are each fitted on half of the text and score the other half. After an
+    interruption, the same call goes on from the last shard. The other keywords are those of `read_files`.
+
+    >>> _ = Path("corpus.txt").write_text("one café, two cafés", encoding="utf-8")
+    >>> print(score_files("corpus.txt", "stats", signals="entropy", show_progress=False))
+    Documents: 1 (21 bytes)
+    Shards: 1 in stats
+    """
+    from ..corpus.files import read_files
+
+    signals, folder, progress = check_signals(signals), ShardFolder(output), Progress.shown(show_progress)
+    source, earlier = read_files(files, **reading), folder.totals.shards
+    model = None if lm is None else as_lm(lm)
+    with ExitStack() as stack:
+        if ray_address is not None:
+            require_extra("ray", "ray")
+            from ..corpus.cluster import connected
+
+            stack.enter_context(connected(ray_address, show_progress))
+        corpus = precheck(stack.enter_context(repeatable(source)), digest=True, progress=progress)
+        model = model or CrossFitLM.fit(corpus.source, progress=progress, num_threads=num_threads)
+        if ray_address is not None:
+            from .cluster import pooled
+
+            model = stack.enter_context(pooled(model))
+        options: dict[str, Any] = {"shard_bytes": shard_bytes, "num_threads": num_threads, "progress": progress}
+        folder.fill(corpus, model, signals, stats_schema(corpus.schema, signals), skip_empty=True, **options)
+
+    bits = f", {folder.bits_per_byte():.3f} bits per byte" if "surprisal" in signals else ""
+    lines = [f"Documents: {corpus.rows - corpus.empty_rows:,} ({corpus.bytes:,} bytes{bits})"]
+    lines += [f"Empty rows skipped: {corpus.empty_rows:,}"] if corpus.empty_rows else []
+    kept = f" ({earlier:,} from an earlier run)" if earlier else ""
+    return "\n".join([*lines, f"Shards: {folder.totals.shards:,}{kept} in {printable(os.fspath(output))}"])
+
+
 @dataclass(frozen=True)
-class _Scorer:
+class _DatasetScorer:
     lm: ByteLM
     signals: tuple[str, ...]
     text_column: str | None
@@ -98,7 +149,7 @@ class _Scorer:
                     return score_on_ray(source, source.columns, lm, self.signals)
                 lm = stack.enter_context(pooled(lm))
             source = stack.enter_context(repeatable(source))
-            corpus = survey(source, digest=folder is not None, progress=self.progress)
+            corpus = precheck(source, digest=folder is not None, progress=self.progress)
             schema = with_features(stats_schema(corpus.schema, self.signals), features)
             info = dataset.info.copy() if is_dataset else DatasetInfo()
             info.features = None
@@ -110,7 +161,7 @@ class _Scorer:
                 tables = folder.tables()
             return build_dataset(tables, schema, info, dataset.split if is_dataset else None)
 
-    def _tables(self, corpus: Survey) -> Iterator[pa.Table]:
+    def _tables(self, corpus: CheckedCorpus) -> Iterator[pa.Table]:
         with self.progress.stage("Scoring", corpus.bytes) as advance:
             yield from score_each(corpus.read(), self.lm, self.signals, self.num_threads, advance)
 

@@ -16,15 +16,15 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ..cards import write_dataset_card
+from ..core.errors import ByteSpanError, check_integer
+from ..core.output import atomic_file, atomic_folder, check_writable, printable
+from ..core.parallel import twice
+from ..core.progress import Progress
 from ..corpus.batches import text_buffers
 from ..corpus.files.folders import is_litter
+from ..corpus.precheck import CheckedCorpus
 from ..corpus.provenance import FORMAT_VERSION, UNFINISHED, mark_schema
 from ..corpus.source import Rows
-from ..corpus.survey import Survey
-from ..errors import ByteSpanError, check_integer
-from ..output import atomic_file, atomic_folder, check_writable, printable
-from ..parallel import twice
-from ..progress import Progress
 from .base import ByteLM
 from .signals import is_slow, score_each, stats_provenance
 
@@ -87,7 +87,7 @@ class ShardFolder:
 
     def fill(
         self,
-        corpus: Survey,
+        corpus: CheckedCorpus,
         lm: ByteLM,
         signals: Sequence[str],
         schema: pa.Schema,
@@ -159,7 +159,7 @@ class ShardFolder:
                     yield file.read_row_group(group)
 
 
-def _pieces(corpus: Survey, done: Totals, shard_bytes: int) -> Iterator[tuple[int, Rows, np.ndarray]]:
+def _pieces(corpus: CheckedCorpus, done: Totals, shard_bytes: int) -> Iterator[tuple[int, Rows, np.ndarray]]:
     """The rows after those that are done, with their sizes, cut and numbered by the shard that they begin in."""
     shard_bytes = min(shard_bytes, corpus.bytes)
     skip, position, number = done.rows, done.bytes, done.bytes // shard_bytes

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ..core.parallel import imap, thread_count
 from ..corpus.batches import text_buffers
 from ..corpus.provenance import FORMAT_VERSION
 from ..corpus.source import Rows
-from ..parallel import imap, thread_count
 from .base import ByteLM, check_signals
 
 SIGNAL_TYPE = pa.list_(pa.float32())

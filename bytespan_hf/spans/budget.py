@@ -13,10 +13,11 @@ from typing import IO
 
 import numpy as np
 
+from ..core.jit import hash_ranges
+from ..core.parallel import PerThread, slices
 from ..corpus.spool import scratch_error
-from ..jit import hash_ranges
-from ..parallel import PerThread, slices
-from .entries import CONTINUES, Entries
+from ..tokenizer.tokens import CONTINUES
+from .entries import Entries
 from .table import CountTable, number
 
 DEFAULT_BUDGET = 1 << 30
@@ -46,12 +47,12 @@ class Sample:
 
     `floor` is the least power of two that makes them fit. An entry seen at least that often is kept. A rarer word
     is kept with chance `count / floor`, by its hash, and then stands for `floor` occurrences, which leaves sums
-    unbiased. A ladder's changes cannot be sampled, so its rarer spans are dropped.
+    unbiased. Incremental counts cannot be sampled, so their rarer spans are dropped.
     """
 
-    def __init__(self, max_bytes: int, is_ladder: bool, floor: int = 1) -> None:
+    def __init__(self, max_bytes: int, incremental: bool, floor: int = 1) -> None:
         self.floor = floor
-        self._max_bytes, self._is_ladder = max_bytes, is_ladder
+        self._max_bytes, self._incremental = max_bytes, incremental
         self._parts: list[Entries] = []
         self._size = 0
 
@@ -69,7 +70,7 @@ class Sample:
 
     def _kept(self, entries: Entries) -> Entries:
         kept = entries.counts != 0
-        if self.floor > 1 and self._is_ladder:
+        if self.floor > 1 and self._incremental:
             appearances = replace(entries.keeping_tags(CONTINUES), counts=np.maximum(entries.counts, 0))
             ids, spans = number(appearances)
             kept &= spans.counts[ids] >= self.floor
@@ -132,14 +133,14 @@ class Tally(ExitStack):
             merged.clear()
 
 
-def sample_for(budget: int, is_ladder: bool, floor: int = 1) -> Sample:
+def sample_for(budget: int, incremental: bool, floor: int = 1) -> Sample:
     """The finished table gets a quarter of the budget; the rest is working room."""
-    return Sample(budget // 4, is_ladder, floor)
+    return Sample(budget // 4, incremental, floor)
 
 
 def thinned(words: Entries, floor: int, max_bytes: int) -> tuple[Entries, int]:
     """A smaller sample of the words, and its floor, for a method that needs much memory for each byte."""
-    sample = Sample(max_bytes, is_ladder=False, floor=floor)
+    sample = Sample(max_bytes, incremental=False, floor=floor)
     for part in slices(0, len(words), 1 << 18):
         sample.add(words.take(part).pack())
     return sample.entries(), sample.floor

@@ -12,10 +12,10 @@ import numpy as np
 import pyarrow as pa
 import ray
 
-from ..corpus.batches import Layout
+from ..core.progress import SILENT
+from ..corpus.batches import StatsColumns
 from ..corpus.cluster import Block, our_errors
 from ..corpus.inputs import RaySource
-from ..progress import SILENT
 from .budget import partitioned
 from .counting import Passes
 from .counts import CountSettings, SpanCounts, add_counts, with_totals
@@ -33,23 +33,23 @@ class RayPasses:
     """`Passes`, on a cluster."""
 
     blocks: Any
-    layout: Layout
+    names: StatsColumns
     provenance: dict[str, Any]
 
     @classmethod
-    def over(cls, source: RaySource, layout: Layout, several: bool) -> "RayPasses":
-        blocks = source.blocks(layout.columns)
+    def over(cls, source: RaySource, names: StatsColumns, several: bool) -> "RayPasses":
+        blocks = source.blocks(names.columns)
         if several and source.is_scored_lazily:
             with our_errors():
                 blocks = blocks.materialize()
-        return cls(blocks, layout, source.provenance())
+        return cls(blocks, names, source.provenance())
 
     def _partials(self, work: Callable[[Passes], object]) -> Iterator[list[Any]]:
         """References to blocks of pickled results, a few at a time, as they are finished."""
-        layout = self.layout
+        names = self.names
 
         def run(table: pa.Table) -> pa.Table:
-            results = [pickle.dumps(work(Passes(Block(table), layout, 1, SILENT)))] if table.num_rows else []
+            results = [pickle.dumps(work(Passes(Block(table), names, 1, SILENT)))] if table.num_rows else []
             return pa.table({"partial": pa.array(results, pa.large_binary())})
 
         references: list[Any] = []

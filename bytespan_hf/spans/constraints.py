@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..errors import ByteSpanError, check_choice, check_number
-from ..jit import kernel, read_only
-from .pretokens import PreTokenizer
+from ..core.errors import ByteSpanError, check_choice, check_number
+from ..core.jit import kernel, read_only
+from ..tokenizer.pretokens import PreTokenizer
 from .threshold import threshold_of
 
 CONSTRAINTS = ("global", "monotonic", "combined")

@@ -6,18 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..corpus.batches import Batch, Layout, group_labels, stats_batch
+from ..core.jit import cut_ranges, hash_ranges
+from ..core.parallel import PerThread, imap, stop_if_abandoned
+from ..core.progress import Progress
+from ..corpus.batches import Batch, StatsColumns, group_labels, stats_batch
 from ..corpus.source import Rows, Source
-from ..jit import cut_ranges, hash_ranges
-from ..parallel import PerThread, imap, stop_if_abandoned
-from ..progress import Progress
-from . import ladder
+from ..tokenizer.pretokens import PreTokenizer
 from .budget import Tally
 from .constraints import Constraint
 from .counts import CountSettings, GroupNumbers, SpanCounts, with_totals
 from .entries import GROUP_SHIFT, NO_CUTS, Entries
-from .pretokens import PreTokenizer
-from .stretches import with_prefix_spaces, without_special_tokens
+from .levels import changes, levels_of
+from .preparing import with_prefix_spaces, without_special_tokens
 from .threshold import add_to_histogram, empty_histogram
 
 # For a word's spread, a longer document counts as several.
@@ -25,7 +25,7 @@ _DOCUMENT_BYTES = 1 << 17
 
 
 def entries_of(batch: Batch, tag_of_row: np.ndarray | None, settings: CountSettings) -> Iterator[Entries]:
-    """A batch's pre-tokens with their cuts, or their ladder's changes, in blocks whose arrays are reused."""
+    """A batch's pre-tokens with their cuts, or their spans by threshold level, in blocks of reused arrays."""
     batch = without_special_tokens(batch, settings.special_tokens)
     if settings.add_prefix_space:
         batch = with_prefix_spaces(batch)
@@ -41,8 +41,8 @@ def entries_of(batch: Batch, tag_of_row: np.ndarray | None, settings: CountSetti
             yield Entries(data, marks, starts, ends, tags, ones)
         elif len(starts):
             rule.open_bars(marks, data, values, starts, ends)
-            levels[starts[0] : ends[-1]] = ladder.levels_of(marks[starts[0] : ends[-1]])
-            yield from ladder.changes(Entries(data, NO_CUTS, starts, ends, tags, ones), levels)
+            levels[starts[0] : ends[-1]] = levels_of(marks[starts[0] : ends[-1]])
+            yield from changes(Entries(data, NO_CUTS, starts, ends, tags, ones), levels)
 
 
 def _tags(batch: Batch, tag_of_row: np.ndarray | None, with_spread: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -59,7 +59,7 @@ class Passes:
     """Passes over a source on this machine's threads."""
 
     source: Source
-    layout: Layout
+    names: StatsColumns
     threads: int
     progress: Progress
 
@@ -67,13 +67,13 @@ class Passes:
         """Returns the number of documents, of bytes, and of rows skipped."""
 
         def run(rows: Rows) -> tuple[int, int, int]:
-            batch = stats_batch(rows, self.layout)
+            batch = stats_batch(rows, self.names)
             work(rows, batch)
             return rows.table.num_rows, int(np.count_nonzero(np.diff(batch.rows, prepend=-1))), len(batch.data)
 
         documents = size = skipped = 0
         with self.progress.stage(stage, self.source.num_rows, " rows") as advance:
-            for rows, filled, batch_size in imap(run, self.source.read(self.layout.columns), self.threads):
+            for rows, filled, batch_size in imap(run, self.source.read(self.names.columns), self.threads):
                 documents, size, skipped = documents + filled, size + batch_size, skipped + rows - filled
                 advance(rows)
         return documents, size, skipped
@@ -92,8 +92,8 @@ class Passes:
 
         def add(rows: Rows, batch: Batch) -> None:
             tag_of_row = None
-            if self.layout.group is not None:
-                labels, label_of = group_labels(rows, self.layout.group, batch.rows)
+            if self.names.group is not None:
+                labels, label_of = group_labels(rows, self.names.group, batch.rows)
                 tag_of_row = np.zeros(rows.table.num_rows, np.uint32)
                 with lock:
                     tag_of_row[batch.rows] = groups.numbers(labels)[label_of] << GROUP_SHIFT

@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..errors import ByteSpanError
-from ..limits import MAX_GROUPS, MAX_PRETOKEN_BYTES
-from ..output import atomic_file
-from ..storage import damaged, load_arrays, save_arrays
+from ..core.errors import ByteSpanError
+from ..core.limits import MAX_GROUPS, MAX_PRETOKEN_BYTES
+from ..core.output import atomic_file
+from ..core.storage import damaged, load_arrays, save_arrays
 from .budget import DEFAULT_BUDGET, MIN_BUDGET, Tally, sample_for
 from .entries import BELOW_GROUP, LEVEL_SHIFT, NO_CUTS, Entries
-from .ladder import LEVELS
+from .levels import LEVELS
 
 FORMAT_VERSION = 1
 _FORMAT = "span counts"
@@ -132,16 +132,16 @@ class SpanCounts:
 
 
 def _checked_entries(
-    path: str | os.PathLike[str], arrays: dict[str, np.ndarray], is_ladder: bool, groups: int
+    path: str | os.PathLike[str], arrays: dict[str, np.ndarray], incremental: bool, groups: int
 ) -> Entries:
     data, bits, lengths, tags, counts = (arrays[name] for name in _ARRAYS)
-    cut_bytes = 0 if is_ladder else (len(data) + 7) // 8
+    cut_bytes = 0 if incremental else (len(data) + 7) // 8
     if not len(lengths) == len(tags) == len(counts) or lengths.sum() != len(data) or len(bits) != cut_bytes:
         raise damaged(path, "its arrays differ in length")
-    cuts = NO_CUTS if is_ladder else np.unpackbits(bits, count=len(data))
+    cuts = NO_CUTS if incremental else np.unpackbits(bits, count=len(data))
     entries = Entries.packed(data, cuts, lengths.astype(np.int64), tags, counts)
     wrong = (lengths < 1) | (lengths > MAX_PRETOKEN_BYTES) | (entries.groups >= max(groups, 1))
-    if is_ladder:
+    if incremental:
         wrong |= tags & BELOW_GROUP >= LEVELS << LEVEL_SHIFT
     elif not wrong.any():
         wrong = (counts < 1) | (tags & BELOW_GROUP == 0) | (cuts[entries.starts] != 1)

@@ -9,9 +9,9 @@ from itertools import count
 
 import numpy as np
 
-from ..jit import hash_range, inline, kernel, load_word, mix, prefetch, read_only
-from ..limits import MAX_PRETOKEN_BYTES
-from ..parallel import slices
+from ..core.jit import hash_range, inline, kernel, load_word, mix, prefetch, read_only
+from ..core.limits import MAX_PRETOKEN_BYTES
+from ..core.parallel import slices
 from .entries import BELOW_GROUP, NO_CUTS, Entries
 
 _INLINE_BYTES = 16

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..jit import kernel, read_only
+from ..core.jit import kernel, read_only
 
 # A float32 is binned by its upper 20 bits; a second histogram, of one bin's lower 12, makes the answer exact.
 _FINE_BITS = 12

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from ..spans.counts import SpanCounts
 from . import frequency, incremental, pruning, seeding
-from .request import Learned, Request
+from .request import Learned, VocabRequest
 
-METHODS: dict[str, Callable[[SpanCounts, Request], Learned]] = {
+METHODS: dict[str, Callable[[SpanCounts, VocabRequest], Learned]] = {
     "frequency": frequency.learn,
     "incremental": incremental.learn,
     "seeding": seeding.learn,

@@ -6,20 +6,21 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..jit import kernel, offsets_of, read_only
-from ..parallel import slices
+from ..core.jit import kernel, offsets_of, read_only
+from ..core.parallel import slices
 from ..spans.counts import SpanCounts
-from ..spans.entries import BELOW_GROUP, CONTINUES, NO_CUTS, Entries
+from ..spans.entries import BELOW_GROUP, NO_CUTS, Entries
 from ..spans.table import CountTable, number
-from .request import Learned, Request, Token
-from .tokens import tokens_of
+from ..tokenizer.tokens import CONTINUES, Token
+from .lookup import tokens_of
+from .request import Learned, VocabRequest
 
 
-def learn(counts: SpanCounts, request: Request) -> Learned:
+def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
     return Learned(most_frequent(span_counts(counts, request), request, request.size), counts.threshold)
 
 
-def span_counts(counts: SpanCounts, request: Request) -> Entries:
+def span_counts(counts: SpanCounts, request: VocabRequest) -> Entries:
     """How often each span of two or more bytes was found, in each form and group."""
     table = CountTable(len(counts) // 4)
     for part in slices(0, len(counts), 1 << 14):
@@ -60,7 +61,7 @@ def _spans(
     return int(np.int64(count))
 
 
-def most_frequent(spans: Entries, request: Request, size: int) -> list[Token]:
+def most_frequent(spans: Entries, request: VocabRequest, size: int) -> list[Token]:
     """Up to `size` new tokens. Groups take turns, and one whose next span is already taken loses its turn."""
     is_balanced = bool(spans.groups.any())
     totals = spans.counts

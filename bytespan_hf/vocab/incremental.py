@@ -7,17 +7,17 @@ import numpy as np
 from ..spans.budget import partitioned
 from ..spans.counts import SpanCounts
 from ..spans.entries import BELOW_GROUP, LEVEL_SHIFT, Entries
-from ..spans.ladder import LEVELS, levels_of, threshold_at
+from ..spans.levels import LEVELS, levels_of, threshold_at
 from ..spans.table import CountTable, number
 from .frequency import most_frequent
-from .request import Learned, Request
-from .tokens import find
+from .lookup import find
+from .request import Learned, VocabRequest
 
 # Spans are independent of one another, so they are worked through in parts of about this many entries.
 _PART = 1 << 19
 
 
-def learn(counts: SpanCounts, request: Request) -> Learned:
+def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
     parts, sizes = [], np.zeros(LEVELS, np.int64)
     for part in partitioned(counts.entries, 1 + len(counts) // _PART):
         changes, ids = _possible(part, request)
@@ -41,7 +41,7 @@ def _levels(changes: Entries) -> np.ndarray:
     return ((changes.tags & BELOW_GROUP) >> LEVEL_SHIFT).astype(np.int64)
 
 
-def _possible(changes: Entries, request: Request) -> tuple[Entries, np.ndarray]:
+def _possible(changes: Entries, request: VocabRequest) -> tuple[Entries, np.ndarray]:
     """The changes of the spans that could be learned, and each one's span. Most are too rare even if never absorbed."""
     ids, spans = number(replace(changes.keeping_tags(request.form_bit), counts=np.maximum(changes.counts, 0)))
     possible = (spans.counts >= request.min_frequency) & (spans.lengths <= request.max_length)

@@ -9,9 +9,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..jit import inline, kernel, mix, offsets_of
-from ..parallel import slices
-from .request import Request, Token
+from ..core.jit import inline, kernel, mix, offsets_of
+from ..core.parallel import slices
+from ..tokenizer.tokens import Token
+from .request import VocabRequest
 
 # The columns of a position, and of a pair.
 _SYMBOL, _WORD, _LEFT, _RIGHT, _PAIR, _EARLIER, _LATER = range(7)
@@ -19,7 +20,7 @@ _KEY, _COUNT, _HEAD, _SIZE, _STAMP = range(5)
 _NONE = -1
 
 
-def merge_pairs(known: list[Token], words: "LinkedWords", request: Request) -> list[Token]:
+def merge_pairs(known: list[Token], words: "LinkedWords", request: VocabRequest) -> list[Token]:
     """Merge the most frequent pair until the vocabulary is full, and return the new tokens."""
     tokens, full = list(known), len(request.base) + request.size
     ids = {token: index for index, token in enumerate(tokens)}

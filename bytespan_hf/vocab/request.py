@@ -1,26 +1,15 @@
 """What a vocabulary method is asked for, and what it gives back."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..progress import Progress
-from ..spans.entries import CONTINUES
-
-# A token's bytes, and 1 if it continues a pre-token. Tokens sort by their bytes, which is how ties break.
-Token = tuple[bytes, int]
-
-
-def base_tokens(has_prefix: bool, with_spaces: bool, characters: Iterable[str]) -> list[Token]:
-    """Every byte in both forms, the paper's space + byte if asked for, and the characters guaranteed a token."""
-    forms = (0, CONTINUES) if has_prefix else (0,)
-    tokens = [(bytes([byte]), form) for form in forms for byte in range(256)]
-    tokens += [(bytes([ord(" "), byte]), 0) for byte in range(256) if with_spaces]
-    return tokens + [(character.encode(), form) for character in sorted(set(characters)) for form in forms]
+from ..core.progress import Progress
+from ..tokenizer.tokens import CONTINUES, Token
 
 
 @dataclass(frozen=True)
-class Request:
+class VocabRequest:
     # How many tokens to learn, beyond the base and special tokens.
     size: int
     base: Sequence[Token]

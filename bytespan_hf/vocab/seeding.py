@@ -4,18 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..parallel import slices
+from ..core.parallel import slices
 from ..spans.budget import thinned
 from ..spans.counts import SpanCounts
-from ..spans.entries import CONTINUES, NO_CUTS, Entries
+from ..spans.entries import NO_CUTS, Entries
 from ..spans.table import CountTable
+from ..tokenizer.tokens import CONTINUES, Token
 from .frequency import most_frequent, span_counts, spans_of
+from .lookup import find
 from .merging import LinkedWords, merge_pairs
-from .request import Learned, Request, Token
-from .tokens import find
+from .request import Learned, VocabRequest
 
 
-def learn(counts: SpanCounts, request: Request) -> Learned:
+def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
     seeds = most_frequent(span_counts(counts, request), request, request.seeds)
     if request.seeds == request.size:
         return Learned(seeds, counts.threshold)

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from ...errors import ByteSpanError
+from ...core.errors import ByteSpanError
 from ..source import TABLE_BYTES
 from .sizes import check_document_size
 

@@ -13,7 +13,7 @@ from typing import Any, TextIO
 
 import pyarrow as pa
 
-from ...errors import ByteSpanError
+from ...core.errors import ByteSpanError
 from ..columns import find_column, list_names, with_text_named
 from ..provenance import read_provenance
 from . import columnar, formats, records

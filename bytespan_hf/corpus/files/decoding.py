@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from itertools import chain
 from typing import TextIO
 
-from ...errors import ByteSpanError
+from ...core.errors import ByteSpanError
 from .streams import as_stream, display_name, open_bytes, peek
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.

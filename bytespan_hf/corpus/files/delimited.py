@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any, TextIO
 
-from ... import limits
-from ...errors import ByteSpanError
+from ...core import limits
+from ...core.errors import ByteSpanError
 from ..columns import fold
 from .records import Record, is_number
 from .sizes import check_document_size, too_long
@@ -26,7 +26,7 @@ _NAME = re.compile(r"[^\W\d][\w.-]{0,39}")
 
 
 @dataclass(frozen=True)
-class _Layout:
+class _Header:
     dialect: dict[str, Any]
     header: list[str]
     # The line on which the header ends.
@@ -47,7 +47,7 @@ def read_delimited(stream: TextIO, name: str, format: str, text_column: str | No
             break
     if not any(line.strip() for line in sample):
         return
-    layout = _find_layout(sample, name, format, fold(text_column or "text"))
+    layout = _find_header(sample, name, format, fold(text_column or "text"))
     names = [cell.strip() for cell in layout.header]
     width = len(_trimmed(names))
     names = [cell if cell and cell not in names[:i] else f"column_{i + 1}" for i, cell in enumerate(names[:width])]
@@ -131,7 +131,7 @@ def _quotes_are_text(sample: list[str]) -> bool:
     return '"' in _QUOTED_CELL.sub("", "".join(sample))
 
 
-def _layouts(sample: list[str], format: str) -> Iterator[_Layout]:
+def _layouts(sample: list[str], format: str) -> Iterator[_Header]:
     """Every way to read the start of the file, likeliest first."""
     delimiters = {"csv": ",;\t|", "tsv": "\t,;|", "tsv-unquoted": "\t"}[format] + _ONE_COLUMN
     if declared := re.fullmatch(r'"?sep=([^"\r\n])"?\s*', sample[0]):
@@ -147,7 +147,7 @@ def _layouts(sample: list[str], format: str) -> Iterator[_Layout]:
             spaced = len(header) > 1 and all(cell.startswith(" ") for cell in header[1:])
             below = (_parse(sample, {**dialect, "skipinitialspace": True})[:200] if spaced else rows)[index + 1 :]
             fits = [len(_trimmed(row)) <= len(_trimmed(header)) <= len(row) for _, row in below]
-            yield _Layout(
+            yield _Header(
                 {**dialect, "skipinitialspace": spaced},
                 [cell.strip().strip('"') for cell in header] if spaced else header,
                 line,
@@ -160,7 +160,7 @@ def _filled(row: Iterable[str]) -> list[str]:
     return [cell.strip() for cell in row if cell.strip()]
 
 
-def _find_layout(sample: list[str], name: str, format: str, text_column: str) -> _Layout:
+def _find_header(sample: list[str], name: str, format: str, text_column: str) -> _Header:
     layouts = list(_layouts(sample, format))
     # A number in a row shows that it is data, unless nothing stands above it.
     named = [
@@ -187,7 +187,7 @@ def _find_layout(sample: list[str], name: str, format: str, text_column: str) ->
     return layout
 
 
-def _hides_rows(layout: _Layout) -> bool:
+def _hides_rows(layout: _Header) -> bool:
     """Whether what stands above the header could be data rather than a title."""
     width = len(_filled(layout.header))
     return len(layout.titles) > 3 if width == 1 else any(len(_filled(row)) >= width for row in layout.titles)

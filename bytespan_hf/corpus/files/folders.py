@@ -4,10 +4,12 @@ import json
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ...errors import ByteSpanError
+from ...cards.readme import README, Card
+from ...core.errors import ByteSpanError
 from ..columns import list_names
 from ..provenance import UNFINISHED
 from .formats import COLUMNAR, SUFFIXES
@@ -116,19 +118,13 @@ def _choose(option: str, given: str | None, names: Sequence[str], default: str, 
 def _read_card(folder: Path) -> dict[str, Any] | None:
     """The metadata of a dataset's repository. None for any other folder."""
     downloaded = (folder / ".cache" / "huggingface").is_dir() or folder.parent.parent.name.startswith("datasets--")
-    card = None
-    if (folder / "README.md").is_file():
-        with open(folder / "README.md", encoding="utf-8-sig", errors="replace") as readme:
-            match = re.match(r"\s*---\n(.*?)\n---", readme.read(1 << 24), re.DOTALL)
-        if match:
-            import yaml
-
-            try:
-                card = yaml.safe_load(match[1])
-            except (yaml.YAMLError, ValueError, RecursionError):
-                card = None
-    if isinstance(card, dict) and _CARD_KEYS & card.keys():
-        return card
+    with (
+        suppress(ValueError, RecursionError, FileNotFoundError, IsADirectoryError),
+        open(folder / README, "rb") as readme,
+    ):
+        card = Card.parse(readme.read(1 << 24).decode(errors="replace").encode()).metadata
+        if _CARD_KEYS & card.keys():
+            return card
     return {} if downloaded else None
 
 
@@ -172,11 +168,14 @@ def _declared_files(folder: Path, card: dict[str, Any], config_name: str | None,
 def _in_split(files: Iterable[Path], folder: Path, split: str | None) -> list[Path]:
     """The files whose path names the split, as in data/train-00000.parquet."""
     splits: dict[str, list[Path]] = {}
-    words = _SPLIT_WORDS if split is None or split in _SPLIT_WORDS else {split: (split,), **_SPLIT_WORDS}
-    patterns = {
-        name: re.compile(rf"(?<![a-z])({'|'.join(map(re.escape, words[name]))})(?![a-z])", re.I) for name in words
-    }
     for file in files:
-        path = str(file.relative_to(folder))
-        splits.setdefault(next((name for name in patterns if patterns[name].search(path)), "train"), []).append(file)
+        splits.setdefault(next(splits_named(str(file.relative_to(folder)), split), "train"), []).append(file)
     return splits[_choose("--split", split, list(splits), "train", folder)] if splits else []
+
+
+def splits_named(path: str, wanted: str | None = None) -> Iterator[str]:
+    """The usual splits, and the wanted one, whose names stand in a path."""
+    words = _SPLIT_WORDS if wanted is None or wanted in _SPLIT_WORDS else {wanted: (wanted,), **_SPLIT_WORDS}
+    for name, spellings in words.items():
+        if re.search(rf"(?<![a-z])({'|'.join(map(re.escape, spellings))})(?![a-z])", path, re.I):
+            yield name

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ...errors import ByteSpanError
-from ...output import printable
+from ...core.errors import ByteSpanError
+from ...core.output import printable
 from ..source import Rows, Source
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import accumulate
 from typing import Any, TextIO
 
-from ...errors import ByteSpanError
+from ...core.errors import ByteSpanError
 from ..columns import find_column
 from .records import Record
 from .sizes import check_document_size

@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Sequence
 
-from ...errors import ByteSpanError
+from ...core.errors import ByteSpanError
 from .folders import check_finished, is_litter, list_folder
 from .formats import SUFFIXES
 from .streams import COMPRESSED_SUFFIXES, STDIN, display_name

@@ -7,7 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from ...errors import ByteSpanError
+from ...core.errors import ByteSpanError
 from ..columns import find_column, fold
 from ..source import TABLE_BYTES
 from .sizes import check_document_size

@@ -8,7 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from ...errors import ByteSpanError, check_choice
+from ...core.errors import ByteSpanError, check_choice
 from ..columns import find_column
 from ..source import TABLE_BYTES, Rows, Source
 from .data_file import DataFile

@@ -14,8 +14,8 @@ from typing import IO
 
 import pyarrow as pa
 
-from ...errors import ByteSpanError
-from ...output import printable
+from ...core.errors import ByteSpanError
+from ...core.output import printable
 
 STDIN = "-"
 CHUNK_BYTES = 1 << 16

@@ -8,8 +8,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...jit import inline, kernel, load_word, offsets_of, swap_bytes, trailing_zeros
-from ...parallel import imap, run_all, slices
+from ...core.jit import inline, kernel, load_word, offsets_of, swap_bytes, trailing_zeros
+from ...core.parallel import imap, run_all, slices
 from .pieces import PADDING
 from .trie import BACKOFF, FIRST_CHILD, PROBABILITY, WORDS, at
 

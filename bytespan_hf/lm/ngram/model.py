@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from ...core.errors import ByteSpanError, check_integer
+from ...core.limits import MAX_NGRAM_ORDER
+from ...core.output import atomic_folder
+from ...core.parallel import run_all, slices, thread_count
+from ...core.progress import Progress
+from ...core.storage import damaged, load_arrays, save_arrays
 from ...corpus.columns import require_text
 from ...corpus.inputs import as_source
-from ...errors import ByteSpanError, check_integer
-from ...limits import MAX_NGRAM_ORDER
-from ...output import atomic_folder
-from ...parallel import run_all, slices, thread_count
-from ...progress import Progress
-from ...storage import damaged, load_arrays, save_arrays
 from ..base import ByteLM, check_signals
 from .counting import count_ngrams
 from .pieces import PIECE_BYTES, Pieces, sample_pieces

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.errors import ByteSpanError
+from ...core.jit import cut_ranges, gather_ranges, hash_ranges, kernel, offsets_of
+from ...core.parallel import imap
+from ...core.progress import Progress
 from ...corpus.batches import text_buffers
 from ...corpus.source import Rows, Source
-from ...errors import ByteSpanError
-from ...jit import cut_ranges, gather_ranges, hash_ranges, kernel, offsets_of
-from ...parallel import imap
-from ...progress import Progress
 
 PIECE_BYTES = 2048
 # Neither byte occurs in UTF-8. The first stands for a document's start and its end; the second pads a piece.

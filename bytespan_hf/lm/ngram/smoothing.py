@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...jit import kernel, prefetch
-from ...parallel import run_all, slices
+from ...core.jit import kernel, prefetch
+from ...core.parallel import run_all, slices
 from .pieces import BOUNDARY
 from .trie import BACKOFF, PROBABILITY, ROOT, SUFFIX, UNIFORM, WORDS, at, children, find_child
 

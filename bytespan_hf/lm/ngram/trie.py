@@ -12,7 +12,7 @@ Node 0 is the empty n-gram, and a last node closes the array.
 
 import numpy as np
 
-from ...jit import inline
+from ...core.jit import inline
 
 FIRST_CHILD, SUFFIX, PROBABILITY, BACKOFF = range(4)
 WORDS = 4

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...jit import kernel, prefetch, read_only
-from ...parallel import slices
+from ...core.jit import kernel, prefetch, read_only
+from ...core.parallel import slices
 from .pieces import BOUNDARY, Pieces
 from .trie import BACKOFF, PROBABILITY, ROOT, SUFFIX, UNIFORM, WORDS, at, children, find_child
 

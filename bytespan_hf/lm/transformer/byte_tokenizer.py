@@ -1,6 +1,5 @@
 """The tokenizer that our models are saved with, and the byte ids of anyone else's."""
 
-import json
 import re
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 
-from ...alphabet import BYTES_IN_ID_ORDER, spell
-from ...errors import ByteSpanError
+from ...core.errors import ByteSpanError
+from ...tokenizer.alphabet import BYTES_IN_ID_ORDER, spell
+from ...tokenizer.config import TOKENIZER_CONFIG, repair_config
 
 _PADDING, _END_OF_TEXT = "<|padding|>", "<|endoftext|>"
 # The ways in which vocabularies spell the 256 bytes: ByteLevel's, SentencePiece's fallback, and ByT5's.
@@ -67,10 +67,4 @@ def byte_tokenizer(context: int) -> Any:
 
 def save_tokenizer(tokenizer: Any, folder: Path) -> None:
     tokenizer.save_pretrained(folder)
-    path = folder / "tokenizer_config.json"
-    config = json.loads(path.read_text("utf-8"))
-    # transformers 5 writes a class name that version 4 does not know.
-    if config.get("tokenizer_class") == "TokenizersBackend":
-        config["tokenizer_class"] = "PreTrainedTokenizerFast"
-    config["model_input_names"] = list(tokenizer.model_input_names)
-    path.write_text(json.dumps(config, indent=2) + "\n", "utf-8")
+    repair_config(folder / TOKENIZER_CONFIG, tokenizer)

@@ -1,27 +1,21 @@
 """A run's checkpoints: ordinary model folders, the newest of which also holds what resuming needs."""
 
 import json
-import re
 from pathlib import Path
 from typing import Any
 
 from safetensors import SafetensorError
 from safetensors.torch import load_file, load_model, save_file
 
-from ...errors import ByteSpanError
-from ...output import atomic_folder
+from ...core.errors import ByteSpanError
+from ...core.output import atomic_folder
+from ..location import find_checkpoints
 from .byte_tokenizer import byte_tokenizer, save_tokenizer
 from .record import FORMAT_VERSION
 from .runtime import quiet_transformers
 from .settings import ADJUSTABLE
 
 _OPTIMIZER = "optimizer.safetensors"
-
-
-def checkpoints_in(output: Path) -> list[Path]:
-    """Oldest first. A checkpoint gets its name only once it is whole."""
-    found = [path for path in output.glob("checkpoint-*") if re.fullmatch(r"checkpoint-[0-9]+", path.name)]
-    return sorted(found, key=lambda path: int(path.name.partition("-")[2]))
 
 
 def save_checkpoint(output: Path, model: Any, optimizer: Any) -> None:
@@ -32,7 +26,7 @@ def save_checkpoint(output: Path, model: Any, optimizer: Any) -> None:
         save_tokenizer(byte_tokenizer(model.config.max_position_embeddings), folder)
         save_file(tensors, folder / _OPTIMIZER)
     # The optimizer's state is twice the size of the weights. The one before is kept in case the newest is damaged.
-    for earlier in checkpoints_in(output)[:-2]:
+    for earlier in list(find_checkpoints(output).values())[:-2]:
         (earlier / _OPTIMIZER).unlink(missing_ok=True)
 
 

@@ -5,12 +5,12 @@ from typing import IO
 
 import numpy as np
 
-from ...alphabet import BYTES_IN_ID_ORDER, END_OF_TEXT_ID, FIRST_BYTE_ID
+from ...core.errors import ByteSpanError
+from ...core.progress import Progress
 from ...corpus.batches import text_buffers
 from ...corpus.source import Source
-from ...errors import ByteSpanError
-from ...progress import Progress
-from .settings import Settings
+from ...tokenizer.alphabet import BYTES_IN_ID_ORDER, END_OF_TEXT_ID, FIRST_BYTE_ID
+from .settings import RunSettings
 
 # UTF-8 never holds this byte, so it can stand for the end of a text and the corpus takes one byte a token.
 _SEPARATOR = 0xFF
@@ -22,7 +22,7 @@ _MOST_HELD_OUT = 0.05
 class Examples:
     """Windows of `context + 1` ids. Each id is a target in one window only, and some windows are held out."""
 
-    def __init__(self, source: Source, file: IO[bytes], settings: Settings, progress: Progress) -> None:
+    def __init__(self, source: Source, file: IO[bytes], settings: RunSettings, progress: Progress) -> None:
         self._file, self._settings = file, settings
         self.documents = self.bytes = self.skipped = 0
         self.digest = self._write(source, progress)

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from ...cards import write_model_card
+from ...core.errors import ByteSpanError, require_extra
+from ...core.output import atomic_folder, check_writable
 from ...corpus.inputs import as_source
-from ...errors import ByteSpanError, require_extra
-from ...output import atomic_folder, check_writable
 from ..base import ByteLM, check_signals
 from .byte_tokenizer import byte_ids, byte_tokenizer, save_tokenizer
-from .record import read_record, summarize_record
+from .record import read_run_record, summarize_record
 from .runtime import choose_device, quiet_transformers, torch_threads
 from .settings import PRESETS, check_window, choose_settings
 from .windows import score_windows
@@ -50,7 +50,7 @@ class TransformerLM(ByteLM):
         device: str | None = None,
     ) -> None:
         self._ids = byte_ids(tokenizer)
-        self._record = read_record(model.config)
+        self._record = read_run_record(model.config)
         self.context, self.stride = self._window(model.config, context, stride)
         self.model, self.tokenizer = model.float().to(choose_device(device)).eval(), tokenizer
         # The Hub name and its like, when `load_lm` knows them.

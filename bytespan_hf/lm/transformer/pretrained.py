@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from transformers import CONFIG_MAPPING, MODEL_FOR_CAUSAL_LM_MAPPING, AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
-from ...alphabet import END_OF_TEXT_ID, FIRST_BYTE_ID, PADDING_ID
-from ...errors import ByteSpanError
-from ...output import printable
+from ...core.errors import ByteSpanError
+from ...core.output import printable
+from ...tokenizer.alphabet import END_OF_TEXT_ID, FIRST_BYTE_ID, PADDING_ID
 from ..location import Location
 from .byte_tokenizer import byte_ids, byte_tokenizer
 from .model import TransformerLM

@@ -3,13 +3,13 @@
 from dataclasses import asdict
 from typing import Any
 
-from ...errors import ByteSpanError
-from .settings import ADJUSTABLE, Settings, check_window
+from ...core.errors import ByteSpanError
+from .settings import ADJUSTABLE, RunSettings, check_window
 
 FORMAT_VERSION = 1
 
 
-def new_record(preset: str, settings: Settings, data: dict[str, Any], text_digest: str) -> dict[str, Any]:
+def new_run_record(preset: str, settings: RunSettings, data: dict[str, Any], text_digest: str) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "preset": preset,
@@ -21,7 +21,7 @@ def new_record(preset: str, settings: Settings, data: dict[str, Any], text_diges
     }
 
 
-def read_record(config: Any) -> dict[str, Any]:
+def read_run_record(config: Any) -> dict[str, Any]:
     """A config's record, checked, or {} for someone else's model."""
     record = getattr(config, "bytespan", None)
     if record is None:

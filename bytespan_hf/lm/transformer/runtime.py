@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ...errors import ByteSpanError, check_integer
+from ...core.errors import ByteSpanError, check_integer
 
 
 def choose_device(device: str | None) -> str:

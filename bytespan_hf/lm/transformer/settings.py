@@ -5,14 +5,14 @@ from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any
 
-from ...errors import ByteSpanError, check_choice, check_integer
+from ...core.errors import ByteSpanError, check_choice, check_integer
 
 MAX_CONTEXT = 1 << 16
 MAX_PARAMETERS = 10**10
 
 
 @dataclass(frozen=True)
-class Settings:
+class RunSettings:
     """The defaults are the paper's preset."""
 
     num_layers: int = 6
@@ -41,7 +41,7 @@ class Settings:
     def learning_rate_at(self, step: int) -> float:
         """Warm-up, stable, decay, with straight ramps. Steps count from 0.
 
-        >>> settings = Settings(max_steps=8, learning_rate=1.0, warmup_fraction=0.25, decay_fraction=0.5)
+        >>> settings = RunSettings(max_steps=8, learning_rate=1.0, warmup_fraction=0.25, decay_fraction=0.5)
         >>> [settings.learning_rate_at(step) for step in range(8)]
         [0.5, 1.0, 1.0, 1.0, 1.0, 0.75, 0.5, 0.25]
         """
@@ -50,7 +50,7 @@ class Settings:
         return self.learning_rate * min(1.0, rising, falling)
 
 
-_SMALL = Settings(
+_SMALL = RunSettings(
     num_layers=4,
     num_heads=3,
     hidden_size=96,
@@ -80,7 +80,7 @@ _TINY = replace(
     eval_steps=100,
     eval_bytes=1 << 14,
 )
-PRESETS = {"tiny": _TINY, "small": _SMALL, "paper": Settings()}
+PRESETS = {"tiny": _TINY, "small": _SMALL, "paper": RunSettings()}
 
 # These change how a run is carried out and watched, not what it learns, so a resumed run may alter them.
 ADJUSTABLE = ("stride", "micro_batch_size", "checkpoint_steps", "eval_steps")
@@ -88,11 +88,11 @@ _FRACTIONS = ("warmup_fraction", "decay_fraction")
 _MAY_BE_ZERO = ("seed", "beta1", "beta2", "weight_decay", *_FRACTIONS)
 
 
-def choose_settings(preset: str, overrides: dict[str, Any]) -> Settings:
+def choose_settings(preset: str, overrides: dict[str, Any]) -> RunSettings:
     """A preset with some values replaced. None leaves a value as it is."""
     check_choice("preset", preset, PRESETS)
     base = PRESETS[preset]
-    kinds = {field.name: field.type for field in fields(Settings)}
+    kinds = {field.name: field.type for field in fields(RunSettings)}
     for name in overrides:
         check_choice("setting", name, kinds)
     given = {name: _checked(name, value, kinds[name]) for name, value in overrides.items() if value is not None}

@@ -17,17 +17,18 @@ from accelerate.utils import gather_object
 from tqdm.auto import tqdm
 from transformers import LlamaConfig, LlamaForCausalLM
 
-from ...alphabet import END_OF_TEXT_ID, FIRST_BYTE_ID, PADDING_ID
+from ...core.errors import ByteSpanError
+from ...core.progress import Progress
 from ...corpus.source import Source
-from ...errors import ByteSpanError
-from ...progress import Progress
-from .checkpoints import checkpoints_in, restore_checkpoint, save_checkpoint
+from ...tokenizer.alphabet import END_OF_TEXT_ID, FIRST_BYTE_ID, PADDING_ID
+from ..location import find_checkpoints
+from .checkpoints import restore_checkpoint, save_checkpoint
 from .examples import Examples
-from .record import new_record
-from .settings import Settings
+from .record import new_run_record
+from .settings import RunSettings
 
 
-def new_model(settings: Settings) -> Any:
+def new_model(settings: RunSettings) -> Any:
     config = LlamaConfig(
         vocab_size=FIRST_BYTE_ID + 256,
         num_hidden_layers=settings.num_layers,
@@ -59,7 +60,12 @@ def new_accelerator() -> Accelerator:
 
 
 def train(
-    accelerator: Accelerator, source: Source, preset: str, settings: Settings, output: Path | None, show_progress: bool
+    accelerator: Accelerator,
+    source: Source,
+    preset: str,
+    settings: RunSettings,
+    output: Path | None,
+    show_progress: bool,
 ) -> Any:
     """Train or resume, and return the model. What is known of the run is in its `config.bytespan`."""
     if settings.batch_size < accelerator.num_processes:
@@ -74,7 +80,7 @@ def train(
             key: value for key, value in source.provenance().items() if key in ("dataset", "config", "split", "files")
         }
         data |= {"documents": examples.documents, "bytes": examples.bytes, "empty_rows": examples.skipped}
-        model.config.bytespan = new_record(preset, settings, data, examples.digest)
+        model.config.bytespan = new_run_record(preset, settings, data, examples.digest)
         _Run(accelerator, model, examples, settings, shown).finish(output)
     return accelerator.unwrap_model(model, keep_fp32_wrapper=False)
 
@@ -83,7 +89,7 @@ class _Run:
     """Nothing here is random but by `seed` and the step number, so a checkpoint needs no generator state."""
 
     def __init__(
-        self, accelerator: Accelerator, model: Any, examples: Examples, settings: Settings, shown: bool
+        self, accelerator: Accelerator, model: Any, examples: Examples, settings: RunSettings, shown: bool
     ) -> None:
         self.accelerator, self.examples, self.settings, self.shown = accelerator, examples, settings, shown
         self.model = model.to(accelerator.device)
@@ -101,7 +107,7 @@ class _Run:
 
     def finish(self, output: Path | None) -> None:
         settings, record = self.settings, self.model.config.bytespan
-        if output and (checkpoints := checkpoints_in(output)):
+        if output and (checkpoints := list(find_checkpoints(output).values())):
             restore_checkpoint(checkpoints[-1], self.model, self.optimizer)
             self._say(f"Resuming from {checkpoints[-1]}")
         wrapped, self.optimizer = self.accelerator.prepare(self.model, self.optimizer)

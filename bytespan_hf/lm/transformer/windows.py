@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...errors import ByteSpanError
+from ...core.errors import ByteSpanError
 from .byte_tokenizer import ByteIds
 
 # A batch holds about this many positions. On a CPU, one that fits the cache is faster than a larger one.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ...jit import kernel
+from ...core.jit import kernel
 from ...spans.counts import SpanCounts
-from ..request import Learned, Request
-from ..tokens import find, tokens_of
+from ..lookup import find, tokens_of
+from ..request import Learned, VocabRequest
 from .candidates import BYTE, Candidates, find_candidates
 from .words import SHARE_UNIT, Words, weighted_words
 from .worth import cut_costs, worth_of
@@ -19,7 +19,7 @@ _SHORT_CHARACTERS = 3
 _MIN_CUT_SHARE = 0.75
 
 
-def learn(counts: SpanCounts, request: Request) -> Learned:
+def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
     with request.progress.stage("Pruning", len(_STEPS) + 1, " rounds") as advance:
         words = weighted_words(counts, request)
         candidates = find_candidates(words.entries, request)

@@ -8,10 +8,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...jit import inline, kernel
-from ...limits import MAX_PRETOKEN_BYTES
+from ...core.jit import inline, kernel
+from ...core.limits import MAX_PRETOKEN_BYTES
 from ...spans.entries import NO_CUTS, Entries
-from ..request import Request
+from ..request import VocabRequest
 
 # Candidate 0 stands for any single byte.
 BYTE = 0
@@ -60,7 +60,7 @@ def _point_to_wanted_prefixes(parents: np.ndarray, wanted: np.ndarray, nearest: 
             nearest[candidate] = nearest[parents[candidate]]
 
 
-def find_candidates(words: Entries, request: Request) -> Candidates:
+def find_candidates(words: Entries, request: VocabRequest) -> Candidates:
     """The candidates that occur at least `min_frequency` times, or more often if memory has no room for those."""
     floor, most = request.min_frequency, max(request.max_word_bytes // 16, 8 * request.size)
     most = min(most, len(words.data) * int(words.lengths.max()))  # There are no more strings than this.
@@ -69,7 +69,7 @@ def find_candidates(words: Entries, request: Request) -> Candidates:
     return candidates
 
 
-def _find_within(words: Entries, request: Request, floor: int, most: int) -> Candidates | None:
+def _find_within(words: Entries, request: VocabRequest, floor: int, most: int) -> Candidates | None:
     """The candidates that occur at least `floor` times, or None if there are over `most`."""
     size = len(words.data)
     word_of = np.repeat(np.arange(len(words), dtype=np.int32), words.lengths)

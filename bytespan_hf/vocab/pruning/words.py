@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...jit import kernel, read_only
+from ...core.jit import kernel, read_only
 from ...spans.budget import thinned
 from ...spans.counts import SpanCounts
 from ...spans.entries import NO_CUTS, Entries
 from ...spans.table import number
-from ..request import Request
+from ..request import VocabRequest
 
 # Weights, costs and shares are whole numbers of these units, so that their sums do not depend on order.
 _WEIGHT_UNIT = 64
@@ -37,7 +37,7 @@ class Words:
     unseen: np.ndarray
 
 
-def weighted_words(counts: SpanCounts, request: Request) -> Words:
+def weighted_words(counts: SpanCounts, request: VocabRequest) -> Words:
     cut_words, floor = thinned(counts.entries, counts.floor, request.max_word_bytes)
     ids, words = number(replace(cut_words.keeping_tags(0), cuts=NO_CUTS))
     words = words.pack()

@@ -6,9 +6,9 @@ would cost if any one match were taken away, or if any one longer candidate were
 
 import numpy as np
 
-from ...jit import inline, kernel
-from ...limits import MAX_PRETOKEN_BYTES
-from ...parallel import PerThread, run_all, slices
+from ...core.jit import inline, kernel
+from ...core.limits import MAX_PRETOKEN_BYTES
+from ...core.parallel import PerThread, run_all, slices
 from .candidates import BYTE, Candidates
 from .words import COST_UNIT, SHARE_UNIT, Words
 

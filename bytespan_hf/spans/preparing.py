@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..core.jit import kernel, offsets_of, read_only
 from ..corpus.batches import Batch
-from ..jit import kernel, offsets_of, read_only
 
 
 def without_special_tokens(batch: Batch, special_tokens: Sequence[str]) -> Batch:

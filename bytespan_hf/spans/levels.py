@@ -8,9 +8,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..jit import kernel
-from ..limits import MAX_PRETOKEN_BYTES
-from .entries import CONTINUES, LEVEL_SHIFT, NO_CUTS, Entries
+from ..core.jit import kernel
+from ..core.limits import MAX_PRETOKEN_BYTES
+from ..tokenizer.tokens import CONTINUES
+from .entries import LEVEL_SHIFT, NO_CUTS, Entries
 
 # A level is the top of a float32's bits: eight levels to each doubling, whatever the signal's scale.
 _DROPPED_BITS = 20

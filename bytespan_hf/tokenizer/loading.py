@@ -8,8 +8,8 @@ from typing import Any
 
 from tokenizers import Tokenizer
 
-from ..errors import ByteSpanError
-from ..output import printable
+from ..core.errors import ByteSpanError
+from ..core.output import printable
 
 # What slow tokenizers are saved as. transformers can convert these.
 _SLOW_FILES = ("vocab.txt", "vocab.json", "*.model")

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..progress import SILENT, Progress
+from ..core.progress import SILENT, Progress
 from .batches import text_buffers
 from .columns import require_text
 from .files.schemas import conform, widen
@@ -18,7 +18,7 @@ from .source import Rows, Source
 
 
 @dataclass(frozen=True)
-class Survey:
+class CheckedCorpus:
     """A repeatable source, its size, and one schema that fits all of its tables."""
 
     source: Source
@@ -33,7 +33,7 @@ class Survey:
             yield Rows(conform(rows.table, self.schema), rows.first_row, rows.file)
 
 
-def survey(source: Source, *, digest: bool = False, progress: Progress = SILENT) -> Survey:
+def precheck(source: Source, *, digest: bool = False, progress: Progress = SILENT) -> CheckedCorpus:
     """With `digest`, also hash every column, in a way that does not depend on how rows are grouped into tables."""
     require_text(source.columns)
     schema = pa.schema([(name, pa.null()) for name in source.columns])
@@ -52,7 +52,9 @@ def survey(source: Source, *, digest: bool = False, progress: Progress = SILENT)
                     hashes[name, index].update(part)
             advance(len(data))
     whole = hashlib.sha256(repr([(key, hashes[key].hexdigest()) for key in sorted(hashes)]).encode()).hexdigest()
-    return Survey(source, conform(schema.empty_table(), schema).schema, count, empty, size, whole if digest else None)
+    return CheckedCorpus(
+        source, conform(schema.empty_table(), schema).schema, count, empty, size, whole if digest else None
+    )
 
 
 def _content(column: pa.ChunkedArray) -> Iterator[Any]:

@@ -12,9 +12,9 @@ from functools import cache
 import numpy as np
 from tokenizers import Regex, pre_tokenizers
 
-from ..alphabet import unspell
-from ..jit import inline, kernel, load_word, read_only, trailing_zeros
-from ..limits import MAX_PRETOKEN_CHARACTERS
+from ..core.jit import inline, kernel, load_word, read_only, trailing_zeros
+from ..core.limits import MAX_PRETOKEN_CHARACTERS
+from .alphabet import unspell
 
 _OTHER, _LETTER, _NUMBER, _SPACE = range(4)
 # No letter, number or space lies past the first four planes of Unicode.

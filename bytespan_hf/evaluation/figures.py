@@ -9,8 +9,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ..errors import ByteSpanError, require_extra
-from ..output import atomic_file, check_writable, printable
+from ..core.errors import ByteSpanError, require_extra
+from ..core.output import atomic_file, check_writable, printable
 
 FORMATS = (".png", ".svg", ".pdf")
 _DEFAULT_FONT = "DejaVu Sans"
@@ -37,7 +37,7 @@ def check_figure_path(path: str | os.PathLike[str]) -> None:
 
 
 @contextmanager
-def canvas(
+def saved_figure(
     path: str | os.PathLike[str], size: tuple[float, float], texts: Iterable[str]
 ) -> Iterator[tuple[Any, Callable[[str], str]]]:
     """Yield a figure, and a function that makes any of `texts` fit to draw on it. Saves the figure at the end."""

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..spans.entries import CONTINUES, NO_CUTS, Entries
+from ..spans.entries import NO_CUTS, Entries
 from ..spans.table import CountTable
-from .request import Token
+from ..tokenizer.tokens import CONTINUES, Token
 
 
 def tokens_of(spans: Entries) -> list[Token]:

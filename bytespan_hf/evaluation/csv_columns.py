@@ -11,9 +11,9 @@ from itertools import chain, islice
 
 import numpy as np
 
+from ..core.errors import ByteSpanError
+from ..core.output import printable
 from ..corpus.files import open_text
-from ..errors import ByteSpanError
-from ..output import printable
 
 _DELIMITERS = ",;\t|"
 _LINES_ABOVE_HEADER = 50
@@ -25,7 +25,7 @@ _DIGIT_GROUPING = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
 
 
 @dataclass(frozen=True)
-class Sheet:
+class CsvColumns:
     """The wanted columns as trimmed text, and the line on which each row ends."""
 
     file: str
@@ -86,21 +86,21 @@ class Sheet:
         return values
 
 
-def read_sheet(path: str | os.PathLike[str], names: Sequence[str], encoding: str | None) -> Sheet:
+def read_columns(path: str | os.PathLike[str], names: Sequence[str], encoding: str | None) -> CsvColumns:
     """Read the named columns. Titles above the header, empty rows, comments and other columns are passed over."""
-    sheet = Sheet(printable(os.fspath(path)), [], {name: [] for name in names})
+    table = CsvColumns(printable(os.fspath(path)), [], {name: [] for name in names})
     with open_text(path, encoding=encoding) as stream:
         lines = iter(stream)
-        above, first_line, delimiter = _find_header(sheet, lines)
+        above, first_line, delimiter = _find_header(table, lines)
         reader = csv.reader(chain([first_line], lines), delimiter=delimiter, skipinitialspace=True)
         try:
             header = next(reader)
             keys = [_key(cell) for cell in header]
             for name in names:
                 if keys.count(_key(name)) != 1:
-                    raise ByteSpanError(f"{sheet.file}, line {above + 1}: the header must name {name} exactly once.")
+                    raise ByteSpanError(f"{table.file}, line {above + 1}: the header must name {name} exactly once.")
             places = [keys.index(_key(name)) for name in names]
-            wanted, needed = list(zip(places, sheet.columns.values(), strict=True)), max(places) + 1
+            wanted, needed = list(zip(places, table.columns.values(), strict=True)), max(places) + 1
             for cells in reader:
                 # Joining files with `cat` repeats the header.
                 if not "".join(cells).strip() or cells[1:] == header[1:]:
@@ -109,38 +109,38 @@ def read_sheet(path: str | os.PathLike[str], names: Sequence[str], encoding: str
                     if cells[0].startswith("#"):
                         continue
                     raise ByteSpanError(
-                        f"{sheet.file}, line {above + reader.line_num}: the row has {len(cells)} cells and the header "
+                        f"{table.file}, line {above + reader.line_num}: the row has {len(cells)} cells and the header "
                         f"{len(header)}. Check that the file is whole, and quote cells that hold {delimiter!r}."
                     )
-                sheet.lines.append(above + reader.line_num)
+                table.lines.append(above + reader.line_num)
                 for place, column in wanted:
                     column.append(cells[place].strip())
         except csv.Error as error:
             # Python 3.10's parser refuses NUL itself.
             fix = "Remove that control code" if "NUL" in str(error) else "Look for a quote that is never closed"
-            raise ByteSpanError(f"{sheet.file}, line {above + reader.line_num}: {error}. {fix}.") from None
-    for name, column in sheet.columns.items():
+            raise ByteSpanError(f"{table.file}, line {above + reader.line_num}: {error}. {fix}.") from None
+    for name, column in table.columns.items():
         if _CONTROL.search("".join(column)):
             row = next(row for row, cell in enumerate(column) if _CONTROL.search(cell))
-            raise sheet.error(row, name, "with a line end or control code in it. Remove that, or close an open quote.")
-    return sheet
+            raise table.error(row, name, "with a line end or control code in it. Remove that, or close an open quote.")
+    return table
 
 
 def _key(name: str) -> str:
     return re.sub(r"[\W_]", "", name).lower()
 
 
-def _find_header(sheet: Sheet, lines: Iterator[str]) -> tuple[int, str, str]:
+def _find_header(table: CsvColumns, lines: Iterator[str]) -> tuple[int, str, str]:
     """The number of lines above the header, the header, and its delimiter."""
-    closest = list(sheet.columns)
+    closest = list(table.columns)
     for above, line in enumerate(islice(lines, _LINES_ABOVE_HEADER)):
         for delimiter in _DELIMITERS:
             keys = {_key(cell) for cell in line.split(delimiter)}
-            absent = [name for name in sheet.columns if _key(name) not in keys]
+            absent = [name for name in table.columns if _key(name) not in keys]
             if not absent:
                 return above, line, delimiter
             closest = min(closest, absent, key=len)
     raise ByteSpanError(
-        f"{sheet.file} has no column named {' or '.join(closest)}. "
-        f"It must be a CSV file with the columns {', '.join(sheet.columns)}."
+        f"{table.file} has no column named {' or '.join(closest)}. "
+        f"It must be a CSV file with the columns {', '.join(table.columns)}."
     )

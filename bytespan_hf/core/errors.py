@@ -1,0 +1,57 @@
+"""The error that every stage raises for bad input, and the checks that they share."""
+
+import math
+from collections.abc import Collection
+from importlib.util import find_spec
+from numbers import Integral, Real
+from typing import Any
+
+
+class ByteSpanError(ValueError):
+    """Bad input or an impossible setting. The message names the cause and the fix.
+
+    >>> from bytespan_hf import ByteSpanTrainer
+    >>> try:
+    ...     ByteSpanTrainer(method="merge")
+    ... except ByteSpanError as error:
+    ...     print(error)
+    method='merge' is not known. Choose one of: frequency, incremental, seeding, pruning.
+    """
+
+
+class MissingExtraError(ByteSpanError, ImportError):
+    """An optional dependency is not installed."""
+
+
+def require_extra(extra: str, *modules: str) -> None:
+    """Raise an error with the install command unless all of the extra's modules are there."""
+    for module in modules:
+        if find_spec(module) is None:
+            raise MissingExtraError(
+                f"This needs {module}, which comes with the {extra!r} extra. "
+                f'In a clone of bytespan_hf, run: pip install ".[{extra}]"'
+            )
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ByteSpanError(f"{name}={value!r} is not known. Choose one of: {', '.join(choices)}.")
+
+
+def check_integer(name: str, value: Any, lowest: int, highest: int | None = None) -> int:
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not whole or value < lowest or (highest is not None and value > highest):
+        allowed = f"of at least {lowest:,}" if highest is None else f"from {lowest:,} to {highest:,}"
+        raise ByteSpanError(f"{name}={value!r} cannot be used. Give a whole number {allowed}.")
+    return int(value)
+
+
+def check_number(
+    name: str, value: Any, lowest: float = -math.inf, highest: float = math.inf, *, finite: bool = True
+) -> float:
+    real = isinstance(value, Real) and not isinstance(value, bool)
+    if not real or not lowest <= value <= highest or (finite and math.isinf(value)):
+        allowed = f" from {lowest:g}" if lowest > -math.inf else ""
+        allowed += f" to {highest:g}" if highest < math.inf else " up" if allowed else ""
+        raise ByteSpanError(f"{name}={value!r} cannot be used. Give a number{allowed}.")
+    return float(value)

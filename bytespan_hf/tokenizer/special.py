@@ -1,0 +1,67 @@
+"""Special tokens, and the roles that they have."""
+
+import codecs
+from collections.abc import Sequence
+from copy import copy
+
+from tokenizers import AddedToken
+
+from ..core.errors import ByteSpanError
+from .alphabet import unspell
+from .pretokens import PreTokenizer
+
+_USUAL_NAMES = {
+    "pad_token": ("pad", "padding"),
+    "unk_token": ("unk", "unknown"),
+    "bos_token": ("bos", "s", "startoftext", "beginoftext", "beginofsentence"),
+    "eos_token": ("eos", "/s", "endoftext", "endofsentence"),
+    "sep_token": ("sep",),
+    "cls_token": ("cls",),
+    "mask_token": ("mask",),
+}
+ROLES = tuple(_USUAL_NAMES)
+
+
+def usual_roles(special_tokens: Sequence[str]) -> dict[str, str]:
+    """The roles that these names have by convention.
+
+    >>> usual_roles(["[PAD]", "<|end_of_text|>", "<tool>"])
+    {'pad_token': '[PAD]', 'eos_token': '<|end_of_text|>'}
+    """
+    roles: dict[str, str] = {}
+    for token in special_tokens:
+        name = "".join(character for character in token.lower() if character.isalnum() or character == "/")
+        for role, names in _USUAL_NAMES.items():
+            if name in names and not token.isalnum():
+                roles.setdefault(role, token)
+    return roles
+
+
+def check_special_token(token: str, prefix: str) -> None:
+    """Refuse a name that is also the spelling of other text: WordPiece would give that text the special id."""
+    readings = [token] if not token.isascii() else []
+    if prefix and token.startswith(prefix) and token != prefix:
+        readings.append(token.removeprefix(prefix))
+    for reading in readings:
+        try:
+            text = unspell(reading).lstrip(bytes(range(0x80, 0xC0)))
+            whole = codecs.getincrementaldecoder("utf-8")().decode(text)
+        except (KeyError, UnicodeDecodeError):
+            continue
+        if len(PreTokenizer("").component().pre_tokenize_str(whole)) <= 1:
+            raise ByteSpanError(
+                f"The special token {token!r} is also how the vocabulary spells the bytes {unspell(reading)!r}. "
+                "Rename it, for example in the form <|name|>."
+            )
+
+
+def as_special(token: str | AddedToken) -> AddedToken:
+    added = AddedToken(token) if isinstance(token, str) else copy(token)
+    return AddedToken(
+        added.content,
+        single_word=added.single_word,
+        lstrip=added.lstrip,
+        rstrip=added.rstrip,
+        normalized=False,
+        special=True,
+    )
