@@ -19,8 +19,9 @@ from bytespan_hf import ByteSpanError, evaluate, segment
 from bytespan_hf.cli.evaluate import Command
 from bytespan_hf.cli.evaluate import evaluate as evaluate_command
 from bytespan_hf.evaluation import format_table, plots
-from bytespan_hf.evaluation.report import display_width, write_report
+from bytespan_hf.evaluation.report import write_report
 from bytespan_hf.evaluation.splits import span_pieces, token_pieces
+from bytespan_hf.evaluation.tables import display_width
 
 AWKWARD = "=1+1 $x^$ \x1b[2J"
 

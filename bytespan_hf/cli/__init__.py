@@ -9,6 +9,7 @@ import typer
 
 from ..core.errors import ByteSpanError
 from ..core.output import printable
+from .compare_lm import compare_lm
 from .count import count, threshold
 from .demo import demo
 from .evaluate import Command, evaluate
@@ -25,8 +26,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (train, evaluate, show, score, train_lm, threshold, count, push, demo):
-    app.command(_command.__name__.replace("_", "-"), cls=Command if _command is evaluate else None)(_command)
+for _command in (train, evaluate, compare_lm, show, score, train_lm, threshold, count, push, demo):
+    app.command(_command.__name__.replace("_", "-"), cls=Command if _command in (evaluate, compare_lm) else None)(
+        _command
+    )
 
 
 def _report(kind: str, message: object) -> None:

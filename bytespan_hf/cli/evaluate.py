@@ -13,6 +13,11 @@ from ..core.output import atomic_folder, check_writable
 from ..core.progress import Progress
 from .options import Quiet, with_reading
 
+Tokenizers = Annotated[
+    list[str],
+    typer.Argument(metavar="TOKENIZER...", help="Folders, tokenizer.json files or Hub names.", show_default=False),
+]
+
 
 class Command(TyperCommand):
     """Lets `--text a b` mean `--text a --text b`, which is what a shell makes of `--text *.txt`."""
@@ -23,7 +28,7 @@ class Command(TyperCommand):
         for argument in args:
             if argument.startswith("-") and argument != "-":
                 name = argument.partition("=")[0]
-                option = name if name in ("--text", "--baselines") else None
+                option = name if name in ("--text", "--baselines", "--lm-text", "--train") else None
             elif option and spread[-1] != option:
                 spread.append(option)
             spread.append(argument)
@@ -32,10 +37,7 @@ class Command(TyperCommand):
 
 @with_reading
 def evaluate(
-    tokenizers: Annotated[
-        list[str],
-        typer.Argument(metavar="TOKENIZER...", help="Folders, tokenizer.json files or Hub names.", show_default=False),
-    ],
+    tokenizers: Tokenizers,
     text: Annotated[
         list[str] | None,
         typer.Option("--text", metavar="FILES", help="Held-out text: files, folders, globs, - or a Hub dataset."),

@@ -6,43 +6,51 @@ import typer
 
 from . import options
 
-_NOT_SETTINGS = ("files", "output", "preset", "num_threads", "quiet", "reading")
+
+def setting(kind: Any, help: str) -> Any:
+    return Annotated[kind | None, typer.Option(help=help, show_default=False)]
 
 
-def _setting(help: str) -> Any:
-    return typer.Option(help=help, show_default=False)
+# The settings that `compare-lm` has too.
+MODEL_SETTINGS = {
+    "num_layers": setting(int, "Transformer layers."),
+    "num_heads": setting(int, "Attention heads."),
+    "hidden_size": setting(int, "Width of the model."),
+    "intermediate_size": setting(int, "Width of the feed-forward layers."),
+    "tie_embeddings": setting(bool, "Share the input and output embeddings."),
+    "batch_size": setting(int, "Windows in a step, over all processes."),
+    "micro_batch_size": setting(int, "Windows in memory at once. Lower it if memory runs out."),
+    "learning_rate": setting(float, "The rate between warm-up and decay."),
+    "beta1": setting(float, "AdamW's first beta."),
+    "beta2": setting(float, "AdamW's second beta."),
+    "epsilon": setting(float, "AdamW's epsilon."),
+    "weight_decay": setting(float, "AdamW's weight decay."),
+    "max_grad_norm": setting(float, "Where gradients are clipped."),
+    "warmup_fraction": setting(float, "The share of steps in which the rate rises."),
+    "decay_fraction": setting(float, "The share of steps in which the rate falls."),
+}
+_SETTINGS = {
+    "max_steps": setting(int, "Steps to train for."),
+    "context": setting(int, "Bytes in a window."),
+    "stride": setting(int, "How far the window moves when this model scores text."),
+    **MODEL_SETTINGS,
+    "checkpoint_steps": setting(int, "Steps between checkpoints."),
+    "eval_steps": setting(int, "Steps between reports of held-out bits per byte."),
+    "eval_bytes": setting(int, "Text to hold out, up to 5% of the corpus."),
+    "seed": setting(int, "Chooses the first weights and the order of the text."),
+}
 
 
 @options.with_reading
+@options.option_group("settings", _SETTINGS)
 def train_lm(
     files: options.Files,
     output: Annotated[str, typer.Option("--output", "-o", metavar="DIR", help="The folder for the model.")],
     preset: Annotated[str, typer.Option(metavar="NAME", help="tiny or small for a CPU, paper for a GPU.")] = "small",
-    max_steps: Annotated[int | None, _setting("Steps to train for.")] = None,
-    num_layers: Annotated[int | None, _setting("Transformer layers.")] = None,
-    num_heads: Annotated[int | None, _setting("Attention heads.")] = None,
-    hidden_size: Annotated[int | None, _setting("Width of the model.")] = None,
-    intermediate_size: Annotated[int | None, _setting("Width of the feed-forward layers.")] = None,
-    tie_embeddings: Annotated[bool | None, _setting("Share the input and output embeddings.")] = None,
-    context: Annotated[int | None, _setting("Bytes in a window.")] = None,
-    stride: Annotated[int | None, _setting("How far the window moves when this model scores text.")] = None,
-    batch_size: Annotated[int | None, _setting("Windows in a step, over all processes.")] = None,
-    micro_batch_size: Annotated[int | None, _setting("Windows in memory at once. Lower it if memory runs out.")] = None,
-    learning_rate: Annotated[float | None, _setting("The rate between warm-up and decay.")] = None,
-    beta1: Annotated[float | None, _setting("AdamW's first beta.")] = None,
-    beta2: Annotated[float | None, _setting("AdamW's second beta.")] = None,
-    epsilon: Annotated[float | None, _setting("AdamW's epsilon.")] = None,
-    weight_decay: Annotated[float | None, _setting("AdamW's weight decay.")] = None,
-    max_grad_norm: Annotated[float | None, _setting("Where gradients are clipped.")] = None,
-    warmup_fraction: Annotated[float | None, _setting("The share of steps in which the rate rises.")] = None,
-    decay_fraction: Annotated[float | None, _setting("The share of steps in which the rate falls.")] = None,
-    checkpoint_steps: Annotated[int | None, _setting("Steps between checkpoints.")] = None,
-    eval_steps: Annotated[int | None, _setting("Steps between reports of held-out bits per byte.")] = None,
-    eval_bytes: Annotated[int | None, _setting("Text to hold out, up to 5% of the corpus.")] = None,
-    seed: Annotated[int | None, _setting("Chooses the first weights and the order of the text.")] = None,
     num_threads: options.NumThreads = None,
     quiet: options.Quiet = False,
     *,
+    settings: dict[str, Any],
     reading: dict[str, Any],
 ) -> None:
     """Train a byte-level Transformer. Needs the lm extra.
@@ -50,7 +58,6 @@ def train_lm(
     Settings that are not given come from the preset. After an interruption, the same command goes on from the last
     checkpoint.
     """
-    settings = {name: value for name, value in locals().items() if name not in _NOT_SETTINGS}
     from .. import TransformerLM, read_files
     from ..core.output import printable
 

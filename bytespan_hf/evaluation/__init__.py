@@ -2,7 +2,16 @@
 
 from .baselines import train_baselines
 from .comparison import compare, evaluate
+from .lm_comparison import compare_lm, format_lm_table
 from .report import format_table
 from .vocabulary import vocabulary_overlap
 
-__all__ = ["compare", "evaluate", "format_table", "train_baselines", "vocabulary_overlap"]
+__all__ = [
+    "compare",
+    "compare_lm",
+    "evaluate",
+    "format_lm_table",
+    "format_table",
+    "train_baselines",
+    "vocabulary_overlap",
+]

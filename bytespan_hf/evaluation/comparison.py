@@ -9,10 +9,10 @@ from typing import Any
 
 from ..core.errors import ByteSpanError
 from ..core.progress import Progress
-from ..corpus.inputs import as_source
 from ..tokenizer.loading import load_tokenizer
 from .cognition import measure_cognition
 from .distribution import find_language_column, measure_text
+from .documents import held_out_source
 from .gold import LexicalDecisions, Segmentation, read_lexical_decisions, read_morphology
 from .morphology import measure_morphology
 from .vocabulary import Vocabulary
@@ -108,9 +108,7 @@ class Yardstick:
                 "There is nothing to evaluate on. Give texts (--text), morphology (--morphology) "
                 "or lexical_decision (--lexical-decision)."
             )
-        if isinstance(texts, Mapping) and "train" in texts and len(texts) > 1:
-            raise ByteSpanError(f'The data has the splits {list(texts)}. Pass the held-out one, as dataset["name"].')
-        source = None if texts is None else as_source(texts, text_column)
+        source = None if texts is None else held_out_source(texts, text_column)
         return cls(
             source,
             None if source is None else find_language_column(source, language_column),

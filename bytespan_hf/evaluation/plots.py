@@ -161,6 +161,29 @@ def plot_fertility_change(
         _legend(figure, axes.containers, pairs, readable)
 
 
+def plot_bits_per_byte(comparison: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
+    """The result of `compare_lm`: a dot for each seed and a bar at their mean, with a panel for each budget.
+
+    >>> scores = {"bits_per_byte": 1.7, "runs": [{"bits_per_byte": 1.69}, {"bits_per_byte": 1.71}]}
+    >>> plot_bits_per_byte({"equal": ["text"], "tokenizers": {"BPE": {"equal_text": scores}}}, "bits.png")
+    """
+    results, budgets = comparison["tokenizers"], comparison["equal"]
+    with saved_figure(path, (4 + 3 * len(budgets), 1.3 + 0.32 * len(results)), results) as (figure, readable):
+        panels = figure.subplots(1, len(budgets), sharex=True, sharey=True, squeeze=False)[0]
+        for axes, budget in zip(panels, budgets, strict=True):
+            for row, result in enumerate(results.values()):
+                scores, color = result[f"equal_{budget}"], _look(row)["color"]
+                seeds = [run["bits_per_byte"] for run in scores["runs"]]
+                axes.plot(seeds, [row] * len(seeds), "o-", color=color, ms=4, lw=0.8, alpha=0.6)
+                axes.plot(scores["bits_per_byte"], row, "|", color=color, ms=14, mew=2)
+            axes.set(title=f"Equal {budget}", xlabel="Held-out bits per byte (lower is better)")
+            axes.ticklabel_format(axis="x", useOffset=False)
+            axes.locator_params(axis="x", nbins=6)
+            axes.grid(axis="x")
+        panels[0].set_yticks(range(len(results)), [_shortened(readable(name)) for name in results])
+        panels[0].set_ylim(len(results) - 0.5, -0.5)
+
+
 def _require(results: Sequence[Mapping[str, Any]], key: str, fix: str) -> None:
     if not results or any(key not in scores for scores in results):
         raise ByteSpanError(f"This figure needs results that have {key!r}. {fix}")

@@ -3,13 +3,13 @@
 import csv
 import json
 import os
-import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
 from ..core.errors import ByteSpanError
 from ..core.output import atomic_file, check_writable, printable
+from .tables import aligned, wrapped
 
 Results = Mapping[str, Mapping[str, Any]]
 Overlaps = Mapping[str, Mapping[str, float]]
@@ -50,17 +50,17 @@ def format_table(results: Results, *, overlaps: Overlaps | None = None) -> str:
         ["", "Size", *(f"{scores['vocab_size']:,}" if "vocab_size" in scores else "-" for scores in results.values())],
         *([*HEADINGS[key].split("\n"), *_cells(key, [scores.get(key) for scores in results.values()])] for key in keys),
     ]
-    blocks = [_aligned([row for row in zip(*columns, strict=True) if any(row)])]
+    blocks = [aligned([row for row in zip(*columns, strict=True) if any(row)])]
 
     for key, title in (("fertility", "Fertility"), ("renyi_efficiency", "Renyi efficiency")) if languages[1:] else ():
         rows = [[title, *results]]
         for language in languages:
             values = [scores.get("languages", {}).get(language, {}).get(key) for scores in results.values()]
             rows.append([language, *_cells(key, values)])
-        blocks.append(_aligned(rows))
+        blocks.append(aligned(rows))
     if overlaps:
         rows = [[name, *(f"{shares[other]:.1%}" for other in overlaps)] for name, shares in overlaps.items()]
-        blocks.append(_aligned([["Vocabulary overlap", *overlaps], *rows]))
+        blocks.append(aligned([["Vocabulary overlap", *overlaps], *rows]))
 
     notes = [
         printable(f"{name} gave {scores['unknown_tokens']:,} unknown tokens: it loses text, which flatters its scores.")
@@ -69,29 +69,13 @@ def format_table(results: Results, *, overlaps: Overlaps | None = None) -> str:
     ]
     if len(results) > 1:
         notes.insert(0, "* best in the comparison. Lower is better for fertility, higher for the rest.")
-    return "\n\n".join([*blocks, "\n".join(notes)] if notes else blocks)
+    return "\n\n".join([*blocks, wrapped(notes)] if notes else blocks)
 
 
 def _cells(key: str, values: Sequence[float | None]) -> list[str]:
     known = [round(value, 3) for value in values if value is not None]
     best = (min if key in _LOWER_IS_BETTER else max)(known) if len(known) > 1 else None
     return ["- " if value is None else f"{value:.3f}" + ("*" if round(value, 3) == best else " ") for value in values]
-
-
-def display_width(text: str) -> int:
-    """How many columns of a terminal the text fills."""
-    shown = (character for character in text if unicodedata.category(character) not in ("Mn", "Me", "Cf"))
-    return sum(2 if unicodedata.east_asian_width(character) in "WF" else 1 for character in shown)
-
-
-def _aligned(rows: Sequence[Sequence[str]]) -> str:
-    rows = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(display_width, column)) for column in zip(*rows, strict=True)]
-    lines = []
-    for row in rows:
-        gaps = [" " * (width - display_width(cell)) for cell, width in zip(row, widths, strict=True)]
-        lines.append("  ".join([row[0] + gaps[0], *map(str.__add__, gaps[1:], row[1:])]).rstrip())
-    return "\n".join(lines)
 
 
 def check_report_path(path: str | os.PathLike[str]) -> None:

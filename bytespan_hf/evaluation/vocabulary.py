@@ -7,10 +7,11 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from tokenizers import Tokenizer, models
 
 from ..tokenizer.alphabet import spell, unspell
-from ..tokenizer.loading import load_tokenizer
+from ..tokenizer.loading import encode, load_tokenizer
 
 _FALLBACK_BYTE = re.compile(r"<0x([0-9A-F]{2})>")
 
@@ -60,6 +61,37 @@ class Vocabulary:
         """The bytes of each ordinary token, with a space where it opens a word and without other marks."""
         added = self.tokenizer.get_added_tokens_decoder()
         return [self._text(token) for token, id_ in self.ids.items() if id_ not in added and id_ != self.unknown_id]
+
+    @cached_property
+    def id_limit(self) -> int:
+        """One more than the highest id. It is above the size of a vocabulary that has gaps."""
+        return max(self.ids.values(), default=-1) + 1
+
+    @cached_property
+    def _text_of_id(self) -> np.ndarray:
+        texts = np.full(self.id_limit, b"", object)
+        for token, id_ in self.ids.items():
+            texts[id_] = self._text(token)
+        for id_, added in self.tokenizer.get_added_tokens_decoder().items():
+            texts[id_] = added.content.encode()
+        return texts
+
+    def encode(self, texts: list[str]) -> list[np.ndarray]:
+        return [np.array(encoding.ids, np.int32) for encoding in encode(self.tokenizer, texts)]
+
+    def loses(self, text: str, ids: np.ndarray) -> bool:
+        """Whether the ids fail to spell the text. What the normalizer changes, and a space put first, are no loss."""
+        spelled = b"".join(self._text_of_id[ids].tolist())
+        if text.encode() in (spelled, spelled.removeprefix(b" ")):
+            return False
+        if self._normalizer is None:
+            return True
+        normal = self._normalizer.normalize_str(text)
+        if self.is_byte_level and self._normalizer.normalize_str("ש") != "ש":  # The normalizer spells the bytes.
+            wanted = unspell(normal)
+        else:
+            wanted = (normal if self.is_byte_level else normal.replace(self.space or " ", " ")).encode()
+        return wanted not in (spelled, spelled.removeprefix(b" "))
 
     def _text(self, token: str) -> bytes:
         continues = bool(self.prefix) and token.startswith(self.prefix) and token != self.prefix

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, fields, replace
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 from ...core.errors import ByteSpanError, check_choice, check_integer
 
@@ -82,6 +82,49 @@ _TINY = replace(
 )
 PRESETS = {"tiny": _TINY, "small": _SMALL, "paper": RunSettings()}
 
+
+@dataclass(frozen=True)
+class ComparisonSettings(RunSettings):
+    """For models over a tokenizer's ids. `max_steps` is the budget of compute, and `train_bytes` that of text."""
+
+    train_bytes: int = 0
+
+
+COMPARISON_PRESETS = {
+    "cpu": ComparisonSettings(
+        num_layers=2,
+        num_heads=4,
+        hidden_size=128,
+        intermediate_size=384,
+        context=64,
+        stride=64,
+        batch_size=38,
+        micro_batch_size=38,
+        max_steps=1200,
+        train_bytes=12_000_000,
+        learning_rate=3e-3,
+        warmup_fraction=0.05,
+        decay_fraction=0.25,
+        eval_bytes=1_000_000,
+    ),
+    "gpu": ComparisonSettings(
+        num_layers=8,
+        num_heads=8,
+        hidden_size=512,
+        intermediate_size=1536,
+        context=512,
+        batch_size=128,
+        micro_batch_size=32,
+        max_steps=7000,
+        train_bytes=2_000_000_000,
+        learning_rate=1e-3,
+        warmup_fraction=0.05,
+        decay_fraction=0.25,
+        eval_bytes=20_000_000,
+    ),
+}
+_Settings = TypeVar("_Settings", bound=RunSettings)
+
 # These change how a run is carried out and watched, not what it learns, so a resumed run may alter them.
 ADJUSTABLE = ("stride", "micro_batch_size", "checkpoint_steps", "eval_steps")
 _FRACTIONS = ("warmup_fraction", "decay_fraction")
@@ -91,8 +134,11 @@ _MAY_BE_ZERO = ("seed", "beta1", "beta2", "weight_decay", *_FRACTIONS)
 def choose_settings(preset: str, overrides: dict[str, Any]) -> RunSettings:
     """A preset with some values replaced. None leaves a value as it is."""
     check_choice("preset", preset, PRESETS)
-    base = PRESETS[preset]
-    kinds = {field.name: field.type for field in fields(RunSettings)}
+    return override(PRESETS[preset], overrides)
+
+
+def override(base: _Settings, overrides: dict[str, Any]) -> _Settings:
+    kinds = {field.name: field.type for field in fields(base)}
     for name in overrides:
         check_choice("setting", name, kinds)
     given = {name: _checked(name, value, kinds[name]) for name, value in overrides.items() if value is not None}
@@ -122,7 +168,7 @@ def _checked(name: str, value: Any, kind: Any) -> Any:
         return value
     zero = name in _MAY_BE_ZERO
     if kind is int:
-        return check_integer(name, value, 0 if zero else 1, 2**32 - 1)
+        return check_integer(name, value, 0 if zero else 1, 2**63 - 1 if name == "train_bytes" else 2**32 - 1)
     limit = 1.0 if name.startswith("beta") else math.inf
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     if not 0 <= number < limit or (number == 0 and not zero):

@@ -46,6 +46,32 @@ def new_model(settings: RunSettings) -> Any:
         return LlamaForCausalLM(config)
 
 
+def new_optimizer(model: Any, settings: RunSettings) -> Any:
+    parameters = list(model.parameters())
+    return torch.optim.AdamW(
+        [
+            {"params": [parameter for parameter in parameters if parameter.ndim > 1]},
+            {"params": [parameter for parameter in parameters if parameter.ndim == 1], "weight_decay": 0.0},
+        ],
+        betas=(settings.beta1, settings.beta2),
+        eps=settings.epsilon,
+        weight_decay=settings.weight_decay,
+        fused=model.device.type in ("cpu", "cuda"),
+    )
+
+
+def check_gradient(norm: Any, step: int) -> None:
+    if not torch.isfinite(norm):
+        raise ByteSpanError(f"Training diverged at step {step + 1:,}. Start again with a lower learning_rate.")
+
+
+def update_weights(optimizer: Any, learning_rate: float) -> None:
+    for group in optimizer.param_groups:
+        group["lr"] = learning_rate
+    optimizer.step()
+    optimizer.zero_grad()
+
+
 def new_accelerator() -> Accelerator:
     """bf16 on a GPU that has it, unless a launcher or the user's own Accelerator has chosen already."""
     chosen = is_initialized() or "ACCELERATE_MIXED_PRECISION" in os.environ
@@ -93,17 +119,7 @@ class _Run:
     ) -> None:
         self.accelerator, self.examples, self.settings, self.shown = accelerator, examples, settings, shown
         self.model = model.to(accelerator.device)
-        parameters = list(model.parameters())
-        self.optimizer = torch.optim.AdamW(
-            [
-                {"params": [parameter for parameter in parameters if parameter.ndim > 1]},
-                {"params": [parameter for parameter in parameters if parameter.ndim == 1], "weight_decay": 0.0},
-            ],
-            betas=(settings.beta1, settings.beta2),
-            eps=settings.epsilon,
-            weight_decay=settings.weight_decay,
-            fused=accelerator.device.type in ("cpu", "cuda"),
-        )
+        self.optimizer = new_optimizer(self.model, settings)
 
     def finish(self, output: Path | None) -> None:
         settings, record = self.settings, self.model.config.bytespan
@@ -135,12 +151,9 @@ class _Run:
                 accelerator.backward(_losses(wrapped, ids).sum() * scale / (settings.batch_size * settings.context))
         norm = accelerator.clip_grad_norm_(wrapped.parameters(), settings.max_grad_norm)
         # In fp16 an overflow is routine, and the scaler skips that step.
-        if accelerator.scaler is None and not torch.isfinite(norm):
-            raise ByteSpanError(f"Training diverged at step {step + 1:,}. Start again with a lower learning_rate.")
-        for group in self.optimizer.param_groups:
-            group["lr"] = settings.learning_rate_at(step)
-        self.optimizer.step()
-        self.optimizer.zero_grad()
+        if accelerator.scaler is None:
+            check_gradient(norm, step)
+        update_weights(self.optimizer, settings.learning_rate_at(step))
 
     @torch.no_grad()
     def _held_out_bits_per_byte(self) -> float:
