@@ -1,21 +1,29 @@
 """The trainer's settings: their defaults, their checks, and what follows from them."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, asdict, dataclass, fields
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
-from tokenizers import AddedToken
+from tokenizers import AddedToken, Regex
+from tokenizers.normalizers import Normalizer
+from tokenizers.pre_tokenizers import PreTokenizer
+from tokenizers.processors import PostProcessor
 
 from .core.errors import ByteSpanError, check_choice, check_integer, check_number
-from .core.limits import MAX_PRETOKEN_BYTES, MAX_VOCAB_SIZE
+from .core.limits import MAX_PRETOKEN_BYTES, MAX_PRETOKEN_CHARACTERS, MAX_VOCAB_SIZE
 from .core.parallel import thread_count
 from .core.progress import FORMATS, Progress
 from .spans.budget import DEFAULT_BUDGET, MIN_BUDGET
 from .spans.constraints import CONSTRAINTS
 from .spans.counts import CountSettings
 from .tokenizer.alphabet import spell
+from .tokenizer.custom import describe_pre_tokenizer
+from .tokenizer.normalizer import describe_normalizer
+from .tokenizer.pipeline import Pipeline
 from .tokenizer.special import ROLES, check_special_token, usual_roles
+from .tokenizer.template import post_processor
 from .tokenizer.tokens import base_tokens, spelling
 from .vocab import METHODS
 from .vocab.request import VocabRequest
@@ -23,6 +31,14 @@ from .vocab.request import VocabRequest
 DEFAULT_SPECIAL_TOKENS = ("<|padding|>", "<|endoftext|>", "<|unk|>")
 # Settings that say how a job runs, and are no part of the record of what it made.
 _INCIDENTAL = ("show_progress", "progress_format", "num_threads", "limit_alphabet", "end_of_word_suffix")
+# Unless they are set, these are whatever stored counts were made with.
+INHERITED = ("pre_tokenizer", "max_digits", "normalizer")
+# What people try to set, by habit from `Tokenizer`.
+_INSTEAD = {"post_processor": "template", "pattern": "pre_tokenizer", "prefix": "continuing_subword_prefix"}
+
+
+class UnknownSettingError(ByteSpanError, AttributeError, TypeError):
+    """A name that the trainer does not have, as an attribute or an argument."""
 
 
 @dataclass(repr=False)
@@ -49,6 +65,11 @@ class TrainerSettings:
     seed_fraction: float = 0.5
     boundary_weight: float = 1.0
     balance_by: str | None = None
+    pre_tokenizer: str | Regex | PreTokenizer | None = None
+    max_digits: int | None = None
+    normalizer: str | Normalizer | None = None
+    template: str | Sequence[str] | None = None
+    trim_offsets: bool = False
     add_prefix_space: bool = False
     num_threads: int | None = None
     memory_budget: int = DEFAULT_BUDGET
@@ -67,9 +88,22 @@ class TrainerSettings:
         self.initial_alphabet = list(self.initial_alphabet or ())
         self._check()
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Users' subclasses may keep whatever they like.
+        if type(self).__module__.startswith(f"{__package__}.") and not hasattr(type(self), name):
+            raise UnknownSettingError(_no_such_setting(type(self).__name__, name))
+        super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        if isinstance(self.pre_tokenizer, Regex):  # Which cannot be pickled itself.
+            return vars(self) | {"pre_tokenizer": describe_pre_tokenizer(self.pre_tokenizer)}
+        return vars(self)
+
     def __repr__(self) -> str:
         defaults = vars(TrainerSettings())
-        changed = {name: value for name, value in vars(self).items() if name == "vocab_size" or value != defaults[name]}
+        changed = {
+            name: value for name, value in vars(self).items() if name == "vocab_size" or value != defaults.get(name)
+        }
         return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in changed.items())})"
 
     def _check(self) -> None:
@@ -103,8 +137,12 @@ class TrainerSettings:
                 _check_text(name, getattr(self, name))
         for character in self.initial_alphabet or ():
             _check_text("initial_alphabet", character)
+        if self.max_digits is not None:
+            check_integer("max_digits", self.max_digits, 1, MAX_PRETOKEN_CHARACTERS)
+        pipeline = self._pipeline()
         for token in self._special_tokens():
-            check_special_token(str(token), self._prefix)
+            check_special_token(token, pipeline)
+        self._post_processor()
         check_integer("vocab_size", self.vocab_size, 1, MAX_VOCAB_SIZE)
         if (size := self._request().size) < 0:
             raise ByteSpanError(
@@ -143,6 +181,21 @@ class TrainerSettings:
         others = [name for name in names if name not in roles.values()]
         return roles | ({"additional_special_tokens": others} if others else {})
 
+    def _pipeline(self) -> Pipeline:
+        usual = "words" if self.method == "pruning" else "gpt2"
+        return Pipeline(
+            normalizer=describe_normalizer(self.normalizer),
+            pre_tokenizer=usual if self.pre_tokenizer is None else describe_pre_tokenizer(self.pre_tokenizer),
+            max_digits=None if self.max_digits is None else int(self.max_digits),
+            add_prefix_space=bool(self.add_prefix_space),
+            continuing_subword_prefix=self._prefix,
+            special_tokens=tuple(sorted(map(str, self._special_tokens()))),
+        )
+
+    def _post_processor(self) -> PostProcessor:
+        names = [str(token) for token in self._special_tokens()]
+        return post_processor(self.template, names, bool(self.trim_offsets), bool(self.add_prefix_space))
+
     def _count_settings(self) -> CountSettings:
         """A threshold that is still to be found is None, with its percentile set."""
         incremental = self.method == "incremental"
@@ -155,9 +208,8 @@ class TrainerSettings:
             incremental=incremental,
             threshold=float(np.float32(self.threshold)) if given else None,
             balance_by=self.balance_by or None,
-            add_prefix_space=bool(self.add_prefix_space),
-            special_tokens=tuple(sorted(map(str, self._special_tokens()))),
-            continuing_subword_prefix=self._prefix,
+            **asdict(self._pipeline()),
+            pattern_is_default=self.pre_tokenizer is None,
             threshold_percentile=float(self.threshold_percentile) if has_threshold and not given else None,
         )
 
@@ -184,14 +236,21 @@ class TrainerSettings:
             progress=self._progress,
         )
 
-    def _record(self) -> dict[str, Any]:
+    def _record(self, pipeline: Pipeline) -> dict[str, Any]:
         """The settings as JSON values, for the tokenizer's card."""
         record = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in _INCIDENTAL}
         record |= {"constraint": self._constraint, "initial_alphabet": sorted(self._characters())}
+        record |= {name: getattr(pipeline, name) for name in INHERITED}
         record |= {"special_tokens": [str(token) for token in self._special_tokens()]}
         record |= {role: str(token) for role, token in self._given_roles().items()}
         plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in record.items()}
         return {name: value for name, value in plain.items() if value is not None or name not in ROLES}
+
+
+def _no_such_setting(owner: str, name: str) -> str:
+    close = get_close_matches(_INSTEAD.get(name, name), [field.name for field in fields(TrainerSettings)], 1)
+    fix = f"Did you mean {close[0]!r}?" if close else f"help({owner}) lists them."
+    return f"{owner} has no setting {name!r}. {fix}"
 
 
 def _check_text(name: str, value: Any) -> None:

@@ -13,15 +13,17 @@ from .core.parallel import thread_count
 from .corpus.batches import StatsColumns, signal_columns
 from .corpus.columns import find_column, group_column
 from .corpus.inputs import RaySource, as_source
+from .corpus.normalized import normalized
 from .corpus.source import Source
 from .corpus.spool import repeatable
 from .lm.base import ByteLM
-from .settings import TrainerSettings
+from .settings import INHERITED, TrainerSettings
 from .spans.counting import Passes
 from .spans.counts import SpanCounts, add_counts
 from .spans.stored import counts_files
 from .spans.threshold import find_percentile
 from .tokenizer.assembly import assemble
+from .tokenizer.special import check_special_token
 from .vocab import METHODS
 
 if TYPE_CHECKING:
@@ -62,6 +64,12 @@ class ByteSpanTrainer(TrainerSettings):
         seed_fraction: The share of the vocabulary, byte tokens included, that "seeding" fills by frequency.
         boundary_weight: For "pruning": what it costs, in tokens, to cut a word where the signal does not.
         balance_by: A column of labels, such as languages, whose groups get equal weight.
+        pre_tokenizer: Where text is cut before the vocabulary sees it: "words", "gpt2", "cl100k", "o200k", "none", a
+            `tokenizers.Regex`, or any pre-tokenizer that drops no text. Unset: "words" for "pruning", else "gpt2".
+        max_digits: Cut numbers into groups of at most this many digits.
+        normalizer: "nfc", "nfkc", or any normalizer of `tokenizers`. Decoding gives the normalized text.
+        template: Special tokens around a text, as in "<s> $A </s>", or a pair of those for one text and for two.
+        trim_offsets: Offsets leave out a token's leading space, which whole-word masking needs.
         add_prefix_space: Open each text with a space, unless it has one. Decoding keeps that space.
         num_threads: Unset: one for each core. The result does not depend on it.
         memory_budget: Bytes for the count table and the method's working arrays.
@@ -173,6 +181,7 @@ class ByteSpanTrainer(TrainerSettings):
         self._check()
         source = as_source(texts)
         source.num_rows = source.num_rows or length
+        source = normalized(source, self._pipeline().normalize)
         group = group_column(source.columns, self.balance_by or None)
         threads = thread_count(self.num_threads)
         with scoring_plan(source, lm, self.signal, group, threads, self._progress) as (source, columns, model, signal):
@@ -186,11 +195,12 @@ class ByteSpanTrainer(TrainerSettings):
     def _passes(self, dataset: Any, several: bool) -> Iterator["Passes | RayPasses"]:
         source = as_source(dataset)
         names = StatsColumns.find(source.columns, self.signal, self.balance_by or None)
-        passes = Passes(source, names, thread_count(self.num_threads), self._progress)
+        is_normalized = source.provenance().get("normalizer") == self._pipeline().normalizer
+        passes = Passes(source, names, thread_count(self.num_threads), self._progress, is_normalized)
         if isinstance(source, RaySource):
             from .spans.cluster import RayPasses
 
-            yield RayPasses.over(source, names, several)
+            yield RayPasses.over(source, names, several, is_normalized)
         elif several:
             with repeatable(source, names.columns) as again:
                 yield replace(passes, source=again)
@@ -213,18 +223,23 @@ class ByteSpanTrainer(TrainerSettings):
             self._warn_of_shortfall(request.size - len(tokens), request.min_frequency)
         backend = assemble(
             [*request.base, *tokens],
+            counts.settings,
             self._special_tokens(),
-            self._prefix,
             roles.get("unk_token"),
-            self.add_prefix_space,
+            self._post_processor(),
         )
         data = counts.provenance | {"documents": counts.documents, "bytes": counts.bytes}
-        return _wrapper()(backend, roles, {"settings": self._record(), "threshold": threshold, "data": data})
+        return _wrapper()(
+            backend, roles, {"settings": self._record(counts.settings), "threshold": threshold, "data": data}
+        )
 
     def _check_counts(self, counts: SpanCounts) -> None:
         if not isinstance(counts, SpanCounts):
             raise ByteSpanError(f"Expected SpanCounts, from count() or SpanCounts.load(), not {type(counts).__name__}.")
         wanted, found = self._count_settings(), counts.settings
+        wanted = replace(wanted, **{name: getattr(found, name) for name in INHERITED if getattr(self, name) is None})
+        for token in self._special_tokens():
+            check_special_token(token, wanted)
         # Shards are counted with a given threshold, which a trainer that asks for nothing else takes over.
         if wanted.threshold_percentile == (
             TrainerSettings.threshold_percentile if found.threshold_percentile is None else found.threshold_percentile

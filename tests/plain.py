@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -12,18 +13,24 @@ from bytespan_hf.tokenizer.pretokens import PreTokenizer
 
 AWKWARD = ["#", "##", " ", "  ", "\n", "\t", "\r\n", "\0", "\x1f", "\x85", "\xa0", "\u3000", "'", "'s", "'ll", "'re"]
 AWKWARD += ["a", "word", "Z", "1", "٣", ".", "!", "é", "e\u0301", "中", "文", "ก", "😀", "Ġ", "<", "|>", "_"]
+AWKWARD += ["’", "\u0301", "\u200d", "ि", "ǅ", "ʰ", "WORD", "'LL", "'ſ", "/", "\r", "123", "\ufe0f", "\U000e0100"]
 awkward_texts = st.lists(
     st.one_of(
         st.sampled_from(AWKWARD),
         st.characters(codec="utf-8"),
-        st.builds(str.__mul__, st.sampled_from(AWKWARD), st.sampled_from([3, 9, 17, 63, 64, 65, 66, 130])),
+        st.builds(str.__mul__, st.sampled_from(AWKWARD), st.sampled_from([3, 8, 9, 17, 63, 64, 65, 66, 130])),
     ),
     max_size=12,
 ).map("".join)
 
 
-def pretokens(text, prefix="##"):
-    return [unspell(piece) for piece, _ in PreTokenizer(prefix).component().pre_tokenize_str(text)]
+@cache
+def _component(*settings):
+    return PreTokenizer(*settings).component()
+
+
+def pretokens(text, prefix="##", pattern="gpt2", max_digits=None):
+    return [unspell(piece) for piece, _ in _component(prefix, pattern, max_digits).pre_tokenize_str(text)]
 
 
 def joins(word, values, index, constraint, threshold, margin):
@@ -37,18 +44,20 @@ def joins(word, values, index, constraint, threshold, margin):
     return falls or (constraint == "combined" and now < threshold)
 
 
-def cut_words(text, values, constraint, threshold=0, margin=0):
+def cut_words(text, values, constraint, threshold=0, margin=0, pattern="gpt2"):
     """Each pre-token, as a tuple of its spans."""
     position = 0
-    for word in pretokens(text):
+    for word in pretokens(text, pattern=pattern):
         own = values[position : position + len(word)]
         cuts = [i for i in range(1, len(word)) if not joins(word, own, i, constraint, np.float32(threshold), margin)]
         yield tuple(word[start:end] for start, end in pairwise([0, *cuts, len(word)]))
         position += len(word)
 
 
-def word_counts(rows, constraint, threshold=0):
-    return Counter(word for row in rows for word in cut_words(row["text"], row["surprisal"], constraint, threshold))
+def word_counts(rows, constraint, threshold=0, pattern="gpt2"):
+    return Counter(
+        word for row in rows for word in cut_words(row["text"], row["surprisal"], constraint, threshold, 0, pattern)
+    )
 
 
 def span_counts(words):

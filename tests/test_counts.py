@@ -37,7 +37,7 @@ def scored(texts, seed=0):
 def test_counts_match_a_plain_count(texts, constraint):
     table = scored(texts * 3)
     counts = trainer(constraint=constraint, threshold=1).count(table)
-    assert plain.table_of(counts) == plain.word_counts(table.to_pylist(), constraint, 1)
+    assert plain.table_of(counts) == plain.word_counts(table.to_pylist(), constraint, 1, "words")
 
 
 @given(st.lists(plain.awkward_texts, min_size=1, max_size=4), st.sampled_from(["global", "combined"]))
@@ -177,9 +177,9 @@ def test_a_damaged_file_is_named(saved, share, flip):
     ("name", "value"), [("lengths", 0), ("lengths", 999), ("tags", 1 << 20), ("tags", 0), ("counts", -1), ("cuts", 0)]
 )
 def test_impossible_arrays_are_refused_even_with_a_right_checksum(saved, tmp_path, name, value):
-    header, arrays = storage.load_arrays(saved, "span counts", 1, counts_module._ARRAYS)
+    header, arrays = storage.load_arrays(saved, "span counts", 2, counts_module._ARRAYS)
     arrays[name][0] = value
-    storage.save_arrays(tmp_path / "bad.counts", "span counts", 1, header, arrays)
+    storage.save_arrays(tmp_path / "bad.counts", "span counts", 2, header, arrays)
     with pytest.raises(ByteSpanError, match=r"bad\.counts is damaged"):
         SpanCounts.load(tmp_path / "bad.counts")
 
@@ -195,3 +195,22 @@ def test_stored_counts_of_version_1_still_open(method):
     counts = SpanCounts.load(FIXTURES / f"v1-{method}.counts")
     rows = json.loads((FIXTURES / "v1-rows.json").read_text(encoding="utf-8"))
     assert counts == trainer(method=method, threshold=1.0, balance_by="language").count(rows)
+
+
+def test_stored_counts_of_version_2_still_open():
+    rows = json.loads((FIXTURES / "v1-rows.json").read_text(encoding="utf-8"))
+    counts = trainer(threshold=1.0, pre_tokenizer="regex: ?[^ ]+", max_digits=2, normalizer="nfc").count(rows)
+    assert SpanCounts.load(FIXTURES / "v2.counts") == counts
+
+
+@pytest.mark.filterwarnings("ignore:The vocabulary has")
+def test_counts_of_version_1_train_with_their_own_pattern_and_add_to_default_counts():
+    old, settings = SpanCounts.load(FIXTURES / "v1-frequency.counts"), {"threshold": 1.0, "balance_by": "language"}
+    assert trainer(**settings).train_from_counts(old).training_record["settings"]["pre_tokenizer"] == "gpt2"
+
+    rows = scored(["मेरी किताबें it's\n    so", "('a') the cat"]).append_column("language", pa.array(["hi", "en"]))
+    new, expected = trainer(**settings).count(rows), old + trainer(pre_tokenizer="gpt2", **settings).count(rows)
+    with pytest.warns(UserWarning, match="cut again to match"):
+        assert old + new == new + old == expected
+    with pytest.raises(ByteSpanError, match="pre_tokenizer='gpt2', another 'words'"):
+        old + trainer(pre_tokenizer="words", **settings).count(rows)

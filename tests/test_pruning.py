@@ -37,7 +37,7 @@ def prepared(texts, seed=0, **settings):
 @given(corpora, st.integers(1, 3), st.integers(2, 9), st.sampled_from(["##", ""]))
 def test_candidates_are_whole_words_and_shared_strings(texts, min_frequency, longest, prefix):
     settings = {"min_frequency": min_frequency, "max_token_length": longest, "continuing_subword_prefix": prefix}
-    words = Counter(word for text in texts for word in plain.pretokens(text))
+    words = Counter(word for text in texts for word in plain.pretokens(text, pattern="words"))
     places, occurrences = Counter(), Counter()
     for word, count in words.items():
         for start in range(len(word)):

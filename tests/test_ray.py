@@ -148,3 +148,12 @@ def test_the_example(cluster, texts, capsys):
 def test_the_process_that_would_call_out_is_not_started(cluster):
     assert "raylet" in cluster.head_node.all_processes
     assert "dashboard" not in cluster.head_node.all_processes
+
+
+@pytest.mark.filterwarnings("ignore:The vocabulary has")
+def test_the_users_pattern_and_normalizer_apply_on_the_cluster(ray, texts, lm):
+    table = pa.table({"text": [text.replace("fi", "ﬁ") for text in texts[:12]]})
+    chosen = trainer(pre_tokenizer="regex: ?[^ ]+", normalizer="nfkc", threshold=1)
+    assert chosen.count_text(in_blocks(ray, table, 2), lm) == chosen.count_text(texts[:12], lm)
+    with pytest.raises(ByteSpanError, match="normalizer would change"):
+        chosen.count(in_blocks(ray, score_dataset(table, lm, show_progress=False).data.table, 2))

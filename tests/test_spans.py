@@ -1,4 +1,4 @@
-from itertools import accumulate
+from itertools import accumulate, product
 
 import numpy as np
 import plain
@@ -6,35 +6,97 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from plain import awkward_texts
-from tokenizers.pre_tokenizers import ByteLevel
+from tokenizers import Regex
+from tokenizers.pre_tokenizers import ByteLevel, Digits, Sequence, Split
 
 from bytespan_hf import ByteSpanError, segment
 from bytespan_hf.spans.threshold import threshold_of
 from bytespan_hf.tokenizer.alphabet import spell
+from bytespan_hf.tokenizer.custom import describe_pre_tokenizer
+from bytespan_hf.tokenizer.patterns import PRESETS
 from bytespan_hf.tokenizer.pretokens import PreTokenizer, count_pretokens
 
 BYTE_LEVEL = ByteLevel(add_prefix_space=False)
+CUSTOM = describe_pre_tokenizer(Sequence([Split(Regex(r"\s+|é"), "merged_with_next"), Digits()]))
 
 
 def test_the_alphabet_is_bytelevels():
     assert sorted(spell(bytes(range(256)))) == sorted(ByteLevel.alphabet())
 
 
-@settings(max_examples=400)
-@given(awkward_texts, st.sampled_from(["##", "##", "", "▁", "a", "Ġ", "#", "'s", "ä", "ä¸", "Ã©"]))
-def test_the_kernel_cuts_where_the_shipped_pretokenizer_does(text, prefix):
-    assert PreTokenizer(prefix).split(text.encode()) == plain.pretokens(text, prefix)
+@pytest.mark.parametrize("pattern", [*PRESETS, pytest.param(CUSTOM, id="custom")])
+@settings(max_examples=300)
+@given(
+    text=awkward_texts,
+    prefix=st.sampled_from(["##", "##", "", "▁", "a", "Ġ", "#", "'s", "ä", "ä¸", "Ã©"]),
+    max_digits=st.sampled_from([None, None, 1, 3]),
+)
+def test_the_kernel_cuts_where_the_shipped_pretokenizer_does(pattern, text, prefix, max_digits):
+    expected = plain.pretokens(text, prefix, pattern, max_digits)
+    assert PreTokenizer(prefix, pattern, max_digits).split(text.encode()) == expected
 
 
-def test_the_kernel_agrees_on_every_code_point():
-    characters = [chr(code) for code in range(0x110000) if not 0xD800 <= code < 0xE000]
-    # In order, characters of one class form runs, so one that is misjudged moves a cut. The letter, digit and
-    # punctuation mark before each run then tell its class apart from the others.
-    text = "".join(characters)
-    runs = PreTokenizer("##").split(text.encode())
-    assert runs == plain.pretokens(text)
-    probes = "".join(f"a{first}\n1{first}\n.{first}\n" for first in (run.decode()[0] for run in runs))
-    assert PreTokenizer("##").split(probes.encode()) == plain.pretokens(probes)
+@pytest.mark.parametrize("pattern", PRESETS)
+def test_the_kernel_agrees_on_every_short_sequence_of_classes(pattern):
+    text = "0".join(map("".join, product("aA中\u0301\u200d1 \t\n'’/.s", repeat=4)))
+    assert PreTokenizer("##", pattern).split(text.encode()) == plain.pretokens(text, "##", pattern)
+
+
+@pytest.mark.parametrize("pattern", PRESETS)
+def test_the_kernel_agrees_on_every_code_point(pattern):
+    # In order, characters of one class form runs, so one that is misjudged moves a cut. The characters around the
+    # first of each run then tell its class apart from the others.
+    text = "".join(chr(code) for code in range(0x110000) if not 0xD800 <= code < 0xE000)
+    runs = PreTokenizer("##", pattern, 5).split(text.encode())
+    assert runs == plain.pretokens(text, "##", pattern, 5)
+    firsts = (run.decode()[0] for run in runs)
+    probes = "".join(
+        f"a{first}a\n1{first}A\n.{first}\n"
+        for first in firsts
+        if ord(first) < 0x32400 or "\U000e0000" <= first < "\U000e0300"
+    )
+    assert PreTokenizer("##", pattern, 5).split(probes.encode()) == plain.pretokens(probes, "##", pattern, 5)
+
+
+@settings(max_examples=300)
+@given(st.lists(st.one_of(st.sampled_from(plain.AWKWARD), st.characters(codec="utf-8")), max_size=4).map("".join))
+def test_words_cuts_depend_only_on_the_two_characters_beside_them(text):
+    words = PreTokenizer("", "words")
+    cuts = set(accumulate(len(word.decode()) for word in words.split(text.encode())))
+    for place in range(1, len(text)):
+        assert (place in cuts) == (len(words.split(text[place - 1 : place + 1].encode())) == 2)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "expected"),
+    [
+        ("words", "It|'s| किताबें|,| 12345|\n|helloWorld|:|\n    x|('a|')| ❤️"),
+        ("gpt2", "It|'s| क|ि|त|ा|ब|ें,| 12345|\n|helloWorld|:|\n   | x|('|a|')| ❤️"),
+        ("cl100k", "It|'s| क|ित|ाब|ें,| |123|45|\n|helloWorld|:\n|   | x|('|a|')| ❤️"),
+        ("o200k", "It's| किताबें|,| |123|45|\n|hello|World|:\n|   | x|('|a|')| ❤️"),
+        ("none", "It's किताबें, 12345\nhelloWorld:\n    x('a') ❤️"),
+    ],
+)
+def test_what_each_preset_does(pattern, expected):
+    pieces = PreTokenizer("##", pattern).split(expected.replace("|", "").encode())
+    assert b"|".join(pieces).decode() == expected
+
+
+CONTRACTION = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)"
+UPPER, LOWER, LEAD = r"[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]", r"[\p{Ll}\p{Lm}\p{Lo}\p{M}]", r"[^\r\n\p{L}\p{N}]?"
+REST = r"|\p{N}{1,3}| ?[^\s\p{L}\p{N}]+[\r\n%s]*|\s*[\r\n]+|\s+(?!\S)|\s+"
+PUBLISHED = {
+    "cl100k": rf"{CONTRACTION}|{LEAD}\p{{L}}+" + REST % "",
+    "o200k": f"{LEAD}{UPPER}*{LOWER}+{CONTRACTION}?|{LEAD}{UPPER}+{LOWER}*{CONTRACTION}?" + REST % "/",
+}
+
+
+@pytest.mark.parametrize("pattern", PUBLISHED)
+@settings(max_examples=200)
+@given(text=st.lists(st.sampled_from(plain.AWKWARD), max_size=12).map("".join))
+def test_short_runs_are_cut_as_the_published_patterns_cut_them(pattern, text):
+    expected = [piece.encode() for piece, _ in Split(Regex(PUBLISHED[pattern]), "isolated").pre_tokenize_str(text)]
+    assert PreTokenizer("", pattern).split(text.encode()) == expected
 
 
 @settings(max_examples=300)
@@ -52,9 +114,9 @@ def test_ordinary_words_stay_whole():
     assert PreTokenizer("##").split("".join(words).encode()) == [word.encode() for word in words]
 
 
-@given(st.binary(max_size=300))
-def test_broken_utf8_is_cut_without_loss(data):
-    assert b"".join(PreTokenizer("##").split(data)) == data
+@given(st.binary(max_size=300), st.sampled_from([*PRESETS, CUSTOM]))
+def test_broken_utf8_is_cut_without_loss(data, pattern):
+    assert b"".join(PreTokenizer("##", pattern).split(data)) == data
 
 
 @settings(max_examples=200)

@@ -19,6 +19,10 @@ Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
 NumThreads = Annotated[
     int | None, typer.Option("--num-threads", metavar="N", min=1, help="Threads to use. Default: one for each core.")
 ]
+Normalizer = Annotated[
+    str | None,
+    typer.Option("--normalizer", metavar="NAME", help="nfc, nfkc, or a normalizer's JSON from a tokenizer.json."),
+]
 RayAddress = Annotated[
     str | None,
     typer.Option("--ray-address", metavar="ADDRESS", help='Work on this running Ray cluster: HOST:PORT, or "auto".'),

@@ -35,6 +35,7 @@ def score(
     shard_bytes: Annotated[
         int | None, typer.Option(metavar="N", min=1, help="Text in a shard. Default: 64 MiB, 4 MiB for a Transformer.")
     ] = None,
+    normalizer: options.Normalizer = None,
     ray_address: options.RayAddress = None,
     num_threads: options.NumThreads = None,
     quiet: options.Quiet = False,
@@ -54,4 +55,15 @@ def score(
     if lm is not None:
         model = load_lm(lm, subfolder, revision=revision, context=context, stride=stride, device=device)
     running: dict[str, Any] = {"shard_bytes": shard_bytes, "ray_address": ray_address, "num_threads": num_threads}
-    print(score_files(files, output, model, signal or "surprisal", show_progress=not quiet, **running, **reading))
+    print(
+        score_files(
+            files,
+            output,
+            model,
+            signal or "surprisal",
+            normalizer=normalizer,
+            show_progress=not quiet,
+            **running,
+            **reading,
+        )
+    )

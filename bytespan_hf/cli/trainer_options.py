@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from ..core.errors import ByteSpanError
-from .options import NumThreads, option, option_group
+from .options import Normalizer, NumThreads, option, option_group
 
 # Each option's type and help. None of them has a default here: what is not given is left to the trainer.
 _COUNTING: dict[str, tuple[Any, str]] = {
@@ -17,6 +17,15 @@ _COUNTING: dict[str, tuple[Any, str]] = {
     "threshold_percentile": (float, "The percentile to take without --threshold. Default: 30."),
     "margin": (float, "How far the signal may rise within a span. Default: 0."),
     "balance_by": (str, "A column of labels, such as languages, whose groups get equal weight."),
+    "pre_tokenizer": (
+        str,
+        "words, gpt2, cl100k, o200k, none, regex:PATTERN, or a pre-tokenizer's JSON from a tokenizer.json. "
+        "Default: words for pruning, else gpt2.",
+    ),
+    "max_digits": (int, "Cut numbers into groups of at most this many digits."),
+    "template": (list[str], "Special tokens around a text, as in '<s> $A </s>'. Repeat it to give one for two texts."),
+    "trim_offsets": (bool, "Offsets leave out a token's leading space."),
+    "no_prefix": (bool, "Give each token one form, with no ## prefix. Best for a model that will be served."),
     "add_prefix_space": (bool, "Open each text with a space, unless it has one."),
     "continuing_subword_prefix": (str, "Marks tokens that continue a word. Default: ##."),
     "special_tokens": (list[str], "Repeat for each. Default: <|padding|>, <|endoftext|> and <|unk|>."),
@@ -39,13 +48,18 @@ _LEARNING: dict[str, tuple[Any, str]] = {
 def with_trainer_options(learning: bool) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """The trainer's arguments, as `settings`."""
     specs = _COUNTING | _LEARNING if learning else _COUNTING
-    return option_group("settings", {name: option(name, *specs[name]) for name in specs} | {"num_threads": NumThreads})
+    return option_group(
+        "settings",
+        {name: option(name, *specs[name]) for name in specs} | {"normalizer": Normalizer, "num_threads": NumThreads},
+    )
 
 
 def trainer_arguments(settings: dict[str, Any], quiet: bool) -> dict[str, Any]:
     arguments = dict(settings)
     if "threshold" in arguments and "threshold_percentile" in arguments:
         raise ByteSpanError("--threshold and --threshold-percentile both set the threshold. Give one of them.")
+    if arguments.pop("no_prefix", False) and arguments.setdefault("continuing_subword_prefix", ""):
+        raise ByteSpanError("--no-prefix and --continuing-subword-prefix both set the prefix. Give one of them.")
     arguments["initial_alphabet"] = list("".join(arguments.get("initial_alphabet", ())))
     arguments["show_progress"] = not quiet
     return arguments

@@ -7,5 +7,5 @@ MAX_GROUPS = 1 << 16
 
 # WordPiece matching is worse than quadratic in a pre-token's length, so longer runs are cut.
 MAX_PRETOKEN_CHARACTERS = 64
-# An opening space, then characters of up to four bytes. No token can be longer.
-MAX_PRETOKEN_BYTES = 1 + 4 * MAX_PRETOKEN_CHARACTERS
+# A pre-token joins a few such runs, such as white space and a word, of characters of up to four bytes.
+MAX_PRETOKEN_BYTES = 16 * MAX_PRETOKEN_CHARACTERS

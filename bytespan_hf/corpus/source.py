@@ -41,7 +41,7 @@ class Source(ABC):
     def provenance(self) -> dict[str, Any]:
         """Where the data came from, for cards: JSON values, and never a local path.
 
-        Keys, all optional: "dataset" (a Hub name), "config", "split", "files" (base names), and "lm" (the
-        `describe()` of the model that scored it).
+        Keys, all optional: "dataset" (a Hub name), "config", "split", "files" (base names), "lm" (the
+        `describe()` of the model that scored it) and "normalizer" (what the text went through before that).
         """
         return {}

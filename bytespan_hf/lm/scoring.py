@@ -13,13 +13,16 @@ from ..core.errors import ByteSpanError, require_extra
 from ..core.output import printable
 from ..core.parallel import thread_count
 from ..core.progress import Progress
+from ..corpus.batches import signal_columns
 from ..corpus.building import build_dataset, with_features
 from ..corpus.columns import require_text
 from ..corpus.inputs import RaySource, as_source
+from ..corpus.normalized import normalized, normalized_rows
 from ..corpus.precheck import CheckedCorpus, precheck
 from ..corpus.provenance import mark_description, read_provenance
-from ..corpus.source import Rows
+from ..corpus.source import Rows, Source
 from ..corpus.spool import repeatable
+from ..tokenizer.normalizer import Normalize, describe_normalizer
 from .base import ByteLM, check_signals
 from .crossfit import CrossFitLM
 from .loading import as_lm
@@ -35,6 +38,7 @@ def score_dataset(
     text_column: str | None = None,
     output: str | os.PathLike[str] | None = None,
     subfolder: str | None = None,
+    normalizer: Any = None,
     show_progress: bool = True,
     num_threads: int | None = None,
 ) -> Any:
@@ -49,6 +53,7 @@ def score_dataset(
         lm: A model, or a folder or Hub name for `load_lm`, with its `subfolder` if it has one.
         signals: Any of "surprisal", "entropy", "space_surprisal" and "eos_surprisal".
         output: A folder to stream Parquet shards to. After an interruption, the same call goes on from the last one.
+        normalizer: The one that the trainer will have. The result holds the normalized text, and the signals of that.
 
     >>> from bytespan_hf import NgramLM
     >>> lm = NgramLM.fit(["one café, two cafés"], show_progress=False)
@@ -63,7 +68,8 @@ def score_dataset(
     if isinstance(lm, ByteLM) and subfolder is not None:
         raise ByteSpanError("subfolder applies only when lm is a folder or a Hub name. Omit it.")
 
-    scorer = _DatasetScorer(as_lm(lm, subfolder), signals, text_column, num_threads, Progress.shown(show_progress))
+    normalize, progress = _normalize_with(normalizer), Progress.shown(show_progress)
+    scorer = _DatasetScorer(as_lm(lm, subfolder), signals, text_column, normalize, num_threads, progress)
     if not isinstance(dataset, DatasetDict | IterableDatasetDict):
         return scorer.score(dataset, None if output is None else ShardFolder(output))
     folders = {name: None if output is None else ShardFolder(Path(output, str(name))) for name in dataset}
@@ -77,6 +83,7 @@ def score_files(
     lm: ByteLM | str | os.PathLike[str] | None = None,
     signals: str | Sequence[str] = ("surprisal",),
     *,
+    normalizer: Any = None,
     shard_bytes: int | None = None,
     ray_address: str | None = None,
     show_progress: bool = True,
@@ -96,7 +103,10 @@ def score_files(
     from ..corpus.files import read_files
 
     signals, folder, progress = check_signals(signals), ShardFolder(output), Progress.shown(show_progress)
-    source, earlier = read_files(files, **reading), folder.totals.shards
+    source, earlier = (
+        _to_score(read_files(files, **reading), _normalize_with(normalizer), signals),
+        folder.totals.shards,
+    )
     model = None if lm is None else as_lm(lm)
     with ExitStack() as stack:
         if ray_address is not None:
@@ -120,11 +130,26 @@ def score_files(
     return "\n".join([*lines, f"Shards: {folder.totals.shards:,}{kept} in {printable(os.fspath(output))}"])
 
 
+def _normalize_with(normalizer: Any) -> Normalize | None:
+    return Normalize(description) if (description := describe_normalizer(normalizer)) else None
+
+
+def _to_score(source: Source, normalize: Normalize | None, signals: Sequence[str]) -> Source:
+    stale = [column for column in signal_columns(source.columns) if column not in signals]
+    if normalize and stale:
+        raise ByteSpanError(
+            f"A normalizer moves bytes, so the column {stale[0]!r} would no longer fit the text. "
+            "Remove it, or add it to the signals to be scored."
+        )
+    return normalized(source, normalize)
+
+
 @dataclass(frozen=True)
 class _DatasetScorer:
     lm: ByteLM
     signals: tuple[str, ...]
     text_column: str | None
+    normalize: Normalize | None
     num_threads: int | None
     progress: Progress
 
@@ -139,7 +164,7 @@ class _DatasetScorer:
         if isinstance(dataset, IterableDataset) and folder is None:
             return self._score_lazily(dataset, features)
 
-        source = as_source(dataset, self.text_column)
+        source = _to_score(as_source(dataset, self.text_column), self.normalize, self.signals)
         with ExitStack() as stack:
             lm = self.lm
             if isinstance(source, RaySource):
@@ -178,17 +203,18 @@ class _DatasetScorer:
             features=Features.from_arrow_schema(schema) if features else None,
         )
         scored = scored.with_format(None)
-        scored.info.description = self._description(dataset, read_provenance(dataset))
+        noted = {"normalizer": self.normalize.description} if self.normalize else {}
+        scored.info.description = self._description(dataset, read_provenance(dataset) | noted)
         return scored
 
     def _score_table(self, table: pa.Table, indices: list[int]) -> pa.Table:
         rows = Rows(table.rename_columns(self._renamed(table.column_names)), indices[0])
-        return score_rows(rows, self.lm, self.signals, self.num_threads)
+        return score_rows(normalized_rows(rows, self.normalize), self.lm, self.signals, self.num_threads)
 
     def _renamed(self, columns: list[str]) -> list[str]:
         renamed = as_source(pa.table({name: [] for name in columns}), self.text_column)
         require_text(renamed.columns)
-        return renamed.columns
+        return _to_score(renamed, self.normalize, self.signals).columns
 
     def _description(self, dataset: Any, origin: dict[str, Any]) -> str:
         earlier = getattr(getattr(dataset, "info", None), "description", None) or ""

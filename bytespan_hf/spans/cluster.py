@@ -35,21 +35,24 @@ class RayPasses:
     blocks: Any
     names: StatsColumns
     provenance: dict[str, Any]
+    is_normalized: bool
 
     @classmethod
-    def over(cls, source: RaySource, names: StatsColumns, several: bool) -> "RayPasses":
+    def over(cls, source: RaySource, names: StatsColumns, several: bool, is_normalized: bool) -> "RayPasses":
         blocks = source.blocks(names.columns)
         if several and source.is_scored_lazily:
             with our_errors():
                 blocks = blocks.materialize()
-        return cls(blocks, names, source.provenance())
+        return cls(blocks, names, source.provenance(), is_normalized)
 
     def _partials(self, work: Callable[[Passes], object]) -> Iterator[list[Any]]:
         """References to blocks of pickled results, a few at a time, as they are finished."""
-        names = self.names
+        names, is_normalized = self.names, self.is_normalized
 
         def run(table: pa.Table) -> pa.Table:
-            results = [pickle.dumps(work(Passes(Block(table), names, 1, SILENT)))] if table.num_rows else []
+            results = (
+                [pickle.dumps(work(Passes(Block(table), names, 1, SILENT, is_normalized)))] if table.num_rows else []
+            )
             return pa.table({"partial": pa.array(results, pa.large_binary())})
 
         references: list[Any] = []

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from ..core.errors import ByteSpanError, check_choice, check_number
 from ..core.jit import kernel, read_only
+from ..tokenizer.custom import describe_pre_tokenizer
 from ..tokenizer.pretokens import PreTokenizer
 from .threshold import threshold_of
 
@@ -92,6 +94,7 @@ def segment(
     *,
     margin: float = 0.0,
     threshold_percentile: float = 30,
+    pre_tokenizer: Any = "gpt2",
 ) -> list[bytes]:
     """Cut one text into spans, given one signal value for each of its UTF-8 bytes.
 
@@ -120,6 +123,8 @@ def segment(
     elif constraint != "monotonic":
         threshold = threshold_of(signal, check_number("threshold_percentile", threshold_percentile, 0, 100))
     cuts = rule.cuts(signal, threshold)
-    for starts, ends in PreTokenizer("##").blocks(data, np.array([0]), np.array([len(data)])):
+    for starts, ends in PreTokenizer("##", describe_pre_tokenizer(pre_tokenizer)).blocks(
+        data, np.array([0]), np.array([len(data)])
+    ):
         rule.open_pretokens(cuts, data, signal, starts, ends, threshold)
     return [encoded[start:end] for start, end in pairwise([*np.flatnonzero(cuts), len(data)])]

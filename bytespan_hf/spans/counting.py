@@ -11,13 +11,12 @@ from ..core.parallel import PerThread, imap, stop_if_abandoned
 from ..core.progress import Progress
 from ..corpus.batches import Batch, StatsColumns, group_labels, stats_batch
 from ..corpus.source import Rows, Source
-from ..tokenizer.pretokens import PreTokenizer
 from .budget import Tally
 from .constraints import Constraint
 from .counts import CountSettings, GroupNumbers, SpanCounts, with_totals
 from .entries import GROUP_SHIFT, NO_CUTS, Entries
 from .levels import changes, levels_of
-from .preparing import with_prefix_spaces, without_special_tokens
+from .preparing import check_normalized, with_prefix_spaces, without_special_tokens
 from .threshold import add_to_histogram, empty_histogram
 
 # For a word's spread, a longer document counts as several.
@@ -33,7 +32,7 @@ def entries_of(batch: Batch, tag_of_row: np.ndarray | None, settings: CountSetti
     marks = rule.bars(values) if settings.incremental else rule.cuts(values, settings.threshold)
     levels = np.empty(len(values) if settings.incremental else 0, np.uint16)
     edges, edge_tags = _tags(batch, tag_of_row, with_spread=not settings.incremental)
-    for starts, ends in PreTokenizer(settings.continuing_subword_prefix).blocks(data, batch.starts, batch.ends):
+    for starts, ends in settings.pretokens.blocks(data, batch.starts, batch.ends):
         tags = np.repeat(edge_tags, np.diff(np.searchsorted(starts, edges), append=len(starts)))
         ones = np.ones(len(starts), np.int64)
         if not settings.incremental:
@@ -62,6 +61,8 @@ class Passes:
     names: StatsColumns
     threads: int
     progress: Progress
+    # Whether the text is known to have been through the trainer's normalizer, which need not be idempotent.
+    is_normalized: bool = False
 
     def _each(self, stage: str, work: Callable[[Rows, Batch], None]) -> tuple[int, int, int]:
         """Returns the number of documents, of bytes, and of rows skipped."""
@@ -91,6 +92,8 @@ class Passes:
         groups, lock = GroupNumbers(), threading.Lock()
 
         def add(rows: Rows, batch: Batch) -> None:
+            if not self.is_normalized:
+                check_normalized(rows, batch, settings)
             tag_of_row = None
             if self.names.group is not None:
                 labels, label_of = group_labels(rows, self.names.group, batch.rows)

@@ -1,8 +1,9 @@
 """What a pass over a corpus leaves behind."""
 
 import os
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -13,19 +14,20 @@ from ..core.errors import ByteSpanError
 from ..core.limits import MAX_GROUPS, MAX_PRETOKEN_BYTES
 from ..core.output import atomic_file
 from ..core.storage import damaged, load_arrays, save_arrays
+from ..tokenizer.pipeline import Pipeline
 from .budget import DEFAULT_BUDGET, MIN_BUDGET, Tally, sample_for
 from .entries import BELOW_GROUP, LEVEL_SHIFT, NO_CUTS, Entries
 from .levels import LEVELS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMAT = "span counts"
 _ARRAYS = {"data": np.uint8, "cuts": np.uint8, "lengths": np.uint16, "tags": np.uint32, "counts": np.int64}
 _FACTS = ("documents", "bytes", "skipped", "floor", "memory_budget")
 
 
-@dataclass(frozen=True)
-class CountSettings:
-    """The trainer's settings that shape counts."""
+@dataclass(frozen=True, kw_only=True)
+class CountSettings(Pipeline):
+    """The trainer's settings that shape counts: its pipeline, and how the signal cuts."""
 
     signal: str
     constraint: str
@@ -34,15 +36,19 @@ class CountSettings:
     incremental: bool
     threshold: float | None
     balance_by: str | None
-    add_prefix_space: bool
-    special_tokens: tuple[str, ...]
-    continuing_subword_prefix: str
     # What the threshold was taken from, unless it was given.
     threshold_percentile: float | None = field(default=None, compare=False)
+    # Whether the user left the pattern to us.
+    pattern_is_default: bool = field(default=False, compare=False)
 
     def differences(self, other: "CountSettings") -> list[tuple[str, Any, Any]]:
         pairs = ((name, value, getattr(other, name)) for name, value in asdict(self).items())
-        return [(name, ours, theirs) for name, ours, theirs in pairs if ours != theirs and "percentile" not in name]
+        compared = {each.name for each in fields(self) if each.compare}
+        return [(name, ours, theirs) for name, ours, theirs in pairs if ours != theirs and name in compared]
+
+    @property
+    def can_take_gpt2_cuts(self) -> bool:
+        return self.pre_tokenizer == "words" and self.pattern_is_default and not self.incremental
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,9 +127,11 @@ class SpanCounts:
         try:
             stored = header["settings"]
             settings = CountSettings(**stored | {"special_tokens": tuple(stored["special_tokens"])})
+            settings.pretokens.component()
+            settings.normalizer_component()
             facts = {name: int(header[name]) for name in _FACTS}
             groups, provenance = tuple(map(str, header["groups"])), dict(header["provenance"])
-        except (KeyError, TypeError, ValueError, OverflowError) as error:
+        except Exception as error:  # What `tokenizers` raises for a part that it cannot read.
             raise damaged(path, f"its settings cannot be read ({error!r})") from None
         if not 1 <= facts["floor"] < 2**62 or facts["memory_budget"] < MIN_BUDGET:
             raise damaged(path, "its floor or memory budget is impossible")
@@ -158,11 +166,39 @@ def add_counts(parts: Iterable[SpanCounts]) -> SpanCounts:
         labels = GroupNumbers()
         total = replace(first, documents=0, bytes=0, skipped=0)
         part: SpanCounts | None = first
+        is_mixed = False
         while part is not None:
+            for one, other in ((total.settings, part.settings), (part.settings, total.settings)):
+                if one.can_take_gpt2_cuts and other.pre_tokenizer == "gpt2":
+                    total, part, is_mixed = _labelled_gpt2(total), _labelled_gpt2(part), True
             total = _add_facts(total, part)
             tally.add(part.entries.regrouped(labels.numbers(part.groups)) if part.groups else part.entries)
             part = next(parts, None)
-        return with_totals(total, tally.totals(), labels.labels)
+        total = with_totals(total, tally.totals(), labels.labels)
+    return _with_gpt2_cuts(total) if is_mixed else total
+
+
+def _labelled_gpt2(counts: SpanCounts) -> SpanCounts:
+    return replace(counts, settings=replace(counts.settings, pre_tokenizer="gpt2", pattern_is_default=False))
+
+
+def _with_gpt2_cuts(counts: SpanCounts) -> SpanCounts:
+    """Cut the words again, as GPT-2's pattern does. The other way round is impossible: pieces cannot be rejoined."""
+    warnings.warn(
+        'Some of these counts were made with pre_tokenizer="gpt2", as those of format version 1 were, so the others '
+        'were cut again to match and the sum has that pattern. For "words", count all of the text again.',
+        stacklevel=4,
+    )
+    words = counts.entries.pack()
+    cuts, weights = words.cuts.copy(), np.maximum(words.counts, counts.floor)
+    with Tally(counts.memory_budget) as tally:
+        for starts, ends in counts.settings.pretokens.blocks(words.data, words.starts, words.ends):
+            word = np.searchsorted(words.starts, starts, "right") - 1
+            cuts[starts] = 1
+            if counts.settings.constraint != "global":
+                cuts[starts[(words.data[starts] == ord(" ")) & (ends - starts > 1)] + 1] = 0
+            tally.add(Entries(words.data, cuts, starts, ends, words.tags[word], weights[word]))
+        return with_totals(counts, tally.totals(), counts.groups)
 
 
 def _add_facts(total: SpanCounts, part: SpanCounts) -> SpanCounts:
@@ -171,9 +207,14 @@ def _add_facts(total: SpanCounts, part: SpanCounts) -> SpanCounts:
         raise ByteSpanError(f"These counts cannot be added: one has {name}={ours!r}, another {theirs!r}. {fix}.")
     same_percentile = total.settings.threshold_percentile == part.settings.threshold_percentile
     provenance = {key: value for key, value in total.provenance.items() if part.provenance.get(key) == value}
+    settings = replace(
+        total.settings,
+        threshold_percentile=total.settings.threshold_percentile if same_percentile else None,
+        pattern_is_default=total.settings.pattern_is_default and part.settings.pattern_is_default,
+    )
     return replace(
         total,
-        settings=total.settings if same_percentile else replace(total.settings, threshold_percentile=None),
+        settings=settings,
         documents=total.documents + part.documents,
         bytes=total.bytes + part.bytes,
         skipped=total.skipped + part.skipped,

@@ -4,8 +4,30 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..core.errors import ByteSpanError
 from ..core.jit import kernel, offsets_of, read_only
 from ..corpus.batches import Batch
+from ..corpus.source import Rows
+from ..tokenizer.pipeline import Pipeline
+
+
+def check_normalized(rows: Rows, batch: Batch, pipeline: Pipeline) -> None:
+    """Refuse text that the normalizer would change: its signal would then belong to other bytes."""
+    if (normalize := pipeline.normalize) is None:
+        return
+    view = batch.data.data
+    for start, end, row in zip(batch.starts.tolist(), batch.ends.tolist(), batch.rows.tolist(), strict=True):
+        text = str(view[start:end], "utf-8", "ignore")
+        if (changed := normalize(text)) != text:
+            place = next(
+                place for place in range(len(text) + 1) if text[place : place + 1] != changed[place : place + 1]
+            )
+            raise ByteSpanError(
+                f"{rows.where(row)}: the normalizer would change {text[place : place + 10]!a} to "
+                f"{changed[place : place + 10]!a}, and the signal was scored before that. Score the text again with "
+                f"score_dataset(normalizer={pipeline.normalizer!r}) or `bytespan score --normalizer`, or train on the "
+                "raw text."
+            )
 
 
 def without_special_tokens(batch: Batch, special_tokens: Sequence[str]) -> Batch:

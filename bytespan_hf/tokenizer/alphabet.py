@@ -25,3 +25,7 @@ def spell(data: bytes) -> str:
 def unspell(token: str) -> bytes:
     """The inverse of `spell`. Raises KeyError for a character outside the alphabet."""
     return bytes(_BYTE_OF[character] for character in token)
+
+
+def is_spelling(text: str) -> bool:
+    return all(character in _BYTE_OF for character in text)

@@ -1,24 +1,30 @@
 """A vocabulary in; a lossless WordPiece tokenizer of stock components out."""
 
+import re
 from collections.abc import Sequence
 
-from tokenizers import AddedToken, Regex, Tokenizer, decoders, models, normalizers, processors
+from tokenizers import AddedToken, Regex, Tokenizer, decoders, models, processors
 
 from ..core.limits import MAX_PRETOKEN_BYTES
-from .alphabet import spell, unspell
-from .pretokens import PreTokenizer, literal
+from .alphabet import is_spelling, spell
+from .patterns import literal
+from .pipeline import Pipeline
 from .special import as_special
 from .tokens import Token, spelling
+
+_SPELLED = r"[!-~\x{a1}-\x{ac}\x{ae}-\x{143}]"
+_FALLBACK_BYTE = re.compile(r"<0x..>")
 
 
 def assemble(
     tokens: Sequence[Token],
+    pipeline: Pipeline,
     special_tokens: Sequence[str | AddedToken],
-    prefix: str,
     unknown: str | None,
-    add_prefix_space: bool,
+    post_processor: processors.PostProcessor,
 ) -> Tokenizer:
     """Special tokens take the first ids, and the others follow in order."""
+    prefix = pipeline.continuing_subword_prefix
     names = [str(token) for token in special_tokens]
     spellings = dict.fromkeys([*names, *(spelling(token, prefix) for token in tokens)])
     model = models.WordPiece(
@@ -29,32 +35,33 @@ def assemble(
         max_input_chars_per_word=MAX_PRETOKEN_BYTES,
     )
     tokenizer = Tokenizer(model)
-    if add_prefix_space:
-        # ByteLevel's own option would put a space before every piece that the Split before it has made.
-        tokenizer.normalizer = normalizers.Sequence(
-            [normalizers.Prepend(" "), normalizers.Replace(Regex(r"\A  "), " ")]
-        )
-    tokenizer.pre_tokenizer = PreTokenizer(prefix).component()
-    tokenizer.decoder = _decoder(prefix, names)
-    tokenizer.post_processor = processors.TemplateProcessing(single="$A", pair="$A $B:1")
+    tokenizer.normalizer = pipeline.normalizer_component()
+    tokenizer.pre_tokenizer = pipeline.pretokens.component()
+    tokenizer.post_processor = post_processor
     tokenizer.add_special_tokens([as_special(token) for token in special_tokens])
+    tokenizer.decoder = decoder_for(tokenizer)
     return tokenizer
 
 
-def _decoder(prefix: str, special_tokens: Sequence[str]) -> decoders.Decoder:
+def decoder_for(tokenizer: Tokenizer) -> decoders.Decoder:
+    """The simplest decoder that is exact for this vocabulary and these added tokens."""
+    prefix = tokenizer.model.continuing_subword_prefix
+    added = [token.content for _, token in sorted(tokenizer.get_added_tokens_decoder().items())]
     steps = []
     if prefix:
-        spared = "".join(rf"(?!{literal(name)}\z)" for name in special_tokens if name.startswith(prefix))
-        steps.append(decoders.Replace(Regex(rf"\A{spared}{literal(prefix)}(?=.)"), ""))
-    # ByteLevel would read the é of a special token such as <é> as the spelling of one byte.
-    for name in special_tokens:
-        if not name.isascii() and _is_spelling(name):
-            steps.append(decoders.Replace(Regex(rf"\A{literal(name)}\z"), spell(name.encode())))
-    return decoders.Sequence([*steps, decoders.ByteLevel()])
-
-
-def _is_spelling(text: str) -> bool:
-    try:
-        return bool(unspell(text))
-    except KeyError:
-        return False
+        # ByteFallback has no token to act on. Seeing it, transformers matches stop strings against decoded tokens,
+        # where it would otherwise take the prefix for text.
+        steps = [decoders.ByteFallback()]
+        if any(map(_FALLBACK_BYTE.fullmatch, tokenizer.get_vocab())):
+            hide, restore = (Regex(rf"\A{literal(first)}(?=0x..>\z)") for first in "<\0")
+            steps = [decoders.Replace(hide, "\0"), *steps, decoders.Replace(restore, "<")]
+        # Only what could be a spelling loses its prefix, which spares most tokens that are added later.
+        spared = "".join(rf"(?!{literal(name)}\z)" for name in added if name.startswith(prefix))
+        steps.append(decoders.Replace(Regex(rf"\A{spared}{literal(prefix)}(?={_SPELLED}+\z)"), ""))
+    # ByteLevel would read the é of an added token such as <é> as the spelling of one byte.
+    respelled = [
+        decoders.Replace(Regex(rf"\A{literal(name)}\z"), spell(name.encode()))
+        for name in added
+        if not name.isascii() and is_spelling(name)
+    ]
+    return decoders.Sequence([*steps, *respelled, decoders.ByteLevel()]) if steps or respelled else decoders.ByteLevel()

@@ -1,14 +1,19 @@
 """The transformers tokenizer that training returns."""
 
 import os
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from tokenizers import Tokenizer
+from tokenizers import AddedToken, Tokenizer, models
 from transformers import PreTrainedTokenizerFast
 
+from ..core.errors import ByteSpanError
 from ..core.output import atomic_folder
+from .assembly import decoder_for
 from .config import TOKENIZER_CONFIG, repair_config
+from .special import ROLES, as_special
+from .template import renamed_in
 
 # The stock push_to_hub takes these too, and they change nothing that a tokenizer sends.
 _NO_EFFECT = ("max_shard_size", "safe_serialization", "use_temp_dir")
@@ -69,6 +74,67 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
         from .. import push_to_hub
 
         return push_to_hub(self, repo_id, **{key: value for key, value in options.items() if key not in _NO_EFFECT})
+
+    def add_tokens(self, new_tokens: Any, special_tokens: bool = False) -> int:
+        """Add tokens as transformers does, and teach the decoder those that it would take for spellings of bytes."""
+        backend = self.backend_tokenizer
+        if not isinstance(backend.model, models.WordPiece):
+            return super().add_tokens(new_tokens, special_tokens)
+        known = {token.content for token in backend.get_added_tokens_decoder().values()}
+        names = {str(token) for token in (new_tokens if isinstance(new_tokens, list | tuple) else [new_tokens])} - known
+        for name in sorted(names):
+            if (taken := backend.model.token_to_id(name)) is not None and backend.decode([taken]) != name:
+                raise ByteSpanError(
+                    f"{name!r} cannot be added: it is how the vocabulary spells token {taken}, which stands for other "
+                    "text. Leave it out, or rename it."
+                )
+        # A decoder that the user has put in is theirs.
+        is_ours = names and backend.decoder and backend.decoder.__getstate__() == decoder_for(backend).__getstate__()
+        added = super().add_tokens(new_tokens, special_tokens)
+        if is_ours:
+            backend.decoder = decoder_for(backend)
+        return added
+
+    def train_new_from_iterator(
+        self,
+        text_iterator: Any,
+        vocab_size: int,
+        length: int | None = None,
+        new_special_tokens: Sequence[str | AddedToken] | None = None,
+        special_tokens_map: Mapping[str, str] | None = None,
+        **settings: Any,
+    ) -> "ByteSpanTokenizer":
+        """Train a ByteSpan tokenizer like this one on other text. Further keywords are `ByteSpanTrainer`'s, and `lm`.
+
+        `special_tokens_map` renames special tokens. The threshold and any balancing belong to the old corpus, and are
+        not carried over.
+        """
+        from .. import ByteSpanTrainer
+
+        def renamed(token: Any) -> str:
+            return (special_tokens_map or {}).get(str(token), str(token))
+
+        record = self.training_record or {}
+        if (recorded := record.get("settings")) is None:
+            raise ByteSpanError("This tokenizer has no record of its settings. Train a new one with ByteSpanTrainer.")
+        kept = [token for _, token in sorted(self.added_tokens_decoder.items()) if token.special]
+        template = recorded.get("template")
+        earlier = recorded | {
+            "vocab_size": vocab_size,
+            "threshold": None,
+            "balance_by": None,
+            "signal": recorded["signal"] if "lm" in record["data"] else "surprisal",
+            "pre_tokenizer": recorded.get("pre_tokenizer", "gpt2"),
+            "special_tokens": [*(as_special(token, renamed(token)) for token in kept), *(new_special_tokens or ())],
+            "template": template
+            and [renamed_in(each, renamed) for each in ([template] if isinstance(template, str) else template)],
+            **{role: renamed(token) if (token := self.special_tokens_map.get(role)) else None for role in ROLES},
+        }
+        lm = settings.pop("lm", None)
+        trained = ByteSpanTrainer(**earlier | settings).train_from_iterator(text_iterator, lm, length=length)
+        for name in ("chat_template", "model_max_length", "padding_side", "truncation_side"):
+            setattr(trained, name, getattr(self, name))
+        return trained
 
     def _record(self, evaluation: dict[str, Any] | None) -> dict[str, Any]:
         from ..cards.record import new_record, with_evaluation

@@ -3,12 +3,13 @@
 import codecs
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 
 from tokenizers import AddedToken
 
 from ..core.errors import ByteSpanError
-from .alphabet import unspell
-from .pretokens import PreTokenizer
+from .alphabet import is_spelling, unspell
+from .pipeline import Pipeline
 
 _USUAL_NAMES = {
     "pad_token": ("pad", "padding"),
@@ -37,8 +38,15 @@ def usual_roles(special_tokens: Sequence[str]) -> dict[str, str]:
     return roles
 
 
-def check_special_token(token: str, prefix: str) -> None:
+def check_special_token(special: str | AddedToken, pipeline: Pipeline) -> None:
     """Refuse a name that is also the spelling of other text: WordPiece would give that text the special id."""
+    token, prefix = str(special), pipeline.continuing_subword_prefix
+    pieces = replace(pipeline.pretokens, prefix="").component().pre_tokenize_str
+    if getattr(special, "single_word", False) and is_spelling(token) and len(pieces(token)) == 1:
+        raise ByteSpanError(
+            f"The special token {token!r} has single_word=True, but WordPiece would still find it at the start of a "
+            "longer word. Leave out single_word, or rename it, for example in the form <|name|>."
+        )
     readings = [token] if not token.isascii() else []
     if prefix and token.startswith(prefix) and token != prefix:
         readings.append(token.removeprefix(prefix))
@@ -48,17 +56,17 @@ def check_special_token(token: str, prefix: str) -> None:
             whole = codecs.getincrementaldecoder("utf-8")().decode(text)
         except (KeyError, UnicodeDecodeError):
             continue
-        if len(PreTokenizer("").component().pre_tokenize_str(whole)) <= 1:
+        if len(pieces(whole)) <= 1:
             raise ByteSpanError(
                 f"The special token {token!r} is also how the vocabulary spells the bytes {unspell(reading)!r}. "
                 "Rename it, for example in the form <|name|>."
             )
 
 
-def as_special(token: str | AddedToken) -> AddedToken:
+def as_special(token: str | AddedToken, name: str | None = None) -> AddedToken:
     added = AddedToken(token) if isinstance(token, str) else copy(token)
     return AddedToken(
-        added.content,
+        name or added.content,
         single_word=added.single_word,
         lstrip=added.lstrip,
         rstrip=added.rstrip,

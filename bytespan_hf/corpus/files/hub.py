@@ -38,5 +38,5 @@ class HubSource(Source):
         return self._source.read(columns)
 
     def provenance(self) -> dict[str, Any]:
-        model = {key: value for key, value in self._source.provenance().items() if key == "lm"}
+        model = {key: value for key, value in self._source.provenance().items() if key in ("lm", "normalizer")}
         return model | self._origin

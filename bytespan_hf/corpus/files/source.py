@@ -110,7 +110,9 @@ class FileSource(Source):
         origins = [file.provenance() for file in self._files] or [{}]
         # What is said of the whole must be true of every file.
         shared = {key: value for key, value in origins[0].items() if all(other.get(key) == value for other in origins)}
-        shared = {key: shared[key] for key in ("dataset", "config", "split", "files", "lm") if key in shared}
+        shared = {
+            key: shared[key] for key in ("dataset", "config", "split", "files", "lm", "normalizer") if key in shared
+        }
         names = self._names if len(self._names) <= 20 else [*self._names[:20], f"and {len(self._names) - 20:,} more"]
         return shared if "dataset" in shared else {"files": names} | shared
 

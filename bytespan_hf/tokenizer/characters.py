@@ -1,0 +1,110 @@
+"""Classes of characters, and runs of them in UTF-8, for kernels."""
+
+from functools import cache
+
+import numpy as np
+from tokenizers import Regex
+from tokenizers.pre_tokenizers import Split
+
+from ..core.jit import inline, load_word, read_only, trailing_zeros
+
+# Each character has one of these bits.
+UPPER, LOWER, CASELESS, MARK, JOINER, NUMBER, BLANK, NEWLINE, APOSTROPHE, SLASH, SYMBOL = (1 << n for n in range(11))
+LETTER, SPACE, PUNCTUATION = UPPER | LOWER | CASELESS, BLANK | NEWLINE, APOSTROPHE | SLASH | SYMBOL
+ANY = 2 * SYMBOL - 1
+_PATTERNS = {
+    UPPER: r"[\p{Lu}\p{Lt}]",
+    LOWER: r"\p{Ll}",
+    CASELESS: r"[\p{Lm}\p{Lo}]",
+    MARK: r"\p{M}",
+    JOINER: r"[\x{200c}\x{200d}]",
+    NUMBER: r"\p{N}",
+    BLANK: r"[^\S\r\n]",
+    NEWLINE: r"[\r\n]",
+    APOSTROPHE: r"['\x{2019}]",
+    SLASH: "/",
+}
+# Past the first four planes of Unicode, only the variation selectors are anything but symbols.
+_CLASSIFIED = ((0, 0xD800), (0xE000, 0x40000), (0xE0100, 0xE0200))
+
+
+@cache
+def character_classes() -> np.ndarray:
+    """Each code point's class. We ask the installed regex engine, whose Unicode version is not Python's."""
+    codes = np.concatenate([np.arange(*bounds, dtype="<u4") for bounds in _CLASSIFIED])
+    # One pass finds the runs of one class, and the runs' first characters then stand for them.
+    rest = r"[^\s\p{L}\p{M}\p{N}/'\x{2019}\x{200c}\x{200d}]"
+    any_run = Split(Regex("|".join(f"{pattern}+" for pattern in [*_PATTERNS.values(), rest])), "isolated")
+    runs = [run for run, _ in any_run.pre_tokenize_str(codes.tobytes().decode("utf-32-le"))]
+    firsts, kinds = "".join(run[0] for run in runs), np.full(len(runs), SYMBOL, np.uint16)
+    for kind, pattern in _PATTERNS.items():
+        for _, (start, end) in Split(Regex(f"{pattern}+"), "removed", invert=True).pre_tokenize_str(firsts):
+            kinds[start:end] = kind
+    classes = np.full(codes[-1] + 1, SYMBOL, np.uint16)
+    classes[codes] = np.repeat(kinds, [len(run) for run in runs])
+    return read_only(classes)
+
+
+@inline
+def character(data: np.ndarray, position: int, end: int, classes: np.ndarray) -> tuple[int, int]:
+    """The class and length of the character here: no class at the end, and SYMBOL for a byte of a broken one."""
+    if position >= end:
+        return 0, 0
+    lead = np.int64(data[np.uint64(position)])
+    if lead < 0x80:
+        return int(np.int64(classes[np.uint64(lead)])), 1
+    length = 2 if lead < 0xE0 else 3 if lead < 0xF0 else 4
+    if lead < 0xC0 or position + length > end:
+        return SYMBOL, 1
+    code = lead & (0x7F >> length)
+    for following in range(position + 1, position + length):
+        if data[np.uint64(following)] & 0xC0 != 0x80:
+            return SYMBOL, 1
+        code = code << 6 | data[np.uint64(following)] & 0x3F
+    return (int(np.int64(classes[np.uint64(code)])) if code < len(classes) else SYMBOL), length
+
+
+@inline
+def run_of(
+    data: np.ndarray, position: int, end: int, classes: np.ndarray, wanted: int, most: int, noted: int
+) -> tuple[int, int, int]:
+    """Pass up to `most` characters of the wanted classes.
+
+    Returns where that stops, the class that stands there, and the end of the last one passed of a `noted` class, or -1.
+    """
+    after_noted = -1
+    while True:
+        kind, length = character(data, position, end, classes)
+        if not kind & wanted or most == 0:
+            return position, kind, after_noted
+        position, most = position + length, most - 1
+        after_noted = position if kind & noted else after_noted
+
+
+@inline
+def character_before(data: np.ndarray, position: int, start: int) -> int:
+    before = position - 1
+    while before > max(start, position - 4) and data[before] & 0xC0 == 0x80:
+        before -= 1
+    return before
+
+
+@inline
+def _ascii_letters(data: np.ndarray, position: int, end: int, case_bits: np.uint64) -> int:
+    word = load_word(data, position, end - position)
+    folded = (word | case_bits) & np.uint64(0x7F7F7F7F7F7F7F7F)
+    from_a, past_z = folded + np.uint64(0x1F1F1F1F1F1F1F1F), folded + np.uint64(0x0505050505050505)
+    return trailing_zeros((~from_a | past_z | word) & np.uint64(0x8080808080808080)) >> 3
+
+
+@inline
+def ascii_word_end(data: np.ndarray, position: int, end: int, either_case: bool) -> int:
+    """The end of an optional space and 1 to 15 ASCII letters before another ASCII character, or else 0.
+
+    Most pre-tokens are of this kind, and this looks at eight bytes at once.
+    """
+    body, case_bits = position + (data[position] == ord(" ")), np.uint64(0x2020202020202020 * either_case)
+    letters = _ascii_letters(data, body, end, case_bits)
+    if letters == 8:
+        letters += _ascii_letters(data, body + 8, end, case_bits)
+    return body + letters if 0 < letters < 16 and body + letters < end and data[body + letters] < 0x80 else 0

@@ -1,0 +1,32 @@
+"""Parts of a `tokenizers.Tokenizer` as JSON, which can be compared, stored and sent to other processes."""
+
+import json
+from typing import Any
+
+from tokenizers import Tokenizer, models
+
+from ..core.errors import ByteSpanError
+
+
+def as_json(part: str, component: Any) -> Any:
+    """A "normalizer" or "pre_tokenizer" as tokenizer.json spells it. It may be given in that form already."""
+    try:
+        if isinstance(component, str | dict):
+            component = from_json(part, json.loads(component) if isinstance(component, str) else component)
+        holder = Tokenizer(models.BPE())
+        setattr(holder, part, component)
+        return json.loads(holder.to_str())[part]
+    except Exception as error:  # tokenizers raises a bare Exception for everything.
+        raise ByteSpanError(
+            f"This {part} cannot be written to tokenizer.json ({error}). Build it from the parts in `tokenizers`, "
+            "with no Python code of your own."
+        ) from None
+
+
+def from_json(part: str, description: Any) -> Any:
+    file = {"model": {"type": "BPE", "vocab": {}, "merges": []}, part: description}
+    return getattr(Tokenizer.from_str(json.dumps(file)), part)
+
+
+def canonical(description: Any) -> str:
+    return json.dumps(description, sort_keys=True, ensure_ascii=False, separators=(",", ":"))
