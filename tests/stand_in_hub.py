@@ -23,16 +23,23 @@ import os
 import sys
 import tempfile
 import threading
+import time
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from http.server import ThreadingHTTPServer
 from importlib import import_module
 from pathlib import Path
+from unittest import mock
 
-from stand_in_routes import TOKEN, Commit, Handler
+from stand_in_routes import LIMITS, TOKEN, WINDOW_SECONDS, Commit, Handler
 
 
 class StandInHub:
-    """`before_request` sees each "METHOD /path", and may raise Refusal, or ConnectionError to drop the connection."""
+    """`before_request` sees each "METHOD /path", and may raise Refusal, or ConnectionError to drop the connection.
+
+    `before_reply` sees it once it has taken effect, so a ConnectionError there loses only the answer.
+    `limits` are the real Hub's until a test lowers them. Within `skipping_waits()`, sleeping only moves their clock.
+    """
 
     def __init__(self, home):
         self.lock = threading.RLock()
@@ -57,7 +64,23 @@ class StandInHub:
     def reset(self):
         self.repos, self.large_files, self.parts = {}, {}, {}
         self.requests, self.other_hosts = [], set()
-        self.before_request = lambda request: None
+        self.before_request = self.before_reply = lambda request: None
+        self.limits, self.waits = dict(LIMITS), []
+        # How often each large file came in whole, and each quota was refused.
+        self.arrivals, self.refusals = Counter(), Counter()
+        self._spent, self._started = Counter(), time.monotonic()
+
+    def spend(self, quota):
+        """Count one use. If the quota is spent, the seconds until its next window."""
+        window, into = divmod(time.monotonic() - self._started + sum(self.waits), WINDOW_SECONDS[quota])
+        self._spent[quota, window] += 1
+        if self._spent[quota, window] <= self.limits[quota]:
+            return None
+        self.refusals[quota] += 1
+        return WINDOW_SECONDS[quota] - into
+
+    def skipping_waits(self):
+        return mock.patch("time.sleep", self.waits.append)
 
     def files(self, name, revision="main", kind="model"):
         return self.repos[kind, name].at(revision).files

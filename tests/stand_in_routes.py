@@ -5,10 +5,11 @@ import hashlib
 import json
 import os
 import re
+from collections import Counter
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler
 from itertools import count
-from urllib.parse import parse_qs, unquote, urlsplit
+from urllib.parse import parse_qs, unquote, urlencode, urlsplit
 
 import yaml
 
@@ -17,13 +18,17 @@ USERS = {TOKEN: "me", READ_TOKEN: "me", OTHER_TOKEN: "other"}
 LARGE_FILES = (".safetensors", ".parquet", ".bin")
 # Far below the real sizes, so that small files take the multipart route too.
 PART_BYTES = 200_000
+# The real Hub's limits. It only advises the first, and times out on larger commits; here they are refused.
+LIMITS = {"commit files": 100, "folder entries": 10_000, "page entries": 1000, "requests": 1000, "commits": 128}
+WINDOW_SECONDS = {"requests": 300, "commits": 3600}
 DATE = "2025-01-01T00:00:00.000Z"
 _commit_numbers = count()
 
 
 class Refusal(Exception):
-    def __init__(self, status, message, code=None):
-        self.status, self.message, self.code = status, message, code
+    def __init__(self, status, message, code=None, headers=None):
+        self.status, self.message = status, message
+        self.headers = {"X-Error-Message": message} | ({"X-Error-Code": code} if code else {}) | (headers or {})
 
 
 @dataclass
@@ -103,14 +108,24 @@ class Handler(BaseHTTPRequestHandler):
             with self.hub.lock:
                 self.hub.requests.append(f"{self.command} {url.path}")
                 self.hub.before_request(self.hub.requests[-1])
+                if url.path.startswith("/api/") or url.path.endswith("/objects/batch"):
+                    self.spend_request()
                 self.dispatch(url.path)
         except Refusal as refusal:
-            headers = {"X-Error-Message": refusal.message} | ({"X-Error-Code": refusal.code} if refusal.code else {})
-            self.reply({"error": refusal.message}, refusal.status, headers)
+            self.reply({"error": refusal.message}, refusal.status, refusal.headers)
         except ConnectionError:
             self.close_connection = True
 
     do_GET = do_HEAD = do_POST = do_PUT = do_DELETE = do_CONNECT = serve
+
+    def spend_request(self):
+        if wait := self.hub.spend("requests"):
+            raise Refusal(429, "We had to rate limit you.", headers={"RateLimit": f'"api";r=0;t={int(wait)}'})
+
+    def spend_commit(self):
+        if wait := self.hub.spend("commits"):
+            when = "about 1 hour" if wait > 2700 else f"{int(wait // 60) + 1} minutes"
+            raise Refusal(429, f"You have exceeded the rate limit for commits. You can retry this action in {when}.")
 
     def dispatch(self, path):
         if self.token and self.token not in USERS:
@@ -124,6 +139,8 @@ class Handler(BaseHTTPRequestHandler):
         raise Refusal(404, f"The stand-in has no route for {self.command} {path}")
 
     def reply(self, content, status=200, headers=None):
+        if status < 400:
+            self.hub.before_reply(f"{self.command} {urlsplit(self.path).path}")
         content = content if isinstance(content, bytes) else json.dumps(content).encode()
         self.send_response(status)
         for name, value in {
@@ -184,9 +201,19 @@ class Handler(BaseHTTPRequestHandler):
 
     @route("GET", API + "/refs")
     def list_refs(self, repo):
-        tips = {name: commit for name, commit in repo.refs.items() if not name.startswith("refs/")}
-        branches = [{"name": name, "ref": f"refs/heads/{name}", "targetCommit": c.sha} for name, c in tips.items()]
-        self.reply({"branches": branches, "converts": [], "tags": [], "pullRequests": []})
+        refs = {"branches": [], "converts": [], "tags": [], "pullRequests": []}
+        for name, tip in repo.refs.items():
+            if name.startswith("refs/pr/"):
+                refs["pullRequests"].append({"name": name.rpartition("/")[2], "ref": name, "targetCommit": tip.sha})
+            else:
+                refs["branches"].append({"name": name, "ref": f"refs/heads/{name}", "targetCommit": tip.sha})
+        self.reply(refs)
+
+    @route("POST", API + "/super-squash/(?P<branch>.+)")
+    def squash(self, repo, branch):
+        self.check_write(repo.id)
+        repo.refs[branch] = Commit(json.loads(self.body)["message"], repo.at(branch).files)
+        self.reply({})
 
     @route("GET", API + "/commits/(?P<revision>.+)")
     def list_commits(self, repo, revision):
@@ -209,7 +236,11 @@ class Handler(BaseHTTPRequestHandler):
             raise Refusal(404, "Entry not found", "EntryNotFound")
         if self.query.get("recursive", [""])[0].lower() != "true":
             paths = [path for path in paths if "/" not in path.removeprefix(prefix)]
-        self.reply([tree_entry(path, files) for path in paths])
+        start = int(self.query.get("cursor", [0])[0])
+        stop = start + self.hub.limits["page entries"]
+        more = f"{self.hub.url}{urlsplit(self.path).path}?{urlencode(self.query | {'cursor': stop}, doseq=True)}"
+        headers = {"Link": f'<{more}>; rel="next"'} if stop < len(paths) else {}
+        self.reply([tree_entry(path, files) for path in paths[start:stop]], headers=headers)
 
     @route("POST", API + "/paths-info/(?P<revision>.+)")
     def paths_info(self, repo, revision):
@@ -272,6 +303,7 @@ class Handler(BaseHTTPRequestHandler):
         if hashlib.sha256(content).hexdigest() != oid:
             raise Refusal(400, "Checksum mismatch")
         self.hub.large_files[oid] = content
+        self.hub.arrivals[oid] += 1
         self.reply({})
 
     @route("POST", "/lfs/verify")
@@ -285,14 +317,24 @@ class Handler(BaseHTTPRequestHandler):
         parent, (header, *operations) = repo.at(revision), map(json.loads, self.body.splitlines())
         if header["value"].get("parentCommit", parent.sha) != parent.sha:
             raise Refusal(412, "A commit has happened since")
+        if len(operations) > self.hub.limits["commit files"]:
+            raise Refusal(413, f"A commit of {len(operations)} files is too large")
+        if new_pr and revision not in repo.refs:
+            raise Refusal(400, "A pull request must be opened against a branch")
+        self.spend_commit()
         files = dict(parent.files)
         for key, value in ((operation["key"], operation["value"]) for operation in operations):
             if key == "file":
                 files[value["path"]] = base64.b64decode(value["content"])
             elif key == "lfsFile" and value["oid"] in self.hub.large_files:
                 files[value["path"]] = self.hub.large_files[value["oid"]]
+            elif key == "deletedFolder" and value["path"].rstrip("/") in all_paths(files):
+                files = {path: files[path] for path in files if not path.startswith(value["path"].rstrip("/") + "/")}
             elif key != "deletedFile" or files.pop(value["path"], None) is None:
                 raise Refusal(404, "A file with this name doesn't exist", "EntryNotFound")
+        entries = Counter(path.rpartition("/")[0] for path in all_paths(files))
+        if max(entries.values(), default=0) > self.hub.limits["folder entries"]:
+            raise Refusal(400, "Your push was rejected because it contains too many files per directory")
         number = 1 + sum(name.startswith("refs/pr/") for name in repo.refs)
         commit = repo.refs[f"refs/pr/{number}" if new_pr else revision] = Commit(
             header["value"]["summary"], files, parent

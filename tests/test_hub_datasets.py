@@ -1,12 +1,14 @@
 """Stats datasets go up to the stand-in Hub and come back the same."""
 
 import json
+from io import BytesIO
 from pathlib import Path
 from unittest.mock import patch
 
+import pyarrow.parquet as pq
 import pytest
 from card_checks import run_snippets
-from datasets import Dataset, DatasetDict, load_dataset
+from datasets import Dataset, DatasetDict, Image, IterableDataset, load_dataset
 from stand_in_hub import against_hub
 
 from bytespan_hf import ByteSpanError, push_to_hub, score_dataset
@@ -94,7 +96,7 @@ def test_shards_keep_their_order_and_old_ones_go(hub):
     texts = [str(number) for number in range(23)]
     with patch.multiple("bytespan_hf.hub.shards", SHARD_BYTES=1, ROW_GROUP_BYTES=1, BATCH_ROWS=2):
         push_to_hub(small(*texts), "me/stats")
-    assert sum(path.startswith("data/") for path in files(hub)) == 12
+    assert sum(path.startswith("data/") for path in files(hub)) == 23
     assert list(load("me/stats", split="train")["text"]) == texts
 
     for number in (10, 2):
@@ -145,3 +147,78 @@ def test_a_push_that_lands_in_between_is_not_lost(hub):
     hub.before_request = merge_first
     push_to_hub(small("c"), "me/stats", config_name="de")
     assert [load("me/stats", config, split="train")[0]["text"] for config in ("en", "fr", "de")] == ["a", "b", "c"]
+
+
+def texts_by_split():
+    return {name: list(split["text"]) for name, split in load("me/stats").items()}
+
+
+@pytest.mark.parametrize("all_named_train", [False, True])
+@against_hub
+def test_scored_folders_keep_their_splits(hub, lm, all_named_train):
+    texts = {"train": ["a", "b"], "test": ["c"], "held_out": ["d"]}
+    corpus = DatasetDict({name: Dataset.from_dict({"text": rows}) for name, rows in texts.items()})
+    score_dataset(corpus, lm, output="d", show_progress=False)
+    for name in texts:
+        (shard,) = Path("d", name).glob("*.parquet")
+        shard.rename(shard.with_name(f"{'train' if all_named_train else name}-000000.parquet"))
+        bytespan("push", f"d/{name}", "me/stats")
+    assert texts_by_split() == texts
+    push_to_hub("d", "me/whole")
+    assert hub.files("me/whole", kind="dataset").keys() == files(hub).keys()
+
+
+@against_hub
+def test_whatever_names_its_split_goes_there(hub, lm):
+    def pushed_to(artifact, **options):
+        (commit,) = push_to_hub(artifact, "me/stats", dry_run=True, **options).commits
+        return [path for path in commit.files if path.startswith("data/")]
+
+    for name in ("test.parquet", "x/dev-00000-of-00001.parquet", "test/part-0.parquet", "part-000000.parquet"):
+        small("a").to_parquet(name)
+    small("a").to_parquet("dev/stats.parquet")
+    DatasetDict(train=small("a"), extra=small("b")).save_to_disk("saved")
+    sliced = load_dataset("parquet", data_files={"test": "test.parquet"}, split="test[:1]", cache_dir="cache")
+    push_to_hub("test.parquet", "me/source")
+    lm.save_pretrained("lm")
+    bytespan("score", "me/source", "--split", "test", "--lm", "lm", "--output", "scored")
+    score_dataset(["a"], lm, output="plain", show_progress=False)
+    cases = [("test.parquet", "test"), ("x", "dev"), ("test", "test"), ("saved/extra", "extra"), (sliced, "test")]
+    cases += [("scored", "test"), ("plain", "train"), ("part-000000.parquet", "train"), ("dev/stats.parquet", "train")]
+    for artifact, split in cases:
+        assert pushed_to(artifact) == [f"data/{split}-00000.parquet"], artifact
+    assert pushed_to("scored", split="mine") == ["data/mine-00000.parquet"]
+
+
+@against_hub
+def test_row_groups_keep_to_their_size_with_long_documents(hub):
+    texts = [str(number % 10) * (30_000 if number == 40 else 2000) for number in range(90)]
+    with patch("bytespan_hf.hub.shards.ROW_GROUP_BYTES", 200_000):
+        push_to_hub(small(*texts), "me/stats")
+    file = pq.ParquetFile(BytesIO(files(hub)["data/train-00000.parquet"]))
+    groups = [file.read_row_group(index) for index in range(file.num_row_groups)]
+    assert [text for group in groups for text in group["text"].to_pylist()] == texts
+    # A row of 2,000 bytes takes 18,008 with its float64 values, so eleven fit. The long one stands alone.
+    assert [group.num_rows for group in groups] == [11, 11, 11, 7, 1, 11, 11, 11, 11, 5]
+
+
+@against_hub
+def test_a_stream_whose_columns_vary(hub):
+    def stream(*extras):
+        return IterableDataset.from_generator(lambda: ({"text": "a", "surprisal": [1.0]} | row for row in extras))
+
+    with patch("bytespan_hf.hub.shards.BATCH_ROWS", 1):
+        push_to_hub(stream({"note": "x"}, {"note": None}, {}), "me/stats")
+        with pytest.raises(ByteSpanError, match="'note' is new"):
+            push_to_hub(stream({}, {"note": "x"}), "me/stats")
+    assert list(load("me/stats", split="train")["note"]) == ["x", None, None]
+
+
+@against_hub
+def test_a_picture_goes_up_as_its_content(hub):
+    Path("page.png").write_bytes(b"picture")
+    stats = small("a").add_column("page", [str(Path("page.png").resolve())])
+    for form in (stats, stats.to_iterable_dataset()):
+        push_to_hub(form.cast_column("page", Image(decode=False)), "me/stats")
+        table = pq.read_table(BytesIO(files(hub)["data/train-00000.parquet"]))
+        assert table["page"].to_pylist() == [{"bytes": b"picture", "path": "page.png"}]

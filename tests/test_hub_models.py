@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from card_checks import run_snippets
+from huggingface_hub import HfApi
 from stand_in_hub import against_hub
 from stand_in_routes import OTHER_TOKEN, PART_BYTES
 
@@ -177,7 +178,7 @@ def test_checkpoints_get_a_branch_each_and_an_interrupted_push_is_finished(hub, 
             raise ConnectionError
 
     hub.before_request = drop_second_step
-    with pytest.raises(ByteSpanError, match="Run the same push again"):
+    with hub.skipping_waits(), pytest.raises(ByteSpanError, match="Run the same push again"):
         push_to_hub("run", "me/run")
     hub.before_request, hub.requests = lambda request: None, []
     report = push_to_hub("run", "me/run")
@@ -232,3 +233,38 @@ def test_command_refuses_results_that_are_not_this_tokenizers(run_cli, tokenizer
     (tmp_path / "results.json").write_text(report)
     result = run_cli("push", tmp_path, "me/tok", "--dry-run", "--evaluation", tmp_path / "results.json")
     assert result.code == 1 and message in result.err
+
+
+@against_hub
+def test_a_push_that_changes_nothing_says_so(hub, tokenizer, lm, stats):
+    for name, artifact in {"me/tok": tokenizer, "me/lm": lm, "me/stats": stats}.items():
+        first = push_to_hub(artifact, name)
+        again, proposed = push_to_hub(artifact, name), push_to_hub(artifact, name, create_pr=True)
+        assert str(again).startswith("Nothing changed") and again.url == first.url
+        assert str(proposed).endswith("No pull request was opened.") and proposed.url is None
+    assert [[len(tip.history()) for tip in repo.refs.values()] for repo in hub.repos.values()] == [[2]] * 3
+
+
+@against_hub
+def test_a_pull_request_makes_no_branch(hub, tokenizer, lm):
+    with pytest.raises(ByteSpanError, match="no branch 'v2'"):
+        tokenizer.push_to_hub("me/tok", revision="v2", create_pr=True)
+    assert hub.repos == {}
+    push_to_hub(lm, "me/tok", revision="drafts/v1")
+    with pytest.raises(ByteSpanError, match="no branch 'v2'"):
+        tokenizer.push_to_hub("me/tok", revision="v2", create_pr=True)
+    tokenizer.push_to_hub("me/tok", revision="drafts/v1", create_pr=True, token=OTHER_TOKEN)
+    refs = hub.repos["model", "me/tok"].refs
+    assert set(refs) == {"main", "drafts/v1", "refs/pr/1"} and refs["refs/pr/1"].parent is refs["drafts/v1"]
+
+
+@against_hub
+def test_checkpoint_branches_inherit_nothing_from_a_squashed_history(hub, tokenizer, lm):
+    lm.save_pretrained("run/checkpoint-5")
+    tokenizer.push_to_hub("me/run", subfolder="tok")
+    hub.edit("me/run", {"notes.txt": b"mine"})
+    HfApi().super_squash_history("me/run")
+    for subfolder in ("a", "b"):
+        push_to_hub("run", "me/run", subfolder=subfolder)
+    assert {path.split("/")[0] for path in hub.files("me/run", "step-5")} == {".gitattributes", "README.md", "a", "b"}
+    assert {"notes.txt", "tok/tokenizer.json"} <= set(hub.files("me/run"))

@@ -35,12 +35,12 @@ def _push_path(path: Path, request: PushRequest) -> PushReport:
         raise ByteSpanError(f"{path} does not exist. Give what to push first, then the repository's name.")
     if _is_saved_model_or_tokenizer(path):
         return push_folder(path, request)
-    from .shards import open_stats
+    from .folders import open_stats, stored_split
     from .stats import push_stats
 
     dataset = open_stats(path)
     if dataset is not None:
-        return push_stats(dataset, request, read_edited(path))
+        return push_stats(dataset, request, read_edited(path), stored_split(path, dataset))
     if family := _tokenizers_by_size(path):
         return push_family(family, request)
     raise ByteSpanError(

@@ -2,32 +2,47 @@
 
 import copy
 import re
+from collections.abc import Iterable
 from typing import Any
 
 from datasets import DatasetInfo, Features, SplitDict, SplitInfo
-from datasets.data_files import sanitize_patterns
+
+# No public name reads or writes the card's spelling of features, which the pushes of `datasets` check.
 from datasets.info import DatasetInfosDict
-from datasets.utils.metadata import MetadataConfigs
 from huggingface_hub import DatasetCardData
 
 from ..cards.readme import LAYOUT_KEYS
 from ..core.errors import ByteSpanError
 
+_PLACEHOLDER = "upload-in-progress"
 
-def shard_prefix(config: str, split: str) -> str:
+
+def config_folder(config: str) -> str:
     """The place that `datasets` uses, so that its pushes and ours can share a repository."""
-    return f"{'data' if config == 'default' else config}/{split}-"
+    return "data" if config == "default" else config
 
 
 class DatasetLayout:
-    def __init__(self, metadata: dict[str, Any], files: list[str]) -> None:
+    """Raises ValueError, TypeError, KeyError or AttributeError if the metadata is malformed."""
+
+    def __init__(self, metadata: dict[str, Any], files: Iterable[str]) -> None:
         self._data = DatasetCardData(**{key: copy.deepcopy(metadata[key]) for key in LAYOUT_KEYS if key in metadata})
         self._infos = DatasetInfosDict.from_dataset_card_data(self._data)
-        self._configs = MetadataConfigs.from_dataset_card_data(self._data)
+        self._configs = {entry["config_name"]: entry for entry in self._data.get("configs") or []}
+        self._configs.pop(_PLACEHOLDER, None)
+        for config in self._configs:
+            self.patterns(config)
         # Without a list of configs, these files are found by their names. A list that left them out would hide them.
         implied = {match[1] for path in files if (match := re.fullmatch(r"data/([\w.]+)-\d{5}.*\.parquet", path))}
         if implied and not self._configs:
-            self._set_files("default", sorted(implied))
+            self._set_patterns("default", {split: f"data/{split}-*" for split in sorted(implied)})
+
+    def patterns(self, config: str) -> dict[str, Any]:
+        """Each split's pattern or list of patterns."""
+        listed = self._configs.get(config, {}).get("data_files") or []
+        if isinstance(listed, str) or any(isinstance(entry, str) for entry in listed):
+            return {"train": listed}
+        return {str(entry["split"]): entry["path"] for entry in listed}
 
     def check_features(self, config: str, splits: list[str], features: Features) -> None:
         info = self._infos.get(config)
@@ -37,15 +52,16 @@ class DatasetLayout:
                 f"this dataset has {features}. Give another config_name (--config-name)."
             )
 
-    def update(self, config: str, features: Features, splits: list[SplitInfo], download_size: int) -> None:
-        self._set_files(config, [split.name for split in splits])
+    def update(self, config: str, features: Features, splits: dict[str, SplitInfo], download_size: int) -> None:
+        """`splits` are keyed by the pattern of their files."""
+        self._set_patterns(config, {split.name: pattern for pattern, split in splits.items()})
         earlier = self._infos.get(config)
         merged = SplitDict()
-        for split in ({**((earlier and earlier.splits) or {})} | {split.name: split for split in splits}).values():
+        for split in ({**((earlier and earlier.splits) or {})} | {s.name: s for s in splits.values()}).values():
             merged.add(split)
         info = DatasetInfo(config_name=config, features=features, download_size=download_size)
         # load_dataset checks every split against this list, so a list that lacks one is worse than none.
-        if set(merged) == set(sanitize_patterns(self._configs[config]["data_files"])):
+        if set(merged) == set(self.patterns(config)):
             info.splits, info.dataset_size = merged, sum(split.num_bytes for split in merged.values())
         DatasetInfosDict({config: info}).to_dataset_card_data(self._data)
 
@@ -57,13 +73,11 @@ class DatasetLayout:
                 entry["description"] = description
 
     def metadata(self) -> dict[str, Any]:
-        return {key: self._data[key] for key in LAYOUT_KEYS if self._data.get(key)}
+        """There is always a config: with none, loaders would take every file that they find, whole split or not."""
+        configs = [self._configs[name] for name in sorted(self._configs, key=str)]
+        listed = {"configs": configs or [{"config_name": _PLACEHOLDER, "data_files": f"{_PLACEHOLDER}/*"}]}
+        return listed | ({"dataset_info": self._data["dataset_info"]} if self._data.get("dataset_info") else {})
 
-    def _set_files(self, config: str, splits: list[str]) -> None:
-        entry = self._configs.setdefault(config, {})
-        patterns = sanitize_patterns(entry["data_files"]) if "data_files" in entry else {}
-        patterns |= {split: [f"{shard_prefix(config, split)}*"] for split in splits}
-        entry["data_files"] = [
-            {"split": str(split), "path": paths[0] if len(paths) == 1 else paths} for split, paths in patterns.items()
-        ]
-        self._configs.to_dataset_card_data(self._data)
+    def _set_patterns(self, config: str, patterns: dict[str, str]) -> None:
+        listed = [{"split": split, "path": path} for split, path in (self.patterns(config) | patterns).items()]
+        self._configs.setdefault(config, {"config_name": config})["data_files"] = listed

@@ -8,7 +8,8 @@ from ..cards.readme import README, is_edited
 from ..cards.record import RECORD_FILE, dump_record, new_record, with_evaluation
 from ..cards.render import Address, render_card
 from ..lm.location import find_checkpoints
-from .remote import Changes, Snapshot, open_remote, warn_readme_kept
+from .changes import Changes, Snapshot
+from .remote import open_remote, warn_readme_kept
 from .request import PushReport, PushRequest
 from .saved import Saved, read_saved
 

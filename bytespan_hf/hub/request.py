@@ -78,12 +78,13 @@ class PushRequest:
 
 @dataclass(frozen=True)
 class Commit:
-    """One revision's files, with their sizes in bytes."""
+    """One revision's files, with their sizes in bytes. If it held them all already, `changed` is False."""
 
     revision: str
     files: dict[str, int]
     deleted: list[str]
     url: str | None = None
+    changed: bool = True
 
 
 @dataclass(frozen=True)
@@ -93,16 +94,24 @@ class PushReport:
     repo_id: str
     repo_type: str
     commits: list[Commit]
+    dry_run: bool = False
 
     @property
     def url(self) -> str | None:
-        """The last commit or its pull request; None after a dry run."""
+        """The last commit or its pull request. None after a dry run, or if a pull request had nothing to propose."""
         return self.commits[-1].url
 
+    @property
+    def changed(self) -> bool:
+        return any(commit.changed for commit in self.commits)
+
     def __str__(self) -> str:
-        lines = [f"{'Pushed' if self.url else 'Would push'} to the {self.repo_type} repository {self.repo_id}"]
+        place = f"the {self.repo_type} repository {self.repo_id}"
+        if not self.changed:
+            return f"Nothing changed: {place} already holds these files.\n{self.url or 'No pull request was opened.'}"
+        lines = [f"{'Would push' if self.dry_run else 'Pushed'} to {place}"]
         for commit in self.commits:
-            lines.append(f"{commit.revision}:")
+            lines.append(f"{commit.revision}:{'' if commit.changed else ' (already there)'}")
             lines += [f"  {printable(path)}  ({size:,} bytes)" for path, size in sorted(commit.files.items())]
             lines += [f"  {printable(path)}  (deleted)" for path in commit.deleted]
         return "\n".join([*lines, self.url or "Nothing was sent."])

@@ -1,8 +1,7 @@
 """A stats dataset, in memory, streamed or on disk, as a series of Parquet files."""
 
-import re
+from bisect import bisect_right
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -10,63 +9,20 @@ from typing import Any
 import datasets
 import pyarrow as pa
 import pyarrow.parquet as pq
-from datasets.table import embed_table_storage, table_cast
+
+# No public name does this without pushing or saving the whole dataset.
+from datasets.table import embed_table_storage
 
 from ..cards.record import new_record
 from ..core.errors import ByteSpanError
-from ..corpus.files.folders import splits_named
-from ..corpus.provenance import UNFINISHED, mark_schema, read_provenance
+from ..corpus.provenance import mark_schema, read_provenance
+from .folders import ParquetFiles
 
-# Before compression. Only one shard at a time is on the local disk.
+# Before compression.
 SHARD_BYTES = 500 << 20
 # Streaming fetches a row group at a time.
 ROW_GROUP_BYTES = 32 << 20
 BATCH_ROWS = 256
-
-
-@dataclass(frozen=True)
-class ParquetFiles:
-    """Shards that are sent as they are."""
-
-    paths: list[Path]
-    schema: pa.Schema
-
-
-def open_stats(path: Path) -> Any:
-    """The dataset at this path, or None if it does not look like one."""
-    if (path / UNFINISHED).exists():
-        raise ByteSpanError(f"{path} is only partly scored. Run the same `bytespan score` command again to finish it.")
-    if (path / "state.json").exists() or (path / "dataset_dict.json").exists():
-        try:
-            return datasets.load_from_disk(str(path))
-        except (OSError, ValueError, KeyError) as error:
-            raise ByteSpanError(f"{path} is not a whole saved dataset ({error}). Save it again.") from error
-    candidates = path.iterdir() if path.is_dir() else [path]
-    paths = sorted((p for p in candidates if p.suffix.lower() == ".parquet" and p.name[0] != "."), key=_natural_order)
-    if not paths:
-        return None
-    if len(named := {name for file in paths for name in splits_named(file.stem)}) > 1:
-        raise ByteSpanError(
-            f"{path} seems to hold the splits {sorted(named)}, which would be mixed. Push each one's file or folder "
-            "with split= (--split), or push a DatasetDict."
-        )
-    schemas = [_read_schema(file) for file in paths]
-    for file, schema in zip(paths, schemas, strict=True):
-        if not schema.equals(schemas[0]):
-            raise ByteSpanError(f"{file} and {paths[0].name} differ in their columns. Push them to different configs.")
-    same_origin = all(read_provenance(schema) == read_provenance(schemas[0]) for schema in schemas)
-    return ParquetFiles(paths, schemas[0] if same_origin else mark_schema(schemas[0], {}))
-
-
-def _natural_order(path: Path) -> str:
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name)
-
-
-def _read_schema(path: Path) -> pa.Schema:
-    try:
-        return pq.read_schema(path)
-    except (pa.ArrowException, OSError) as error:
-        raise ByteSpanError(f"{path} is not a whole Parquet file ({error}). Write it again.") from error
 
 
 class Split:
@@ -96,14 +52,15 @@ class Split:
         self.provenance = new_record("dataset", {"data": read_provenance(origin) | {"signals": signals}})["data"]
 
     def shards(self, scratch: Path) -> Iterator[Path]:
-        """Each file may be overwritten by the next."""
+        """Files that are written to `scratch` are the caller's to delete."""
         if isinstance(self._data, ParquetFiles):
             yield from self._data.paths
             return
         schema = mark_schema(self.features.arrow_schema, self.provenance)
-        path, groups = scratch / "shard.parquet", self._row_groups(schema)
-        for first in groups:
-            written = 0
+        # An image or audio column may hold local paths, which become the files' content.
+        groups = _row_groups(embed_table_storage(self._conformed(table, schema)) for table in self._tables)
+        for index, first in enumerate(groups):
+            path, written = scratch / f"{index}.parquet", 0
             with pq.ParquetWriter(path, schema, compression="zstd", write_page_index=True) as writer:
                 for group in chain([first], groups):
                     writer.write_table(group)
@@ -111,16 +68,38 @@ class Split:
                         break
             yield path
 
-    def _row_groups(self, schema: pa.Schema) -> Iterator[pa.Table]:
-        waiting, size = [], 0
-        for table in self._tables:
-            # An image or audio column may hold local paths, which become the files' content.
-            waiting.append(embed_table_storage(table_cast(table, schema)))
-            if (size := size + table.nbytes) >= ROW_GROUP_BYTES:
-                yield pa.concat_tables(waiting)
-                waiting, size = [], 0
-        if waiting:
-            yield pa.concat_tables(waiting)
+    def _conformed(self, table: pa.Table, schema: pa.Schema) -> pa.Table:
+        """A stream that declares no features has each batch's columns guessed afresh."""
+        try:
+            if extra := set(table.column_names) - set(schema.names):
+                raise ValueError(f"{min(extra)!r} is new")
+            columns = [table[name] if name in table.column_names else pa.nulls(len(table)) for name in schema.names]
+            return pa.table(columns, names=schema.names).cast(schema)
+        except (ValueError, pa.ArrowException) as error:
+            raise ByteSpanError(
+                f"Later rows of the split {self.name!r} do not fit the columns of its first ({error}). "
+                "Give the dataset its features, with `cast`."
+            ) from error
+
+
+def _row_groups(tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
+    """The same rows in tables of up to ROW_GROUP_BYTES. Only a row that is larger on its own makes a larger one."""
+    waiting: list[pa.Table] = []
+    room = ROW_GROUP_BYTES
+    for table in tables:
+        while table.num_rows and table.nbytes > room:
+            rows = max(_rows_within(table, room), 0 if waiting else 1)
+            yield pa.concat_tables([*waiting, table.slice(0, rows)])
+            table, waiting, room = table.slice(rows), [], ROW_GROUP_BYTES
+        if table.num_rows:
+            waiting.append(table)
+            room -= table.nbytes
+    if waiting:
+        yield pa.concat_tables(waiting)
+
+
+def _rows_within(table: pa.Table, size: int) -> int:
+    return bisect_right(range(1, table.num_rows + 1), size, key=lambda rows: table.slice(0, rows).nbytes)
 
 
 def _holds_signal(column: pa.DataType) -> bool:

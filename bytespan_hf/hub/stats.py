@@ -1,85 +1,137 @@
 """Pushing a stats dataset.
 
-`Dataset.push_to_hub` would drop the record of which model scored the text, and needs a second commit for the card.
-Here the shards go up one at a time, and then one commit makes them, the card and the list of configs visible together.
+`Dataset.push_to_hub` would drop the record of which model scored the text, and shows readers part of a split while it
+commits a large one. Here the shards go up first, and one commit of the card then turns readers to all of them.
 """
 
-import tempfile
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from pathlib import Path
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
-
-import pyarrow.parquet as pq
-from datasets import SplitInfo
-from huggingface_hub import CommitOperationAdd
 
 from ..cards.readme import README, Card, is_edited
 from ..cards.record import dump_record, new_record, parse_record
 from ..cards.render import Address, render_card
 from ..core.errors import ByteSpanError
 from ..corpus.provenance import mark_description
-from .layout import DatasetLayout, shard_prefix
-from .remote import Changes, EmptyRemote, Snapshot, open_remote, warn_readme_kept
+from .changes import COMMIT_FILES, FOLDER_ENTRIES, Changes, Snapshot
+from .folders import plain_split
+from .layout import DatasetLayout, config_folder
+from .remote import EmptyRemote, open_remote, warn_readme_kept
 from .request import PushReport, PushRequest, check_name
 from .shards import Split
+from .uploads import Upload
 
 # Hidden, so that no loader takes it for data.
 RECORD_FILE = ".bytespan.json"
 
 
-@dataclass
-class _Sent:
-    split: Split
-    info: SplitInfo
-    shards: dict[str, CommitOperationAdd] = field(default_factory=dict)
-
-
-def push_stats(dataset: Any, request: PushRequest, edited_readme: bytes | None = None) -> PushReport:
+def push_stats(
+    dataset: Any, request: PushRequest, edited_readme: bytes | None = None, own_split: str | None = None
+) -> PushReport:
     request.refuse("subfolder", kind="a dataset", instead="Use config_name and split to keep several apart.")
     request.refuse("evaluation", kind="a dataset", instead="Pass it when you push the tokenizer.")
-    config, splits = request.config_name or "default", _splits(dataset, request)
-    features = splits[0].features
-    own_card = edited_readme and _parse(edited_readme, f"The folder's {README}")[0]
+    config, splits = request.config_name or "default", _splits(dataset, request, own_split)
+    own_card = _parse(edited_readme, f"The folder's {README}")[0] if edited_readme else None
     remote = open_remote(request, "dataset")
+    before = remote.snapshot(request.revision)
+    _current_card(before, remote, config, splits)  # Fail before the long upload, not after it.
+    uploads = [Upload(split, config, remote) for split in splits]
+    plans = _Plans(remote, config, uploads, own_card, apart=not _fits_one_commit(before, config, uploads))
 
-    def current_card(snapshot: Snapshot) -> tuple[bytes, Card, DatasetLayout]:
-        content = snapshot.read(README) or b""
-        card, layout = _parse(content, f"{remote.repo_id}/{README}", snapshot.files)
-        layout.check_features(config, [split.name for split in splits], features)
-        return content, card, layout
-
-    def plan(snapshot: Snapshot) -> Changes:
-        changes = Changes({path: shard for upload in sent for path, shard in upload.shards.items()})
-        prefixes = tuple(shard_prefix(config, split.name) for split in splits)
-        changes.delete = [path for path in snapshot.files if path.startswith(prefixes) and path not in changes.add]
-        record = _merged_record(snapshot, remote, config, sent)
-        changes.add[RECORD_FILE] = dump_record(record)
-
-        content, card, layout = current_card(snapshot)
-        _update_layout(layout, record, config, sent)
-        kept = is_edited(content)
-        if not kept:
-            card = own_card or render_card(record, Address(remote.repo_id, revision=request.card_revision))
-        elif not (own_card and own_card.body == card.body):
-            warn_readme_kept(f"{remote.repo_id}/{README}")
-        if not kept or card.metadata | layout.metadata() != card.metadata:
-            changes.add[README] = Card(card.metadata | layout.metadata(), card.body).encode()
-        return changes
-
-    current_card(remote.snapshot(request.revision))  # Fail before the long upload, not after it.
-    sent = [_send(split, config, remote) for split in splits]
-    remote.commit(plan, request.commit_message or "Upload dataset")
+    message = request.commit_message or "Upload dataset"
+    if plans.apart:
+        paths, step = list(plans.shards()), COMMIT_FILES // 2
+        for first in range(0, len(paths), step):
+            part = paths[first : first + step]
+            remote.commit(partial(plans.stage, part), f"{message} (shards {first + 1} to {first + len(part)})")
+    remote.commit(plans.publish, message)
+    while plans.apart and remote.commit(plans.clear_up, f"{message} (remove earlier shards)"):
+        pass
     return remote.report()
 
 
-def _splits(dataset: Any, request: PushRequest) -> list[Split]:
+def _fits_one_commit(snapshot: Snapshot, config: str, uploads: list[Upload]) -> bool:
+    shards = sum(len(upload.shards) for upload in uploads)
+    replaced = sum(len(upload.replaced(snapshot.files, apart=False)) for upload in uploads)
+    entries = {path.split("/")[1] for path in snapshot.files if path.startswith(f"{config_folder(config)}/")}
+    return shards + replaced + len([README, RECORD_FILE]) <= COMMIT_FILES and len(entries) + shards < FOLDER_ENTRIES
+
+
+@dataclass(frozen=True)
+class _Plans:
+    """The commits of a push. Unless the shards are `apart`, `publish` is the only one."""
+
+    remote: EmptyRemote
+    config: str
+    uploads: list[Upload]
+    own_card: Card | None
+    apart: bool
+
+    def shards(self) -> dict[str, Any]:
+        return {path: shard for upload in self.uploads for path, shard in upload.paths(self.apart).items()}
+
+    def stage(self, paths: list[str], snapshot: Snapshot) -> Changes:
+        shards, (_, card, layout) = self.shards(), self._card(snapshot)
+        changes = Changes({path: shards[path] for path in paths})
+        if paths[0] == next(iter(shards)) and not card.metadata.get("configs"):
+            changes.add[README] = Card(card.metadata | layout.metadata(), card.body).encode()
+        return changes
+
+    def publish(self, snapshot: Snapshot) -> Changes:
+        # Another push of this split may have removed shards that were staged.
+        changes = Changes({p: shard for p, shard in self.shards().items() if not (self.apart and snapshot.has(p))})
+        record = _merged_record(snapshot, self.remote, self.config, self.uploads)
+        changes.add[RECORD_FILE] = dump_record(record)
+
+        content, card, layout = self._card(snapshot)
+        self._update_layout(layout, record)
+        kept = is_edited(content)
+        if not kept:
+            address = Address(self.remote.repo_id, revision=self.remote.request.card_revision)
+            card = self.own_card or render_card(record, address)
+        elif not (self.own_card and self.own_card.body == card.body):
+            warn_readme_kept(f"{self.remote.repo_id}/{README}")
+        if not kept or card.metadata | layout.metadata() != card.metadata:
+            changes.add[README] = Card(card.metadata | layout.metadata(), card.body).encode()
+        changes.delete = self._replaced(snapshot)[: max(0, COMMIT_FILES - len(changes)) if self.apart else None]
+        return changes
+
+    def clear_up(self, snapshot: Snapshot) -> Changes:
+        listed = self._card(snapshot)[2].patterns(self.config)
+        # If a later push has taken a split over, the files that look left over are its own.
+        ours = all(listed.get(upload.split.name) == upload.pattern(self.apart) for upload in self.uploads)
+        return Changes(delete=self._replaced(snapshot)[:COMMIT_FILES] if ours else [])
+
+    def _replaced(self, snapshot: Snapshot) -> list[str]:
+        return [path for upload in self.uploads for path in upload.replaced(snapshot.files, self.apart)]
+
+    def _card(self, snapshot: Snapshot) -> tuple[bytes, Card, DatasetLayout]:
+        return _current_card(snapshot, self.remote, self.config, [upload.split for upload in self.uploads])
+
+    def _update_layout(self, layout: DatasetLayout, record: dict[str, Any]) -> None:
+        subsets = [subset for subset in record["subsets"] if subset.get("config") == self.config]
+        first, splits = self.uploads[0].split, {upload.pattern(self.apart): upload.info for upload in self.uploads}
+        layout.update(self.config, first.features, splits, sum(subset.get("file_bytes", 0) for subset in subsets))
+        # A description belongs to the whole config, so it holds only what is true of every split.
+        shared = {k: value for k, value in first.provenance.items() if all(s["data"].get(k) == value for s in subsets)}
+        layout.describe(self.config, mark_description("", shared))
+
+
+def _current_card(
+    snapshot: Snapshot, remote: EmptyRemote, config: str, splits: list[Split]
+) -> tuple[bytes, Card, DatasetLayout]:
+    content = snapshot.read(README) or b""
+    card, layout = _parse(content, f"{remote.repo_id}/{README}", snapshot.files)
+    layout.check_features(config, [split.name for split in splits], splits[0].features)
+    return content, card, layout
+
+
+def _splits(dataset: Any, request: PushRequest, own_split: str | None) -> list[Split]:
     if isinstance(dataset, Mapping):
         request.refuse("split", kind="a DatasetDict", instead='To send one split, push dataset["name"].')
     else:
-        # A slice is named like "train[:10%]".
-        own_name = str(getattr(dataset, "split", None) or "train")
-        dataset = {request.split or (own_name if own_name.isidentifier() else "train"): dataset}
+        dataset = {request.split or own_split or plain_split(getattr(dataset, "split", None)) or "train": dataset}
     for name in dataset:
         check_name("split", str(name))
     splits = [Split(str(name), data) for name, data in dataset.items()]
@@ -90,48 +142,26 @@ def _splits(dataset: Any, request: PushRequest) -> list[Split]:
     return splits
 
 
-def _parse(content: bytes, where: str, files: list[str] | None = None) -> tuple[Card, DatasetLayout]:
+def _parse(content: bytes, where: str, files: Iterable[str] = ()) -> tuple[Card, DatasetLayout]:
     try:
         card = Card.parse(content)
-        return card, DatasetLayout(card.metadata, files or [])
+        return card, DatasetLayout(card.metadata, files)
     except (ValueError, TypeError, KeyError, AttributeError) as error:
         raise ByteSpanError(f"{where} cannot be read ({error}). Correct it or delete it, and push again.") from error
 
 
-def _send(split: Split, config: str, remote: EmptyRemote) -> _Sent:
-    sent = _Sent(split, SplitInfo(split.name, num_bytes=0, num_examples=0))
-    with tempfile.TemporaryDirectory() as scratch:
-        for index, file in enumerate(split.shards(Path(scratch))):
-            footer = pq.read_metadata(file)
-            sent.info.num_examples += footer.num_rows
-            sent.info.num_bytes += sum(footer.row_group(i).total_byte_size for i in range(footer.num_row_groups))
-            path = f"{shard_prefix(config, split.name)}{index:05d}.parquet"
-            sent.shards[path] = remote.send_ahead(path, file)
-    return sent
-
-
-def _merged_record(snapshot: Snapshot, remote: EmptyRemote, config: str, sent: list[_Sent]) -> dict[str, Any]:
+def _merged_record(snapshot: Snapshot, remote: EmptyRemote, config: str, uploads: list[Upload]) -> dict[str, Any]:
     """One card describes every config and split, so those of earlier pushes are carried along."""
     content = snapshot.read(RECORD_FILE)
     record = parse_record(content, f"{remote.repo_id}/{RECORD_FILE}") if content else {}
     subsets = {(subset.get("config"), subset.get("split")): subset for subset in record.get("subsets", [])}
-    for upload in sent:
+    for upload in uploads:
         subsets[config, upload.split.name] = {
             "config": config,
             "split": upload.split.name,
             "rows": upload.info.num_examples,
-            "file_bytes": sum(shard.upload_info.size for shard in upload.shards.values()),
+            "file_bytes": sum(shard.upload_info.size for shard in upload.shards),
             "data": upload.split.provenance,
         }
     tags = {"tags": remote.request.tags} if remote.request.tags else {}
     return new_record("dataset", record | {"subsets": list(subsets.values())} | tags)
-
-
-def _update_layout(layout: DatasetLayout, record: dict[str, Any], config: str, sent: list[_Sent]) -> None:
-    subsets = [subset for subset in record["subsets"] if subset.get("config") == config]
-    download_size = sum(subset.get("file_bytes", 0) for subset in subsets)
-    layout.update(config, sent[0].split.features, [upload.info for upload in sent], download_size)
-    # A description belongs to the whole config, so it holds only what is true of every split.
-    first = sent[0].split.provenance
-    shared = {key: value for key, value in first.items() if all(s["data"].get(key) == value for s in subsets)}
-    layout.describe(config, mark_description("", shared))
