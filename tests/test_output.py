@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -164,3 +165,16 @@ def test_a_folder_in_the_place_of_a_file_is_not_removed():
 def test_printable():
     assert printable("\x1b]0;x\x07\r\x9b\u202e\udc80") == r"\x1b]0;x\x07\r\x9b\u202e\udc80"
     assert printable("naïve 日本 می\u200cروم") == "naïve 日本 می\u200cروم"
+
+
+@posix
+@pytest.mark.parametrize(("platform", "private"), [("win32", False), ("linux", True)])
+def test_on_windows_output_is_not_made_in_a_private_folder(platform, private):
+    """There, mode 0o700 gives a folder an access list that its files keep after a rename."""
+    with (
+        mock.patch("bytespan_hf.core.output.sys", platform=platform),
+        mock.patch("os.mkdir", wraps=os.mkdir) as mkdir,
+    ):
+        save()
+    assert any(call.args[1:] == (0o700,) for call in mkdir.call_args_list) == private
+    assert on_disk() == LATER

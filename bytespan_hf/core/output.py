@@ -4,10 +4,10 @@ import errno
 import glob
 import os
 import re
+import secrets
 import shutil
 import signal
 import sys
-import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -99,7 +99,9 @@ def _workspace(path: str | os.PathLike[str], *, folder: bool) -> Iterator[tuple[
             home = next(place for place in (target, *target.parents)[0 if folder else 1 :] if place.exists())
             prefix = f".{target.name[:40]}."
             _remove_abandoned(home, prefix)
-            workspace = Path(tempfile.mkdtemp(_PARTIAL, prefix, home))
+            workspace = home / f"{prefix}{secrets.token_hex(4)}{_PARTIAL}"
+            # On Windows, files would inherit a private folder's access list, and keep it when they are moved out.
+            workspace.mkdir(0o777 if sys.platform == "win32" else 0o700)
             cleanup.callback(shutil.rmtree, workspace, ignore_errors=True)
             _lock(workspace, cleanup)
             (workspace / "new").mkdir()

@@ -9,6 +9,7 @@ from itertools import islice, pairwise
 from typing import Generic, TypeVar
 
 from .errors import check_integer
+from .quota import cpu_quota
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -19,7 +20,8 @@ def thread_count(num_threads: int | None) -> int:
     """The threads asked for, or one for each core that this process may use."""
     if num_threads is not None:
         return check_integer("num_threads", num_threads, 1, 1024)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, cpu_quota() or cores)
 
 
 def imap(function: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
