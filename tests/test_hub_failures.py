@@ -21,11 +21,6 @@ def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
-def without_waiting():
-    """The client sleeps for half a minute over its retries."""
-    return patch("time.sleep")
-
-
 @against_hub
 def test_private_push_to_a_public_repository_sends_nothing(hub, tokenizer, lm):
     for artifact in (tokenizer, lm, Dataset.from_dict(TINY_STATS)):
@@ -65,7 +60,7 @@ def test_denied_write(hub, tokenizer):
         push_to_hub(artifact, "me/there")
         for name, token in [("me/there", READ_TOKEN), ("me/there", OTHER_TOKEN), ("other/new", TOKEN)]:
             with pytest.raises(ByteSpanError, match=f"denied writing to {name}.*write access.*create_pr"):
-                push_to_hub(artifact, name, token=token, revision="v2" if token == READ_TOKEN else None)
+                push_to_hub(artifact, name, token=token, tags=["new"], revision="v2" if token == READ_TOKEN else None)
     assert [len(repo.at("main").history()) for repo in hub.repos.values()] == [2, 2]
 
 
@@ -80,7 +75,7 @@ def test_dropped_connection_loses_nothing_and_the_next_push_finishes(hub, lm, wh
             raise ConnectionError
 
     hub.before_request = drop
-    with without_waiting(), pytest.raises(ByteSpanError, match=r"connection to the Hub failed.*same push again"):
+    with hub.skipping_waits(), pytest.raises(ByteSpanError, match=r"connection to the Hub failed.*same push again"):
         push_to_hub("lm", name)
     assert contents("lm") == before
     assert all(list(repo.at("main").files) == [".gitattributes"] for repo in hub.repos.values())
@@ -102,7 +97,7 @@ def test_interrupted_dataset_push_keeps_the_old_data_and_resends_only_what_is_mi
 
     with patch.multiple("bytespan_hf.hub.shards", SHARD_BYTES=1, ROW_GROUP_BYTES=1, BATCH_ROWS=1):
         hub.before_request = drop_last_shard
-        with without_waiting(), pytest.raises(ByteSpanError, match="connection to the Hub failed"):
+        with hub.skipping_waits(), pytest.raises(ByteSpanError, match="connection to the Hub failed"):
             push_to_hub(stats, "me/stats")
         assert hub.files("me/stats", kind="dataset") == before
         hub.before_request, hub.requests = lambda request: None, []
@@ -119,7 +114,7 @@ def test_the_hubs_reason_is_passed_on(hub, tokenizer, status, advice):
             raise Refusal(status, "Its own words")
 
     hub.before_request = refuse
-    with pytest.raises(ByteSpanError, match=f"HTTP {status}: Its own words.*{advice}"):
+    with hub.skipping_waits(), pytest.raises(ByteSpanError, match=f"HTTP {status}: Its own words.*{advice}"):
         tokenizer.push_to_hub("me/tok")
 
 
@@ -199,3 +194,21 @@ def test_damaged_folders_are_refused_before_any_request(hub, tokenizer, lm):
     with pytest.raises(ByteSpanError, match="not byte-level"):
         push_to_hub("subword", "me/new")
     assert hub.requests == []
+
+
+@against_hub
+def test_a_busy_hub_is_not_taken_to_lack_a_models_tokenizer(hub):
+    from small_models import random_llama
+
+    from bytespan_hf import TransformerLM
+    from bytespan_hf.lm.transformer.byte_tokenizer import byte_tokenizer
+
+    push_to_hub(TransformerLM(random_llama(pad_token_id=0, eos_token_id=1), byte_tokenizer(48)), "me/busy")
+
+    def refuse(request):
+        if request.endswith(("tokenizer.json", "tokenizer_config.json")):
+            raise Refusal(429, "Slow down")
+
+    hub.before_request = refuse
+    with hub.skipping_waits(), pytest.raises(ByteSpanError, match=r"HTTP 429.*tokenizer_config\.json"):
+        load_lm("me/busy")

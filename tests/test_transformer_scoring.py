@@ -1,4 +1,9 @@
+import hashlib
+import json
 import random
+from contextlib import contextmanager
+from itertools import pairwise
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,8 +13,8 @@ from transformers import BertConfig, BertLMHeadModel, ByT5Tokenizer
 
 from bytespan_hf import ByteSpanError, TransformerLM, score_dataset
 from bytespan_hf.lm.base import SIGNALS
-from bytespan_hf.lm.transformer.byte_tokenizer import byte_tokenizer
-from bytespan_hf.lm.transformer.windows import batches, slide
+from bytespan_hf.lm.transformer.byte_tokenizer import byte_ids, byte_tokenizer
+from bytespan_hf.lm.transformer.windows import batches, default_batch_size, slide
 
 
 @pytest.fixture(scope="module")
@@ -58,11 +63,105 @@ def test_the_papers_window_scores_each_byte_once_with_enough_context(size):
     assert all(window.fresh - window.start >= 1536 for window in windows[1:])
 
 
-def test_batches_are_bounded_and_hardly_padded():
-    sizes = [*np.random.default_rng(0).integers(0, 700, 300), 100_000]
-    for length, windows in batches(np.cumsum([0, *sizes]), 512, 128, 2048):
-        assert length * len(windows) <= 2048
-        assert all(length - 32 < window.stop - window.start <= length for window in windows)
+def test_batches_are_bounded_hardly_padded_and_hold_each_window_once():
+    offsets = np.cumsum([0, *np.random.default_rng(0).integers(0, 700, 300), 3000])
+    made = list(batches(offsets, 512, 128, 4))
+    expected = [window for begin, end in pairwise(offsets) for window in slide(begin, end, 512, 128)]
+    assert sorted(window for _, windows in made for window in windows) == expected
+    assert all(length * len(windows) <= 2048 and max(w.size for w in windows) <= length for length, windows in made)
+    assert sum(length * len(windows) for length, windows in made) < 1.05 * sum(window.size for window in expected)
+
+
+@pytest.mark.parametrize(("context", "stride"), [(2048, 512), (128, 96)])
+@pytest.mark.parametrize("longest", [600, 3000, 9000])
+def test_a_gpus_batches_are_well_filled(context, stride, longest):
+    offsets = np.cumsum([0, *np.random.default_rng(0).integers(1, longest, 2 * 131_072 // longest)])
+    size = default_batch_size("cuda", context, 24)
+    made = [sum(window.size for window in windows) for _, windows in batches(offsets, context, stride, size)]
+    assert np.mean(made[:-1]) > 0.75 * size * context
+
+
+@contextmanager
+def memory_for(model, positions, error):
+    """Yields the sizes of the batches that fitted."""
+    fitted = []
+
+    def check(module, arguments, options):
+        if options["input_ids"].numel() > positions:
+            raise error
+        fitted.append(options["input_ids"].numel())
+
+    with model.register_forward_pre_hook(check, with_kwargs=True):
+        yield fitted
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB."),
+        RuntimeError("MPS backend out of memory (MPS allocated: 6.00 GB)."),
+        RuntimeError("DefaultCPUAllocator: can't allocate memory: you tried to allocate 64 bytes."),
+    ],
+)
+def test_the_batch_is_halved_until_it_fits(model, byte_level, error):
+    text, lm = random_text(400, 0), TransformerLM(model, byte_level, batch_size=16)
+    expected = lm.score(text)
+    with memory_for(model, 5 * 48, error) as fitted, pytest.warns(UserWarning, match="Memory ran out"):
+        np.testing.assert_allclose(lm.score(text), expected, atol=1e-4)
+    assert lm.batch_size == 4 and max(fitted) == 4 * 48
+    with memory_for(model, 47, error), pytest.warns(UserWarning), pytest.raises(ByteSpanError, match="smaller context"):
+        lm.score(text)
+
+
+def test_other_errors_do_not_shrink_the_batch(model, byte_level):
+    lm = TransformerLM(model, byte_level, batch_size=16)
+    with memory_for(model, 0, RuntimeError("device lost")), pytest.raises(RuntimeError, match="device lost"):
+        lm.score("a")
+    assert lm.batch_size == 16
+
+
+def test_batch_size_changes_neither_scores_nor_fingerprint(model, byte_level):
+    texts = [random_text(size, size) for size in range(1, 120, 7)]
+    lms = [TransformerLM(model, byte_level, batch_size=size) for size in (None, 1, 3, 1000)]
+    first, *others = (np.concatenate([row["surprisal"] for row in scores(texts, lm)]) for lm in lms)
+    np.testing.assert_allclose(others, [first] * 3, atol=1e-4)
+    assert len({lm.fingerprint() for lm in lms}) == 1
+
+
+@pytest.mark.parametrize("dtype", ["bfloat16", torch.float16])
+def test_half_precision_is_close_is_recorded_and_spares_the_weights(model, byte_level, dtype):
+    text, full = random_text(100, 0), TransformerLM(model, byte_level)
+    exact, fingerprint = full.score(text), full.fingerprint()
+    half = TransformerLM(model, byte_level, dtype=dtype)
+    assert half.score(text).dtype == np.float32 and 1e-4 < np.abs(half.score(text) - exact).mean() < 0.1
+    assert half.fingerprint() != fingerprint == full.fingerprint()
+    assert half.describe()["dtype"] in str(dtype) and "dtype" not in full.describe()
+
+
+def test_float16_overflow_names_the_way_out(byte_level):
+    model = random_llama()
+    model.lm_head.weight.data *= 1e6
+    with pytest.raises(ByteSpanError, match="bfloat16"):
+        TransformerLM(model, byte_level, dtype="float16").score("abc")
+
+
+def test_the_default_fingerprint_is_made_as_in_version_0_1(model, byte_level):
+    """Folders that it half scored go on only if this holds. A config's spelling follows transformers' version."""
+    left_out = ("architectures", "dtype", "torch_dtype", "transformers_version", "use_cache")
+    config = {key: value for key, value in model.config.to_dict().items() if key not in left_out and key[0] != "_"}
+    facts = json.dumps([config, 48, 12, byte_ids(byte_level).of_byte.tolist(), 1], sort_keys=True, default=str)
+    weights = b"".join(tensor.numpy().tobytes() for _, tensor in sorted(model.state_dict().items()))
+    assert TransformerLM(model, byte_level).fingerprint() == hashlib.sha256(facts.encode() + weights).hexdigest()
+
+
+def test_the_command_passes_on_dtype_and_batch_size(model, byte_level, run_cli, tmp_path):
+    TransformerLM(model, byte_level).save_pretrained(tmp_path / "lm")
+    (tmp_path / "a.txt").write_text("some text " * 30)
+    command = ["score", tmp_path / "a.txt", "-o", tmp_path / "out", "--dtype", "bfloat16", "--batch-size", "3"]
+    assert "--dtype describes a model" in run_cli(*command).err
+    with mock.patch("bytespan_hf.lm.transformer.model.batches", wraps=batches) as made:
+        assert run_cli(*command, "--lm", tmp_path / "lm").code == 0
+    assert made.call_args.args[-1] == 3 and "bfloat16" in (tmp_path / "out" / "README.md").read_text()
 
 
 def test_a_document_scores_the_same_alone_and_in_any_order(model, byte_level):
@@ -107,7 +206,14 @@ def test_fingerprint_follows_weights_config_and_window(model, byte_level):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"context": 49}, "up to 48"), ({"stride": 49}, "stride=49"), ({"stride": 0}, "stride=0"), ({"device": "x"}, "x")],
+    [
+        ({"context": 49}, "up to 48"),
+        ({"stride": 49}, "stride=49"),
+        ({"stride": 0}, "stride=0"),
+        ({"device": "x"}, "x"),
+        ({"dtype": "int8"}, "float32, bfloat16, float16"),
+        ({"batch_size": 0}, "batch_size=0"),
+    ],
 )
 def test_impossible_options(model, byte_level, options, message):
     with pytest.raises(ByteSpanError, match=message):

@@ -32,6 +32,13 @@ def score(
     context: Annotated[int | None, typer.Option(metavar="N", help="The length of a Transformer's window.")] = None,
     stride: Annotated[int | None, typer.Option(metavar="N", help="How far that window moves.")] = None,
     device: Annotated[str | None, typer.Option(metavar="NAME", help="Default: the GPU if there is one.")] = None,
+    dtype: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="A Transformer's precision: float32 (the default), bfloat16 or float16."),
+    ] = None,
+    batch_size: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Windows scored at once. Halved if memory runs out.")
+    ] = None,
     shard_bytes: Annotated[
         int | None, typer.Option(metavar="N", min=1, help="Text in a shard. Default: 64 MiB, 4 MiB for a Transformer.")
     ] = None,
@@ -48,12 +55,12 @@ def score(
     """
     from .. import load_lm, score_files
 
-    if lm is None and any(value is not None for value in (subfolder, revision, context, stride, device)):
-        raise ByteSpanError("--subfolder, --revision, --context, --stride and --device describe a model. Give --lm.")
+    loading: dict[str, Any] = {"subfolder": subfolder, "revision": revision, "context": context, "stride": stride}
+    loading |= {"device": device, "dtype": dtype, "batch_size": batch_size}
+    if lm is None and (given := [name for name, value in loading.items() if value is not None]):
+        raise ByteSpanError(f"--{given[0].replace('_', '-')} describes a model. Give --lm.")
     check_writable(output, folder=True)
-    model = None
-    if lm is not None:
-        model = load_lm(lm, subfolder, revision=revision, context=context, stride=stride, device=device)
+    model = None if lm is None else load_lm(lm, **loading)
     running: dict[str, Any] = {"shard_bytes": shard_bytes, "ray_address": ray_address, "num_threads": num_threads}
     print(
         score_files(

@@ -2,6 +2,7 @@
 
 import json
 import os
+from typing import Any
 
 from ..core.errors import ByteSpanError, require_extra
 from .base import ByteLM
@@ -19,6 +20,8 @@ def load_lm(
     context: int | None = None,
     stride: int | None = None,
     device: str | None = None,
+    dtype: Any = None,
+    batch_size: int | None = None,
 ) -> ByteLM:
     """Load an n-gram model or any byte-level causal model. Neither remote code nor pickles are ever loaded.
 
@@ -26,7 +29,7 @@ def load_lm(
         name: A folder, or the name of a Hub repository.
         subfolder: Where the model is inside it.
         revision, token: As in transformers.
-        context, stride, device: For a Transformer only: see `TransformerLM`.
+        context, stride, device, dtype, batch_size: For a Transformer only: see `TransformerLM`.
 
     >>> from bytespan_hf import NgramLM
     >>> NgramLM.fit(["one café, two cafés"], show_progress=False).save_pretrained("my-lm")
@@ -43,7 +46,7 @@ def load_lm(
             f"{location}/config.json is damaged or is not a model's: {problem}. Download or save the model again."
         ) from error
 
-    options = {"context": context, "stride": stride, "device": device}
+    options = {"context": context, "stride": stride, "device": device, "dtype": dtype, "batch_size": batch_size}
     if model_type != _NGRAM:
         require_extra("lm", "torch")
         from .transformer.pretrained import load_transformer

@@ -36,7 +36,7 @@ class Location:
             path = Path(self.name, self.subfolder, filename)
             return path if path.is_file() else None
 
-        from huggingface_hub import errors, hf_hub_download
+        from huggingface_hub import errors, hf_hub_download, try_to_load_from_cache
 
         try:
             return Path(
@@ -45,6 +45,13 @@ class Location:
                 )
             )
         except errors.LocalEntryNotFoundError as error:
+            # A busy Hub says nothing about the file. Taking it for absent could choose other byte ids.
+            status = getattr(getattr(error.__cause__, "response", None), "status_code", None)
+            stored = f"{self.subfolder}/{filename}" if self.subfolder else filename
+            if status and try_to_load_from_cache(self.name, stored, revision=self.revision) is None:
+                raise ByteSpanError(
+                    f"The Hub answered HTTP {status} when asked for {self}/{printable(filename)}. Try again later."
+                ) from error
             # Offline, the cache cannot tell an absent file from one that was never fetched.
             if filename != "config.json":
                 return None

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,15 +11,15 @@ from typing import Any
 import numpy as np
 
 from ...cards import write_model_card
-from ...core.errors import ByteSpanError, require_extra
+from ...core.errors import ByteSpanError, check_integer, require_extra
 from ...core.output import atomic_folder, check_writable
 from ...corpus.inputs import as_source
 from ..base import ByteLM, check_signals
 from .byte_tokenizer import byte_ids, byte_tokenizer, save_tokenizer
 from .record import read_run_record, summarize_record
-from .runtime import choose_device, quiet_transformers, torch_threads
+from .runtime import choose_device, choose_dtype, is_out_of_memory, quiet_transformers, torch_threads
 from .settings import PRESETS, check_window, choose_settings
-from .windows import score_windows
+from .windows import batches, default_batch_size, score_windows
 
 # What a config says about where and how it was stored has no bearing on scores.
 _NOT_BEHAVIOUR = ("bytespan", "architectures", "dtype", "torch_dtype", "transformers_version", "use_cache")
@@ -34,11 +35,17 @@ class TransformerLM(ByteLM):
         stride: How far the window moves. Each byte sees at least `context - stride` bytes before it.
             Default: what the model was trained with, or a quarter of `context`.
         device: Default: the GPU if there is one.
+        dtype: "float32", the default, or "bfloat16" or "float16" for speed on a GPU. The weights stay float32.
+        batch_size: How many whole windows are scored at once. Default: by device. Halved if memory runs out.
 
     >>> lm = TransformerLM.fit(["one café, two cafés"] * 50, preset="tiny", max_steps=2, show_progress=False)
     >>> TransformerLM(lm.model, lm.tokenizer, stride=16).score("café").shape
     (5,)
     """
+
+    # Pickles from version 0.1 have neither.
+    dtype: str = "float32"
+    batch_size: int | None = None
 
     def __init__(
         self,
@@ -48,14 +55,19 @@ class TransformerLM(ByteLM):
         context: int | None = None,
         stride: int | None = None,
         device: str | None = None,
+        dtype: Any = None,
+        batch_size: int | None = None,
     ) -> None:
+        dtype = choose_dtype(dtype)
+        self.batch_size = None if batch_size is None else check_integer("batch_size", batch_size, 1)
         self._ids = byte_ids(tokenizer)
         self._record = read_run_record(model.config)
         self.context, self.stride = self._window(model.config, context, stride)
         self.model, self.tokenizer = model.float().to(choose_device(device)).eval(), tokenizer
         # The Hub name and its like, when `load_lm` knows them.
         self._origin: dict[str, str] = {}
-        self._check_model()
+        self._check_model()  # In float32, where rounding cannot pass for looking ahead.
+        self.dtype = dtype
 
     @classmethod
     def fit(
@@ -107,9 +119,24 @@ class TransformerLM(ByteLM):
         num_threads: int | None = None,
     ) -> dict[str, np.ndarray]:
         check_window(self.context, self.stride)
-        with torch_threads(num_threads):
-            names = check_signals(signals)
-            return score_windows(self.model, self._ids, data, offsets, names, self.context, self.stride)
+        names, heads = check_signals(signals), getattr(self.model.config, "num_attention_heads", None) or 1
+        while True:
+            size = self.batch_size or default_batch_size(self.model.device.type, self.context, heads)
+            try:
+                with torch_threads(num_threads):
+                    batched = batches(offsets, self.context, self.stride, size)
+                    return score_windows(self.model, self._ids, data, batched, names, self.dtype)
+            except (RuntimeError, MemoryError) as error:
+                if not is_out_of_memory(error):
+                    raise
+                if size == 1:
+                    raise ByteSpanError(
+                        f"{self.model.device} has no memory for even one window of {self.context:,} bytes. "
+                        "Give a smaller context (--context) or another device (--device)."
+                    ) from error
+            # The largest batches come first, so starting again loses little.
+            self.batch_size = size // 2
+            warnings.warn(f"Memory ran out, so scoring goes on with batch_size={self.batch_size}.", stacklevel=2)
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -120,12 +147,14 @@ class TransformerLM(ByteLM):
             **summarize_record(self._record),
             "context": self.context,
             "stride": self.stride,
+            **({} if self.dtype == "float32" else {"dtype": self.dtype}),
         }
 
     def fingerprint(self) -> str:
         config = self.model.config.to_dict()
         behaviour = {key: config[key] for key in config if key not in _NOT_BEHAVIOUR and not key.startswith("_")}
         facts = [behaviour, self.context, self.stride, self._ids.of_byte.tolist(), self._ids.end_of_text]
+        facts += [] if self.dtype == "float32" else [self.dtype]
         digest = hashlib.sha256(json.dumps(facts, sort_keys=True, default=str).encode())
         for _, tensor in sorted(self.model.state_dict().items()):
             digest.update(tensor.cpu().contiguous().numpy())

@@ -2,8 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
-from ...core.errors import ByteSpanError, check_integer
+from ...core.errors import ByteSpanError, check_choice
+from ...core.parallel import thread_count
+
+DTYPES = ("float32", "bfloat16", "float16")
 
 
 def choose_device(device: str | None) -> str:
@@ -20,17 +24,32 @@ def choose_device(device: str | None) -> str:
     return device
 
 
+def choose_dtype(dtype: Any) -> str:
+    """The name of a precision that is given by name or as a `torch.dtype`."""
+    name = "float32" if dtype is None else str(dtype).removeprefix("torch.")
+    check_choice("dtype", name, DTYPES)
+    return name
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """Only CUDA has a class for this. These are the words of its allocator, the CPU's and MPS's."""
+    phrases = ("out of memory", "can't allocate memory", "not enough memory", "Invalid buffer size")
+    return isinstance(error, MemoryError) or any(phrase in str(error) for phrase in phrases)
+
+
 @contextmanager
 def torch_threads(num_threads: int | None) -> Iterator[None]:
     import torch
 
     before = torch.get_num_threads()
-    if num_threads is not None:
-        torch.set_num_threads(check_integer("num_threads", num_threads, 1))
+    # torch's own default knows nothing of a container's quota.
+    wanted = min(before, thread_count(None)) if num_threads is None else thread_count(num_threads)
+    if wanted != before:
+        torch.set_num_threads(wanted)
     try:
         yield
     finally:
-        if num_threads is not None:
+        if wanted != before:
             torch.set_num_threads(before)
 
 
