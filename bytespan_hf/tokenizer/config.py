@@ -1,9 +1,16 @@
-"""One spelling of tokenizer_config.json that transformers 4.57 and 5 both read, whichever of them saved it."""
+"""How transformers will load a folder: a config that 4.57 and 5 both read, and warnings of what would override it."""
 
 import json
+import tempfile
+import warnings
+from collections.abc import Collection
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+from tokenizers import Tokenizer, models
+
+from ..core.output import printable
 from .special import ROLES
 
 TOKENIZER_CONFIG = "tokenizer_config.json"
@@ -11,6 +18,12 @@ TOKENIZER_CONFIG = "tokenizer_config.json"
 _GENERIC_CLASSES = ("ByteSpanTokenizer", "TokenizersBackend", "PreTrainedTokenizer")
 # Version 5 notes how it loaded the tokenizer.
 _LOADER_KEYS = ("backend", "is_local", "local_files_only")
+# What other tokenizers are saved as.
+_TOKENIZER_FILES = (
+    *("vocab.json", "vocab.txt", "merges.txt", "added_tokens.json", "special_tokens_map.json", "tekken.json"),
+    *("tokenizer.model*", "spiece.model", "sentencepiece*.model", "tiktoken.model", "*.tiktoken"),
+    *("chat_template.jinja", "chat_template.json", "additional_chat_templates/*.jinja"),
+)
 
 
 def portable_config(config: dict[str, Any]) -> dict[str, Any]:
@@ -41,3 +54,52 @@ def repair_config(path: Path, tokenizer: Any) -> None:
     # With this entry, loaders ignore any special_tokens_map.json that another tokenizer left in the folder.
     config["added_tokens_decoder"] = {i: token.__getstate__() for i, token in tokenizer.added_tokens_decoder.items()}
     path.write_bytes(json.dumps(portable_config(config), indent=2, sort_keys=True, ensure_ascii=False).encode() + b"\n")
+
+
+def warn_if_class_is_swapped(model_type: str | None) -> None:
+    """Warn if `AutoTokenizer` would not load our file as it is beside a config.json with this `model_type`."""
+    if isinstance(model_type, str) and (outcome := _swap_beside(model_type)):
+        warnings.warn(
+            f"Beside a config.json with model_type {model_type!r}, AutoTokenizer {outcome}. Load this tokenizer with "
+            "PreTrainedTokenizerFast.from_pretrained, or give a server a folder that holds the tokenizer alone.",
+            stacklevel=2,
+        )
+
+
+@cache
+def _swap_beside(model_type: str) -> str | None:
+    """The rule changes with each release of transformers, so we let the installed one load a tiny file like ours."""
+    from transformers import AutoTokenizer, PretrainedConfig
+
+    config = PretrainedConfig()
+    config.model_type = model_type
+    probe = Tokenizer(models.WordPiece({"?": 0, "a": 1, "b": 2, "ab": 3}, unk_token="?"))
+    with tempfile.TemporaryDirectory() as folder:
+        probe.save(str(Path(folder, "tokenizer.json")))
+        Path(folder, TOKENIZER_CONFIG).write_text('{"tokenizer_class": "PreTrainedTokenizerFast"}')
+        try:
+            loaded = AutoTokenizer.from_pretrained(folder, config=config, trust_remote_code=False)
+            if loaded.encode("ab ab") == probe.encode("ab ab").ids and loaded.encode("ab") == [3]:
+                return None
+        except Exception:  # Whatever the other class makes of a file that is not its own.
+            return "swaps in that model's own tokenizer class, which cannot read this file"
+    return f"swaps in {type(loaded).__name__}, which gives other ids and no error"
+
+
+def warn_about_neighbours(folder: Path, saved: Collection[str]) -> None:
+    """Name the files, other than those just saved, that change how the tokenizer in this folder loads."""
+    found = {path for pattern in _TOKENIZER_FILES for path in folder.glob(pattern) if str(path) not in saved}
+    if left := sorted(path.relative_to(folder).as_posix() for path in found):
+        warnings.warn(
+            printable(
+                f"{folder} also holds {', '.join(left)}, which this tokenizer did not write. A chat template there "
+                "loads as its own, and some tools prefer such files to tokenizer.json. Nothing was deleted: remove "
+                "what belongs to another tokenizer, or save to a new folder."
+            ),
+            stacklevel=3,
+        )
+    try:
+        model_type = json.loads((folder / "config.json").read_bytes())["model_type"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return
+    warn_if_class_is_swapped(model_type)

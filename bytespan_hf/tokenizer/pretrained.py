@@ -11,7 +11,7 @@ from transformers import PreTrainedTokenizerFast
 from ..core.errors import ByteSpanError
 from ..core.output import atomic_folder
 from .assembly import decoder_for
-from .config import TOKENIZER_CONFIG, repair_config
+from .config import TOKENIZER_CONFIG, repair_config, warn_about_neighbours
 from .special import ROLES, as_special
 from .template import renamed_in
 
@@ -57,6 +57,7 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
             write_record(staged, record)
             write_card(staged, record, folder)
             saved = sorted(str(folder / path.relative_to(staged)) for path in staged.rglob("*") if path.is_file())
+        warn_about_neighbours(folder, saved)
         if push_to_hub:
             self.push_to_hub(kwargs.pop("repo_id", None) or folder.resolve().name, evaluation=evaluation, **kwargs)
         return tuple(saved)

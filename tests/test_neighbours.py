@@ -1,0 +1,52 @@
+"""Saving warns of the files in the folder that would change how the tokenizer loads."""
+
+import json
+import warnings
+
+import pytest
+import transformers
+from transformers import AutoTokenizer, PreTrainedTokenizerFast
+
+TEXT = "The statement is executed"
+
+
+def warnings_of_saving(tokenizer, folder):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        tokenizer.save_pretrained(folder)
+    return [str(warning.message) for warning in caught if warning.category is UserWarning]
+
+
+@pytest.mark.parametrize("model_type", ["qwen2", "qwen3_5", "qwen3", "llama", "gpt2", "phi3", "roberta", "my_own"])
+def test_saving_beside_a_model_warns_exactly_when_auto_tokenizer_gives_other_ids(tokenizer, tmp_path, model_type):
+    (tmp_path / "config.json").write_text(json.dumps({"model_type": model_type}))
+    messages = warnings_of_saving(tokenizer, tmp_path)
+    loaded = AutoTokenizer.from_pretrained(tmp_path)
+    swapped = loaded.encode(TEXT) != tokenizer.encode(TEXT)
+    assert len(messages) == swapped
+    assert all(type(loaded).__name__ in each and "PreTrainedTokenizerFast.from_pretrained" in each for each in messages)
+    assert PreTrainedTokenizerFast.from_pretrained(tmp_path).encode(TEXT) == tokenizer.encode(TEXT)
+    if model_type == "qwen2":
+        assert swapped == (not transformers.__version__.startswith("4."))
+
+
+@pytest.mark.parametrize("content", [b"", b"[]", b"{}", b"\xff", b'{"model_type": ["qwen2"]}'])
+def test_a_config_that_names_no_model_is_ignored(tokenizer, tmp_path, content):
+    (tmp_path / "config.json").write_bytes(content)
+    assert warnings_of_saving(tokenizer, tmp_path) == []
+
+
+def test_what_another_tokenizer_left_is_named_and_kept(tokenizer, tmp_path):
+    left = ["additional_chat_templates/tools.jinja", "chat_template.jinja", "merges.txt", "tokenizer.model"]
+    (tmp_path / "additional_chat_templates").mkdir()
+    for name in [*left, "notes.txt"]:
+        (tmp_path / name).write_text("theirs")
+    (message,) = warnings_of_saving(tokenizer, tmp_path)
+    assert f"also holds {', '.join(left)}, which" in message
+    assert all((tmp_path / name).read_text() == "theirs" for name in left)
+
+
+def test_a_tokenizers_own_chat_template_is_no_leftover(tokenizer, tmp_path, monkeypatch):
+    monkeypatch.setattr(tokenizer, "chat_template", {"default": "{{ messages }}", "tools": "{{ tools }}"})
+    assert warnings_of_saving(tokenizer, tmp_path) == warnings_of_saving(tokenizer, tmp_path) == []
+    assert (tmp_path / "chat_template.jinja").exists()
