@@ -1,6 +1,8 @@
 """`bytespan evaluate` and `bytespan show`: their tables, reports and figures."""
 
+import ast
 import csv
+import importlib
 import json
 import runpy
 import sys
@@ -15,11 +17,11 @@ from matplotlib.text import Text
 from test_evaluation_measures import byte_wordpiece, like_bert, morphology_file
 from typer.testing import CliRunner
 
-from bytespan_hf import ByteSpanError, evaluate, segment
+from bytespan_hf import ByteSpanError, evaluate, read_files, segment
 from bytespan_hf.cli.evaluate import Command
 from bytespan_hf.cli.evaluate import evaluate as evaluate_command
 from bytespan_hf.evaluation import format_table, plots
-from bytespan_hf.evaluation.report import write_report
+from bytespan_hf.evaluation.report import HEADINGS, write_report
 from bytespan_hf.evaluation.splits import span_pieces, token_pieces
 from bytespan_hf.evaluation.tables import display_width
 
@@ -63,9 +65,8 @@ def test_the_table_and_both_reports_hold_the_scores(folder, run_cli):
     assert "\x1b" not in run.out
 
     report = json.loads(Path("r.json").read_text(encoding="utf-8"))
-    assert report["tokenizers"]["small.json"] == evaluate(
-        "small.json", pq.read_table("held.parquet"), morphology="m.csv"
-    )
+    assert report["tokenizers"]["small.json"] == evaluate("small.json", read_files("held.parquet"), morphology="m.csv")
+    assert report["tokenizers"]["small.json"]["corpus"] == {"files": ["held.parquet"]}
     assert report["tokenizers"]["small.json"]["languages"][AWKWARD]["fertility"] == 2.5
     assert report["overlap"]["small.json"]["bert.json"] == 1
     with open("r.CSV", encoding="utf-8", newline="") as file:
@@ -102,6 +103,9 @@ def test_several_files_may_follow_one_option(folder):
         (["--plots", "m.csv"], "Cannot write"),
         (["--morphology", "absent.csv"], "absent.csv"),
         (["--lexical-decision", "m.csv"], "no column named spelling"),
+        (["--against", "BPE"], "Choose one of: ['small.json']"),
+        (["--unigram"], "Give --baselines"),
+        (["--lm-text", "held.parquet", "--ngram-order", "8"], "Give up to 6"),
         (["--language-column", "script"], "no column 'script'"),
     ],
 )
@@ -196,6 +200,83 @@ def test_show_explains_what_it_cannot_do(arguments, message, folder, run_cli):
     run = run_cli("show", *arguments)
     assert run.code == 1
     assert message in run.err
+
+
+def test_show_prints_spans_without_matplotlib(folder, run_cli, lm, monkeypatch):
+    lm.save_pretrained("lm")
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    run = run_cli("show", "the interpreter " * 20, "--lm", "lm")
+    assert run.code == 0 and "combined: " in run.out and "needs the plot extra" in run.out
+    assert not Path("spans.png").exists()
+    assert "'plot' extra" in run_cli("show", "the", "--lm", "lm", "-o", "asked.png").err
+
+
+@pytest.mark.parametrize(
+    ("name", "fix"),
+    [
+        ("smal", "mean 'small'?"),
+        ("smal/800", "mean 'small/800'?"),
+        ("small/other", "no such folder"),
+        ("zzz", "no such"),
+    ],
+)
+def test_a_mistyped_folder_is_no_hub_error(name, fix, folder, run_cli, monkeypatch):
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+    Path("small/800").mkdir(parents=True)
+    error = run_cli("show", "a", "-t", name).err
+    assert fix in error and "connection" not in error
+
+
+def test_wide_tables_go_on_below_and_keep_every_number():
+    names = ["runs/" + "long/" * 20 + "猫" * 30 + str(index) for index in range(5)]
+    numbers = (index / 8 for index in range(10_000, 20_000))
+    results = {}
+    for name in names:
+        languages = {language: {"fertility": next(numbers)} for language in ("Basque", "Hindi")}
+        results[name] = {key: next(numbers) for key in HEADINGS} | {"languages": languages}
+    table = format_table(results)
+    assert max(map(display_width, table.splitlines())) <= 80
+    cells = set(table.replace("*", "").split())
+    assert {f"{index / 8:.3f}" for index in range(10_000, 10_000 + 5 * (2 + len(HEADINGS)))} <= cells
+
+
+def test_reports_hold_the_baseline_and_the_changes(folder, run_cli, tokenizer, texts):
+    tokenizer.save_pretrained("ours")
+    pq.write_table(pa.table({"text": texts[:60]}), "train.parquet")
+    pq.write_table(pa.table({"text": texts[60:80]}), "held.parquet")
+    inputs = ["--text", "held.parquet", "--baselines", "train.parquet", "--lm-text", "train.parquet"]
+    run = run_cli("evaluate", "ours", *inputs, "-o", "r.json", "-o", "r.csv")
+    results = json.loads(Path("r.json").read_bytes())["tokenizers"]
+    ours, bpe = results["ours"], results["BPE"]
+    assert ours["ngram"] == {"order": 2, "corpus": {"files": ["train.parquet"]}}
+    assert (ours["baseline"]["name"], ours["baseline"]["fertility"]) == ("BPE", bpe["fertility"])
+    assert "baseline" not in bpe
+    with open("r.csv", encoding="utf-8", newline="") as file:
+        row = next(csv.DictReader(file))
+    for key, change in ours["change"].items():
+        assert change["value"] == pytest.approx(ours[key] / bpe[key] - 1)
+        low, high = change["interval"]
+        assert f"{change['value']:+.2%} ({100 * low:+.2f} to {100 * high:+.2f})" in run.out
+        assert float(row[f"{key}_change_low"]) == low < change["value"] < high
+    assert list(ours["change"]) == ["tokens", "ngram_bits_per_byte"]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_reports_still_make_tables(version):
+    report = json.loads((Path(__file__).parent / "fixtures" / f"v{version}-report.json").read_bytes())
+    table = format_table(report["tokenizers"], overlaps=report["overlap"])
+    assert f"{report['tokenizers']['v1-tokenizer']['fertility']:.3f}" in table
+    assert ("Against BPE" in table) == (version == 2)
+
+
+@pytest.mark.parametrize("command", ["evaluate", "show", "compare_lm"])
+def test_commands_import_only_public_names(command):
+    tree = ast.parse(Path(importlib.import_module(f"bytespan_hf.cli.{command}").__file__).read_bytes())
+    imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and node.level == 2]
+    for node in (node for node in imports if node.module not in ("core.errors", "core.output")):
+        assert node.module in (None, "evaluation", "evaluation.plots")
+        module = importlib.import_module("." + (node.module or ""), "bytespan_hf")
+        assert {alias.name for alias in node.names} <= {*module.__all__, "evaluation", "plots"}
 
 
 @pytest.mark.filterwarnings("ignore")

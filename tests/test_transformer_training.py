@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 from dataclasses import asdict
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from bytespan_hf import ByteSpanError, TransformerLM, load_lm
 from bytespan_hf.core.progress import SILENT
 from bytespan_hf.corpus.inputs import as_source
+from bytespan_hf.lm.transformer import training
 from bytespan_hf.lm.transformer.byte_tokenizer import byte_tokenizer
 from bytespan_hf.lm.transformer.examples import Examples
 from bytespan_hf.lm.transformer.settings import PRESETS, choose_settings
@@ -192,6 +194,41 @@ def test_a_damaged_checkpoint_is_named_and_the_one_before_serves(unbroken, tmp_p
     shutil.rmtree(file.parent)
     TransformerLM.fit(TEXTS, output=run, **MICRO)
     assert torch.equal(weights(run / "checkpoint-30"), weights(unbroken))
+
+
+@pytest.mark.parametrize(
+    ("flags", "config", "precision"),
+    [
+        ([], None, "bf16"),
+        (["--mixed-precision=no"], None, "no"),
+        ([], "'no'", "no"),
+        (["--mixed_precision", "fp16"], None, "fp16"),
+    ],
+)
+def test_a_launcher_decides_the_precision_only_when_it_was_told_one(flags, config, precision, tmp_path, monkeypatch):
+    from accelerate.commands import launch
+
+    monkeypatch.setattr(launch, "default_config_file", tmp_path / "absent")
+    monkeypatch.setattr("accelerate.commands.config.default_config_file", tmp_path / "absent")
+    if config:
+        settings = (
+            f"compute_environment: LOCAL_MACHINE\ndistributed_type: 'NO'\nnum_processes: 1\nmixed_precision: {config}"
+        )
+        (tmp_path / "c.yaml").write_text(settings)
+        flags = ["--config_file", str(tmp_path / "c.yaml")]
+    words = [*flags, "train.py", "--mixed_precision", "the script's own"]
+    arguments = launch._validate_launch_command(launch.launch_command_parser().parse_args(words))[0]
+    exported = launch.prepare_simple_launcher_cmd_env(arguments)[1]["ACCELERATE_MIXED_PRECISION"]
+    monkeypatch.setenv("ACCELERATE_MIXED_PRECISION", exported)
+    parents = [SimpleNamespace(cmdline=lambda: ["python", "/bin/accelerate", "launch", *words])]
+    monkeypatch.setattr("psutil.Process.parents", lambda self: parents)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda **_: True)
+    monkeypatch.setattr(training, "is_initialized", lambda: False)
+    monkeypatch.setattr(training, "Accelerator", lambda **options: SimpleNamespace(num_processes=1, **options))
+    assert (training.new_accelerator().mixed_precision or exported) == precision
+    parents.clear()  # A variable that the user set is a choice.
+    assert training.new_accelerator().mixed_precision is None
 
 
 def test_the_stored_checkpoint_resumes(tmp_path):

@@ -10,7 +10,6 @@ from typer.core import TyperCommand
 
 from ..core.errors import ByteSpanError, require_extra
 from ..core.output import atomic_folder, check_writable
-from ..core.progress import Progress
 from .options import Quiet, with_reading
 
 Tokenizers = Annotated[
@@ -53,9 +52,19 @@ def evaluate(
         typer.Option(
             "--baselines",
             metavar="FILES",
-            help="Your training text. BPE and BPE-WP are trained on it at each tokenizer's size, and compared.",
+            help="Your training text. BPE and BPE-WP are trained on it, with each tokenizer's size and cuts.",
         ),
     ] = None,
+    unigram: Annotated[bool, typer.Option("--unigram", help="Add Unigram to the baselines.")] = False,
+    against: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Give changes against this tokenizer. Default: the BPE of --baselines."),
+    ] = None,
+    lm_text: Annotated[
+        list[str] | None,
+        typer.Option("--lm-text", metavar="FILES", help="Other text. Adds the bits per byte of an n-gram model of it."),
+    ] = None,
+    ngram_order: Annotated[int, typer.Option(metavar="N", help="Tokens in an n-gram of that model.")] = 2,
     output: Annotated[
         list[Path] | None, typer.Option("--output", "-o", metavar="FILE", help="Write the results as .json or .csv.")
     ] = None,
@@ -68,35 +77,57 @@ def evaluate(
     baselines_split: Annotated[
         str | None, typer.Option(metavar="NAME", help="As --split, for the text of --baselines. Default: train.")
     ] = None,
+    lm_split: Annotated[
+        str | None, typer.Option(metavar="NAME", help="As --split, for the text of --lm-text. Default: train.")
+    ] = None,
     quiet: Quiet = False,
     *,
     reading: dict[str, Any],
 ) -> None:
     """Compare tokenizers by the paper's measures, overall and for each language."""
     from .. import read_files
-    from ..evaluation.comparison import Yardstick
-    from ..evaluation.report import check_report_path, format_table, write_report
-    from ..evaluation.vocabulary import overlap_matrix
-    from ..tokenizer.loading import load_tokenizer
+    from ..evaluation import (
+        Yardstick,
+        baselines_for,
+        check_report_path,
+        format_table,
+        load_tokenizer,
+        overlap_matrix,
+        write_report,
+    )
 
     for path in output or ():
         check_report_path(path)
     if plots:
         require_extra("plot", "matplotlib")
         check_writable(plots, folder=True)
-    if "-" in (text or ()) and "-" in (baselines or ()):
-        raise ByteSpanError("Standard input can be read only once. Give --text or --baselines a file.")
+    if sum("-" in (files or ()) for files in (text, baselines, lm_text)) > 1:
+        raise ByteSpanError("Standard input can be read only once. Give files to --text, --baselines or --lm-text.")
+    if unigram and not baselines:
+        raise ByteSpanError("--unigram needs text to train on. Give --baselines as well.")
 
     def read(files: list[str] | None, split: str | None) -> Any:
         return read_files(files, **reading | {"split": split}) if files else None
 
     split, encoding = reading.get("split"), reading.get("encoding")
-    progress = Progress.shown(not quiet)
     loaded = {name: load_tokenizer(name) for name in tokenizers}
-    yardstick = Yardstick.read(read(text, split), morphology, lexical_decision, None, language_column, encoding)
+    yardstick = Yardstick.read(
+        read(text, split),
+        morphology,
+        lexical_decision,
+        None,
+        language_column,
+        encoding,
+        read(lm_text, lm_split),
+        ngram_order,
+    )
+    pairs = None
     if baselines:
-        loaded |= _baselines_for(loaded, read(baselines, baselines_split), progress)
-    results = yardstick.measure(loaded, progress)
+        trained, pairs = baselines_for(
+            loaded, read(baselines, baselines_split), unigram=unigram, show_progress=not quiet
+        )
+        loaded |= trained
+    results = yardstick.compare(loaded, against=against or pairs, show_progress=not quiet)
     overlaps = overlap_matrix(loaded) if len(loaded) > 1 else None
     try:
         for path in output or ():
@@ -105,18 +136,6 @@ def evaluate(
         typer.echo(format_table(results, overlaps=overlaps))
     if plots:
         _draw(plots, loaded, results)
-
-
-def _baselines_for(tokenizers: dict[str, Any], source: Any, progress: Progress) -> dict[str, Any]:
-    from ..evaluation.baselines import train_baselines_at
-
-    trained = train_baselines_at(source, [each.get_vocab_size() for each in tokenizers.values()], None, progress)
-    named = {}
-    for size, pair in trained.items():
-        for kind, baseline in pair.items():
-            name = f"{kind} {size}" if len(trained) > 1 else kind
-            named[f"{name} (baseline)" if name in tokenizers else name] = baseline
-    return named
 
 
 def _draw(folder: Path, tokenizers: dict[str, Any], results: dict[str, dict[str, Any]]) -> None:

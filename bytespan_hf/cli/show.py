@@ -2,6 +2,7 @@
 
 import os
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated
 
@@ -9,8 +10,6 @@ import typer
 
 from ..core.errors import ByteSpanError
 from ..core.output import printable
-
-_THRESHOLD_PERCENTILE = 30
 
 
 def show(
@@ -36,38 +35,35 @@ def show(
     ] = None,
 ) -> None:
     """Print a text's tokens in colour; with a model, draw its signal and each constraint's spans."""
-    from ..evaluation.figures import check_figure_path
-    from ..evaluation.plots import check_drawable, plot_signal
-    from ..evaluation.splits import constraint_spans, format_pieces, span_pieces, token_pieces
-    from ..tokenizer.loading import load_tokenizer
+    from .. import load_lm
+    from ..evaluation import constraint_pieces, format_pieces, text_threshold, token_pieces
+    from ..evaluation.plots import check_drawable, check_figure_path, plot_signal
 
     _check_request(text, bool(tokenizer), bool(lm), bool(output) or threshold is not None)
+    draws = bool(lm) and (output is not None or find_spec("matplotlib") is not None)
     output = output or Path("spans.png")
-    if lm:
+    if draws:
         check_drawable(text)
         check_figure_path(output)
     if color is None:
         color = sys.stdout.isatty() and not os.environ.get("NO_COLOR")
 
-    lines = [(name, "token", token_pieces(load_tokenizer(name), text)) for name in tokenizer or ()]
+    lines = [(name, "token", token_pieces(name, text)) for name in tokenizer or ()]
     if lm:
-        from ..lm.loading import load_lm
-        from ..spans.threshold import threshold_of
-
         values = load_lm(lm, subfolder=subfolder).score(text, signal)
-        threshold = threshold_of(values, _THRESHOLD_PERCENTILE) if threshold is None else threshold
-        lines += [
-            (name, "span", span_pieces(spans)) for name, spans in constraint_spans(text, values, threshold).items()
-        ]
+        threshold = text_threshold(values) if threshold is None else threshold
+        lines += [(name, "span", pieces) for name, pieces in constraint_pieces(text, values, threshold).items()]
     for name, unit, pieces in lines:
         count = sum(piece.tokens for piece in pieces)
         typer.echo(f"{printable(name)}: {count} {unit}{'s' * (count != 1)}")
         typer.echo("  " + format_pieces(pieces, color=color), color=color)
     if any(piece.tokens > 1 for _, _, pieces in lines for piece in pieces):
         typer.echo("{n} follows characters that n tokens or spans share, so that the cuts cannot be shown.")
-    if lm and threshold is not None:
+    if draws and threshold is not None:
         plot_signal(text, values, output, threshold=threshold, signal=signal)
         typer.echo(f"Drew the {signal} in {printable(str(output))}, with a threshold of {threshold:.3g} nats.")
+    elif lm:
+        typer.echo(f"The threshold is {threshold:.3g} nats. No figure was drawn: that needs the plot extra.")
 
 
 def _check_request(text: str, has_tokenizer: bool, has_model: bool, has_figure_options: bool) -> None:

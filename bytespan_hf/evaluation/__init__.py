@@ -1,17 +1,29 @@
-"""The measures of the ByteSpan paper for any fast tokenizer, with baselines, tables and figures."""
+"""Measures for any fast tokenizer, the paper's among them, with baselines, tables and figures."""
 
-from .baselines import train_baselines
-from .comparison import compare, evaluate
+from ..tokenizer.loading import load_tokenizer
+from .baselines import baselines_for, train_baselines
+from .comparison import Yardstick, compare, evaluate
 from .lm_comparison import compare_lm, format_lm_table
-from .report import format_table
-from .vocabulary import vocabulary_overlap
+from .report import check_report_path, format_table, write_report
+from .splits import constraint_pieces, format_pieces, text_threshold, token_pieces
+from .vocabulary import overlap_matrix, vocabulary_overlap
 
 __all__ = [
+    "Yardstick",
+    "baselines_for",
+    "check_report_path",
     "compare",
     "compare_lm",
+    "constraint_pieces",
     "evaluate",
     "format_lm_table",
+    "format_pieces",
     "format_table",
+    "load_tokenizer",
+    "overlap_matrix",
+    "text_threshold",
+    "token_pieces",
     "train_baselines",
     "vocabulary_overlap",
+    "write_report",
 ]

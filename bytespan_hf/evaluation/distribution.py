@@ -1,6 +1,6 @@
 """Measures of how a tokenizer spends tokens on running text."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from statistics import fmean
@@ -15,8 +15,9 @@ from ..core.progress import Progress
 from ..corpus.batches import text_buffers
 from ..corpus.columns import find_column, require_text
 from ..corpus.source import Rows, Source
-from ..tokenizer.loading import encode
 from ..tokenizer.pretokens import count_pretokens
+from .bootstrap import Costs
+from .token_ngrams import TokenNgrams
 from .vocabulary import Vocabulary
 
 RENYI_ORDER = 2.5
@@ -40,17 +41,21 @@ def renyi_efficiency(counts: np.ndarray) -> float | None:
 
 @dataclass
 class _Tally:
-    """The size of some text, and each tokenizer's count of every id in it."""
+    """The size of some text, and for each tokenizer its count of every id, its lossy documents and its bits."""
 
     documents: int = 0
     bytes: int = 0
     pretokens: int = 0
     counts: dict[str, np.ndarray] = field(default_factory=dict)
+    lossy: Counter[str] = field(default_factory=Counter)
+    bits: dict[str, float] = field(default_factory=dict)
 
     def add(self, other: "_Tally") -> None:
         self.documents += other.documents
         self.bytes += other.bytes
         self.pretokens += other.pretokens
+        self.lossy.update(other.lossy)
+        self.bits = {name: self.bits.get(name, 0) + bits for name, bits in other.bits.items()}
         for name, counts in other.counts.items():
             earlier = self.counts.get(name, counts[:0])
             total = np.zeros(max(len(earlier), len(counts)), np.int64)
@@ -65,22 +70,30 @@ class _Tally:
             "fertility": tokens / self.pretokens,
             "bytes_per_token": self.bytes / tokens if tokens else None,
             "renyi_efficiency": renyi_efficiency(counts),
+            **({"ngram_bits_per_byte": self.bits[name] / self.bytes} if self.bits else {}),
             "documents": self.documents,
             "bytes": self.bytes,
             "tokens": tokens,
             "unknown_tokens": 0 if unknown_id is None else int(counts[unknown_id : unknown_id + 1].sum()),
+            "lossy_documents": self.lossy[name],
         }
 
 
 def measure_text(
-    vocabularies: Mapping[str, Vocabulary], source: Source, column: str | None, progress: Progress
+    vocabularies: Mapping[str, Vocabulary],
+    source: Source,
+    column: str | None,
+    models: Mapping[str, TokenNgrams],
+    against: Mapping[str, str],
+    progress: Progress,
 ) -> dict[str, dict[str, Any]]:
     """Each tokenizer's measures, from one pass over the source. `column` holds the languages, if any."""
+    costs: dict[str, dict[str, Costs]] = {name: defaultdict(Costs) for name in vocabularies}
     overall = _Tally()
     languages: dict[str, _Tally] = defaultdict(_Tally)
     with progress.stage("Evaluating", source.num_rows, unit="docs") as advance:
         for rows in source.read(["text", column] if column else ["text"]):
-            for language, tally in _count(vocabularies, rows, column):
+            for language, tally in _count(vocabularies, models, rows, column, costs):
                 overall.add(tally)
                 if column:
                     languages[language].add(tally)
@@ -99,6 +112,8 @@ def measure_text(
         by_language = {language: languages[language].measures(name, unknown_id) for language in sorted(languages)}
         result["mean_fertility"] = fmean(measures["fertility"] for measures in by_language.values())
         result["languages"] = by_language
+    for name, baseline in against.items():
+        results[name]["change"] = {key: own.change_from(costs[baseline][key]) for key, own in costs[name].items()}
     return results
 
 
@@ -113,8 +128,17 @@ def find_language_column(source: Source, wanted: str | None) -> str | None:
     return found
 
 
-def _count(vocabularies: Mapping[str, Vocabulary], rows: Rows, column: str | None) -> Iterator[tuple[str, _Tally]]:
+def _count(
+    vocabularies: Mapping[str, Vocabulary],
+    models: Mapping[str, TokenNgrams],
+    rows: Rows,
+    column: str | None,
+    costs: Mapping[str, Mapping[str, Costs]],
+) -> Iterator[tuple[str, _Tally]]:
+    """A tally for each language of the rows. Their documents are added to `costs` too."""
     filled = np.flatnonzero(np.diff(text_buffers(rows)[1]))
+    if not len(filled):
+        return
     documents = rows.table["text"].cast(pa.large_string()).take(filled)
     texts = documents.to_pylist()
     labels = rows.table[column].to_pylist() if column else [None] * rows.table.num_rows
@@ -123,11 +147,15 @@ def _count(vocabularies: Mapping[str, Vocabulary], rows: Rows, column: str | Non
         members[("" if label is None else str(label).strip()) or NO_LANGUAGE].append(index)
 
     # Encoding all languages together keeps every core busy.
-    ids = {
-        name: [np.array(encoding.ids, np.int32) for encoding in encode(vocabulary.tokenizer, texts)]
-        for name, vocabulary in vocabularies.items()
-    }
+    ids = {name: vocabulary.encode(texts) for name, vocabulary in vocabularies.items()}
+    bits = {name: model.bits(ids[name]) for name, model in models.items()}
+    for name, each in ids.items():
+        costs[name]["tokens"].add(list(map(len, each)))
+        if bits:
+            costs[name]["ngram_bits_per_byte"].add(bits[name])
     for language, indices in members.items():
         data, offsets = text_buffers(Rows(pa.table({"text": documents.take(indices)})))
         counts = {name: np.bincount(np.concatenate([each[i] for i in indices])) for name, each in ids.items()}
-        yield language, _Tally(len(indices), len(data), count_pretokens(data, offsets), counts)
+        lossy = Counter(name for name in ids for i in indices if vocabularies[name].loses(texts[i], ids[name][i]))
+        total_bits = {name: float(each[indices].sum()) for name, each in bits.items()}
+        yield language, _Tally(len(indices), len(data), count_pretokens(data, offsets), counts, lossy, total_bits)

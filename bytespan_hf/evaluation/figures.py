@@ -28,6 +28,7 @@ _STYLE = {
 
 
 def check_figure_path(path: str | os.PathLike[str]) -> None:
+    """Refuse a figure that could not be drawn or saved, before the work starts."""
     require_extra("plot", "matplotlib")
     if Path(path).suffix.lower() not in FORMATS:
         raise ByteSpanError(

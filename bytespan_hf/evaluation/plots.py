@@ -10,10 +10,21 @@ from tokenizers.pre_tokenizers import ByteLevel
 
 from ..core.errors import ByteSpanError, check_number
 from ..tokenizer.loading import load_tokenizer
-from .figures import saved_figure, visible
+from .figures import check_figure_path, saved_figure, visible
 from .report import Results
 from .splits import constraint_spans
 from .vocabulary import Vocabulary
+
+__all__ = [
+    "check_drawable",
+    "check_figure_path",
+    "plot_bits_per_byte",
+    "plot_coverage",
+    "plot_fertility_change",
+    "plot_languages",
+    "plot_signal",
+    "plot_token_lengths",
+]
 
 MAX_SIGNAL_BYTES = 200
 # Okabe and Ito's palette, which people with colour blindness can tell apart.
@@ -62,6 +73,7 @@ def plot_signal(
 
 
 def check_drawable(text: str) -> None:
+    """Refuse a text that `plot_signal` has no room for."""
     if not 0 < len(text.encode()) <= MAX_SIGNAL_BYTES:
         raise ByteSpanError(
             f"The figure has room for 1 to {MAX_SIGNAL_BYTES} bytes, and the text has {len(text.encode()):,}. "

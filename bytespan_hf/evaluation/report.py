@@ -9,24 +9,27 @@ from typing import Any, TextIO
 
 from ..core.errors import ByteSpanError
 from ..core.output import atomic_file, check_writable, printable
+from .bootstrap import MIN_DOCUMENTS
 from .tables import aligned, wrapped
 
 Results = Mapping[str, Mapping[str, Any]]
 Overlaps = Mapping[str, Mapping[str, float]]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Each measure's heading, in two lines.
 HEADINGS = {
     "fertility": "\nFertility",
     "mean_fertility": "Language\nmean",
     "bytes_per_token": "Bytes per\ntoken",
+    "ngram_bits_per_byte": "N-gram\nbits/B",
     "renyi_efficiency": "Renyi\neff.",
     "morph_alignment": "Morph.\nalign.",
     "morph_coverage": "Morph.\ncover.",
     "boundary_f1": "Bound.\nF1",
     "cognitive_plausibility": "Cogn.\nplaus.",
 }
-_LOWER_IS_BETTER = ("fertility", "mean_fertility")
+_LOWER_IS_BETTER = ("fertility", "mean_fertility", "ngram_bits_per_byte")
+_CHANGES = {"tokens": "Tokens", "ngram_bits_per_byte": "N-gram bits"}
 _COUNTS = ("documents", "bytes", "tokens", "unknown_tokens")
 
 
@@ -52,7 +55,12 @@ def format_table(results: Results, *, overlaps: Overlaps | None = None) -> str:
     ]
     blocks = [aligned([row for row in zip(*columns, strict=True) if any(row)])]
 
-    for key, title in (("fertility", "Fertility"), ("renyi_efficiency", "Renyi efficiency")) if languages[1:] else ():
+    blocks += _change_tables(results)
+
+    titles = {"fertility": "Fertility", "ngram_bits_per_byte": "N-gram bits/B", "renyi_efficiency": "Renyi efficiency"}
+    for key, title in titles.items() if languages[1:] else ():
+        if key == "ngram_bits_per_byte" and key not in keys:
+            continue
         rows = [[title, *results]]
         for language in languages:
             values = [scores.get("languages", {}).get(language, {}).get(key) for scores in results.values()]
@@ -62,14 +70,38 @@ def format_table(results: Results, *, overlaps: Overlaps | None = None) -> str:
         rows = [[name, *(f"{shares[other]:.1%}" for other in overlaps)] for name, shares in overlaps.items()]
         blocks.append(aligned([["Vocabulary overlap", *overlaps], *rows]))
 
-    notes = [
-        printable(f"{name} gave {scores['unknown_tokens']:,} unknown tokens: it loses text, which flatters its scores.")
-        for name, scores in results.items()
-        if scores.get("unknown_tokens")
-    ]
+    notes = []
     if len(results) > 1:
-        notes.insert(0, "* best in the comparison. Lower is better for fertility, higher for the rest.")
+        lower = "fertility and bits" if "ngram_bits_per_byte" in keys else "fertility"
+        notes.append(f"* best in the comparison. Lower is better for {lower}, higher for the rest.")
+    if any("change" in scores and scores["documents"] < MIN_DOCUMENTS for scores in results.values()):
+        notes.append(f"An interval needs at least {MIN_DOCUMENTS} documents.")
+    for name, scores in results.items():
+        if unknown := scores.get("unknown_tokens"):
+            notes.append(f"{name} gave {unknown:,} unknown tokens: it loses text, which flatters its scores.")
+        elif lossy := scores.get("lossy_documents"):
+            notes.append(
+                f"{name} loses text in {lossy:,} of {scores['documents']:,} documents, which flatters its scores."
+            )
     return "\n\n".join([*blocks, wrapped(notes)] if notes else blocks)
+
+
+def _change_tables(results: Results) -> list[str]:
+    """One for each baseline."""
+    tables: dict[str, list[list[str]]] = {}
+    for name, scores in results.items():
+        if changes := scores.get("change"):
+            baseline = scores["baseline"]["name"]
+            heading = [f"Against {baseline}", *(f"{_CHANGES[key]} (95% interval)" for key in changes)]
+            tables.setdefault(baseline, [heading]).append([name, *map(_change_cell, changes.values())])
+    return list(map(aligned, tables.values()))
+
+
+def _change_cell(change: Mapping[str, Any]) -> str:
+    if change["value"] is None:
+        return "-"
+    interval = " ({:+.2f} to {:+.2f})".format(*(100 * end for end in change["interval"])) if change["interval"] else ""
+    return f"{change['value']:+.2%}{interval}"
 
 
 def _cells(key: str, values: Sequence[float | None]) -> list[str]:
@@ -79,6 +111,7 @@ def _cells(key: str, values: Sequence[float | None]) -> list[str]:
 
 
 def check_report_path(path: str | os.PathLike[str]) -> None:
+    """Refuse a path that `write_report` could not write, before the work starts."""
     if Path(path).suffix.lower() not in (".json", ".csv"):
         raise ByteSpanError(f"Cannot tell the format of {printable(os.fspath(path))}. End its name in .json or .csv.")
     check_writable(path, folder=False)
@@ -97,14 +130,22 @@ def write_report(path: str | os.PathLike[str], results: Results, overlaps: Overl
 
 
 def _write_csv(file: TextIO, results: Results, overlaps: Overlaps) -> None:
-    keys = ["vocab_size", *HEADINGS, *_COUNTS]
+    # Columns keep their places: those of later versions come last.
+    later = ["ngram_bits_per_byte", "lossy_documents", "baseline"]
+    later += [f"{key}_change{part}" for key in _CHANGES for part in ("", "_low", "_high")]
+    keys = ["vocab_size", *(key for key in HEADINGS if key not in later), *_COUNTS]
     writer = csv.writer(file)
-    writer.writerow(["tokenizer", "language", *keys, *(f"overlap with {printable(name)}" for name in overlaps)])
+    writer.writerow(["tokenizer", "language", *keys, *(f"overlap with {printable(name)}" for name in overlaps), *later])
     for name, scores in results.items():
-        writer.writerow([_inert(name), "", *map(scores.get, keys), *(overlaps[name][other] for other in overlaps)])
+        flat = {**scores, "baseline": _inert(scores.get("baseline", {}).get("name", ""))}
+        for key, change in scores.get("change", {}).items():
+            flat[f"{key}_change"] = change["value"]
+            flat[f"{key}_change_low"], flat[f"{key}_change_high"] = change["interval"] or (None, None)
+        shares = [overlaps[name][other] for other in overlaps]
+        writer.writerow([_inert(name), "", *map(flat.get, keys), *shares, *map(flat.get, later)])
         for language, measures in scores.get("languages", {}).items():
             values = map({"vocab_size": scores["vocab_size"], **measures}.get, keys)
-            writer.writerow([_inert(name), _inert(language), *values, *[""] * len(overlaps)])
+            writer.writerow([_inert(name), _inert(language), *values, *[""] * len(overlaps), *map(measures.get, later)])
 
 
 def _inert(text: str) -> str:

@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from itertools import accumulate, cycle
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from tokenizers import Tokenizer
 
 from ..core.output import printable
 from ..spans.constraints import CONSTRAINTS, segment
-from ..tokenizer.loading import encode
+from ..spans.threshold import threshold_of
+from ..tokenizer.loading import encode, load_tokenizer
 
 # Black on pale backgrounds reads the same in light and dark terminals.
 _BACKGROUNDS = (153, 223, 157, 218, 189)
+_THRESHOLD_PERCENTILE = 30
 
 
 class Piece(NamedTuple):
@@ -22,8 +23,19 @@ class Piece(NamedTuple):
     tokens: int
 
 
-def token_pieces(tokenizer: Tokenizer, text: str) -> list[Piece]:
-    return _pieces(text, encode(tokenizer, [text], offsets=True)[0].offsets)
+def token_pieces(tokenizer: Any, text: str) -> list[Piece]:
+    """The text as a tokenizer cuts it."""
+    return _pieces(text, encode(load_tokenizer(tokenizer), [text], offsets=True)[0].offsets)
+
+
+def constraint_pieces(text: str, values: np.ndarray, threshold: float) -> dict[str, list[Piece]]:
+    """The text as each constraint cuts it, given a signal's value for each byte."""
+    return {name: span_pieces(spans) for name, spans in constraint_spans(text, values, threshold).items()}
+
+
+def text_threshold(values: np.ndarray) -> float:
+    """A threshold for one text, where that of training is not known: the 30th percentile of its signal."""
+    return threshold_of(values, _THRESHOLD_PERCENTILE)
 
 
 def span_pieces(spans: Sequence[bytes]) -> list[Piece]:

@@ -14,6 +14,7 @@ from ..tokenizer.alphabet import spell, unspell
 from ..tokenizer.loading import encode, load_tokenizer
 
 _FALLBACK_BYTE = re.compile(r"<0x([0-9A-F]{2})>")
+_LONG_NUMBER = 12
 
 
 class Vocabulary:
@@ -86,12 +87,33 @@ class Vocabulary:
             return False
         if self._normalizer is None:
             return True
-        normal = self._normalizer.normalize_str(text)
-        if self.is_byte_level and self._normalizer.normalize_str("ש") != "ש":  # The normalizer spells the bytes.
-            wanted = unspell(normal)
-        else:
-            wanted = (normal if self.is_byte_level else normal.replace(self.space or " ", " ")).encode()
+        # Most added tokens are found before the text between them is normalized.
+        parts = self._added_tokens.split(text)
+        wanted = b"".join(part.encode() if index % 2 else self._normalized(part) for index, part in enumerate(parts))
         return wanted not in (spelled, spelled.removeprefix(b" "))
+
+    @cached_property
+    def _added_tokens(self) -> re.Pattern[str]:
+        names = [token.content for token in self.tokenizer.get_added_tokens_decoder().values() if not token.normalized]
+        return re.compile(f"({'|'.join(map(re.escape, sorted(names, key=len, reverse=True))) or '(?!)'})")
+
+    def _normalized(self, text: str) -> bytes:
+        normal = self._normalizer.normalize_str(text)
+        if not self.is_byte_level:
+            return normal.replace(self.space or " ", " ").encode()
+        spells_bytes = "ש" not in self._normalizer.normalize_str("ש")
+        return unspell(normal) if spells_bytes else normal.encode()
+
+    @property
+    def max_digits(self) -> int | None:
+        """The most digits that the pre-tokenizer leaves together, if it cuts numbers of a usual length."""
+        pieces = self._pre_tokenizer.pre_tokenize_str("1" * _LONG_NUMBER) if self._pre_tokenizer else []
+        return max(piece.count("1") for piece, _ in pieces) if len(pieces) > 1 else None
+
+    @cached_property
+    def has_superwords(self) -> bool:
+        """Whether a token goes on with a space after something that is not white space."""
+        return any(re.search(r"\S ", text.decode(errors="ignore")) for text in self.texts())
 
     def _text(self, token: str) -> bytes:
         continues = bool(self.prefix) and token.startswith(self.prefix) and token != self.prefix
@@ -126,6 +148,7 @@ def vocabulary_overlap(first: Any, second: Any) -> float:
 
 
 def overlap_matrix(tokenizers: Mapping[str, Any]) -> dict[str, dict[str, float]]:
+    """`vocabulary_overlap` for every pair of the named tokenizers."""
     texts = {name: set(Vocabulary(load_tokenizer(tokenizer)).texts()) for name, tokenizer in tokenizers.items()}
     return {
         name: {other: len(ours & theirs) / max(min(len(ours), len(theirs)), 1) for other, theirs in texts.items()}

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -66,13 +67,36 @@ def _from_name(name: str) -> Tokenizer:
         raise ByteSpanError(printable(f"{name} holds no tokenizer.json. {fix}"))
     if name and path.exists():
         return _from_file(path)
-    if not name or path.is_absolute() or name.startswith(".") or name.endswith(".json"):
-        raise ByteSpanError(f"There is no tokenizer at '{printable(name)}'. Give a folder, a file or a Hub name.")
-    with _explained(
-        f"{name} is not a local path, and cannot be loaded from the Hub",
-        "Check the name and the connection; a private repository needs `hf auth login`.",
-    ):
-        return _from_hub(name)
+    absent = f"There is no tokenizer at '{name}'"
+    suggestion = _similar_path(path)
+    fix = f"Did you mean '{suggestion}'?" if suggestion else "Give a folder, a file or a Hub name."
+    if not name or path.is_absolute() or name.startswith(".") or name.endswith((".json", "/")) or "\\" in name:
+        raise ByteSpanError(printable(f"{absent}. {fix}"))
+    try:
+        with _explained(
+            f"{absent}: it is not a local path, and cannot be loaded from the Hub",
+            "Check the name and the connection; a private repository needs `hf auth login`.",
+        ):
+            return _from_hub(name)
+    except ByteSpanError as error:
+        # Few Hub names have no owner, and an owner is seldom a folder here too.
+        if suggestion or len(path.parts) == 1 or os.path.isdir(path.parts[0]):
+            fix += " A Hub name is owner/repository; this one could not be loaded." * (not suggestion)
+            raise ByteSpanError(printable(f"{absent}: no such folder or file. {fix}")) from error
+        raise
+
+
+def _similar_path(path: Path) -> Path | None:
+    """A path that exists, and is spelled nearly the same in each part."""
+    found = Path()
+    for part in path.parts:
+        if not os.path.exists(found / part):
+            try:
+                part = get_close_matches(part, os.listdir(found), 1, 0.75)[0]
+            except (OSError, ValueError, IndexError):
+                return None
+        found /= part
+    return found if path.parts else None
 
 
 def _from_file(path: Path) -> Tokenizer:

@@ -91,6 +91,8 @@ class TokenModel:
         self.optimizer = new_optimizer(self.model, settings)
         logits = _CPU_LOGITS if self.device.type == "cpu" else _GPU_LOGITS
         self._rows = max(_FEWEST_ROWS, round(logits / vocab_size / 64) * 64)
+        rows = min(self._rows, settings.micro_batch_size * settings.context)
+        self._buffers = torch.empty(2, rows, vocab_size, dtype=self.dtype, device=self.device)
 
     def follow(self, plans: list[Plan], shared: int, advance: Callable[[int], object]) -> Iterator["TokenModel"]:
         """The model at the end of each plan. Their first `shared` steps are taken only once."""
@@ -117,7 +119,8 @@ class TokenModel:
         with torch.no_grad():
             weights, of_head, of_hidden = head.to(self.dtype), torch.zeros_like(head), []
             for states, wanted in zip(hidden.to(self.dtype).split(self._rows), targets.split(self._rows), strict=True):
-                errors = torch.softmax(states @ weights.T, 1)
+                logits, errors = self._buffers[:, : len(states)]
+                torch.softmax(torch.mm(states, weights.T, out=logits), 1, out=errors)
                 errors[torch.arange(len(wanted), device=self.device), wanted] -= 1
                 of_hidden.append(errors @ weights)
                 of_head += errors.T @ states

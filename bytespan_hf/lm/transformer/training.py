@@ -24,6 +24,7 @@ from ...tokenizer.alphabet import END_OF_TEXT_ID, FIRST_BYTE_ID, PADDING_ID
 from ..location import find_checkpoints
 from .checkpoints import restore_checkpoint, save_checkpoint
 from .examples import Examples
+from .launcher import precision_was_chosen
 from .record import new_run_record
 from .settings import RunSettings
 
@@ -74,7 +75,7 @@ def update_weights(optimizer: Any, learning_rate: float) -> None:
 
 def new_accelerator() -> Accelerator:
     """bf16 on a GPU that has it, unless a launcher or the user's own Accelerator has chosen already."""
-    chosen = is_initialized() or "ACCELERATE_MIXED_PRECISION" in os.environ
+    chosen = is_initialized() or precision_was_chosen()
     native = torch.cuda.is_available() and torch.cuda.is_bf16_supported(including_emulation=False)
     # Unless it is told that they are on CPUs, accelerate leaves the processes of `torchrun` to train each alone.
     launched = int(os.environ.get("WORLD_SIZE", "1"))
