@@ -7,6 +7,7 @@ import os
 import re
 from collections import Counter
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 from http.server import BaseHTTPRequestHandler
 from itertools import count
 from urllib.parse import parse_qs, unquote, urlencode, urlsplit
@@ -263,11 +264,12 @@ class Handler(BaseHTTPRequestHandler):
     def choose_upload_modes(self, repo, revision):
         self.check_write(repo.id, anyone="create_pr" in self.query or revision.startswith("refs/pr/"))
         files = repo.at(revision).files
+        ignored = files.get(".gitignore", b"").decode().split()
         answers = [
             {
                 "path": path,
                 "uploadMode": "lfs" if path.endswith(LARGE_FILES) else "regular",
-                "shouldIgnore": False,
+                "shouldIgnore": path not in files and any(fnmatchcase(path, rule) for rule in ignored),
                 "oid": object_id(path, files[path]) if path in files else None,
             }
             for path in (file["path"] for file in json.loads(self.body)["files"])

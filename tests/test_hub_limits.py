@@ -228,3 +228,13 @@ def test_a_large_push_makes_one_pull_request_and_can_finish_it_later(hub):
         push_to_hub("new", "me/stats", revision="refs/pr/1", token=OTHER_TOKEN)
     assert set(hub.repos["dataset", "me/stats"].refs) == {"main", "refs/pr/1"}
     assert (seen_at(history(hub)[-1]), seen_at(history(hub, "refs/pr/1")[-1])) == (old, new)
+
+
+@against_hub
+def test_shards_that_the_repository_ignores_do_not_replace_a_split(hub):
+    old, _ = shard_folder("old", 1), shard_folder("new", 5)
+    push_to_hub("old", "me/stats")
+    hub.edit("me/stats", {".gitignore": b"*.parquet\n"}, "dataset")
+    with small_commits(4), pytest.raises(ByteSpanError, match=r"\.gitignore of me/stats kept data/train/"):
+        push_to_hub("new", "me/stats")
+    assert seen_at(history(hub)[-1]) == old

@@ -180,10 +180,21 @@ class Remote(EmptyRemote):
                 parent_commit=snapshot.sha,
             )
             self._pull_request = info.pr_revision or self._pull_request
+            if ".gitignore" in snapshot.files:
+                self._check_arrived(changes, info.oid)
             return self._summary(changes, revision, info.oid, changed=info.oid != snapshot.sha)
 
         commit: Commit = self._patiently(attempt)
         return commit
+
+    def _check_arrived(self, changes: Changes, sha: str) -> None:
+        """The client leaves ignored files out of a commit, and says so only in its log."""
+        after = self.snapshot(sha)
+        if missing := [path for path in changes.add if not after.has(path)]:
+            raise ByteSpanError(
+                f"The .gitignore of {self.repo_id} kept {missing[0]} out, so the push is not whole. "
+                "Remove that rule on the Hub, and push again."
+            )
 
     @property
     def _proposing(self) -> bool:
