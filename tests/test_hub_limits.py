@@ -77,7 +77,7 @@ def small_commits(files):
 def test_130_shards_survive_rate_limits_and_dropped_connections(hub):
     old, new = shard_folder("old", 2), shard_folder("new", 130)
     push_to_hub("old", "me/stats")
-    hub.limits |= {"requests": 7, "commits": 2, "page entries": 60}
+    hub.limits |= {"requests": 10, "commits": 2, "page entries": 60}
     hub.requests.clear()
     hub.before_request = dropped = failing("PUT /lfs/", ConnectionError, 70)
     hub.before_reply = unanswered = failing("/commit/", ConnectionError, 2)

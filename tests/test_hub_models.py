@@ -4,6 +4,8 @@ import json
 import os
 import subprocess
 import sys
+import warnings
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -268,3 +270,17 @@ def test_checkpoint_branches_inherit_nothing_from_a_squashed_history(hub, tokeni
         push_to_hub("run", "me/run", subfolder=subfolder)
     assert {path.split("/")[0] for path in hub.files("me/run", "step-5")} == {".gitattributes", "README.md", "a", "b"}
     assert {"notes.txt", "tok/tokenizer.json"} <= set(hub.files("me/run"))
+
+
+@against_hub
+def test_a_tokenizer_pushed_beside_a_config_warns_exactly_if_it_then_loads_wrongly(hub, tokenizer):
+    tokenizer.push_to_hub("me/model")
+    configs = {"qwen": b'{"model_type": "qwen2"}', "llama": b'{"model_type": "llama"}'}
+    hub.edit("me/model", {f"{name}/config.json": config for name, config in (configs | {"cut": b"{"}).items()})
+    for name in (*configs, "cut", "alone"):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            tokenizer.push_to_hub("me/model", subfolder=name)
+        wrong = name in configs and load_tokenizer("me/model", subfolder=name).encode(TEXT) != tokenizer.encode(TEXT)
+        assert any("PreTrainedTokenizerFast.from_pretrained" in str(each.message) for each in caught) == wrong, name
+        assert wrong == (name == "qwen" and int(version("transformers").split(".")[0]) >= 5)

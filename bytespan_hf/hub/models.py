@@ -1,5 +1,6 @@
 """Pushing to a model repository: a tokenizer, a model, or a training run's checkpoints."""
 
+import json
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from ..cards.readme import README, is_edited
 from ..cards.record import RECORD_FILE, dump_record, new_record, with_evaluation
 from ..cards.render import Address, render_card
 from ..lm.location import find_checkpoints
+from ..tokenizer.config import warn_if_class_is_swapped
 from .changes import Changes, Snapshot
 from .remote import open_remote, warn_readme_kept
 from .request import PushReport, PushRequest
@@ -66,6 +68,9 @@ def _plan(saved: Saved, record: dict[str, Any], address: Address, snapshot: Snap
     earlier = (path for path in snapshot.files if path.startswith(prefix) and path not in changes.add)
     changes.delete = [path for path in earlier if saved.replaces(path.removeprefix(prefix))]
 
+    if saved.kind == "tokenizer":
+        warn_if_class_is_swapped(_model_type(snapshot.read(prefix + "config.json")))
+
     card = saved.edited_readme or render_card(record, address).encode()
     there = snapshot.read(prefix + README)
     if there is None or there == card or not is_edited(there):
@@ -79,3 +84,10 @@ def _plan(saved: Saved, record: dict[str, Any], address: Address, snapshot: Snap
         family = new_record("family", {"folders": sorted({path.rpartition("/")[0] for path in records})})
         changes.add[README] = render_card(family, address).encode()
     return changes
+
+
+def _model_type(config: bytes | None) -> Any:
+    try:
+        return json.loads(config or b"{}").get("model_type")
+    except (ValueError, AttributeError, RecursionError):
+        return None
