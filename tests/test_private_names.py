@@ -103,3 +103,9 @@ def test_datasets_lists_the_files_that_it_saves(tmp_path):
     listed = json.loads((tmp_path / "state.json").read_text()).get("_data_files")
     saved = [{"filename": file.name} for file in tmp_path.glob("*.arrow")]
     assert listed == saved, gone("_data_files in state.json", "corpus/files/")
+
+
+def test_torch_can_tell_whether_a_cpu_has_bfloat16():
+    """The private name serves only releases that lack the public one."""
+    names = ["torch.cpu:get_capabilities", "torch.cpu:_is_avx512_bf16_supported"]
+    assert any(map(exists, names)), gone(" or ".join(names), "lm/transformer/token_model.py")
