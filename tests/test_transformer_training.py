@@ -284,3 +284,11 @@ def test_command(unbroken, tmp_path, run_cli):
     assert result.code == 0
     assert "Empty rows skipped: 1" in result.out and "Step 10: " in result.err
     assert torch.equal(weights(tmp_path / "lm"), weights(unbroken))
+
+
+def test_the_paper_preset_has_the_authors_norm_epsilon_unless_a_run_began_with_another(tmp_path):
+    options = MICRO | {"preset": "paper", "max_steps": 2, "eval_bytes": 64, "output": tmp_path}
+    assert TransformerLM.fit(TEXTS, **options).model.config.rms_norm_eps == 1e-5
+    config = tmp_path / "checkpoint-2" / "config.json"
+    config.write_text(config.read_text().replace('"rms_norm_eps": 1e-05', '"rms_norm_eps": 1e-06'))
+    assert TransformerLM.fit(TEXTS, **options).model.config.rms_norm_eps == 1e-6

@@ -30,6 +30,15 @@ def save_checkpoint(output: Path, model: Any, optimizer: Any) -> None:
         (earlier / _OPTIMIZER).unlink(missing_ok=True)
 
 
+def stored_norm_epsilon(output: Path | None) -> float | None:
+    """That of the newest checkpoint. One that cannot be read is left for `restore_checkpoint` to report."""
+    try:
+        newest = list(find_checkpoints(output).values())[-1] if output else None
+        return float(json.loads((newest / "config.json").read_bytes())["rms_norm_eps"]) if newest else None
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+
+
 def restore_checkpoint(folder: Path, model: Any, optimizer: Any) -> None:
     """Put the model, its record and the optimizer back as they were."""
     record = model.config.bytespan

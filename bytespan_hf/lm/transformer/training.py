@@ -22,14 +22,14 @@ from ...core.progress import Progress
 from ...corpus.source import Source
 from ...tokenizer.alphabet import END_OF_TEXT_ID, FIRST_BYTE_ID, PADDING_ID
 from ..location import find_checkpoints
-from .checkpoints import restore_checkpoint, save_checkpoint
+from .checkpoints import restore_checkpoint, save_checkpoint, stored_norm_epsilon
 from .examples import Examples
 from .launcher import precision_was_chosen
 from .record import new_run_record
 from .settings import RunSettings
 
 
-def new_model(settings: RunSettings) -> Any:
+def new_model(settings: RunSettings, norm_epsilon: float = 1e-6) -> Any:
     config = LlamaConfig(
         vocab_size=FIRST_BYTE_ID + 256,
         num_hidden_layers=settings.num_layers,
@@ -38,6 +38,7 @@ def new_model(settings: RunSettings) -> Any:
         intermediate_size=settings.intermediate_size,
         max_position_embeddings=settings.context,
         tie_word_embeddings=settings.tie_embeddings,
+        rms_norm_eps=norm_epsilon,
         pad_token_id=PADDING_ID,
         bos_token_id=END_OF_TEXT_ID,
         eos_token_id=END_OF_TEXT_ID,
@@ -102,7 +103,8 @@ def train(
         examples = Examples(source, file, settings, Progress.shown(shown))
         if len(set(gather_object([examples.digest]))) > 1:
             raise ByteSpanError("The processes read different text. Give each the whole corpus, from files.")
-        model = new_model(settings)
+        # The authors' model has 1e-5. A run that is resumed keeps what it started with.
+        model = new_model(settings, stored_norm_epsilon(output) or (1e-5 if preset == "paper" else 1e-6))
         data = {
             key: value for key, value in source.provenance().items() if key in ("dataset", "config", "split", "files")
         }
