@@ -44,7 +44,8 @@ def _words_end(data: np.ndarray, position: int, end: int, classes: np.ndarray, m
         if following & (MARK | JOINER) or (following & LETTER and after_apostrophe == stop):
             body, kind = stop, following
     wanted = _WORD if kind & _WORD else PUNCTUATION if kind & PUNCTUATION else NUMBER
-    return run_of(data, body, end, classes, wanted, digits if kind == NUMBER else most, 0)[0]
+    longest = most if kind & _WORD else 2 * most if kind & PUNCTUATION else digits
+    return run_of(data, body, end, classes, wanted, longest, 0)[0]
 
 
 @inline

@@ -23,7 +23,8 @@ def _words(most: int, digits: int | None) -> list[str]:
     """Whether there is a cut depends only on the characters on either side, so no token can match across one."""
     word = rf"{_WORD}{{1,{most}}}"
     opened = rf"{_PUNCTUATION}{{1,{MAX_OPENING_PUNCTUATION}}}(?:(?<=['\x{{2019}}])|(?=[{_MARKS}])){word}"
-    body = rf"{word}|{opened}|{_PUNCTUATION}{{1,{most}}}|\p{{N}}{{1,{digits or most}}}"
+    # Rules in comments are some 80 characters long, and a reader that knows no pattern would not cut them.
+    body = rf"{word}|{opened}|{_PUNCTUATION}{{1,{2 * most}}}|\p{{N}}{{1,{digits or most}}}"
     # The first alternative only saves time.
     return [rf" ?{word}", rf"(?:\s{{0,{most - 1}}}[^\S\r\n])?(?:{body})", rf"\s{{1,{most}}}"]
 
