@@ -21,9 +21,13 @@ def scored(folder):
     return score_dataset(read_files(Path(folder, "train.parquet")), lm, show_progress=False)
 
 
-def train_bpe(texts, vocab_size):
+def count_tokens(tokenizer, texts):
+    return sum(map(len, getattr(tokenizer, "backend_tokenizer", tokenizer).encode_batch_fast(texts)))
+
+
+def train_bpe(texts, vocab_size, pre_tokenizer=None):
     tokenizer = Tokenizer(models.BPE())
-    tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
+    tokenizer.pre_tokenizer = pre_tokenizer or pre_tokenizers.ByteLevel(add_prefix_space=False)
     alphabet = pre_tokenizers.ByteLevel.alphabet()
     trainer = trainers.BpeTrainer(vocab_size=vocab_size, initial_alphabet=alphabet, show_progress=False)
     tokenizer.train_from_iterator(texts, trainer)

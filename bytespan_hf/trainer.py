@@ -25,6 +25,8 @@ from .spans.threshold import find_percentile
 from .tokenizer.assembly import assemble
 from .tokenizer.special import check_special_token
 from .vocab import METHODS
+from .vocab.advice import advice
+from .vocab.request import Learned
 
 if TYPE_CHECKING:
     from transformers import PreTrainedTokenizerFast
@@ -218,9 +220,10 @@ class ByteSpanTrainer(TrainerSettings):
         self._check()
         self._check_counts(counts)
         request, roles = self._request(), self._roles()
-        tokens, threshold = METHODS[self.method](counts, request) if request.size else ([], counts.threshold)
-        if len(tokens) < request.size:
-            self._warn_of_shortfall(request.size - len(tokens), request.min_frequency)
+        learned = METHODS[self.method](counts, request) if request.size else Learned([], counts.threshold)
+        for message in advice(learned, request, self.method, self.vocab_size):
+            warnings.warn(message, stacklevel=2)
+        tokens, threshold = learned.tokens, learned.threshold
         backend = assemble(
             [*request.base, *tokens],
             counts.settings,
@@ -261,16 +264,6 @@ class ByteSpanTrainer(TrainerSettings):
         if not len(counts) and (not counts.bytes or not found.incremental):
             cause = "nothing but special tokens" if counts.bytes else f"no text in its {counts.skipped:,} rows"
             raise ByteSpanError(f"The corpus is empty: it has {cause}. Check the files, the split and the text column.")
-
-    def _warn_of_shortfall(self, missing: int, min_frequency: int) -> None:
-        limits = [f"min_frequency={min_frequency}"] if min_frequency > 1 else []
-        limits += [f"max_token_length={self.max_token_length}"] if self.max_token_length else []
-        warnings.warn(
-            f"The vocabulary has {self.vocab_size - missing:,} tokens, not {self.vocab_size:,}: the corpus gives the "
-            f"{self.method} method too few candidates{' with ' if limits else ''}{' and '.join(limits)}. "
-            f"Add text{', relax that limit' if limits else ''} or lower vocab_size.",
-            stacklevel=3,
-        )
 
 
 def _wrapper() -> Callable[..., "PreTrainedTokenizerFast"]:

@@ -105,6 +105,8 @@ def test_mismatched_counts_are_refused(stats):
 def test_counts_do_not_overflow(stats, method):
     counts = trainer(method=method).count(stats)
     huge = replace(counts, entries=replace(counts.entries, counts=counts.entries.counts << 31))
+    if method == "pruning":
+        huge = replace(huge, entries=replace(huge.entries, tags=huge.entries.tags | 0xFFFF))
     assert (huge + huge).entries.counts.max() == int(counts.entries.counts.max()) << 32
     large = plain.learned_tokens(trainer(method=method, min_frequency=1 << 32).train_from_counts(huge + huge), 515)
     small = plain.learned_tokens(trainer(method=method, min_frequency=1).train_from_counts(counts), 515)
@@ -174,7 +176,7 @@ def test_a_damaged_file_is_named(saved, share, flip):
 
 
 @pytest.mark.parametrize(
-    ("name", "value"), [("lengths", 0), ("lengths", 999), ("tags", 1 << 20), ("tags", 0), ("counts", -1), ("cuts", 0)]
+    ("name", "value"), [("lengths", 0), ("lengths", 999), ("tags", 1 << 20), ("counts", -1), ("cuts", 0)]
 )
 def test_impossible_arrays_are_refused_even_with_a_right_checksum(saved, tmp_path, name, value):
     header, arrays = storage.load_arrays(saved, "span counts", 2, counts_module._ARRAYS)
@@ -214,3 +216,16 @@ def test_counts_of_version_1_train_with_their_own_pattern_and_add_to_default_cou
         assert old + new == new + old == expected
     with pytest.raises(ByteSpanError, match="pre_tokenizer='gpt2', another 'words'"):
         old + trainer(pre_tokenizer="words", **settings).count(rows)
+
+
+@given(st.lists(plain.awkward_texts, min_size=1, max_size=5))
+def test_a_words_spread_is_the_number_of_its_documents(texts):
+    entries, found = trainer(threshold=1).count(scored(texts * 2)).entries, Counter()
+    for word, tag in zip(entries.strings().to_pylist(), entries.tags.tolist(), strict=True):
+        found[word] += tag
+    assert found == Counter(word for text in texts * 2 for word in set(plain.pretokens(text, pattern="words")))
+
+
+def test_spreads_stop_at_their_limit_and_leave_the_group_alone():
+    counts = trainer(threshold=1).count(scored(["a"] * 40_000))
+    assert (counts + counts).entries.tags.tolist() == [0xFFFF]

@@ -221,7 +221,7 @@ def test_settings_are_attributes_that_pickle_and_show(stats):
 def test_progress_is_a_bar_or_json_or_nothing(texts, capfd):
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
-        trainer().train_from_iterator(texts)
+        trainer(continuing_subword_prefix="").train_from_iterator(texts)
     assert capfd.readouterr() == ("", "")
     trainer(show_progress=True).train_from_iterator(texts)
     assert "Counting spans: 100%" in capfd.readouterr().err

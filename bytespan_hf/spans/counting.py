@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.jit import cut_ranges, hash_ranges
+from ..core.jit import cut_ranges
 from ..core.parallel import PerThread, imap, stop_if_abandoned
 from ..core.progress import Progress
 from ..corpus.batches import Batch, StatsColumns, group_labels, stats_batch
@@ -17,10 +17,8 @@ from .counts import CountSettings, GroupNumbers, SpanCounts, with_totals
 from .entries import GROUP_SHIFT, NO_CUTS, Entries
 from .levels import changes, levels_of
 from .preparing import check_normalized, with_prefix_spaces, without_special_tokens
+from .spread import DOCUMENT_BYTES, FirstSightings
 from .threshold import add_to_histogram, empty_histogram
-
-# For a word's spread, a longer document counts as several.
-_DOCUMENT_BYTES = 1 << 17
 
 
 def entries_of(batch: Batch, tag_of_row: np.ndarray | None, settings: CountSettings) -> Iterator[Entries]:
@@ -31,26 +29,20 @@ def entries_of(batch: Batch, tag_of_row: np.ndarray | None, settings: CountSetti
     data, values, rule = batch.data, batch.values, Constraint(settings.constraint, settings.margin)
     marks = rule.bars(values) if settings.incremental else rule.cuts(values, settings.threshold)
     levels = np.empty(len(values) if settings.incremental else 0, np.uint16)
-    edges, edge_tags = _tags(batch, tag_of_row, with_spread=not settings.incremental)
+    stretch, edges, _ = cut_ranges(batch.starts, batch.ends, DOCUMENT_BYTES)
+    edge_tags = np.zeros(len(edges), np.uint32) if tag_of_row is None else tag_of_row[batch.rows[stretch]]
+    sightings = FirstSightings(data, edges)
     for starts, ends in settings.pretokens.blocks(data, batch.starts, batch.ends):
         tags = np.repeat(edge_tags, np.diff(np.searchsorted(starts, edges), append=len(starts)))
         ones = np.ones(len(starts), np.int64)
         if not settings.incremental:
             rule.open_pretokens(marks, data, values, starts, ends, settings.threshold)
+            sightings.mark(starts, ends, tags)
             yield Entries(data, marks, starts, ends, tags, ones)
         elif len(starts):
             rule.open_bars(marks, data, values, starts, ends)
             levels[starts[0] : ends[-1]] = levels_of(marks[starts[0] : ends[-1]])
             yield from changes(Entries(data, NO_CUTS, starts, ends, tags, ones), levels)
-
-
-def _tags(batch: Batch, tag_of_row: np.ndarray | None, with_spread: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Where in the batch the pre-tokens' tag changes, and to what."""
-    stretch, starts, ends = cut_ranges(batch.starts, batch.ends, _DOCUMENT_BYTES)
-    tags = np.zeros(len(starts), np.uint32) if tag_of_row is None else tag_of_row[batch.rows[stretch]]
-    if with_spread:
-        tags |= np.uint32(1) << (hash_ranges(batch.data, starts, ends) >> np.uint64(60)).astype(np.uint32)
-    return starts, tags
 
 
 @dataclass(frozen=True)

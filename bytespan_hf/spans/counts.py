@@ -18,6 +18,7 @@ from ..tokenizer.pipeline import Pipeline
 from .budget import DEFAULT_BUDGET, MIN_BUDGET, Tally, sample_for
 from .entries import BELOW_GROUP, LEVEL_SHIFT, NO_CUTS, Entries
 from .levels import LEVELS
+from .spread import with_bits_as_spreads
 
 FORMAT_VERSION = 2
 _FORMAT = "span counts"
@@ -82,6 +83,11 @@ class SpanCounts:
         """The threshold that the spans were cut with, if they needed one."""
         return self.settings.threshold
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "pre_tokenizer" not in vars(self.settings) and not self.settings.incremental:  # Pickled as format version 1.
+            vars(self).update(entries=with_bits_as_spreads(self.entries), settings=replace(self.settings))
+
     def __len__(self) -> int:
         return len(self.entries)
 
@@ -136,6 +142,8 @@ class SpanCounts:
         if not 1 <= facts["floor"] < 2**62 or facts["memory_budget"] < MIN_BUDGET:
             raise damaged(path, "its floor or memory budget is impossible")
         entries = _checked_entries(path, arrays, settings.incremental, len(groups))
+        if header["format_version"] == 1 and not settings.incremental:
+            entries = with_bits_as_spreads(entries)
         return cls(settings, entries, groups, provenance=provenance, **facts)
 
 
@@ -152,7 +160,7 @@ def _checked_entries(
     if incremental:
         wrong |= tags & BELOW_GROUP >= LEVELS << LEVEL_SHIFT
     elif not wrong.any():
-        wrong = (counts < 1) | (tags & BELOW_GROUP == 0) | (cuts[entries.starts] != 1)
+        wrong = (counts < 1) | (cuts[entries.starts] != 1)
     if wrong.any():
         raise damaged(path, f"entry {wrong.argmax()} is impossible")
     return entries

@@ -9,9 +9,9 @@ import pyarrow as pa
 
 from ..core.jit import gather_ranges, offsets_of, read_only
 
-# The upper half of a tag is a group. The lower half of a span's says whether it continues a pre-token and, in a
-# table of incremental counts, gives a threshold level. That of a word with cuts is its spread: each document
-# hashes to one of 16 bits, and sets it. Spreads are merged rather than compared.
+# The upper half of a tag is a group. The lower half of a span's says whether it continues a pre-token and, in
+# incremental counts, gives a threshold level. That of a word with cuts is its spread: in how many documents the word
+# was first seen with these cuts. Spreads are added, as far as they fit, rather than compared.
 LEVEL_SHIFT = 1
 GROUP_SHIFT = 16
 BELOW_GROUP = (1 << GROUP_SHIFT) - 1

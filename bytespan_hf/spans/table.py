@@ -192,10 +192,11 @@ def _add(
                         arena[arena_size + step] = data[start + step]
                         arena[arena_size + length + step] = cuts[start + step] if has_cuts else 0
                     arena_size += 2 * length
-                slots[slot], slots[slot + one], slots[slot + two] = first, second, meta
+                slots[slot], slots[slot + one], slots[slot + two] = first, second, meta & compared
                 slots[slot + three] = size if len(ids) else 0
                 size += 1
-            slots[slot + two] |= meta
+            spread = min((slots[slot + two] & ~compared) + (meta & ~compared), _SPREAD)
+            slots[slot + two] = meta & compared | spread
             if len(ids):
                 ids[index] = slots[slot + three]
             else:

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from ..core.progress import Progress
 from ..tokenizer.tokens import CONTINUES, Token
 
@@ -36,3 +38,6 @@ class VocabRequest:
 class Learned(NamedTuple):
     tokens: list[Token]
     threshold: float | None
+    # Where the method knows: how often the corpus uses each token, and what share of tokens the prefix adds.
+    uses: np.ndarray | None = None
+    prefix_cost: float = 0.0

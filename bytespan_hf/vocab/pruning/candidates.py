@@ -1,4 +1,4 @@
-"""Candidate tokens: every whole word, and every string that two places in the distinct words share.
+"""Candidate tokens: every whole word and character, and every string that two places in the distinct words share.
 
 They are found by sorting all positions by the bytes that follow, which also gives each position its candidates.
 """
@@ -32,7 +32,7 @@ class Candidates:
     examples: np.ndarray
     places: np.ndarray
     first_continuation: int
-    # For each position, the longest candidate that starts there and is not the whole word.
+    # For each position, the longest candidate that starts there.
     longest: np.ndarray
     # For each word, the candidate that is all of it, or BYTE.
     whole: np.ndarray
@@ -43,21 +43,6 @@ class Candidates:
     def entries(self, words: Entries, chosen: np.ndarray) -> Entries:
         starts, forms = self.examples[chosen].astype(np.int64), chosen >= self.first_continuation
         return Entries(words.data, NO_CUTS, starts, starts + self.lengths[chosen], forms.astype(np.uint32), starts)
-
-    def only(self, wanted: np.ndarray) -> "Candidates":
-        """The wanted candidates, renumbered. BYTE and the whole words must be among them."""
-        nearest = np.cumsum(wanted, dtype=np.int32) - 1
-        _point_to_wanted_prefixes(self.parents, wanted, nearest)
-        columns = (nearest[self.parents[wanted]], self.lengths[wanted], self.examples[wanted], self.places[wanted])
-        first_continuation = int(np.count_nonzero(wanted[: self.first_continuation]))
-        return Candidates(*columns, first_continuation, nearest[self.longest], nearest[self.whole])
-
-
-@kernel
-def _point_to_wanted_prefixes(parents: np.ndarray, wanted: np.ndarray, nearest: np.ndarray) -> None:
-    for candidate in range(len(parents)):
-        if not wanted[candidate]:
-            nearest[candidate] = nearest[parents[candidate]]
 
 
 def find_candidates(words: Entries, request: VocabRequest) -> Candidates:
@@ -75,7 +60,7 @@ def _find_within(words: Entries, request: VocabRequest, floor: int, most: int) -
     word_of = np.repeat(np.arange(len(words), dtype=np.int32), words.lengths)
     items, longest = np.empty(size, np.int64), np.zeros(size, np.int32)
     _list_items(words.data, words.starts, words.ends, request.max_length, items)
-    table = np.zeros((most + 2, 4), np.int32)
+    table = np.zeros((most + 3, 4), np.int32)
     table[BYTE, _LENGTH] = 1
     scratch = np.empty(size, np.int64), np.empty(258, np.int64), np.empty((257 * (MAX_PRETOKEN_BYTES + 2), 4), np.int64)
     found = first_continuation = 1
@@ -91,7 +76,6 @@ def _find_within(words: Entries, request: VocabRequest, floor: int, most: int) -
             first_continuation = found
     parents, lengths, examples, places = table[:found].T.copy()
     whole = np.where(lengths[longest[words.starts]] == words.lengths, longest[words.starts], BYTE)
-    longest[words.starts[whole != BYTE]] = parents[whole[whole != BYTE]]
     return Candidates(parents, lengths.astype(np.uint16), examples, places, first_continuation, longest, whole)
 
 
@@ -167,7 +151,7 @@ def _descend(
 ) -> tuple[int, int]:
     """Work on the stack of ranges of items that share their first bytes. Returns its height and the table's."""
     work = 0
-    while pending and work < _ITEMS_PER_CALL and found < len(table):
+    while pending and work < _ITEMS_PER_CALL and found < len(table) - 1:
         pending -= 1
         start, end, length, candidate = stack[pending, 0], stack[pending, 1], stack[pending, 2], stack[pending, 3]
         work += end - start
@@ -182,6 +166,15 @@ def _descend(
                 is_new = length > 1 and _ends_well(data, position, length, len(data))
             else:
                 is_new, length = position == starts[word] and reach == ends[word] - position and reach > 1, reach
+            # A character that stands at one place alone still saves tokens whenever it comes again.
+            if not goes_on and not _is_inside_character(data, position, len(data)):
+                size = 1 + (data[position] == ord(" "))
+                while _is_inside_character(data, position + size, ends[word]):
+                    size += 1
+                if max(stack[pending, 2], 2) <= size <= reach - is_new and data[position + size - 1] >= 0x80:
+                    table[found, _PARENT], table[found, _LENGTH] = candidate, size
+                    table[found, _EXAMPLE], table[found, _PLACES] = position, 1
+                    candidate, found = found, found + 1
             if is_new:
                 table[found, _PARENT], table[found, _LENGTH] = candidate, length
                 table[found, _EXAMPLE], table[found, _PLACES] = position, end - start

@@ -1,8 +1,11 @@
 """What each candidate is worth to a vocabulary under longest-prefix matching.
 
-One pass backwards over a word gives the cost of its rest from every place. From that follows, exactly, what the word
-would cost if any one match were taken away, or if any one longer candidate were added.
+At each place a number is drawn between 0 and 1, and the longest token whose chance of missing lies below it is
+matched. One pass backwards over a word gives the expected cost of its rest from every place, and one pass forwards the
+chance that matching gets there. From those follows what the word would cost if any one match were taken away or added.
 """
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,94 +13,165 @@ from ...core.jit import inline, kernel
 from ...core.limits import MAX_PRETOKEN_BYTES
 from ...core.parallel import PerThread, run_all, slices
 from .candidates import BYTE, Candidates
-from .words import COST_UNIT, SHARE_UNIT, Words
+from .words import Words
 
-_TOTAL, _LARGEST = range(2)
 _WORDS_PER_JOB = 1 << 14
 # Each thread needs sums of its own for every candidate, and past a few, adding those up costs more than it saves.
 _MAX_THREADS = 4
+_MAY_MISS = 1 << 15
 
 
-def cut_costs(boundary_weight: float) -> np.ndarray:
-    """The cost of a token, by the share of occurrences in which the signal starts a span where it starts."""
-    return np.rint(COST_UNIT * (1 + boundary_weight * (1 - np.arange(SHARE_UNIT + 1) / SHARE_UNIT))).astype(np.int64)
+@dataclass(frozen=True)
+class Matching:
+    """All that decides what a vocabulary costs."""
 
+    words: Words
+    candidates: Candidates
+    misses: np.ndarray
+    # A token that starts at byte `i` costs `costs[shares[i]]`.
+    shares: np.ndarray
+    costs: np.ndarray
+    threads: int
 
-def worth_of(words: Words, candidates: Candidates, kept: np.ndarray, costs: np.ndarray, threads: int) -> np.ndarray:
-    """What the words' cost would rise by without each kept candidate, and fall by with each other one.
+    def _nearest(self, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        nearest, matched = np.empty(len(kept), np.uint32), np.empty(len(kept), np.uint16)
+        _find_nearest(self.candidates.parents, self.candidates.lengths, self.misses, kept, nearest, matched)
+        return nearest, matched
 
-    A candidate's best single word is left out of its worth to unseen words. What helps one word alone is a quirk of
-    that word, and will not help new ones.
-    """
-    matched = np.empty(len(candidates), np.uint16)
-    _match_lengths(candidates.parents, candidates.lengths, kept, matched)
-    sums = PerThread(lambda: np.zeros((len(candidates), 2), np.int64))
-    text = (words.entries.starts, words.entries.ends, words.cut_shares, costs, words.seen, words.unseen)
-    tree = (candidates.parents, candidates.lengths, candidates.longest, candidates.whole, matched)
+    def worth(self, kept: np.ndarray) -> np.ndarray:
+        """What the words' cost would rise by without each kept candidate, and fall by with each other one.
 
-    def add(part: slice) -> None:
-        _add_worth(*text, *tree, part.start, part.stop, np.empty(MAX_PRETOKEN_BYTES + 1, np.int64), sums.mine())
+        In the place of BYTE stands that cost itself.
+        """
+        entries, candidates = self.words.entries, self.candidates
+        sums = PerThread(lambda: np.zeros(len(candidates), np.int64))
+        text = (entries.starts, entries.ends, self.words.weights, self.shares, self.costs)
+        tree = (candidates.parents, candidates.lengths, candidates.longest, self.misses, *self._nearest(kept))
 
-    jobs = slices(0, len(words.entries), _WORDS_PER_JOB)
-    run_all(add, jobs, min(threads, len(jobs), _MAX_THREADS))
-    parts = sums.drain()
-    total, largest = next(parts).T
-    for part in parts:
-        total, largest = total + part[:, _TOTAL], np.maximum(largest, part[:, _LARGEST])
-    return total - largest
+        def add(part: slice) -> None:
+            _add_worth(*text, *tree, part.start, part.stop, *np.empty((2, MAX_PRETOKEN_BYTES + 1)), sums.mine())
+
+        jobs = slices(0, len(entries), _WORDS_PER_JOB)
+        run_all(add, jobs, min(self.threads, len(jobs), _MAX_THREADS))
+        parts = sums.drain()
+        total = next(parts)
+        for part in parts:
+            total += part
+        return total
+
+    def expected_tokens(self, kept: np.ndarray) -> int:
+        """What new text would need, in the units of the words' weights."""
+        return int(replace(self, costs=np.ones_like(self.costs)).worth(kept)[BYTE])
+
+    def uses(self, kept: np.ndarray) -> np.ndarray:
+        """How often each token is matched in the words as they are, with no misses."""
+        entries, uses = self.words.entries, np.zeros(len(kept), np.int64)
+        _add_uses(entries.starts, entries.ends, entries.counts, self.candidates.longest, *self._nearest(kept), uses)
+        return uses
 
 
 @kernel
-def _match_lengths(parents: np.ndarray, lengths: np.ndarray, kept: np.ndarray, matched: np.ndarray) -> None:
-    """The length of each candidate's longest prefix in the vocabulary."""
-    matched[BYTE] = 1
+def _find_nearest(
+    parents: np.ndarray,
+    lengths: np.ndarray,
+    misses: np.ndarray,
+    kept: np.ndarray,
+    nearest: np.ndarray,
+    matched: np.ndarray,
+) -> None:
+    """Each candidate's longest prefix in the vocabulary, and in a small array, what is most asked of that."""
+    nearest[BYTE], matched[BYTE] = BYTE, 1
     for candidate in range(1, len(parents)):
-        shorter = matched[np.uint32(parents[candidate])]
-        matched[candidate] = lengths[candidate] if kept[candidate] else shorter
+        if kept[candidate]:
+            nearest[candidate], matched[candidate] = candidate, lengths[candidate] | _MAY_MISS * (misses[candidate] > 0)
+        else:
+            parent = np.uint32(parents[candidate])
+            nearest[candidate], matched[candidate] = nearest[parent], matched[parent]
+
+
+@kernel
+def _add_uses(
+    starts: np.ndarray,
+    ends: np.ndarray,
+    counts: np.ndarray,
+    longest: np.ndarray,
+    nearest: np.ndarray,
+    matched: np.ndarray,
+    uses: np.ndarray,
+) -> None:
+    for word in range(len(starts)):
+        position = starts[word]
+        while position < ends[word]:
+            uses[nearest[longest[position]]] += counts[word]
+            position += matched[longest[position]] & ~_MAY_MISS
 
 
 @inline
-def _credit(sums: np.ndarray, candidate: np.uint32, saving: int, weight: int, unseen: int) -> None:
-    sums[candidate, _TOTAL] += saving * weight
-    sums[candidate, _LARGEST] = max(sums[candidate, _LARGEST], saving * unseen)
+def _rest_after(
+    candidate: np.uint32,
+    low: float,
+    high: float,
+    place: np.uint64,
+    rest: np.ndarray,
+    tree: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+) -> float:
+    """The cost of the rest after matching a prefix of this candidate, summed over the draws from `low` to `high`."""
+    parents, lengths, misses, nearest, matched = tree
+    if matched[candidate] < _MAY_MISS:
+        return (high - low) * rest[place + matched[candidate]]
+    total = 0.0
+    while high > low:
+        token = nearest[candidate]
+        bar = max(np.float64(misses[token]), low)
+        total += (high - bar) * rest[place + lengths[token]]
+        high, candidate = bar, np.uint32(parents[token])
+    return total
 
 
 @kernel
 def _add_worth(
     starts: np.ndarray,
     ends: np.ndarray,
-    cut_shares: np.ndarray,
+    weights: np.ndarray,
+    shares: np.ndarray,
     costs: np.ndarray,
-    seen: np.ndarray,
-    unseen: np.ndarray,
     parents: np.ndarray,
     lengths: np.ndarray,
     longest: np.ndarray,
-    whole: np.ndarray,
+    misses: np.ndarray,
+    nearest: np.ndarray,
     matched: np.ndarray,
     first_word: int,
     last_word: int,
     rest: np.ndarray,
+    reached: np.ndarray,
     sums: np.ndarray,
 ) -> None:
+    tree = (parents, lengths, misses, nearest, matched)
     for word in range(first_word, last_word):
         start, length = np.uint64(starts[word]), np.uint64(ends[word] - starts[word])
         rest[length] = 0
         for back in range(length):
             place = length - np.uint64(1) - back
-            rest[place] = costs[cut_shares[start + place]] + rest[place + matched[np.uint32(longest[start + place])]]
-        # As itself, a word uses its own token if it has one. As a stand-in for unseen words, it never can.
-        itself, weight = np.uint32(whole[word]), unseen[word]
-        sums[itself, _TOTAL] += seen[word] * (rest[0] - costs[cut_shares[start]])
-        if matched[itself] != length:
-            weight += seen[word]
-        place = np.uint64(0)
-        while place < length:
+            after = _rest_after(np.uint32(longest[start + place]), 0.0, 1.0, place, rest, tree)
+            rest[place], reached[place] = costs[shares[start + place]] + after, 0
+        reached[0] = weights[word]
+        sums[BYTE] += np.int64(reached[0] * rest[0])
+        for step in range(length):
+            place = np.uint64(step)
+            # Whole units only: the sums are integers, so that their order cannot matter.
+            weight, high = reached[place], 1.0 * (reached[place] >= 1)
             candidate = np.uint32(longest[start + place])
-            following = place + matched[candidate]
-            while place + lengths[candidate] > following:
-                _credit(sums, candidate, rest[following] - rest[place + lengths[candidate]], weight, unseen[word])
-                candidate = np.uint32(parents[candidate])
-            instead = place + matched[np.uint32(parents[candidate])]
-            _credit(sums, candidate, rest[instead] - rest[following], weight, unseen[word])
-            place = following
+            while high > 0:
+                low, parent, following = (
+                    np.float64(misses[candidate]),
+                    np.uint32(parents[candidate]),
+                    place + lengths[candidate],
+                )
+                if candidate != BYTE and high > low:
+                    saving = _rest_after(parent, low, high, place, rest, tree) - (high - low) * rest[following]
+                    sums[candidate] += np.int64(weight * saving)
+                if matched[candidate] & ~_MAY_MISS == lengths[candidate]:
+                    reached[following] += weight * (high - low)
+                    high = low
+                candidate = parent

@@ -1,0 +1,75 @@
+"""Bits per byte of small Transformers, trained with each tokenizer. Hours of CPU; finished work is never repeated.
+
+    python benchmarks/language_models.py OUTPUT --corpus FOLDER --seeds 3
+    python benchmarks/language_models.py OUTPUT --corpus 'LIB/**/*.py' --only BPE default "no prefix"
+
+A folder holds train.parquet for the tokenizers, lm.parquet for the models and eval.parquet. Files that a glob names
+are dealt into the same three parts.
+"""
+
+import argparse
+from pathlib import Path
+
+from common import read_texts
+from panel_corpora import files
+
+from bytespan_hf import ByteSpanTrainer
+from bytespan_hf.evaluation import compare, compare_lm, format_lm_table, format_table, load_tokenizer, train_baselines
+
+BASELINES = ("BPE", "BPE-WP", "Unigram")
+OURS = {
+    "paper's best": {"method": "seeding"},
+    "default": {},
+    "no prefix": {"continuing_subword_prefix": ""},
+    "no signal": {"continuing_subword_prefix": "", "boundary_weight": 0},
+    "superwords": {"superwords": True},
+}
+# Two fifths of the tokens of the cpu preset, in smaller batches.
+RUN = {"max_steps": 800, "batch_size": 24, "train_bytes": 5_000_000, "eval_bytes": 1_000_000}
+
+
+def three_parts(corpus):
+    if Path(corpus).is_dir():
+        return [read_texts(Path(corpus, f"{split}.parquet")) for split in ("train", "lm", "eval")]
+    texts = files(corpus)
+    rest = texts[len(texts) // 10 :]
+    return rest[::2], rest[1::2], texts[: len(texts) // 10]
+
+
+def tokenizer_file(name, texts, size, folder, wanted):
+    def path(name):
+        return folder / f"{name}.json"
+
+    if not path(name).exists() and name in OURS:
+        ByteSpanTrainer(size, show_progress=False, **OURS[name]).train_from_iterator(texts).backend_tokenizer.save(
+            str(path(name))
+        )
+    elif not path(name).exists():
+        # Only its pattern is used, so it needs to learn nothing.
+        like = ByteSpanTrainer(259, continuing_subword_prefix="", show_progress=False).train_from_iterator(["like"])
+        for kind, baseline in train_baselines(texts, size, like=like, unigram="Unigram" in wanted).items():
+            baseline.save(str(path(kind)))
+    return path(name)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("output", type=Path)
+    parser.add_argument("--corpus", required=True)
+    parser.add_argument("--vocab-size", type=int, default=8000)
+    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--equal", default="compute")
+    parser.add_argument("--only", nargs="+", default=[*BASELINES, *OURS], metavar="NAME")
+    args = parser.parse_args()
+    args.output.mkdir(parents=True, exist_ok=True)
+    for_tokenizers, for_models, held_out = three_parts(args.corpus)
+    paths = {name: tokenizer_file(name, for_tokenizers, args.vocab_size, args.output, args.only) for name in args.only}
+    tokenizers = {name: load_tokenizer(path) for name, path in paths.items()}
+    options = {"output": args.output, "seeds": args.seeds, "equal": args.equal, **RUN}
+    print(format_lm_table(compare_lm(tokenizers, for_models, held_out, **options)), flush=True)
+    if len(tokenizers) > 1:
+        print(format_table(compare(tokenizers, held_out, lm_texts=for_models[::4], against=args.only[0])))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,109 @@
+"""What it costs to start a token at each byte: one token, and more where the signal would not cut.
+
+A word that was scored once gives a noisy view of its cuts, and one that was not scored gives none. Other words with the
+same characters around a place fill that in. How well they foretell a word's own cuts also says whether the signal has
+found any structure at all, and it steers only that far.
+"""
+
+import numpy as np
+
+from ...core.jit import hash_range, kernel
+from ...core.limits import MAX_PRETOKEN_BYTES
+from .words import SHARE_UNIT, Words
+
+# The characters before and after a place that make its context. Each context refines the one before it.
+_CONTEXTS = ((2, 1), (3, 2))
+# What other words say of a place weighs as much as this many documents of the word's own.
+_OTHERS_WEIGHT = 2
+_MAX_SLOTS = 1 << 22
+_NOT_A_PLACE = -1
+# With the usual correlation of natural text, a boundary_weight of 1 makes a wrong cut cost about 1.5 more tokens.
+_STRENGTH = 2.3
+
+
+def token_costs(words: Words, boundary_weight: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each byte, how surely a span starts there, and for each such share, the cost of a token that starts there."""
+    shares, correlation = smoothed_shares(words) if boundary_weight else (words.cut_shares, 0.0)
+    return shares, 1 + boundary_weight * _STRENGTH * correlation * (1 - np.arange(SHARE_UNIT + 1) / SHARE_UNIT)
+
+
+def smoothed_shares(words: Words, slots_a_byte: int = 8) -> tuple[np.ndarray, float]:
+    """Each byte's share of cuts, drawn towards other words', and the correlation of the two."""
+    text, own = words.entries, words.cut_shares
+    is_scored = np.repeat(words.scored > 0, text.lengths)
+    slots, size = np.empty(len(own), np.int32), min(_MAX_SLOTS, slots_a_byte << len(own).bit_length())
+    others = None
+    for before, after in _CONTEXTS:
+        _find_slots(
+            text.data, text.starts, text.ends, before, after, size, np.empty(MAX_PRETOKEN_BYTES + 1, np.int64), slots
+        )
+        if others is None:
+            evidence = is_scored & (slots != _NOT_A_PLACE)
+            if not evidence.any():
+                return own, 0.0
+            others = np.full(len(own), own[evidence].sum(dtype=np.int64) // np.count_nonzero(evidence), np.uint8)
+        _refine(slots, own, evidence, np.zeros((size, 2), np.int64), others)
+    sums, shares = np.zeros(6, np.int64), own.copy()
+    _blend(text.starts, text.ends, words.scored, slots, others, shares, sums)
+    count, x, y, xx, yy, xy = sums.tolist()
+    spread = (count * xx - x * x) * (count * yy - y * y)
+    return shares, max(0.0, (count * xy - x * y) / spread**0.5) if spread else 0.0
+
+
+@kernel
+def _find_slots(
+    data: np.ndarray,
+    starts: np.ndarray,
+    ends: np.ndarray,
+    before: int,
+    after: int,
+    size: int,
+    edges: np.ndarray,
+    slots: np.ndarray,
+) -> None:
+    """Hash the context of each place between two characters of a word."""
+    for word in range(len(starts)):
+        count = 0
+        for position in range(starts[word], ends[word]):
+            slots[position], edges[count] = _NOT_A_PLACE, position
+            count += data[position] & 0xC0 != 0x80
+        edges[count] = ends[word]
+        for index in range(1, count):
+            first, last = edges[max(index - before, 0)], edges[min(index + after, count)]
+            slots[edges[index]] = hash_range(
+                np.uint64(edges[index] - first) << np.uint64(58), data, first, last
+            ) & np.uint64(size - 1)
+
+
+@kernel
+def _refine(slots: np.ndarray, own: np.ndarray, evidence: np.ndarray, sums: np.ndarray, others: np.ndarray) -> None:
+    """The mean over the other places with this context. The estimate so far counts as one more."""
+    for position in range(len(slots)):
+        if evidence[position]:
+            sums[slots[position], 0] += own[position]
+            sums[slots[position], 1] += 1
+    for position in range(len(slots)):
+        if slots[position] != _NOT_A_PLACE:
+            total = sums[slots[position], 0] - own[position] * evidence[position] + others[position]
+            others[position] = total // (sums[slots[position], 1] - evidence[position] + 1)
+
+
+@kernel
+def _blend(
+    starts: np.ndarray,
+    ends: np.ndarray,
+    scored: np.ndarray,
+    slots: np.ndarray,
+    others: np.ndarray,
+    shares: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Also adds up the moments that the correlation needs."""
+    for word in range(len(starts)):
+        for position in range(starts[word] + 1, ends[word]):
+            if slots[position] != _NOT_A_PLACE:
+                x, y = np.int64(shares[position]), np.int64(others[position])
+                shares[position] = (scored[word] * x + _OTHERS_WEIGHT * y) // (scored[word] + _OTHERS_WEIGHT)
+                if scored[word]:
+                    for index, moment in enumerate((np.int64(1), x, y, x * x, y * y, x * y)):
+                        sums[index] += moment
