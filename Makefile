@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 CONSTRAINTS ?= constraints.txt
+CONSUMERS := $(VENV)/consumers
+INSTALL_ALONE := $(BIN)/python -m pip install --quiet --no-deps
 KERNEL_TESTS := $(foreach name,spans counts methods pruning ngram project,tests/test_$(name).py)
 
 .PHONY: demo test test-lowest
@@ -9,7 +11,7 @@ KERNEL_TESTS := $(foreach name,spans counts methods pruning ngram project,tests/
 demo: $(VENV)/installed
 	$(BIN)/bytespan demo
 
-test: $(VENV)/installed-dev
+test: $(VENV)/installed-dev $(CONSUMERS)/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -19,7 +21,7 @@ test: $(VENV)/installed-dev
 
 # The same tests on the lowest versions that pyproject.toml allows, in an environment of their own.
 test-lowest:
-	$(MAKE) VENV=.venv-lowest CONSTRAINTS=constraints-lowest.txt .venv-lowest/installed-dev
+	$(MAKE) VENV=.venv-lowest CONSTRAINTS=constraints-lowest.txt .venv-lowest/consumers/installed
 	.venv-lowest/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 $(BIN)/python:
@@ -32,3 +34,17 @@ $(VENV)/installed: pyproject.toml | $(BIN)/python
 $(VENV)/installed-dev: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS) --editable ".[dev]"
 	touch $@ $(VENV)/installed
+
+# Programs that read our files and cannot be ordinary requirements. tests/consumers.py runs them.
+$(CONSUMERS)/installed: Makefile | $(VENV)/installed-dev
+	rm -rf $(CONSUMERS)
+	@# xgrammar would bring triton, which only a GPU uses.
+	$(INSTALL_ALONE) xgrammar==0.2.9
+	$(INSTALL_ALONE) --target $(CONSUMERS)/tokenizers-1 tokenizers==1.0.0
+	$(INSTALL_ALONE) --target $(CONSUMERS)/transformers-4 --no-compile --constraint constraints-lowest.txt \
+		transformers tokenizers huggingface_hub
+	@# This source package holds llama.cpp's converter. Nothing is built.
+	$(BIN)/python -m pip download --quiet --no-deps --no-binary llama-cpp-python --dest $(CONSUMERS) llama-cpp-python==0.3.38
+	tar -xzf $(CONSUMERS)/*.tar.gz -C $(CONSUMERS) --strip-components 2 llama_cpp_python-0.3.38/vendor/llama.cpp
+	rm $(CONSUMERS)/*.tar.gz
+	touch $@

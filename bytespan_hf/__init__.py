@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .lm.transformer import TransformerLM
     from .spans.constraints import segment
     from .spans.counts import SpanCounts
+    from .tokenizer.export import export
     from .trainer import ByteSpanTrainer
 
 __version__ = "0.1.0"
@@ -30,6 +31,7 @@ __all__ = [
     "SpanCounts",
     "TransformerLM",
     "evaluate",
+    "export",
     "load_lm",
     "push_to_hub",
     "read_files",
@@ -47,6 +49,7 @@ _MODULES = {
     "SpanCounts": ".spans.counts",
     "TransformerLM": ".lm.transformer",
     "evaluate": ".evaluation",
+    "export": ".tokenizer.export",
     "load_lm": ".lm.loading",
     "push_to_hub": ".hub",
     "read_files": ".corpus.files",

@@ -13,6 +13,7 @@ from .compare_lm import compare_lm
 from .count import count, threshold
 from .demo import demo
 from .evaluate import Command, evaluate
+from .export import export
 from .push import push
 from .score import score
 from .show import show
@@ -26,10 +27,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (train, evaluate, compare_lm, show, score, train_lm, threshold, count, push, demo):
-    app.command(_command.__name__.replace("_", "-"), cls=Command if _command in (evaluate, compare_lm) else None)(
-        _command
-    )
+for _command in (train, evaluate, compare_lm, show, score, train_lm, threshold, count, export, push, demo):
+    app.command(
+        _command.__name__.replace("_", "-"), cls=Command if _command in (evaluate, compare_lm, export) else None
+    )(_command)
 
 
 def _report(kind: str, message: object) -> None:

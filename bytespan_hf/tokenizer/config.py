@@ -46,13 +46,14 @@ def portable_config(config: dict[str, Any]) -> dict[str, Any]:
     return config
 
 
-def repair_config(path: Path, tokenizer: Any) -> None:
-    """Make portable the config that transformers has just saved for this tokenizer."""
+def repair_config(path: Path, tokenizer: Any, added_tokens: dict[int, Any] | None = None) -> None:
+    """Make portable the config that transformers has just saved for this tokenizer, or for an export of it."""
     config = json.loads(path.read_bytes()) | {"model_input_names": list(tokenizer.model_input_names)}
     if any(kind.__name__ == "ByteSpanTokenizer" for kind in type(tokenizer).__mro__):
         config["tokenizer_class"] = "ByteSpanTokenizer"
     # With this entry, loaders ignore any special_tokens_map.json that another tokenizer left in the folder.
-    config["added_tokens_decoder"] = {i: token.__getstate__() for i, token in tokenizer.added_tokens_decoder.items()}
+    added_tokens = added_tokens or tokenizer.added_tokens_decoder
+    config["added_tokens_decoder"] = {index: token.__getstate__() for index, token in added_tokens.items()}
     path.write_bytes(json.dumps(portable_config(config), indent=2, sort_keys=True, ensure_ascii=False).encode() + b"\n")
 
 

@@ -1,0 +1,38 @@
+"""`bytespan export`: the same ids in a file that another program reads."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..core.output import printable
+from .options import with_reading
+
+
+@with_reading
+def export(
+    tokenizer: Annotated[
+        str, typer.Argument(metavar="TOKENIZER", help="A folder, a tokenizer.json or a Hub name.", show_default=False)
+    ],
+    to: Annotated[str, typer.Option("--to", metavar="NAME", help="tokenizers-1, or gguf for llama.cpp.")],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="PATH", help="A folder for tokenizers-1, a file for gguf.")
+    ],
+    text: Annotated[
+        list[str] | None,
+        typer.Option("--text", metavar="FILES", help="Report the share of these documents whose ids agree."),
+    ] = None,
+    *,
+    reading: dict[str, Any],
+) -> None:
+    """Write a tokenizer for tokenizers 1.0 or for llama.cpp, with the same ids."""
+    from .. import export, read_files
+
+    result = export(tokenizer, to, output, texts=read_files(text, **reading) if text else None)
+    typer.echo(f"Exported to {printable(str(output))}")
+    if text:
+        # Rounded down, so that 100% means all.
+        percent = 10_000 * result["agreeing"] // result["documents"] / 100
+        typer.echo(f"The ids agree on {result['agreeing']:,} of {result['documents']:,} documents ({percent:g}%).")
+        for cause, found in result["differences"].items():
+            typer.echo(f"  In {found['documents']:,}, {cause}, as in {printable(repr(found['example']))}.")

@@ -1,0 +1,99 @@
+"""A vocabulary in llama.cpp's file format, of the one type that it reads by longest match."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from tokenizers import Tokenizer
+
+from ...core.errors import ByteSpanError
+from .agreement import agreement
+from .longest_match import DIGITS, PATTERN, LongestMatch
+
+_SETTINGS = (
+    'Train with continuing_subword_prefix="" and pre_tokenizer="words" (--no-prefix --pre-tokenizer words), '
+    "and without add_prefix_space."
+)
+_ROLES = ("bos", "eos", "unk", "sep", "pad", "mask")
+
+
+def matcher_for(tokenizer: Tokenizer) -> LongestMatch:
+    """Refuses a tokenizer whose ids would differ on any text."""
+    if prefix := tokenizer.model.continuing_subword_prefix:
+        raise _cannot_agree(f"it has one form of each token, and this tokenizer has a second one with {prefix!r}")
+    if tokenizer.normalizer and all(tokenizer.normalizer.normalize_str(text) != text for text in "aA"):
+        raise _cannot_agree("it has no normalizer, and this one changes even a plain word, as a prefix space does")
+    return LongestMatch(tokenizer)
+
+
+def caveats(matcher: LongestMatch) -> Iterator[str]:
+    """What makes ids differ on some texts. Refuses a pattern that makes them differ within a few characters."""
+    tokenizer = matcher.tokenizer
+    found = agreement(tokenizer, lambda texts: map(matcher.encode, texts), matcher.cause, matcher.short_texts())
+    differences = found["differences"]
+    if len(tokenizer.pre_tokenizer.pre_tokenize_str("two words")) == 1:
+        yield (
+            "This tokenizer's pre-tokens run on over words, until a length cap or the pattern cuts them inside "
+            "ordinary text. llama.cpp makes no cuts, so its ids will differ on many documents. "
+            "Measure the share with --text."
+        )
+    elif PATTERN in differences:
+        example = differences[PATTERN]["example"]
+        raise _cannot_agree(f"it makes no cuts, and here tokens match across the pattern's cuts, as in {example!r}")
+    if DIGITS in differences:
+        yield (
+            f"llama.cpp does not cut numbers into groups, so its ids differ on some, such as "
+            f"{differences[DIGITS]['example']!r}. With max_digits=1, or none, they agree."
+        )
+    if tokenizer.normalizer:
+        yield "llama.cpp has no normalizer, so its ids agree only on text that is normalized before it is sent."
+    added = matcher.added.values()
+    if odd := [t.content for t in added if t.lstrip or t.rstrip or t.single_word or "\\" in t.content]:
+        yield (
+            "llama.cpp ignores lstrip, rstrip and single_word, and may miss an added token with a backslash, so its "
+            f"ids can differ around {', '.join(map(repr, odd))}."
+        )
+    if framing := tokenizer.encode("").tokens:
+        yield (
+            f"llama.cpp adds no tokens around a text with this type of vocabulary. Write {' and '.join(framing)} into "
+            "the prompt or the chat template yourself."
+        )
+
+
+def _cannot_agree(reason: str) -> ByteSpanError:
+    return ByteSpanError(f"llama.cpp cannot give this tokenizer's ids: {reason}. {_SETTINGS}")
+
+
+def write_gguf(matcher: LongestMatch, wrapper: Any, path: Path) -> None:
+    from gguf import GGUFWriter, TokenType
+
+    names, types = [_escaped(piece) for piece in matcher.pieces], [TokenType.NORMAL] * len(matcher.pieces)
+    for index, token in matcher.added.items():
+        names[index] = token.content.replace("\\", "\\\\")
+        types[index] = TokenType.CONTROL if token.special else TokenType.USER_DEFINED
+    # llama.cpp wants an architecture even for a vocabulary alone.
+    writer = GGUFWriter(path, "llama")
+    writer.add_tokenizer_model("rwkv")
+    writer.add_token_list(names)
+    writer.add_token_types(types)
+    for role in _ROLES:
+        if (index := getattr(wrapper, f"{role}_token_id")) is not None:
+            getattr(writer, f"add_{role}_token_id")(index)
+    # Told that the vocabulary adds these, llama.cpp would drop them from a chat and then not add them.
+    writer.add_add_bos_token(False)
+    writer.add_add_eos_token(False)
+    if isinstance(templates := wrapper.chat_template, dict):
+        templates = [{"name": name, "template": template} for name, template in templates.items()]
+    if templates:
+        writer.add_chat_template(templates)
+    try:
+        writer.write_header_to_file()
+        writer.write_kv_data_to_file()
+    finally:
+        writer.close()
+
+
+def _escaped(piece: bytes) -> str:
+    """Punctuation too: llama.cpp takes any token named </s> or the like for special, and no name may stand twice."""
+    return re.sub(rb"[^a-zA-Z0-9]", lambda found: b"\\x%02x" % found.group()[0], piece).decode()

@@ -1,0 +1,88 @@
+"""A tokenizer.json that `tokenizers` 1.0 loads as well as 0.22 and 0.23.
+
+Version 1.0 allows the ByteLevel pre-tokenizer only with BPE. So the ByteLevel normalizer spells the bytes, and the cuts
+are then made in the spelling.
+"""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from tokenizers import Regex, Tokenizer, decoders
+
+from ...core.errors import ByteSpanError
+from ...core.output import printable
+from ..alphabet import spell
+from ..components import from_json
+from ..patterns import literal
+from .source import steps_of
+from .spelled_pattern import CannotSpell, any_of, every_character, spelled_pattern
+
+_RETRAIN = 'Train with a preset such as pre_tokenizer="words", or with a pattern that does without it.'
+
+
+def rewritten(original: Tokenizer) -> Tokenizer:
+    file = json.loads(original.to_str())
+    steps = list(steps_of(file["pre_tokenizer"], "pretokenizers"))
+    at = [step["type"] for step in steps].index("ByteLevel")
+    file["pre_tokenizer"] = _joined([*map(_spelled_step, steps[:at]), *steps[at + 1 :]], "pretokenizers")
+    file["normalizer"] = _joined([*steps_of(file["normalizer"], "normalizers"), {"type": "ByteLevel"}], "normalizers")
+    for token in file["added_tokens"]:
+        _keep_neighbours_visible(token, has_normalizer=original.normalizer is not None)
+    restoring = _restoring_steps(original, file["added_tokens"])
+    file["decoder"] = _joined([*restoring, *steps_of(file["decoder"], "decoders")], "decoders")
+    try:
+        return Tokenizer.from_str(json.dumps(file))
+    except Exception as error:  # tokenizers raises a bare Exception for everything.
+        raise ByteSpanError(
+            f"The pattern cannot be rewritten for tokenizers 1.0: the result is refused ({error}). "
+            'Train with a preset such as pre_tokenizer="words", or with a simpler pattern.'
+        ) from None
+
+
+def _joined(steps: list[dict[str, Any]], key: str) -> dict[str, Any] | None:
+    """A single step stands bare, which is the only form of a ByteLevel decoder that some programs know."""
+    return {"type": "Sequence", key: steps} if len(steps) > 1 else next(iter(steps), None)
+
+
+def _spelled_step(step: dict[str, Any]) -> dict[str, Any]:
+    if step["type"] == "Split":
+        given = step["pattern"]["Regex"] if "Regex" in step["pattern"] else literal(step["pattern"]["String"])
+        try:
+            return step | {"pattern": {"Regex": spelled_pattern(given)}}
+        except CannotSpell as error:
+            raise ByteSpanError(
+                printable(f"The pattern {given} cannot be rewritten for tokenizers 1.0, because of its {error}. ")
+                + _RETRAIN
+            ) from None
+    if step["type"] == "FixedLength":
+        pattern, behavior = spelled_pattern(rf"[\s\S]{{1,{step['length']}}}"), "Isolated"
+    elif step["type"] in ("Digits", "Punctuation"):
+        # These have Unicode tables of their own. Every second piece is a run of what they look for.
+        in_runs = from_json("pre_tokenizer", step | {"individual_digits": False, "behavior": "Contiguous"})
+        pattern = any_of("".join(piece for piece, _ in in_runs.pre_tokenize_str(every_character())[1::2]))
+        behavior = step.get("behavior") or ("Isolated" if step["individual_digits"] else "Contiguous")
+    else:
+        raise ByteSpanError(f"The {step['type']} pre-tokenizer cannot be rewritten for tokenizers 1.0. {_RETRAIN}")
+    return {"type": "Split", "pattern": {"Regex": pattern}, "behavior": behavior, "invert": False}
+
+
+def _keep_neighbours_visible(token: dict[str, Any], has_normalizer: bool) -> None:
+    """A token that looks for white space beside it must be found before the text is spelled."""
+    if token["normalized"] and (flags := [flag for flag in ("lstrip", "rstrip", "single_word") if token[flag]]):
+        if has_normalizer:
+            raise ByteSpanError(
+                f"The added token {token['content']!r} cannot be rewritten for tokenizers 1.0: it has {flags[0]}=True, "
+                "and is looked for in normalized text. Add it with normalized=False."
+            )
+        token["normalized"] = False
+
+
+def _restoring_steps(original: Tokenizer, added: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    """Added tokens that are normalized now reach the decoder spelled, and must not lose what looks like a prefix."""
+    prefix = original.model.continuing_subword_prefix
+    for name in (token["content"] for token in added if token["normalized"]):
+        name = original.normalizer.normalize_str(name) if original.normalizer else name
+        spelled = spell(name.encode())
+        if prefix and spelled.startswith(prefix) and spelled != name and original.model.token_to_id(spelled) is None:
+            yield json.loads(decoders.Replace(Regex(rf"\A{literal(spelled)}\z"), name).__getstate__())
