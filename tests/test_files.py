@@ -174,7 +174,7 @@ BROKEN = [
     ("a.txt", np.arange(128, dtype="<u2").tobytes(), "a.txt looks like a binary file"),
     ("a.xlsx", b"PK\x03\x04....", "a.xlsx is a zip archive"),
     ("a.parquet", "version https://git-lfs.github.com/spec/v1\noid sha256:0\n", "a.parquet is a Git LFS pointer"),
-    ("a.jsonl", '{"text": "a"}\n\n{"text": "b\\udc00"}', "a.jsonl, line 3: character 1 of 'text' is a lone surrogate"),
+    ("a.jsonl", '{"text": "a"}\n\n{"text": "b\\udc00"}', "a.jsonl, line 3 has a lone surrogate at position 1"),
     ("a.jsonl", '{"text": "a"}\n{"text": "b', "a.jsonl, line 2: the file ends inside this record"),
     ("a.jsonl", '{"text": "a"}\n{"text": "b\n{"text": "c"}\n', "a.jsonl, line 2: not valid JSON"),
     ("a.jsonl", '{"text": "a"}\n' * 40_000 + "oops\n", "a.jsonl, line 40001: not valid JSON"),
@@ -192,9 +192,9 @@ BROKEN = [
     ("a.csv", "text,text\na,b\n", "a.csv, line 1: two columns"),
     ("a.parquet", as_parquet()[:-20], "a.parquet, in its header or footer: the file is cut off"),
     ("a.parquet", b"", "a.parquet, in its header or footer: the file is cut off"),
-    ("a.parquet", as_parquet(bad_utf8(), row_group_size=2), "a.parquet, row 3, byte 2: the text is not valid UTF-8"),
-    ("a.parquet", as_parquet(pa.table({"text": [1]})), "a.parquet: column 'text' holds int64"),
-    ("a.arrow", as_arrow(bad_utf8()), "a.arrow, row 3, byte 2: the text is not valid UTF-8"),
+    ("a.parquet", as_parquet(bad_utf8(), row_group_size=2), "a.parquet, row 3 is not valid UTF-8 at byte 2"),
+    ("a.parquet", as_parquet(pa.table({"text": [1]})), "a.parquet has no text in column 'text', which holds int"),
+    ("a.arrow", as_arrow(bad_utf8()), "a.arrow, row 3 is not valid UTF-8 at byte 2"),
     ("a.arrow", as_arrow()[:-8], "a.arrow, in its header or footer: the file is cut off"),
 ]
 

@@ -63,8 +63,11 @@ def test_a_mistyped_path_is_not_sought_on_the_hub():
     assert "Did you mean 'data/train.txt'?" in refusal("data/trian.txt")
     for path in ("data/trian", "dta/train.txt", "corpus", "./a/b", "/a/b", "a/b/c", "", Path("me/corpus")):
         assert refusal(path).startswith("There is no file or folder")
-        assert "asked the Hub" not in refusal(path)
-    assert "no file or folder 'me/corpus', and loading it from the Hub failed: asked the Hub" in refusal("me/corpus")
+        assert "the Hub" not in refusal(path)
+    assert refusal("me/corpus").startswith(f"There is no file or folder 'me/corpus' in {os.getcwd()}. Check the path.")
+    write("corpora/english/a.txt", "a")
+    for path, options in [("copora/english", {}), ("copora/englsh", {}), ("copora", {"split": "train"})]:
+        assert "Did you mean 'corpora" in refusal(path, **options) and "Hub" not in refusal(path, **options)
 
 
 def test_arguments_that_cannot_apply():
@@ -88,16 +91,16 @@ def test_save_to_disk():
     assert documents("saved") == documents("saved/train") == documents(".") == ["f", "a", "d"]
     assert documents("saved", split="test") == ["b"]
     assert "'train', 'test'" in refusal("saved", split="dev")
-    assert read_files("saved").provenance() == ORIGIN
+    assert ORIGIN.items() <= read_files("saved").provenance().items()
     write("saved/train/state.json", json.dumps({"_data_files": [{"filename": "../test/x.arrow"}]}))
-    assert "state.json is damaged" in refusal("saved")
+    assert "saved is damaged" in refusal("saved")
 
 
 def test_provenance_is_what_all_shards_agree_on():
     table = pa.table({"text": ["a"]})
     for name, model in (("a", ORIGIN["lm"]), ("b", ORIGIN["lm"]), ("c", {"model_type": "llama"})):
         write(f"{name}.parquet", as_parquet(table.cast(mark_schema(table.schema, ORIGIN | {"lm": model}))))
-    assert read_files("[ab].parquet").provenance() == ORIGIN
+    assert read_files("[ab].parquet").provenance() == ORIGIN | {"reading": {"files": 2, "fields": ["text"]}}
     assert "lm" not in read_files("*.parquet").provenance()
 
 

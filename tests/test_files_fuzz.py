@@ -14,6 +14,7 @@ from sample_files import BINARY_FORMS, COMPRESSORS, TEXT_FORMS, as_parquet, docu
 from tokenizers.pre_tokenizers import ByteLevel
 
 from bytespan_hf import ByteSpanError
+from bytespan_hf.corpus.account import Damage
 from bytespan_hf.corpus.files import delimited, json_records, plain
 
 QUICK = settings(max_examples=120, derandomize=True, deadline=None, database=None)
@@ -68,7 +69,7 @@ def test_pieces_have_the_pre_tokens_of_the_whole(text, window):
         return [token for token, _ in ByteLevel(add_prefix_space=False).pre_tokenize_str(text)]
 
     with patch.object(plain, "TABLE_BYTES", 1), patch.object(plain, "WINDOW", window):
-        pieces = list(plain.read_pieces(io.StringIO(text, newline=""), ""))
+        pieces = [piece.decode() for piece in plain.read_pieces(io.StringIO(text, newline=""), "", Damage())]
     assert [token for piece in pieces for token in pre_tokens(piece)] == pre_tokens(text)
 
 

@@ -2,7 +2,9 @@
 
 import functools
 import inspect
+import os
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -11,7 +13,7 @@ Files = Annotated[
     list[str],
     typer.Argument(
         metavar="FILES...",
-        help="Files, folders, globs, - for standard input, or the name of one Hub dataset.",
+        help="Files, folders, archives, globs, URLs, - for standard input, or the name of one Hub dataset.",
         show_default=False,
     ),
 ]
@@ -59,14 +61,37 @@ def option_group(parameter: str, annotations: Mapping[str, Any]) -> Callable[[_C
 
 
 _READING = {
-    "text_column": (str, 'The column to read. Default: "text", or the only column of text.'),
-    "encoding": (str, "The encoding of files that are not UTF-8 or UTF-16, such as cp1252."),
+    "text_column": (
+        list[str],
+        'The field with the text, such as body or messages.content. Repeat it to join several. Default: "text", '
+        "a chat's turns, a translation, or the only column of text.",
+        "NAME",
+    ),
+    "encoding": (str, "The encoding of files that are not UTF-8 or UTF-16, such as cp1252.", "NAME"),
+    "errors": (
+        str,
+        "For damaged text: strict stops (the default), replace puts in U+FFFD, skip leaves out the record or line.",
+        "NAME",
+    ),
+    "exclude": (list[str], "Leave these out of folders and archives, as in '*.min.js' or tests. May repeat.", "GLOB"),
     "format": (
         str,
         "text, json, jsonl, csv, tsv, tsv-unquoted, parquet or arrow. Default: from each file's name and content.",
+        "NAME",
     ),
-    "config_name": (str, "The configuration of a Hub dataset or a dataset folder."),
-    "split": (str, "The split of a Hub dataset or a dataset folder. Default: train."),
+    "config_name": (str, "The configuration of a Hub dataset or a dataset folder.", "NAME"),
+    "split": (str, "The split of a Hub dataset or a dataset folder. Default: train.", "NAME"),
 }
-# The keywords of `read_files`, as `reading`.
-with_reading = option_group("reading", {name: option(name, *spec, "NAME") for name, spec in _READING.items()})
+
+
+def with_reading(command: _Command) -> _Command:
+    """Declare the keywords of `read_files`, which the command receives as `reading`. Its output is not read back."""
+
+    @functools.wraps(command)
+    def run(*, reading: dict[str, Any], **arguments: Any) -> None:
+        outputs = output if isinstance(output := arguments.get("output") or [], list) else [output]
+        if written := [Path(path) for path in outputs if os.path.exists(path)]:
+            reading["exclude"] = [*reading.get("exclude", ()), *written]
+        command(**arguments, reading=reading)
+
+    return option_group("reading", {name: option(name, *spec) for name, spec in _READING.items()})(run)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ..core.output import check_writable, printable
+from ..corpus.account import describe_account
 from .options import Files, Quiet, RayAddress, with_reading
 from .trainer_options import LM, trainer_arguments, with_trainer_options
 
@@ -61,4 +62,4 @@ def summary(counts: "SpanCounts") -> str:
         parts.append(f"Threshold: {counts.threshold:.9g}.")
     if counts.floor > 1:
         parts.append(f"To fit the memory budget, entries seen under {counts.floor:,} times were thinned.")
-    return " ".join(parts)
+    return "\n".join([*describe_account(counts.provenance), " ".join(parts)])

@@ -1,9 +1,13 @@
 """Arrow tables in; a `datasets.Dataset` out."""
 
+import atexit
 import os
+import shutil
+import tempfile
 import uuid
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from functools import cache
 from itertools import chain
 from typing import Any
 
@@ -29,8 +33,6 @@ def with_features(schema: pa.Schema, known: Mapping[str, Any]) -> pa.Schema:
 def build_dataset(tables: Iterable[pa.Table], schema: pa.Schema, info: Any = None, split: Any = None) -> Any:
     """A small result is held in memory. A large one is mapped from a temporary file that lasts until Python exits."""
     from datasets import Dataset
-    from datasets.fingerprint import get_temporary_cache_files_directory
-    from datasets.table import MemoryMappedTable
 
     # Without a fingerprint, `datasets` would hash the whole table.
     fingerprint = uuid.uuid4().hex[:16]
@@ -44,7 +46,7 @@ def build_dataset(tables: Iterable[pa.Table], schema: pa.Schema, info: Any = Non
     else:
         return Dataset(pa.concat_tables(held or [schema.empty_table()]), info, split, fingerprint=fingerprint)
 
-    path = os.path.join(get_temporary_cache_files_directory(), f"bytespan-{fingerprint}.arrow")
+    path = os.path.join(_lasting_folder(), f"bytespan-{fingerprint}.arrow")
     try:
         with pa.OSFile(path, "wb") as file, pa.ipc.new_stream(file, schema) as writer:
             for table in chain(held, remaining):
@@ -56,4 +58,11 @@ def build_dataset(tables: Iterable[pa.Table], schema: pa.Schema, info: Any = Non
         with suppress(OSError):
             os.remove(path)
         raise
-    return Dataset(MemoryMappedTable.from_file(path), info, split, fingerprint=fingerprint)
+    return Dataset.from_file(path, info, split)
+
+
+@cache
+def _lasting_folder() -> str:
+    folder = tempfile.mkdtemp(prefix="bytespan-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder

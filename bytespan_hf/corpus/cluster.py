@@ -1,8 +1,10 @@
 """Reaching a Ray cluster, giving it users' files, and getting our own errors back from it."""
 
+import hashlib
 import logging
+import pickle
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -11,9 +13,11 @@ import pyarrow as pa
 import ray
 
 from ..core.errors import ByteSpanError
-from .files.data_file import DataFile
+from .account import Damage, add_accounts
+from .columns import find_column
 from .files.source import FileSource
-from .inputs import RaySource, as_source
+from .inputs import NamedColumns, RaySource, as_source
+from .records import to_python, with_text
 from .source import Rows, Source
 
 
@@ -44,14 +48,92 @@ def our_errors() -> Iterator[None]:
     try:
         yield
     except (ray.exceptions.RayError, ray.exceptions.UserCodeException) as error:
-        messages = re.findall(r"bytespan_hf\.core\.errors\.\w+: (.*)", str(error))
+        messages = re.findall(r"bytespan_hf\.[\w.]+Error: (.*)", str(error))
         if not messages:
             raise
         raise ByteSpanError(messages[-1]) from None
 
 
-class FilesOnRay(RaySource):
-    """Files that the cluster reads, one task each. Every node must see them under the same paths."""
+class _Ledger:
+    """The damage that tasks have met. Work that is done again replaces its own entry."""
+
+    def __init__(self) -> None:
+        self._accounts: dict[Any, dict[str, Any]] = {}
+
+    def note(self, key: Any, account: dict[str, Any]) -> None:
+        self._accounts[key] = account
+
+    def total(self) -> dict[str, Any]:
+        return add_accounts(*self._accounts.values())
+
+
+class _OnRay(RaySource):
+    _ledger: Any = None
+
+    def _reporter(self, damage: Damage) -> Callable[[Any, Damage], object]:
+        """The function by which a task reports its damage. That takes the place of what this process has met."""
+        ledger = self._ledger = None if damage.strict else ray.remote(num_cpus=0)(_Ledger).remote()
+        damage.account.clear()
+        return lambda key, met: met.account and ray.get(ledger.note.remote(key, met.account))  # type: ignore[union-attr]
+
+    def _with_damage(self, provenance: dict[str, Any]) -> dict[str, Any]:
+        if self._ledger is None:
+            return provenance
+        return provenance | {
+            "reading": add_accounts(provenance.get("reading", {}), ray.get(self._ledger.total.remote()))
+        }
+
+
+class RayDataset(NamedColumns, _OnRay):
+    def __init__(self, dataset: Any, wanted: Sequence[str], errors: str) -> None:
+        self._dataset, self._scored_from = dataset, getattr(dataset, "bytespan_origin", dict)
+        self.is_scored_lazily = hasattr(dataset, "bytespan_origin")
+        if not (names := getattr(dataset, "bytespan_columns", None) or dataset.columns()):
+            raise ByteSpanError("The corpus is empty: the Ray dataset has no rows.")
+        first = pa.table({name: [] for name in names})
+        # A look at the first rows runs the user's pipeline.
+        if wanted or not (find_column("text", names) or find_column("input_ids", names)):
+            first = next(_in_order(dataset.limit(128)), first)
+        super().__init__(first, wanted, errors, {})
+
+    def blocks(self, columns: Sequence[str]) -> Any:
+        stored, text, errors = {name: self._stored[name] for name in columns}, self._text, self._damage.errors
+        selected = self._dataset.select_columns(self._needed(columns))
+        if errors == "strict" and all(name == own for name, own in stored.items()):
+            return selected
+        report = self._reporter(self._damage)
+
+        def with_text_named(table: pa.Table) -> Iterator[pa.Table]:
+            if table.num_rows:
+                named = with_text(table, stored, text, damage := Damage(errors), 0, _QuotedRows(table).where)
+                # A block has no number, so it is known by its content.
+                if damage.account:
+                    report(hashlib.sha256(pickle.dumps(table.combine_chunks())).digest(), damage)
+                yield named
+
+        return selected.map_batches(with_text_named, batch_size=None, batch_format="pyarrow")
+
+    def _parts(self, needed: list[str]) -> Iterator[pa.Table]:
+        self._ledger = None
+        return _in_order(self._dataset.select_columns(needed))
+
+    def provenance(self) -> dict[str, Any]:
+        return self._with_damage(super().provenance()) | self._scored_from()
+
+
+def _in_order(dataset: Any) -> Iterator[pa.Table]:
+    """Unless it is asked not to, Ray hands on blocks as they are finished, so differently each time."""
+    options = dataset.context.execution_options
+    before, options.preserve_order = options.preserve_order, True
+    try:
+        with our_errors():
+            yield from dataset.iter_batches(batch_size=None, batch_format="pyarrow")
+    finally:
+        options.preserve_order = before
+
+
+class FilesOnRay(_OnRay):
+    """Files that the cluster reads, a task for each file or archive. Every node must see them under the same paths."""
 
     def __init__(self, files: Source) -> None:
         if not isinstance(files, FileSource) or not files.repeatable:
@@ -59,23 +141,28 @@ class FilesOnRay(RaySource):
                 "--ray-address needs files that every node can read, not a pipe or a Hub name. "
                 "Download the data to shared storage first."
             )
-        self.columns, self.num_rows, self._files = files.columns, files.num_rows, files
+        self.columns, self.num_rows, self.total_bytes = files.columns, files.num_rows, files.total_bytes
+        self._files = files
 
     def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
+        self._ledger = None
         return self._files.read(columns)
 
     def blocks(self, columns: Sequence[str]) -> Any:
-        files = self._files.arguments()
+        shares = [pickle.dumps(share) for share in self._files.shares()]
+        errors, report = self._files.damage.errors, self._reporter(self._files.damage)
 
         def read(numbers: pa.Table) -> Iterator[pa.Table]:
             for number in numbers["id"].to_pylist():
-                yield from (rows.table for rows in FileSource([DataFile(*files[number])]).read(columns))
+                source = FileSource(pickle.loads(shares[number]), errors)
+                yield from (rows.table for rows in source.read(columns))
+                report(number, source.damage)
 
-        numbers = ray.data.range(len(files), override_num_blocks=max(1, len(files)))
+        numbers = ray.data.range(len(shares), override_num_blocks=max(1, len(shares)))
         return numbers.map_batches(read, batch_size=None, batch_format="pyarrow")
 
     def provenance(self) -> dict[str, Any]:
-        return self._files.provenance()
+        return self._with_damage(self._files.provenance())
 
 
 @dataclass(frozen=True)
@@ -83,14 +170,15 @@ class _QuotedRows(Rows):
     def where(self, index: int) -> str:
         # A task does not know its rows' numbers.
         column = "text" if "text" in self.table.column_names else self.table.column_names[0]
-        return f"the row that starts {str(self.table[column][index].as_py())[:60]!r}"
+        value = to_python(self.table.select([column]).slice(index, 1))[0][column]
+        return f"the row that starts {str(value)[:60]!r}"
 
 
 class Block(Source):
     """One block of a Ray dataset, on a worker."""
 
-    def __init__(self, table: pa.Table, text_column: str | None = None) -> None:
-        self._source = as_source(table, text_column)
+    def __init__(self, table: pa.Table) -> None:
+        self._source = as_source(table)
         self.columns = self._source.columns
 
     def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:

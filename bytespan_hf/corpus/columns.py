@@ -31,8 +31,15 @@ def list_names(names: Sequence[str]) -> str:
 
 
 def with_text_named(columns: Sequence[str], text: str | None) -> dict[str, str]:
-    """Each column by the name that a source gives it. One called "text" that is not the one chosen makes way."""
-    return {"text" if c == text else f"original_{c}" if text and c.lower() == "text" else c: c for c in columns}
+    """Each column by the name that a source gives it. One called "text" that is not the one chosen makes way.
+
+    Without a chosen column, the text is joined from several and comes first.
+
+    >>> with_text_named(["title", "text"], None)
+    {'text': '', 'title': 'title', 'original_text': 'text'}
+    """
+    named = {"text" if c == text else f"original_{c}" if c.lower() == "text" else c: c for c in columns}
+    return {"text": ""} | named if text is None else named
 
 
 def group_column(columns: Sequence[str], balance_by: str | None) -> str | None:
@@ -50,5 +57,6 @@ def group_column(columns: Sequence[str], balance_by: str | None) -> str | None:
 def require_text(columns: Sequence[str]) -> None:
     if "text" not in columns:
         raise ByteSpanError(
-            f'There is no "text" column. The columns are: {", ".join(columns)}. Rename the one with the text.'
+            f'There is no "text" column. The columns are: {", ".join(columns)}. Name the one with the text, '
+            "with --text-column (text_column= in Python)."
         )

@@ -1,8 +1,7 @@
-"""Datasets, tables and iterators as sources."""
+"""Datasets, frames, tables and iterators as sources."""
 
 import os
-import re
-import sys
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from typing import Any
@@ -10,37 +9,43 @@ from typing import Any
 import pyarrow as pa
 
 from ..core.errors import ByteSpanError
+from .account import Damage, add_accounts
+from .batches import signal_columns
 from .columns import find_column, with_text_named
+from .fields import NoTextError, TextColumn, TextFields, find_fields, named_fields
 from .mapped import page_releaser
-from .provenance import read_provenance
+from .objects import FILES_ADVICE, Part, is_a, parts_of, rows_of, unframed, warn_of_file_names
+from .origin import origin_of
+from .records import field_names, first_records, in_batches, to_table, with_text
 from .source import TABLE_BYTES, Rows, Source
 
 
-def as_source(data: Any, text_column: str | None = None) -> Source:
-    """Wrap a Dataset, a DatasetDict, an IterableDataset, an Arrow table, or strings, singly or in lists."""
+def as_source(data: Any, text_column: TextColumn = None, errors: str = "strict") -> Source:
+    """Wrap a dataset of any kind, a frame, an Arrow table, or strings or rows, singly or in batches."""
     if isinstance(data, Source):
         return data
+    wanted, data = named_fields(text_column), unframed(data)
     if isinstance(data, pa.Table):
-        return _TableSource(data, text_column)
-    # Importing `datasets` is slow, and whoever holds a Dataset has already done so.
-    datasets = sys.modules.get("datasets")
-    if datasets and isinstance(data, datasets.DatasetDict | datasets.IterableDatasetDict):
-        return as_source(_training_split(data), text_column)
-    if datasets and isinstance(data, datasets.Dataset):
-        return _DatasetSource(data, text_column)
-    if datasets and isinstance(data, datasets.IterableDataset):
-        tables = data.with_format("arrow").iter(batch_size=256)
-        return StreamSource(tables, text_column, _origin(data))
-    if "ray.data" in sys.modules and isinstance(data, sys.modules["ray.data"].Dataset):
-        return RaySource(data, text_column)
+        return _TableSource(data, wanted, errors)
+    if is_a(data, "datasets", "DatasetDict", "IterableDatasetDict"):
+        return as_source(_training_split(data), wanted, errors)
+    if is_a(data, "datasets", "Dataset"):
+        return _dataset_source(data, wanted, errors)
+    if is_a(data, "datasets", "IterableDataset"):
+        return _StreamSource(data.with_format("arrow").iter(batch_size=256), wanted, errors, origin_of(data))
+    if is_a(data, "ray.data", "Dataset"):
+        from .cluster import RayDataset
+
+        return RayDataset(data, wanted, errors)
     if isinstance(data, str | bytes | os.PathLike | Mapping) or not isinstance(data, Iterable):
         raise ByteSpanError(
             f"Expected a Dataset or an iterable of strings, but got {type(data).__name__}. "
-            "Put one text in a list, give file names to trainer.train(), or use Dataset.from_dict() on columns."
+            f"Put one text in a list, or use Dataset.from_dict() on columns. {FILES_ADVICE}"
         )
     if isinstance(data, list | tuple):
-        return _ListSource(data, text_column)
-    return StreamSource(_tables_of(data), text_column)
+        warn_of_file_names(data)
+        return _ListSource(data, wanted, errors)
+    return _StreamSource(parts_of(data), wanted, errors, {})
 
 
 def _training_split(splits: Mapping[str, Any]) -> Any:
@@ -52,92 +57,80 @@ def _training_split(splits: Mapping[str, Any]) -> Any:
     raise ByteSpanError(f'There is no "train" split, only {list(splits)}. Pass the one to use, as dataset["name"].')
 
 
-def _origin(dataset: Any) -> dict[str, Any]:
-    stored = {key: value for key, value in read_provenance(dataset).items() if key not in ("format_version", "signals")}
-    return stored or _hub_origin(dataset)
+def _dataset_source(dataset: Any, wanted: Sequence[str], errors: str) -> Source:
+    if dataset.format["type"] == "custom" and len(dataset):
+        try:
+            source = _TransformedSource(dataset, wanted, errors)
+            if "text" in source.columns or signal_columns(source.columns):
+                return source
+        except NoTextError:
+            pass
+        warnings.warn("The dataset's transform gives no text, so the stored rows are read without it.", stacklevel=4)
+    return _DatasetSource(dataset, wanted, errors)
 
 
-def _hub_origin(dataset: Any) -> dict[str, Any]:
-    """What `load_dataset` notes about a Hub dataset: its files' addresses hold its name."""
-    info = getattr(dataset, "info", None)
-    addresses = getattr(info, "download_checksums", None) or ()
-    names = {match and match[1] for match in (re.match(r"hf://datasets/([^@]+)@", address) for address in addresses)}
-    if len(names) != 1 or None in names:
-        return {}
-    origin = {"dataset": names.pop(), "config": dataset.config_name, "split": dataset.split and str(dataset.split)}
-    return {key: value for key, value in origin.items() if value}
+def _row(number: int) -> str:
+    return f"row {number}"
 
 
-def _tables_of(items: Iterable[Any]) -> Iterator[pa.Table]:
-    """Group strings, lists of strings or dicts of columns into tables."""
-    pending: list[Any] = []
-    size = first_row = 0
-    for item in items:
-        is_batch = not isinstance(item, str | bytes | Mapping) and isinstance(item, Iterable)
-        for row in item if is_batch else (item,):
-            pending.append(row)
-            size += 16 + (len(row) if isinstance(row, str) else 1024)
-            if size >= TABLE_BYTES:
-                yield _table_of(pending, first_row)
-                pending, size, first_row = [], 0, first_row + len(pending)
-    if pending or not first_row:
-        yield _table_of(pending, first_row)
+class NamedColumns(Source):
+    """A source that presents the user's text, wherever it is in a row, as the column "text"."""
 
-
-def _table_of(rows: list[Any], first_row: int) -> pa.Table:
-    are_records = bool(rows) and isinstance(rows[0], Mapping)
-    try:
-        return pa.Table.from_pylist(rows) if are_records else pa.table({"text": pa.array(rows, pa.large_string())})
-    except (pa.ArrowException, UnicodeError, TypeError, AttributeError) as error:
-        for number, row in enumerate(rows, first_row):
-            _check_text(row.get("text") if are_records and isinstance(row, Mapping) else row, number)
-        raise ByteSpanError(f"The rows from row {first_row} on do not form a table: {error}") from None
-
-
-def _check_text(text: Any, number: int) -> None:
-    try:
-        if isinstance(text, str):
-            text.encode()
-        elif isinstance(text, bytes):
-            text.decode()
-        elif text is not None:
-            raise ByteSpanError(f"row {number} is of type {type(text).__name__}. Each document must be a string.")
-    except UnicodeError as error:
-        fault = "a lone surrogate" if isinstance(text, str) else "invalid UTF-8"
-        raise ByteSpanError(
-            f"row {number} has {fault} at position {getattr(error, 'start', 0)}. "
-            "Decode the text with the encoding that it was written in."
-        ) from None
-
-
-class _NamedColumns(Source):
-    """A source that presents the user's text column as "text"."""
-
-    def _name_columns(self, names: Sequence[str], text_column: str | None) -> None:
-        text = find_column(text_column or "text", names)
-        if text is None and text_column is not None:
-            raise ByteSpanError(f"There is no column {text_column!r}. The columns are: {', '.join(names)}.")
-        self._stored = with_text_named(names, text)
+    def __init__(self, first: Part, wanted: Sequence[str], errors: str, origin: dict[str, Any]) -> None:
+        """`first` holds the first rows."""
+        self._damage, self._origin = Damage(errors), origin
+        schema = first.schema if isinstance(first, pa.Table) else None
+        names = field_names(first, _row) if schema is None else schema.names
+        self._text: TextFields | None = None
+        self._stored = {name: name for name in names}
+        # A stats dataset may have ids in place of text, and its other strings are labels.
+        if wanted or find_column("text", names) or not (find_column("input_ids", names) or signal_columns(names)):
+            sample = (lambda: [row for _, row in first[:128]]) if schema is None else lambda: first_records(first)
+            self._text = find_fields(names, wanted, sample, schema, "The data")
+            self._stored = with_text_named(names, self._text.column)
         self.columns = list(self._stored)
 
-    def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
-        names = list(self.columns if columns is None else columns)
-        stored = [self._stored[name] for name in names]
-        first_row = 0
-        for table in self._tables(stored):
-            if missing := set(stored) - set(table.column_names):
-                raise ByteSpanError(f"row {first_row} lacks {sorted(missing)}. Give every row the same columns.")
-            for part in _right_sized(table.select(stored).rename_columns(names)):
-                yield Rows(part, first_row)
-                first_row += part.num_rows
+    def _needed(self, columns: Sequence[str]) -> list[str]:
+        """The stored columns that these are made from."""
+        fields = (self._text.roots if name == "text" and self._text else [self._stored[name]] for name in columns)
+        return list(dict.fromkeys(chain.from_iterable(fields)))
 
-    def _tables(self, stored: list[str]) -> Iterator[pa.Table]:
+    def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
+        stored = {name: self._stored[name] for name in (self.columns if columns is None else columns)}
+        needed, damage = self._needed(list(stored)), Damage(self._damage.errors)
+        self._damage, row = damage, 0
+        for whole in self._parts(needed):
+            if isinstance(whole, pa.Table) and (missing := set(needed) - set(whole.column_names)):
+                raise ByteSpanError(f"row {row} lacks {sorted(missing)}. Give every row the same columns.")
+            for part in _right_sized(whole.select(needed)) if isinstance(whole, pa.Table) else [whole]:
+                if isinstance(part, pa.Table):
+                    table = with_text(part, stored, self._text, damage, row, _row)
+                else:
+                    table = to_table(part, stored, self._text, damage, _row)
+                size = table["text"].nbytes if "text" in stored else table.nbytes
+                if self.total_bytes is not None and self.num_rows:
+                    before, after = (self.total_bytes * end // self.num_rows for end in (row, row + len(part)))
+                    size = after - before
+                yield Rows(table, row, None, size)
+                row += len(part)
+
+    def _parts(self, needed: list[str]) -> Iterable[Part]:
         raise NotImplementedError
+
+    def _text_bytes(self, table: Any) -> int:
+        return sum(table[name].nbytes for name in self._text.roots) if self._text else int(table.nbytes)
+
+    def provenance(self) -> dict[str, Any]:
+        fields = self._text.account if self._text else {}
+        # Nothing was chosen if "text" is all the text that there is.
+        account = add_accounts({} if add_accounts(fields) == {"fields": ["text"]} else fields, self._damage.account)
+        return self._origin | ({"reading": account} if account else {})
 
 
 def _target_bytes(table: pa.Table) -> int:
-    """The size of a table with TABLE_BYTES of text: a list column holds four bytes for each of those."""
-    return TABLE_BYTES * (1 + 4 * sum(hasattr(field.type, "value_type") for field in table.schema))
+    """The size of a table with TABLE_BYTES of text: a list of numbers holds four bytes for each of those."""
+    items = [field.type.value_type for field in table.schema if hasattr(field.type, "value_type")]
+    return TABLE_BYTES * (1 + 4 * sum(map(pa.types.is_primitive, items)))
 
 
 def _right_sized(table: pa.Table) -> Iterator[pa.Table]:
@@ -149,92 +142,83 @@ def _right_sized(table: pa.Table) -> Iterator[pa.Table]:
         yield table
 
 
-class _TableSource(_NamedColumns):
-    def __init__(self, table: pa.Table, text_column: str | None) -> None:
-        self._name_columns(table.column_names, text_column)
-        self._table, self.num_rows = table, table.num_rows
+class _TableSource(NamedColumns):
+    def __init__(self, table: pa.Table, wanted: Sequence[str], errors: str) -> None:
+        super().__init__(table, wanted, errors, origin_of(table.schema))
+        self._table, self.num_rows, self.total_bytes = table, table.num_rows, self._text_bytes(table)
 
-    def _tables(self, stored: list[str]) -> Iterator[pa.Table]:
-        yield self._table
-
-    def provenance(self) -> dict[str, Any]:
-        return _origin(self._table.schema)
+    def _parts(self, needed: list[str]) -> Iterable[Part]:
+        return [self._table]
 
 
-class _ListSource(_NamedColumns):
-    def __init__(self, items: Sequence[Any], text_column: str | None) -> None:
-        self._name_columns(next(_tables_of(items[:1])).column_names, text_column)
+class _ListSource(NamedColumns):
+    def __init__(self, items: Sequence[Any], wanted: Sequence[str], errors: str) -> None:
+        super().__init__(next(parts_of(items[:128])), wanted, errors, {})
         self._items = items
-        self.num_rows = len(items) if items and isinstance(items[0], str) else None
+        if items and isinstance(items[0], str) and all(item is None or isinstance(item, str) for item in items):
+            self.num_rows, self.total_bytes = len(items), sum(map(len, filter(None, items)))
 
-    def _tables(self, stored: list[str]) -> Iterator[pa.Table]:
-        return _tables_of(self._items)
+    def _parts(self, needed: list[str]) -> Iterable[Part]:
+        return parts_of(self._items)
 
 
-class _DatasetSource(_NamedColumns):
-    def __init__(self, dataset: Any, text_column: str | None) -> None:
-        self._name_columns(dataset.column_names, text_column)
+class _DatasetSource(NamedColumns):
+    def __init__(self, dataset: Any, wanted: Sequence[str], errors: str) -> None:
+        super().__init__(dataset.with_format("arrow")[:128], wanted, errors, origin_of(dataset))
         self._dataset, self.num_rows = dataset, len(dataset)
+        # From a sample, since asking every stored batch for its size takes long.
+        rows = range(0, len(dataset), max(1, len(dataset) // 256))
+        self.total_bytes = (
+            self._text_bytes(dataset.with_format("arrow")[list(rows)]) * len(dataset) // max(1, len(rows))
+        )
 
-    def _tables(self, stored: list[str]) -> Iterator[pa.Table]:
+    def _parts(self, needed: list[str]) -> Iterable[Part]:
         # Indexing, unlike `dataset.data`, follows a shuffle, a selection or a filter.
-        view = self._dataset.with_format("arrow", columns=stored)
+        view = self._dataset.with_format("arrow", columns=needed)
         release_pages = page_releaser([file["filename"] for file in self._dataset.cache_files])
         start, step = 0, 16
         while start < len(view):
-            table = view[start : start + step].select(stored)
+            table = view[start : start + step].select(needed)
             yield table
             size = max(table.nbytes, 1)
             release_pages(size, table.num_rows)
             start += step
             step = max(1, min(4 * step, step * _target_bytes(table) // size))
 
-    def provenance(self) -> dict[str, Any]:
-        return _origin(self._dataset)
+
+class _TransformedSource(NamedColumns):
+    # A transform may be random, and two passes must see the same text.
+    repeatable = False
+
+    def __init__(self, dataset: Any, wanted: Sequence[str], errors: str) -> None:
+        self._dataset, self.num_rows = dataset, len(dataset)
+        super().__init__(next(self._parts([])), wanted, errors, origin_of(dataset))
+
+    def _parts(self, needed: list[str]) -> Iterator[Part]:
+        rows = (row for start in range(0, len(self._dataset), 64) for row in rows_of(self._dataset[start : start + 64]))
+        return in_batches(enumerate(rows))
 
 
-class RaySource(_NamedColumns):
-    """A Ray dataset. The cluster can work on its `blocks`; `read` streams them through this process."""
+class _StreamSource(NamedColumns):
+    """Rows that may be had only once."""
+
+    repeatable = False
+
+    def __init__(self, parts: Iterator[Part], wanted: Sequence[str], errors: str, origin: dict[str, Any]) -> None:
+        if (first := next(parts, None)) is None:
+            raise ByteSpanError("The corpus is empty: the stream gave no rows. Has it already been read?")
+        super().__init__(first, wanted, errors, origin)
+        self._stream = chain([first], parts)
+
+    def _parts(self, needed: list[str]) -> Iterable[Part]:
+        return self._stream
+
+
+class RaySource(Source):
+    """A corpus whose `blocks` a Ray cluster can work on. `read` streams it through this process."""
 
     # Whether reading it runs a model, which should then happen only once.
     is_scored_lazily = False
 
-    def __init__(self, dataset: Any, text_column: str | None = None) -> None:
-        self._dataset, self._origin = dataset, getattr(dataset, "bytespan_origin", {})
-        self.is_scored_lazily = bool(self._origin)
-        self._name_columns(getattr(dataset, "bytespan_columns", None) or dataset.columns() or [], text_column)
-        if not self.columns:
-            raise ByteSpanError("The corpus is empty: the Ray dataset has no rows.")
-
     def blocks(self, columns: Sequence[str]) -> Any:
-        selected = self._dataset.select_columns([self._stored[name] for name in columns])
-        renamed = {self._stored[name]: name for name in columns if self._stored[name] != name}
-        return selected.rename_columns(renamed) if renamed else selected
-
-    def _tables(self, stored: list[str]) -> Iterator[pa.Table]:
-        return iter(self._dataset.select_columns(stored).iter_batches(batch_size=None, batch_format="pyarrow"))
-
-    def provenance(self) -> dict[str, Any]:
-        return dict(self._origin)
-
-
-class StreamSource(_NamedColumns):
-    """Tables that may be had only once."""
-
-    repeatable = False
-
-    def __init__(
-        self, tables: Iterable[pa.Table], text_column: str | None = None, origin: dict[str, Any] | None = None
-    ) -> None:
-        tables = iter(tables)
-        first = next(tables, None)
-        if first is None:
-            raise ByteSpanError("The corpus is empty: the stream gave no rows. Has it already been read?")
-        self._name_columns(first.column_names, text_column)
-        self._stream, self._origin = chain([first], tables), origin or {}
-
-    def _tables(self, stored: list[str]) -> Iterator[pa.Table]:
-        return self._stream
-
-    def provenance(self) -> dict[str, Any]:
-        return self._origin
+        raise NotImplementedError

@@ -3,7 +3,7 @@
 import hashlib
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ class CheckedCorpus:
 
     def read(self) -> Iterator[Rows]:
         for rows in self.source.read():
-            yield Rows(conform(rows.table, self.schema), rows.first_row, rows.file)
+            yield replace(rows, table=conform(rows.table, self.schema))
 
 
 def precheck(source: Source, *, digest: bool = False, progress: Progress = SILENT) -> CheckedCorpus:
@@ -39,7 +39,7 @@ def precheck(source: Source, *, digest: bool = False, progress: Progress = SILEN
     schema = pa.schema([(name, pa.null()) for name in source.columns])
     hashes: dict[tuple[str, int], Any] = defaultdict(hashlib.sha256)
     count = empty = size = 0
-    with progress.stage("Checking") as advance:
+    with progress.stage("Checking", source.total_bytes) as advance:
         for rows in source.read():
             data, offsets = text_buffers(rows)
             schema = widen(schema, rows.table.schema)
@@ -50,7 +50,7 @@ def precheck(source: Source, *, digest: bool = False, progress: Progress = SILEN
                 parts = (data, np.diff(offsets)) if name == "text" else _content(rows.table[name])
                 for index, part in enumerate(parts):
                     hashes[name, index].update(part)
-            advance(len(data))
+            advance(rows.input_bytes)
     whole = hashlib.sha256(repr([(key, hashes[key].hexdigest()) for key in sorted(hashes)]).encode()).hexdigest()
     return CheckedCorpus(
         source, conform(schema.empty_table(), schema).schema, count, empty, size, whole if digest else None

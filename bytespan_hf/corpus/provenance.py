@@ -1,12 +1,16 @@
 """How a stats dataset remembers which model scored which text."""
 
 import json
+import re
 from typing import Any
 
 import pyarrow as pa
 
 FORMAT_VERSION = 1
 METADATA_KEY = b"bytespan"
+# In the metadata of each shard that `score` writes, whose name is SPLIT-NNNNNN.parquet.
+SHARD_KEY = b"bytespan_shard"
+SHARD_NAME = re.compile(r"(\w[\w.]*)-[0-9]{6}\.parquet")
 # Present in a folder of shards for as long as `bytespan score` is filling it.
 UNFINISHED = "UNFINISHED.json"
 # `datasets` drops schema metadata whenever it rewrites rows, but carries a description along.

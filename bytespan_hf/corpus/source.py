@@ -18,6 +18,8 @@ class Rows:
     table: pa.Table
     first_row: int = 0
     file: str | None = None
+    # The part of the source's `total_bytes` that these rows stand for. Without a total, about their size.
+    input_bytes: int = 0
 
     def where(self, index: int) -> str:
         """Name one of these rows in a message. Rows count from 0, as they do in a Dataset."""
@@ -33,6 +35,8 @@ class Source(ABC):
     repeatable: bool = True
     # For progress bars, where it is known without reading.
     num_rows: int | None = None
+    # Likewise: the size of the files, or about that of the text. The `input_bytes` of one pass add up to it.
+    total_bytes: int | None = None
 
     @abstractmethod
     def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
@@ -42,6 +46,7 @@ class Source(ABC):
         """Where the data came from, for cards: JSON values, and never a local path.
 
         Keys, all optional: "dataset" (a Hub name), "config", "split", "files" (base names), "lm" (the
-        `describe()` of the model that scored it) and "normalizer" (what the text went through before that).
+        `describe()` of the model that scored it), "normalizer" (what the text went through before that), "reading"
+        (see `account`; it is whole only after a pass) and "reading_for_scoring" (the same, from when it was scored).
         """
         return {}

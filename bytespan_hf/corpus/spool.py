@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,21 +18,21 @@ class _Spool(Source):
 
     def __init__(self, source: Source, columns: Sequence[str] | None, path: Path) -> None:
         self.columns = list(source.columns if columns is None else columns)
-        self.num_rows = source.num_rows
+        self.num_rows, self.total_bytes = source.num_rows, source.total_bytes
         self._source, self._path = source, path
         self._unread = source.read(self.columns)
-        self._kept: list[tuple[int, int, str | None]] = []
+        self._kept: list[tuple[int, Rows]] = []
         path.touch()
 
     def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
         names = list(self.columns if columns is None else columns)
         with pa.OSFile(str(self._path)) as file:
-            for size, first_row, name in self._kept:
-                yield Rows(pa.ipc.open_stream(file.read_buffer(size)).read_all().select(names), first_row, name)
+            for size, place in self._kept:
+                yield replace(place, table=pa.ipc.open_stream(file.read_buffer(size)).read_all().select(names))
         for rows in self._unread:
             self._keep(rows)
-            yield Rows(rows.table.select(names), rows.first_row, rows.file)
-        self.num_rows = self._source.num_rows
+            yield replace(rows, table=rows.table.select(names))
+        self.num_rows, self.total_bytes = self._source.num_rows, sum(place.input_bytes for _, place in self._kept)
 
     def _keep(self, rows: Rows) -> None:
         # A stream for each table, since the types that are inferred from Python rows may change along the way.
@@ -40,7 +41,7 @@ class _Spool(Source):
                 start = file.tell()
                 with pa.ipc.new_stream(file, rows.table.schema) as writer:
                     writer.write_table(rows.table)
-                self._kept.append((file.tell() - start, rows.first_row, rows.file))
+                self._kept.append((file.tell() - start, replace(rows, table=None)))
         except OSError as error:
             raise scratch_error(error) from error
 

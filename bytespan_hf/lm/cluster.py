@@ -71,7 +71,7 @@ def score_on_ray(source: RaySource, columns: Sequence[str], lm: ByteLM, signals:
     )
     # Asking Ray for the columns would run the model.
     scored.bytespan_columns = list(dict.fromkeys([*columns, *signals]))
-    scored.bytespan_origin = source.provenance() | {"lm": lm.describe()}
+    scored.bytespan_origin = lambda: source.provenance() | {"lm": lm.describe()}
     return scored
 
 

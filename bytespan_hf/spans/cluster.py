@@ -34,7 +34,8 @@ class RayPasses:
 
     blocks: Any
     names: StatsColumns
-    provenance: dict[str, Any]
+    # Asked after the pass, when it knows what was left out.
+    provenance: Callable[[], dict[str, Any]]
     is_normalized: bool
 
     @classmethod
@@ -43,7 +44,7 @@ class RayPasses:
         if several and source.is_scored_lazily:
             with our_errors():
                 blocks = blocks.materialize()
-        return cls(blocks, names, source.provenance(), is_normalized)
+        return cls(blocks, names, source.provenance, is_normalized)
 
     def _partials(self, work: Callable[[Passes], object]) -> Iterator[list[Any]]:
         """References to blocks of pickled results, a few at a time, as they are finished."""
@@ -82,7 +83,7 @@ class RayPasses:
                 for tree, part in zip([facts, *trees], _partition.remote(nothing, *references), strict=True):
                     tree.add(part)
             roots = [tree.root() for tree in trees]
-            total = replace(ray.get(facts.root()), memory_budget=memory_budget, provenance=self.provenance)
+            total = replace(ray.get(facts.root()), memory_budget=memory_budget, provenance=self.provenance())
             # Every partition knows all the labels, so they number their groups alike.
             return with_totals(total, (ray.get(root).entries for root in roots), total.groups)
 

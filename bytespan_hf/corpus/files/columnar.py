@@ -1,9 +1,10 @@
-"""Parquet and Arrow files: only the columns asked for, a little at a time, never as Python values."""
+"""Parquet and Arrow files: only the columns asked for, a little at a time."""
 
 import mmap
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import pairwise
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,19 +12,19 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ...core.errors import ByteSpanError
+from .. import records
+from ..account import Damage
+from ..columns import list_names
+from ..fields import TextFields, holds_text, string_fields
+from ..sizes import check_document_size
 from ..source import TABLE_BYTES
-from .sizes import check_document_size
 
 _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 _MAX_ROWS = 1 << 14
 _BATCH_BYTES = 8 * TABLE_BYTES
 _PROBE_ROWS = 8
 _SHORT_TEXT = (pa.string(), pa.binary())
-_TEXT = (*_SHORT_TEXT, pa.large_string(), pa.large_binary(), pa.string_view(), pa.binary_view())
-
-
-def holds_text(type: pa.DataType) -> bool:
-    return (type.value_type if pa.types.is_dictionary(type) else type) in _TEXT
+_TEXT = (*_SHORT_TEXT, pa.large_string(), pa.large_binary())
 
 
 @contextmanager
@@ -37,40 +38,77 @@ def _reporting(where: str, format: str) -> Iterator[None]:
         ) from error
 
 
-def read_schema(path: str, name: str, format: str) -> tuple[pa.Schema, int | None]:
+def read_schema(file: IO[bytes], name: str, format: str) -> tuple[pa.Schema, int | None]:
     """The file's schema, and its number of rows if it says."""
-    with _reporting(f"{name}, in its header or footer", format), open(path, "rb") as file:
+    with _reporting(f"{name}, in its header or footer", format):
         if format == "arrow":
-            schema, num_rows = _open_arrow(pa.py_buffer(_map(path))).schema, None
+            schema, num_rows = _open_arrow(pa.py_buffer(_map(file))).schema, None
         else:
             parquet = pq.ParquetFile(file)
             schema, num_rows = parquet.schema_arrow, parquet.metadata.num_rows
         # Damaged names fail only when they are decoded.
-        str(schema.names)
-        return schema, num_rows
+        names = schema.names
+        str([string_fields(field.type, ()) for field in schema])
+    if not names and num_rows:
+        raise ByteSpanError(f"{name} has rows but no columns, so it is damaged. Download or write it again.")
+    if len(set(names)) < len(names):
+        raise ByteSpanError(f"{name}: two columns have the same name ({list_names(names)}). Rename one.")
+    return schema, num_rows
 
 
-def read_columns(path: str, name: str, format: str, columns: Mapping[str, str]) -> Iterator[pa.Table]:
-    """`columns` maps each name in the tables to the file's own."""
-    fields = list(dict.fromkeys(columns.values()))
-    batches = _arrow_batches(path) if format == "arrow" else _parquet_batches(path, fields)
+def first_records(file: IO[bytes], name: str, format: str) -> list[dict[str, Any]]:
+    schema = read_schema(file, name, format)[0]
+    fields = [field.name for field in schema if string_fields(field.type, (field.name,))]
+    for table, _ in _checked_tables(file, name, format, fields, fields) if fields else ():
+        with _reporting(f"{name}, from row 0", format):
+            return records.first_records(table)
+    return []
+
+
+def _checked_tables(
+    file: IO[bytes], name: str, format: str, fields: list[str], texts: list[str]
+) -> Iterator[tuple[pa.Table, float]]:
+    """Tables whose columns of text are bytes, each with the share of the file that has been read by its end."""
+    batches = _arrow_batches(file) if format == "arrow" else _parquet_batches(file, fields)
     row = 0
     while True:
         with _reporting(f"{name}, from row {row}", format):
-            if (batch := next(batches, None)) is None:
+            batch, share = next(batches, (None, 1.0))
+            if batch is None:
                 return
-            table = pa.table({column: batch.column(field) for column, field in columns.items()})
-            for column in table.column_names:
-                array = table[column].chunk(0)
-                (_as_bytes(array) if column == "text" else array).validate(full=True)
-            if "text" in columns:
-                index = table.column_names.index("text")
-                table = table.set_column(index, "text", _as_bytes(table["text"].chunk(0)))
+            arrays = {field: batch.column(field) for field in fields}
+            arrays |= {field: _as_bytes(arrays[field]) for field in texts if holds_text(arrays[field].type)}
+            for array in arrays.values():
+                array.validate(full=True)
+        yield pa.table(arrays), share
+        row += batch.num_rows
+
+
+def read_columns(
+    file: IO[bytes],
+    name: str,
+    format: str,
+    columns: Mapping[str, str],
+    text: TextFields | None,
+    damage: Damage,
+    reached: Callable[[float], object],
+) -> Iterator[pa.Table]:
+    """`columns` maps each name in the tables to the file's own. `reached` hears what share of the file is done."""
+    others = [field for column, field in columns.items() if column != "text"]
+    roots = text.roots if text and "text" in columns else []
+    row, before = 0, 0.0
+    fields, texts = list(dict.fromkeys(roots + others)), [root for root in roots if root not in others]
+    for table, share in _checked_tables(file, name, format, fields, texts):
+        first = row
         for part in _slices(table, name, row):
-            if "text" in columns:
-                part = part.set_column(index, "text", _as_text(part["text"].chunk(0), name, row))
-            yield part
+            with _reporting(f"{name}, from row {row}", format):
+                named = records.with_text(part, columns, text, damage, row, lambda number: f"{name}, row {number}")
+                if roots:
+                    named = named.set_column(named.column_names.index("text"), "text", _as_text(named["text"]))
             row += part.num_rows
+            reached(share - (share - before) * (first + table.num_rows - row) / table.num_rows)
+            yield named
+        before = share
 
 
 def _as_bytes(array: pa.Array) -> pa.Array:
@@ -84,28 +122,21 @@ def _as_bytes(array: pa.Array) -> pa.Array:
     return array.view(pa.large_binary())
 
 
-def _as_text(array: pa.Array, name: str, first_row: int) -> pa.Array:
-    try:
-        # A copy starts its offsets at 0, so that they fit in 32 bits.
-        return (array if array.type == pa.binary() else pa.concat_arrays([array])).cast(pa.string())
-    except pa.ArrowInvalid:
-        for row, value in enumerate(array.to_pylist(), first_row):
-            try:
-                (value or b"").decode()
-            except UnicodeDecodeError as error:
-                raise ByteSpanError(
-                    f"{name}, row {row}, byte {error.start}: the text is not valid UTF-8, or has a lone surrogate "
-                    f"({value[error.start : error.start + 3].hex(' ')}). Write the column again as UTF-8."
-                ) from None
-        raise
+def _as_text(column: pa.ChunkedArray) -> pa.Array:
+    """Text that has been checked, as strings."""
+    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    # A copy starts its offsets at 0, so that they fit in 32 bits.
+    return (array if array.type in _SHORT_TEXT else pa.concat_arrays([array]).cast(pa.binary())).view(pa.string())
 
 
 def document_sizes(table: pa.Table) -> np.ndarray:
     """Each row's bytes of text: the length of its text, or of its longest list of values for each byte."""
     sizes = np.ones(table.num_rows, np.int64)
     for column in table.columns:
-        if column.type in _TEXT[:4]:
+        if column.type in _TEXT:
             sizes = np.maximum(sizes, pc.binary_length(column).fill_null(0).to_numpy())
+        elif string_fields(column.type, ()):
+            sizes = sizes + column.nbytes // max(1, table.num_rows)
         elif pa.types.is_list(column.type) or pa.types.is_large_list(column.type):
             sizes = np.maximum(sizes, pc.list_value_length(column).fill_null(0).to_numpy())
     return sizes
@@ -141,12 +172,9 @@ def joined(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
         yield pa.concat_tables(held).combine_chunks()
 
 
-def _parquet_batches(path: str, fields: list[str]) -> Iterator[pa.RecordBatch]:
+def _parquet_batches(raw: IO[bytes], fields: list[str]) -> Iterator[tuple[pa.RecordBatch, float]]:
     # Without these settings a whole row group is held in memory, and writers make those as large as the file.
-    with (
-        open(path, "rb") as raw,
-        pq.ParquetFile(raw, pre_buffer=False, buffer_size=1 << 20, page_checksum_verification=True) as file,
-    ):
+    with pq.ParquetFile(raw, pre_buffer=False, buffer_size=1 << 20, page_checksum_verification=True) as file:
         # Text that repeats is stored once, so the first rows may say more than the stored size does.
         probe = next(file.iter_batches(_PROBE_ROWS, columns=fields, use_threads=False), None)
         probed = float(np.median(document_sizes(pa.table(probe)))) if probe else 1
@@ -158,17 +186,16 @@ def _parquet_batches(path: str, fields: list[str]) -> Iterator[pa.RecordBatch]:
             rows = min(_MAX_ROWS, max(1, int(_BATCH_BYTES / row_bytes)))
             for batch in file.iter_batches(rows, row_groups=[index], columns=fields, use_threads=False):
                 done += batch.num_rows
-                yield batch
+                yield batch, done / max(done, file.metadata.num_rows, 1)
         # pyarrow takes a column that ends early for the end of the data.
         if done != file.metadata.num_rows:
             raise EOFError(f"it has {done:,} rows, but its footer says {file.metadata.num_rows:,}")
 
 
-def _map(path: str) -> mmap.mmap:
-    with open(path, "rb") as file:
-        if not file.read(1):
-            raise EOFError("it is empty")
-        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+def _map(file: IO[bytes]) -> mmap.mmap:
+    if not file.seek(0, 2):
+        raise EOFError("it is empty")
+    return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
 
 
 def _open_arrow(data: pa.Buffer) -> pa.RecordBatchFileReader | pa.RecordBatchStreamReader:
@@ -180,15 +207,16 @@ def _open_arrow(data: pa.Buffer) -> pa.RecordBatchFileReader | pa.RecordBatchStr
     return pa.ipc.open_stream(data)
 
 
-def _arrow_batches(path: str) -> Iterator[pa.RecordBatch]:
-    mapped = _map(path)
+def _arrow_batches(file: IO[bytes]) -> Iterator[tuple[pa.RecordBatch, float]]:
+    mapped, done = _map(file), 0
     reader = _open_arrow(pa.py_buffer(mapped))
     in_file = isinstance(reader, pa.RecordBatchFileReader)
     for batch in map(reader.get_batch, range(reader.num_record_batches)) if in_file else reader:
         batch.validate()
         step = max(1, batch.num_rows * _BATCH_BYTES // max(1, batch.get_total_buffer_size()))
         for start in range(0, batch.num_rows, step):
-            yield batch.slice(start, step)
+            done += batch.get_total_buffer_size() * min(step, batch.num_rows - start) // batch.num_rows
+            yield batch.slice(start, step), min(1.0, done / len(mapped))
             # Pages that were read would otherwise count as our memory until the file is closed.
             if hasattr(mmap, "MADV_DONTNEED"):
                 mapped.madvise(mmap.MADV_DONTNEED)

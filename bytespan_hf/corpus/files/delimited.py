@@ -11,11 +11,15 @@ from typing import Any, TextIO
 
 from ...core import limits
 from ...core.errors import ByteSpanError
+from ..account import Damage
 from ..columns import fold
-from .records import Record, is_number
-from .sizes import check_document_size, too_long
+from ..fields import is_number
+from ..records import Record
+from ..sizes import check_document_size, too_long
 
 SAMPLE_CHARS = 1 << 18
+# A quoted cell with this much in it that looks like whole rows has lost its closing quote.
+RUNAWAY_CHARS = 1 << 24
 # The header is sought among this many rows that are not blank.
 _HEADER_ROWS = 10
 # A table of one column has no delimiter. This one is never in decoded text.
@@ -36,7 +40,7 @@ class _Header:
     fit: float
 
 
-def read_delimited(stream: TextIO, name: str, format: str, text_column: str | None) -> Iterator[Record]:
+def read_delimited(stream: TextIO, name: str, format: str, text_column: str | None, damage: Damage) -> Iterator[Record]:
     # The limit is one setting for the whole process, and by default refuses a document of 128 KB.
     csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_DOCUMENT_BYTES))
     lines = _lines(stream, name)
@@ -56,7 +60,19 @@ def read_delimited(stream: TextIO, name: str, format: str, text_column: str | No
             f"{name}, line {layout.line}: two columns are called {text_column or 'text'!r}. Rename one."
         )
 
-    rows = csv.reader(islice(chain(sample, lines), layout.line, None), **layout.dialect)
+    def watched() -> Iterator[str]:
+        """Or the parser would take in the rest of the file, at four bytes a character, before it gave up."""
+        swallowed, delimiter = 0, layout.dialect["delimiter"]
+        for number, line in enumerate(islice(chain(sample, lines), layout.line, None), layout.line + 1):
+            if number == start:
+                swallowed = 0
+            elif (
+                line.count(delimiter) == len(layout.header) - 1 and (swallowed := swallowed + len(line)) > RUNAWAY_CHARS
+            ):
+                raise csv.Error("runaway")
+            yield line
+
+    rows = csv.reader(watched(), **layout.dialect)
     start = layout.line + 1
     try:
         for row in rows:
@@ -66,10 +82,13 @@ def read_delimited(stream: TextIO, name: str, format: str, text_column: str | No
                 # Joining files with `cat` repeats the header.
                 if width == 1 or [row[0].lstrip("\ufeff"), *row[1:]] != layout.header:
                     yield start, dict(zip(names, row, strict=False))
+            elif "".join(row).strip() and not damage.strict:
+                damage.skip("records")
             elif "".join(row).strip():
                 raise ByteSpanError(
                     f"{name}, line {start}: this row has {len(row)} where the header has {width} cells. "
-                    "The row is cut off, or a cell with a delimiter or a line end in it needs double quotes."
+                    "The row is cut off, or a cell with a delimiter or a line end in it needs double quotes. "
+                    "--errors skip goes on."
                 )
             start = layout.line + rows.line_num + 1
     except csv.Error as error:
@@ -80,6 +99,8 @@ def read_delimited(stream: TextIO, name: str, format: str, text_column: str | No
                 f"{name}, line {start}: Python 3.10 cannot read NUL in CSV. Use 3.11 or later, or JSON Lines."
             ) from None
         problem = "the file ends inside a quoted cell, so it may be cut off" if "end of data" in str(error) else None
+        if "runaway" in str(error):
+            problem = f"a quote opens here, and has not closed {rows.line_num + layout.line - start:,} lines later"
         other = "tsv-unquoted" if layout.dialect["delimiter"] == "\t" or format == "tsv" else "text"
         raise ByteSpanError(
             f"{name}, line {start}: {problem or 'a quoted cell does not end where it should'}. "

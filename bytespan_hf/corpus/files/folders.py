@@ -1,33 +1,37 @@
-"""The data in a folder: a plain one, one from `save_to_disk` or `bytespan score`, or a dataset's repository."""
+"""The files in a folder or an archive, and an account of those that are passed over."""
 
-import json
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from pathlib import Path
+from fnmatch import fnmatchcase
 from typing import Any
 
-from ...cards.readme import README, Card
+from ...cards.readme import README, Card, is_edited
+from ...cards.record import RECORD_FILE
 from ...core.errors import ByteSpanError
-from ..columns import list_names
+from ..account import add_accounts, left_out
 from ..provenance import UNFINISHED
+from .archives import ARCHIVE_NAME, Archives, Member
+from .entries import Entry, display_name
 from .formats import COLUMNAR, SUFFIXES
-from .streams import display_name, inner_suffix
+from .splits import choose, repository_files, saved_files, scored_splits
+from .streams import inner_suffix
 
+PathLike = str | os.PathLike[str]
 _LITTER = re.compile(r"\..*|~\$.*|__MACOSX|__pycache__|_SUCCESS|_(common_)?metadata|Thumbs\.db|desktop\.ini", re.I)
 # Beside data, these describe it.
-_ABOUT = re.compile(
+ABOUT = re.compile(
     r"(README|LICEN[CS]E|NOTICE|CITATION|CHANGELOG)(\.(md|txt|rst|cff|bib))?|requirements\.txt"
     r"|(dataset_infos?|manifest)\.json",
     re.I,
 )
+# What we save beside a record.
+_OUTPUT = re.compile(r"(bytespan|tokenizer(_config)?|special_tokens_map|(generation_)?config)\.json|model\.safetensors")
 _CARD_KEYS = {"configs", "dataset_info", "task_categories", "size_categories", "pretty_name", "license"}
-_SPLIT_WORDS = {
-    "train": ("train", "training"),
-    "validation": ("validation", "valid", "dev", "val"),
-    "test": ("test", "testing", "eval", "evaluation"),
-}
+_CARD_BYTES = 1 << 24
+_MEDIA = re.compile(r"\.(png|jpe?g|gif|webp|svg|pdf|wav|mp[34]|flac|ogg)")
+OTHER_SPLITS, NOT_DATA = "files outside the split", "files beside the data"
 
 
 def is_litter(name: str) -> bool:
@@ -35,147 +39,150 @@ def is_litter(name: str) -> bool:
     return _LITTER.fullmatch(name) is not None
 
 
-def check_finished(folder: str | Path) -> None:
-    if os.path.exists(os.path.join(folder, UNFINISHED)):
-        raise ByteSpanError(
-            f"{display_name(folder or '.')} is only partly scored. Run the same `bytespan score` again to finish it."
-        )
+def unfinished(folder: str) -> ByteSpanError:
+    return ByteSpanError(
+        f"{display_name(folder or '.')} is only partly scored. Run the same `bytespan score` again to finish it."
+    )
 
 
-def list_folder(path: str, config_name: str | None, split: str | None) -> list[str]:
-    folder = Path(path)
-    card = _read_card(folder)
-    if config_name is not None and not (card and card.get("configs")):
-        if card is None or not (folder / config_name).is_dir():
-            raise ByteSpanError(f"{display_name(path)} has no configuration {config_name!r}. Leave out --config-name.")
-        folder /= config_name
-    files = _data_files(folder, card, config_name, split, ())
-    if not files:
-        raise ByteSpanError(f"{display_name(path)} holds no data files. Hidden files are read only when named.")
-    return [str(file) for file in files]
+class Finder:
+    """Lists folders. A string in `exclude` is a glob, and a path object is that very file or folder."""
 
+    def __init__(self, exclude: Sequence[PathLike]) -> None:
+        self.account: dict[str, Any] = {}
+        self.archives = Archives()
+        self._paths = {os.path.realpath(os.path.expanduser(path)) for path in exclude if not isinstance(path, str)}
+        globs = [glob.replace(os.sep, "/").removeprefix("./").rstrip("/") for glob in exclude if isinstance(glob, str)]
+        self._globs = [*globs, *(glob.replace("**/", "") for glob in globs if "**/" in glob)]
 
-def _data_files(
-    folder: Path, card: dict[str, Any] | None, config_name: str | None, split: str | None, above: tuple[Path, ...]
-) -> list[Path]:
-    check_finished(folder)
-    if (folder / "dataset_dict.json").is_file():
-        splits = _listed(folder / "dataset_dict.json", "splits")
-        return _data_files(folder / _choose("--split", split, splits, "train", folder), None, None, None, above)
-    if (folder / "state.json").is_file() and (folder / "dataset_info.json").is_file():
-        return [folder / name for name in _listed(folder / "state.json", "_data_files", "filename")]
-    if card and (declared := _declared_files(folder, card, config_name, split)):
-        return declared
+    def leave_out(self, reason: str, entry: Entry) -> None:
+        self.account = add_accounts(self.account, left_out(reason, entry.base_name))
 
-    files = list(_walk(folder, (*above, folder.resolve())))
-    formats = {file: SUFFIXES.get(inner_suffix(file)) for file in files}
-    data = [file for file in files if not _ABOUT.fullmatch(file.name)]
-    if card is not None and any(formats[file] for file in data):
-        files = [file for file in data if formats[file]]
-        # Beside Parquet or Arrow, a repository's other files are notes and results.
-        files = [file for file in files if formats[file] in COLUMNAR] or files
-    elif any(formats[file] not in (None, "text") for file in data):
-        files = data
-    return _in_split(files, folder, split) if split is not None or card is not None else files
+    def keep(self, files: Iterable[Entry], wanted: Iterable[Entry], reason: str) -> list[Entry]:
+        paths = {file.path for file in wanted}
+        for file in (files := list(files)):
+            if file.path not in paths:
+                self.leave_out(reason, file)
+        return [file for file in files if file.path in paths]
 
+    def is_excluded(self, entry: Entry, root: str) -> bool:
+        """A glob matches a name at any depth, or a path: from the folder that was given, or as it was typed."""
+        if not self._globs and not self._paths:
+            return False
+        path = entry.path.replace(os.sep, "/")
+        below = path.removeprefix(root.replace(os.sep, "/").removeprefix("./").rstrip("/") + "/").split("/")
+        tails = ["/".join(below[:end]) for end in range(1, len(below) + 1)]
+        start = path.removesuffix(tails[-1])
+        names = [*below, *tails, *(start + tail for tail in tails)]
+        if any(fnmatchcase(name, glob) for glob in self._globs for name in names):
+            return True
+        return bool(self._paths) and any(os.path.realpath(start + tail) in self._paths for tail in tails)
 
-def _walk(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
-    try:
-        entries = sorted(entry for entry in folder.iterdir() if not is_litter(entry.name))
-    except OSError as error:
-        raise ByteSpanError(f"Cannot read {display_name(folder)}: {error.strerror}.") from error
-    for entry in entries:
-        if not entry.is_dir():
-            # A pipe would wait for ever. A broken link stays in, to be reported.
-            if entry.is_file() or not entry.exists():
-                yield entry
-        elif entry.resolve() not in above:
-            check_finished(entry)
-            card = _read_card(entry)
-            if card is not None or any((entry / name).is_file() for name in ("dataset_dict.json", "state.json")):
-                yield from _data_files(entry, card, None, None, above)
+    def sift(self, entries: Iterable[Entry], root: str) -> Iterator[Entry]:
+        """The entries that nothing in their paths rules out."""
+        for entry in entries:
+            below = entry.path.removeprefix(root + "/") if not entry.is_local else entry.base_name
+            if any(map(is_litter, below.split("/"))):
+                self.leave_out("hidden files and folders", entry)
+            elif self.is_excluded(entry, root):
+                self.leave_out("excluded files and folders", entry)
+            # A pipe would wait for ever.
+            elif entry.size is None and not entry.is_folder:
+                self.leave_out("broken links and special files" if entry.is_local else "links in archives", entry)
             else:
-                yield from _walk(entry, (*above, entry.resolve()))
+                yield entry
+
+    def unpacked(self, file: Entry) -> Iterable[Entry]:
+        """The members of a file that is named as an archive, or else the file itself."""
+        is_archive = ARCHIVE_NAME.fullmatch(file.base_name) and not isinstance(file, Member)
+        members = self.archives.members(file) if is_archive else None
+        return [file] if members is None else self.sift(members, file.name)
+
+    def list_folder(self, folder: Entry, config_name: str | None, split: str | None) -> list[Entry]:
+        files = self._files(folder, folder.path, config_name, split, ())
+        if splits := scored_splits(files, split):
+            split = choose("--split", split, dict.fromkeys(splits.values()), "train", folder)
+            files = self.keep(files, (f for f in files if splits.get(f.path, split) == split), OTHER_SPLITS)
+        return files
+
+    def _files(
+        self, folder: Entry, root: str, config_name: str | None, split: str | None, above: tuple[str, ...]
+    ) -> list[Entry]:
+        children = {child.base_name: child for child in folder.children()}
+        if UNFINISHED in children:
+            raise unfinished(folder.path)
+        is_saved = "dataset_dict.json" in children or {"state.json", "dataset_info.json"} <= children.keys()
+        card = None if is_saved else _read_card(folder, children)
+        if config_name is not None and not (card is not None and (card.get("configs") or config_name in children)):
+            raise ByteSpanError(f"{folder.name} has no configuration {config_name!r}. Leave out --config-name.")
+
+        files = []
+        above = (*above, folder.identity)
+        for child in self.sift(children.values(), root):
+            if RECORD_FILE in children and _is_output(child):
+                self.leave_out("files that bytespan saved", child)
+            elif not child.is_folder:
+                files.append(child)
+            elif child.identity not in above:
+                files += self._all_files(child, root) if is_saved else self._files(child, root, None, None, above)
+
+        if is_saved:
+            if not folder.is_local:
+                raise ByteSpanError(
+                    f"{folder.name} is from save_to_disk. Give a glob of its split's data-*.arrow files."
+                )
+            identities = saved_files(folder, split)
+            return self.keep(files, (file for file in files if file.identity in identities), OTHER_SPLITS)
+        configs = card and card.get("configs")
+        data = _data_files(files) if card is not None else []
+        if not configs and not data and config_name is None and (split is None or scored_splits(files, split)):
+            return files
+        if not configs:
+            files = self.keep(files, data or (file for file in files if not ABOUT.fullmatch(file.base_name)), NOT_DATA)
+            if scored_splits(files, split) and config_name is None:
+                return files
+        identities = repository_files(folder, files, configs, config_name, split)
+        files = self.keep(files, (f for f in files if not ABOUT.fullmatch(f.base_name)), NOT_DATA)
+        return self.keep(files, (file for file in files if file.identity in identities), OTHER_SPLITS)
+
+    def _all_files(self, folder: Entry, root: str) -> list[Entry]:
+        return [child for child in self.sift(folder.children(), root) if not child.is_folder]
 
 
-def _listed(file: Path, key: str, field: str | None = None) -> list[str]:
-    try:
-        names = [item[field] if field else item for item in json.loads(file.read_bytes())[key]]
-        if all(name == Path(name).name and name not in ("", "..") for name in names):
-            return names
-    except (ValueError, KeyError, TypeError, RecursionError):
-        pass
-    raise ByteSpanError(f"{display_name(file)} is damaged: it should list {key!r}. Save the dataset again.")
+def _is_output(file: Entry) -> bool:
+    if file.base_name == README and file.size:
+        return not is_edited(file.read_start(_CARD_BYTES))
+    return _OUTPUT.fullmatch(file.base_name) is not None
 
 
-def _choose(option: str, given: str | None, names: Sequence[str], default: str, folder: Path) -> str:
-    name = given if given is not None else names[0] if len(names) == 1 else default
-    if name not in names:
-        raise ByteSpanError(f"{display_name(folder)} has no {name!r}. Give {option} one of: {list_names(names)}.")
-    return name
+def _read_card(folder: Entry, children: dict[str, Entry]) -> dict[str, Any] | None:
+    """The metadata of what may be a dataset's repository. None for any other folder."""
+    if README in children and children[README].size:
+        with suppress(ValueError, RecursionError):
+            card = Card.parse(children[README].read_start(_CARD_BYTES).decode(errors="replace").encode()).metadata
+            if _CARD_KEYS & card.keys():
+                return card
+    in_cache = re.search(r"datasets--[^/\\]+[/\\]snapshots[/\\]\w+$", folder.identity)
+    return {} if in_cache or os.path.isdir(os.path.join(folder.path, ".cache", "huggingface")) else None
 
 
-def _read_card(folder: Path) -> dict[str, Any] | None:
-    """The metadata of a dataset's repository. None for any other folder."""
-    downloaded = (folder / ".cache" / "huggingface").is_dir() or folder.parent.parent.name.startswith("datasets--")
-    with (
-        suppress(ValueError, RecursionError, FileNotFoundError, IsADirectoryError),
-        open(folder / README, "rb") as readme,
-    ):
-        card = Card.parse(readme.read(1 << 24).decode(errors="replace").encode()).metadata
-        if _CARD_KEYS & card.keys():
-            return card
-    return {} if downloaded else None
+def _data_files(files: Sequence[Entry]) -> list[Entry]:
+    """The data of a folder with a card. None if most of it is something else, as in a handbook with a licence."""
+    files = [file for file in files if not ABOUT.fullmatch(file.base_name)]
+    formats = [SUFFIXES.get(inner_suffix(file.path)) or ARCHIVE_NAME.fullmatch(file.base_name) for file in files]
+    # Beside Parquet or Arrow, a repository's other files are notes and results.
+    columnar = [file for file, format in zip(files, formats, strict=True) if format in COLUMNAR]
+    data = [file for file, format in zip(files, formats, strict=True) if format]
+    total = sum(file.size or 0 for file in files if not _MEDIA.fullmatch(inner_suffix(file.path)))
+    return next((some for some in (columnar, data) if 2 * sum(file.size or 0 for file in some) > total), [])
 
 
-def _as_list(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value]
-
-
-def _declared_files(folder: Path, card: dict[str, Any], config_name: str | None, split: str | None) -> list[Path]:
-    """The files that the card's `configs` name, as `load_dataset` would choose them."""
-    if not card.get("configs"):
-        return []
-    try:
-        configs = {str(config["config_name"]): config for config in card["configs"]}
-        default = next((name for name, config in configs.items() if config.get("default")), "default")
-        config = configs[_choose("--config-name", config_name, list(configs), default, folder)]
-        root = folder / config.get("data_dir", "")
-        if "data_files" not in config:
-            return _data_files(root, {}, None, split, ())
-        entries = _as_list(config["data_files"])
-        splits = {str(entry["split"]): entry["path"] for entry in entries if isinstance(entry, dict)}
-        splits = splits or {"train": entries}
-        patterns = _as_list(splits[_choose("--split", split, list(splits), "train", folder)])
-        matches = {file for pattern in patterns for file in root.glob(re.sub(r"\*\*$", "**/*", pattern))}
-    except ByteSpanError:
-        raise
-    except (KeyError, TypeError, AttributeError, ValueError, NotImplementedError):
-        raise ByteSpanError(
-            f"{display_name(folder / 'README.md')}: its `configs` cannot be read. Name the data files instead."
-        ) from None
-    files = [file for file in sorted(matches) if file.is_file() and ".." not in file.relative_to(folder).parts]
-    files = [file for file in files if not _ABOUT.fullmatch(file.name)]
-    files = [file for file in files if not any(map(is_litter, file.relative_to(folder).parts))]
-    if not files:
-        raise ByteSpanError(
-            f"{display_name(folder)} has no file that matches {list_names(patterns)}, as its README.md says it should. "
-            "Download those, or name the data files instead."
-        )
-    return files
-
-
-def _in_split(files: Iterable[Path], folder: Path, split: str | None) -> list[Path]:
-    """The files whose path names the split, as in data/train-00000.parquet."""
-    splits: dict[str, list[Path]] = {}
-    for file in files:
-        splits.setdefault(next(splits_named(str(file.relative_to(folder)), split), "train"), []).append(file)
-    return splits[_choose("--split", split, list(splits), "train", folder)] if splits else []
-
-
-def splits_named(path: str, wanted: str | None = None) -> Iterator[str]:
-    """The usual splits, and the wanted one, whose names stand in a path."""
-    words = _SPLIT_WORDS if wanted is None or wanted in _SPLIT_WORDS else {wanted: (wanted,), **_SPLIT_WORDS}
-    for name, spellings in words.items():
-        if re.search(rf"(?<![a-z])({'|'.join(map(re.escape, spellings))})(?![a-z])", path, re.I):
+def splits_named(path: str) -> Iterator[str]:
+    """The usual splits whose names stand in a path."""
+    for name, words in {
+        "train": "train(ing)?",
+        "validation": "val(id(ation)?)?|dev",
+        "test": "test(ing)?|eval(uation)?",
+    }.items():
+        if re.search(rf"(?<![a-z])({words})(?![a-z])", path, re.I):
             yield name

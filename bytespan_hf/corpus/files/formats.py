@@ -2,8 +2,10 @@
 
 import json
 import re
+from collections.abc import Sequence
 
 from ..columns import find_column
+from ..fields import TEXT_NAMES
 
 FORMATS = ("text", "json", "jsonl", "csv", "tsv", "tsv-unquoted", "parquet", "arrow")
 COLUMNAR = ("parquet", "arrow")
@@ -35,12 +37,12 @@ def columnar_format(head: bytes, suffix: str) -> str | None:
     return SUFFIXES[suffix] if SUFFIXES.get(suffix) in COLUMNAR else None
 
 
-def text_format(start: str, suffix: str, text_column: str | None, *, piped: bool) -> str:
+def text_format(start: str, suffix: str, fields: Sequence[str], *, piped: bool) -> str:
     r"""A name that says "records" is believed. Any other file is plain text, unless it clearly has a text column.
 
-    >>> text_format('{"id": 1, "text": "Hello"}\n', ".out", None, piped=False)
+    >>> text_format('{"id": 1, "text": "Hello"}\n', ".out", [], piped=False)
     'json'
-    >>> text_format('{"name": "left-pad"}\n', ".lock", None, piped=False)
+    >>> text_format('{"name": "left-pad"}\n', ".lock", [], piped=False)
     'text'
     """
     if SUFFIXES.get(suffix, "text") != "text":
@@ -48,15 +50,18 @@ def text_format(start: str, suffix: str, text_column: str | None, *, piped: bool
     start = start.lstrip()
     line = re.split(r"[\r\n]", start, maxsplit=1)[0]
     # A pipe has no name to go by, and a user who names a column expects records.
-    expected = piped or text_column is not None
+    expected = piped or bool(fields)
     if re.match(r'(\[\s*)?\{\s*"[^"\n]*"\s*:', start):
         keys = [key[1:-1] for key in _JSON_KEY.findall(line)]
-        if (expected or find_column("text", keys)) and _starts_with_json(start):
+        # Shards often have no extension. Elsewhere, lines of JSON may be a log that is meant as text.
+        in_lines = re.match(r"[^\r\n]*(\}\s*[\r\n]\s*\{|\Z)", start) and not re.search("[a-z]", suffix)
+        named = find_column("text", keys) or (start != line and any(find_column(name, keys) for name in TEXT_NAMES))
+        if (expected or in_lines or named) and _starts_with_json(start):
             return "json"
     for delimiter, format in (("\t", "tsv"), (",", "csv"), (";", "csv")):
         cells = [cell.strip('"') for cell in line.split(delimiter)]
         header = len(cells) > 1 and all(re.fullmatch(r"([\w.-]+( [\w.-]+)?)?", cell) for cell in cells)
-        if header and (expected or format == "tsv") and find_column(text_column or "text", cells):
+        if header and (expected or format == "tsv") and find_column(next(iter(fields), "text"), cells):
             return format
     return "text"
 

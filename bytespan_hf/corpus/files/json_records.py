@@ -2,19 +2,25 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import Any, TextIO
 
 from ...core.errors import ByteSpanError
+from ..account import Damage
 from ..columns import find_column
-from .records import Record
-from .sizes import check_document_size
+from ..fields import SHAPES
+from ..records import Record
+from ..sizes import check_document_size
 
 READ_CHARS = 1 << 18
 # Joining files with `cat` leaves byte-order marks between records.
 _NOT_SPACE = re.compile(r"[^ \t\r\n\ufeff]")
 _DECODER = json.JSONDecoder()
+
+
+class _RecordError(ByteSpanError):
+    """One record is at fault, and the next line may be sound."""
 
 
 class _Scanner:
@@ -31,7 +37,14 @@ class _Scanner:
         return self._line
 
     def error(self, problem: str) -> ByteSpanError:
-        return ByteSpanError(f"{self._name}, line {self.line()}: {problem}")
+        return _RecordError(f"{self._name}, line {self.line()}: {problem}")
+
+    def skip_line(self) -> None:
+        while (end := self._buffer.find("\n", self.index)) < 0:
+            self.index = len(self._buffer)
+            if not self._read_more():
+                return
+        self.index = end + 1
 
     def _read_more(self) -> bool:
         where, held = f"{self._name}, line {self.line()}", len(self._buffer) - self.index
@@ -70,30 +83,44 @@ class _Scanner:
         if problem.startswith("Unterminated") or not self._buffer[self.index + offset :].strip():
             raise self.error("the file ends inside this record, so it is cut off. Download or write it again.")
         near = self._buffer[self.index + max(0, offset - 20) : self.index + offset + 20]
-        first = self.line()
-        self.index += offset
-        record = "" if self.line() == first else f" in the record that starts on line {first}"
-        raise self.error(
-            f"not valid JSON{record} ({problem.removesuffix(' at')}, near {near!r}). "
-            "Mend the record, or pass --format text to read the file as plain text."
+        first, below = self.line(), self._buffer.count("\n", self.index, self.index + offset)
+        record = f" in the record that starts on line {first}" if below else ""
+        raise _RecordError(
+            f"{self._name}, line {first + below}: not valid JSON{record} "
+            f"({problem.removesuffix(' at')}, near {near!r}). Mend the record, or pass --format text to read the file "
+            "as plain text. In JSON Lines, --errors skip goes on."
         )
 
 
-def read_json(stream: TextIO, name: str, text_column: str | None) -> Iterator[Record]:
-    scanner = _Scanner(stream, name)
+def read_json(stream: TextIO, name: str, fields: Sequence[str], damage: Damage) -> Iterator[Record]:
+    scanner, text_column = _Scanner(stream, name), next(iter(fields), "text")
     first = True
     while character := scanner.next_character():
-        if character == "[":
+        if character == "[" and (first or damage.strict):
             yield from _array(scanner, name, text_column)
         else:
-            line, value = scanner.line(), scanner.value()
-            alone = first and isinstance(value, dict) and not scanner.next_character()
-            for item in _unwrap(value, text_column or "text") if alone else [value]:
-                yield _record(item, name, line, text_column)
+            try:
+                line, value = scanner.line(), scanner.value()
+                alone = first and isinstance(value, dict) and not scanner.next_character()
+                for item in _unwrap(value, fields) if alone else value if character == "[" else [value]:
+                    yield _record(item, name, line, text_column)
+            except _RecordError:
+                if damage.strict:
+                    raise
+                _skip_damage(scanner, damage)
         first = False
 
 
-def _array(scanner: _Scanner, name: str, text_column: str | None) -> Iterator[Record]:
+def _skip_damage(scanner: _Scanner, damage: Damage) -> None:
+    """Go on to the next line that starts an object: any other may be the rest of the broken one."""
+    while True:
+        scanner.skip_line()
+        damage.skip("lines")
+        if scanner.next_character() in ("{", ""):
+            return
+
+
+def _array(scanner: _Scanner, name: str, text_column: str) -> Iterator[Record]:
     scanner.index += 1
     while (character := scanner.next_character()) not in ("]", ""):
         line = scanner.line()
@@ -107,20 +134,24 @@ def _array(scanner: _Scanner, name: str, text_column: str | None) -> Iterator[Re
     scanner.index += 1
 
 
-def _record(value: Any, name: str, line: int, text_column: str | None) -> Record:
+def _record(value: Any, name: str, line: int, text_column: str) -> Record:
     if isinstance(value, dict):
         return line, value
     if value is None or isinstance(value, str):
-        return line, {} if value is None else {text_column or "text": value}
-    raise ByteSpanError(
+        return line, {} if value is None else {text_column: value}
+    raise _RecordError(
         f"{name}, line {line}: a record must be a JSON object or a string, not {type(value).__name__}. "
         'Write each as {"text": ...}, or pass --format text to read the file as plain text.'
     )
 
 
-def _unwrap(whole: dict[str, Any], text_column: str) -> list[Any]:
+def _unwrap(whole: dict[str, Any], fields: Sequence[str]) -> list[Any]:
     """The records of a file that is one object: {"data": [records]}, a table by columns, or one record."""
-    key = find_column(text_column, whole)
+    key = find_column(next(iter(fields), "text"), whole)
+    roots = [field.split(".")[0] for field in fields] or SHAPES
+    # One chat is one record, though it holds a list.
+    if any(find_column(root, whole) for root in roots) and (key is None or find_column(key, SHAPES)):
+        return [whole]
     text = None if key is None else whole[key]
     if isinstance(text, list):
         columns = {name: cells for name, cells in whole.items() if isinstance(cells, list) and len(cells) == len(text)}

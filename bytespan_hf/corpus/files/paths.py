@@ -4,12 +4,19 @@ import difflib
 import glob
 import os
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 
 from ...core.errors import ByteSpanError
-from .folders import check_finished, is_litter, list_folder
+from ..account import describe_account
+from ..provenance import UNFINISHED
+from .archives import ARCHIVE_NAME
+from .data_file import DataFile, Options
+from .entries import STDIN, Entry, at_address, display_name
+from .folders import Finder, unfinished
 from .formats import SUFFIXES
-from .streams import COMPRESSED_SUFFIXES, STDIN, display_name
+from .streams import COMPRESSED_SUFFIXES
+from .triage import open_found
 
 _HUB_NAME = re.compile(r"[A-Za-z0-9][\w.-]*(/\w[\w.-]*)?", re.ASCII)
 
@@ -20,59 +27,84 @@ def is_hub_name(path: str, *, hinted: bool) -> bool:
     >>> is_hub_name("HuggingFaceFW/fineweb-edu", hinted=False), is_hub_name("data/trian.txt", hinted=False)
     (True, False)
     """
-    if os.path.lexists(path) or not _HUB_NAME.fullmatch(path):
+    if os.path.lexists(path) or not _HUB_NAME.fullmatch(path) or ARCHIVE_NAME.fullmatch(path):
         return False
-    if path.lower().endswith((*SUFFIXES, *COMPRESSED_SUFFIXES, ".md")):
+    if path.lower().endswith((*SUFFIXES, *COMPRESSED_SUFFIXES, ".md")) or _meant(path):
         return False
     return hinted or ("/" in path and not os.path.lexists(os.path.dirname(path)))
 
 
-def find_files(paths: Sequence[str], config_name: str | None, split: str | None) -> list[str]:
-    files: list[str] = []
+def open_files(
+    paths: Sequence[str], options: Options, finder: Finder, config_name: str | None, split: str | None
+) -> Iterator[DataFile]:
     any_folder = False
     for path in paths:
-        matches = _matches(path)
-        for match in matches:
-            if match != STDIN and os.path.isdir(match):
-                any_folder = True
-                files += list_folder(match, config_name, split)
+        entries, is_pattern = _matches(path)
+        any_folder = any_folder or any(entry.is_folder for entry in entries)
+        found: list[Entry] = []
+        for entry in finder.sift(entries, _fixed_start(path)) if is_pattern else entries:
+            if entry.is_folder:
+                found += finder.list_folder(entry, config_name, split)
+            elif not entry.is_piped and os.path.exists(os.path.join(os.path.dirname(entry.path), UNFINISHED)):
+                raise unfinished(os.path.dirname(entry.path))
+            elif is_pattern:
+                found.append(entry)
+            elif not entry.is_piped and (members := finder.archives.members(entry)) is not None:
+                found += finder.sift(members, entry.name)
             else:
-                if match != STDIN:
-                    check_finished(os.path.dirname(match))
-                files.append(match)
+                if finder.is_excluded(entry, os.path.dirname(entry.path)):
+                    warnings.warn(f"{entry.name} is read in spite of --exclude, because it was named.", stacklevel=3)
+                yield DataFile(entry, options).with_columns()
+                break
+        else:
+            if not (files := open_found(found, options, finder, in_folder=not is_pattern)):
+                lines = describe_account({"reading": finder.account})
+                raise ByteSpanError("\n".join([f"{display_name(path)} holds no data or text to read.", *lines]))
+            yield from files
     if not any_folder and (config_name is not None or split is not None):
         option = "--split" if config_name is None else "--config-name"
-        raise ByteSpanError(f"{option} applies to a Hub dataset or a folder, not to single files. Leave it out.")
-    return files
+        raise ByteSpanError(f"{option} applies to a Hub dataset or a folder, not to files or archives. Leave it out.")
 
 
-def _matches(typed: str) -> list[str]:
+def _fixed_start(pattern: str) -> str:
+    return os.path.dirname(re.split(r"[*?[]", os.path.expanduser(pattern))[0])
+
+
+def _matches(typed: str) -> tuple[list[Entry], bool]:
+    """The entries, and whether they come from a pattern."""
     # A name that exists is never a pattern: "notes [draft].txt" means itself.
     if typed == STDIN or os.path.exists(typed):
-        return [typed]
-    path = os.path.expanduser(typed)
-    if os.path.exists(path):
-        return [path]
-    shown = display_name(typed)
-    if "://" in path:
-        raise ByteSpanError(f"{shown} is an address. Download it first, or give a Hub dataset's name, as owner/name.")
-    if not glob.has_magic(path):
-        raise ByteSpanError(f"There is no file or folder {shown!r}. {_suggestion(path)}")
-    matches = [match for match in glob.glob(path, recursive=True) if not is_litter(os.path.basename(match))]
+        return [Entry.at(typed)], False
+    place = at_address(typed) if "://" in typed else os.path.expanduser(typed)
+    if not isinstance(place, str):
+        entries, is_pattern = place
+    elif os.path.exists(place):
+        entries, is_pattern = [Entry.at(place)], False
+    elif glob.has_magic(place):
+        matches = sorted(set(glob.glob(place, recursive=True)), key=lambda match: match.split(os.sep))
+        entries, is_pattern = [Entry.at(match) for match in matches], True
+    else:
+        meant = _meant(place)
+        advice = f"Did you mean {meant!r}?" if meant else "Check the path. A Hub dataset is given alone, as owner/name."
+        raise ByteSpanError(f"There is no file or folder {display_name(typed)!r}. {advice}")
     # "**" lists folders as well as the files in them.
-    if "**" in path:
-        matches = [match for match in matches if not os.path.isdir(match)] or matches
-    if not matches:
-        raise ByteSpanError(f"No file matches {shown!r}. Check the pattern; ** matches any depth of folders.")
-    return sorted(set(matches), key=lambda match: match.split(os.sep))
+    if is_pattern and "**" in typed:
+        entries = [entry for entry in entries if not entry.is_folder] or entries
+    if not entries:
+        raise ByteSpanError(
+            f"No file matches {display_name(typed)!r}. Check the pattern; ** matches any depth of folders."
+        )
+    return entries, is_pattern
 
 
-def _suggestion(path: str) -> str:
-    folder, name = os.path.split(path)
+def _meant(path: str) -> str | None:
+    """A path that exists and is spelled nearly the same."""
+    folder, name = os.path.split(path.rstrip("/"))
+    if folder and not os.path.isdir(folder) and not (folder := _meant(folder) or ""):
+        return None
     try:
         close = difflib.get_close_matches(name, os.listdir(folder or "."), 1, 0.75)
     except (OSError, ValueError):
-        close = []
-    if close and close[0] != name:
-        return f"Did you mean {os.path.join(folder, close[0])!r}?"
-    return "Check the path. A Hub dataset is given on its own, as owner/name."
+        return None
+    meant = os.path.join(folder, close[0]) if close else None
+    return meant if meant and os.path.exists(meant) else None

@@ -4,30 +4,40 @@ import re
 from collections.abc import Iterator
 from typing import TextIO
 
+from ..account import SURROGATE, Damage
+from ..sizes import check_document_size
 from ..source import TABLE_BYTES
-from .sizes import check_document_size
 
 # Cuts are sought in windows of so many characters, so they depend on nothing but the text.
 WINDOW = 1 << 14
-# Places where GPT-2's pattern always ends a pre-token, best first. A piece that starts with a space is also
-# unchanged by `add_prefix_space`.
-_CUTS = [re.compile(pattern) for pattern in (r"(?<=\S) ", r"(?<=\S)[\t\r\n]", r"(?<=[^\W_])[,.;，。、；।။។]")]
+# Places where every preset's pattern ends a pre-token, best first. A piece that starts with a space is also unchanged
+# by `add_prefix_space`. Some patterns join a line end to the punctuation before it.
+_CUTS = [re.compile(pattern) for pattern in (r"(?<=\S) ", r"(?<=[^\W_])[\t\r\n]", r"(?<=[^\W_])[,.;，。、；।။។]")]
+_LINE = re.compile(r"[^\r\n]+(?:\r\n|[\r\n])?|[\r\n]+")
 
 
-def read_pieces(text: TextIO, name: str) -> Iterator[str]:
+def read_pieces(text: TextIO, name: str, damage: Damage) -> Iterator[bytes]:
     """Cut text into pieces of about `TABLE_BYTES`, without changing its pre-tokens."""
-    parts: list[str] = []
+    parts: list[bytes] = []
     size = start = 0
     while window := text.read(WINDOW):
         if size >= TABLE_BYTES and (cut := _find_cut(window)):
-            parts.append(window[:cut])
-            yield "".join(parts)
-            start += size + len(parts[-1].encode())
+            parts.append(window[:cut].encode(errors="surrogatepass"))
+            yield _mended(b"".join(parts), damage)
+            start += size + len(parts[-1])
             parts, size, window = [], 0, window[cut:]
-        parts.append(window)
-        size += len(window.encode())
+        parts.append(window.encode(errors="surrogatepass"))
+        size += len(parts[-1])
         check_document_size(size, f"{name}, byte {start}")
-    yield "".join(parts)
+    yield _mended(b"".join(parts), damage)
+
+
+def _mended(piece: bytes, damage: Damage) -> bytes:
+    """A file is too much to lose for one bad byte, so what "skip" leaves out here is a line."""
+    if damage.strict or not SURROGATE.search(text := piece.decode(errors="surrogatepass")):
+        return piece
+    lines = _LINE.findall(text)
+    return b"".join(damage.mend(line, "lines") or b"" if SURROGATE.search(line) else line.encode() for line in lines)
 
 
 def _find_cut(window: str) -> int | None:

@@ -3,7 +3,7 @@
 import pyarrow as pa
 
 from ..columns import find_column
-from .records import as_json_text
+from ..records import as_json_text
 
 
 def widen(schema: pa.Schema, other: pa.Schema) -> pa.Schema:

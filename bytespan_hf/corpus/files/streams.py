@@ -4,9 +4,8 @@ import io
 import lzma
 import os
 import re
-import sys
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from itertools import chain
 from pathlib import PurePath
@@ -15,9 +14,8 @@ from typing import IO
 import pyarrow as pa
 
 from ...core.errors import ByteSpanError
-from ...core.output import printable
+from .entries import Entry
 
-STDIN = "-"
 CHUNK_BYTES = 1 << 16
 COMPRESSED_SUFFIXES = (".gz", ".gzip", ".zst", ".zstd", ".bz2", ".xz")
 _MAGIC = {
@@ -27,10 +25,6 @@ _MAGIC = {
     "bz2": re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90|.{0,5}\Z)", re.DOTALL),
     "xz": re.compile(rb"\xfd7zX"),
 }
-
-
-def display_name(path: str | os.PathLike[str]) -> str:
-    return "standard input" if path == STDIN else printable(os.fspath(path))
 
 
 def inner_suffix(path: str | os.PathLike[str]) -> str:
@@ -47,6 +41,10 @@ class _ChunkReader(io.RawIOBase):
     def __init__(self, chunks: Iterable[bytes]) -> None:
         self._chunks = filter(None, chunks)
         self._left = memoryview(b"")
+        self._position = 0
+
+    def tell(self) -> int:
+        return self._position
 
     def readable(self) -> bool:
         return True
@@ -55,6 +53,7 @@ class _ChunkReader(io.RawIOBase):
         self._left = self._left or memoryview(next(self._chunks, b""))
         size = min(len(buffer), len(self._left))
         buffer[:size], self._left = self._left[:size], self._left[size:]
+        self._position += size
         return size
 
 
@@ -74,22 +73,29 @@ def peek(chunks: Iterator[bytes], size: int = CHUNK_BYTES) -> tuple[bytes, Itera
     return head[:size], chain([head], chunks)
 
 
+def codec_of(head: bytes) -> str | None:
+    return next((codec for codec, magic in _MAGIC.items() if magic.match(head)), None)
+
+
 @contextmanager
-def open_bytes(path: str | os.PathLike[str]) -> Iterator[Iterator[bytes]]:
-    """Yield a file's bytes in chunks. Its content says how it is compressed, as names are often wrong."""
-    name = display_name(path)
-    if path == STDIN and sys.stdin is None:
-        raise ByteSpanError("Standard input is closed. Pipe text in, or name a file.")
-    try:
-        opened = nullcontext(sys.stdin.buffer) if path == STDIN else open(path, "rb")  # noqa: SIM115
-    except OSError as error:
-        raise ByteSpanError(f"Cannot read {name}: {error.strerror}.") from error
-    with opened as stream:
-        head, chunks = peek(as_chunks(stream))
-        codec = next((codec for codec, magic in _MAGIC.items() if magic.match(head)), None)
-        if codec is None and len(head) < 4 and os.fspath(path).lower().endswith(COMPRESSED_SUFFIXES):
-            raise ByteSpanError(f"{name} is cut off at byte {len(head)}. Download or write it again.")
-        yield _decompress(chunks, codec, name) if codec else chunks
+def open_bytes(entry: Entry, advance: Callable[[int], object] = lambda size: None) -> Iterator[Iterator[bytes]]:
+    """Yield a file's bytes in chunks. Its content says how it is compressed, as names are often wrong.
+
+    `advance` hears of the bytes that are read, before any decompression.
+    """
+
+    def stored() -> Iterator[bytes]:
+        with entry.reporting():
+            for chunk in as_chunks(stream):
+                advance(len(chunk))
+                yield chunk
+
+    with entry.open() as stream:
+        head, chunks = peek(stored())
+        codec = codec_of(head)
+        if codec is None and len(head) < 4 and entry.path.lower().endswith(COMPRESSED_SUFFIXES):
+            raise ByteSpanError(f"{entry.name} is cut off at byte {len(head)}. Download or write it again.")
+        yield _decompress(chunks, codec, entry.name) if codec else chunks
 
 
 def _decompress(chunks: Iterator[bytes], codec: str, name: str) -> Iterator[bytes]:

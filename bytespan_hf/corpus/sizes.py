@@ -1,7 +1,7 @@
 """The limit on a document's size, which the readers of all formats share."""
 
-from ...core import limits
-from ...core.errors import ByteSpanError
+from ..core import limits
+from ..core.errors import ByteSpanError
 
 
 def check_document_size(size: int, where: str) -> None:

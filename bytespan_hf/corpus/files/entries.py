@@ -1,0 +1,132 @@
+"""A file, wherever it is: on this machine, at an address that `fsspec` knows, or in an archive."""
+
+import os
+import posixpath
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from typing import IO, Any
+
+from ...core.errors import ByteSpanError
+from ...core.output import printable
+
+STDIN = "-"
+# The user, the password and the query of an address may be secrets.
+_SECRETS = re.compile(r"(?<=://)[^/@]*@|\?[^/]*=.*")
+
+
+def display_name(path: str | os.PathLike[str]) -> str:
+    name = os.fspath(path)
+    return "standard input" if name == STDIN else printable(_SECRETS.sub("", name) if "://" in name else name)
+
+
+@dataclass
+class Entry:
+    """A file or folder on this machine. `size` is None for a pipe or a broken link, and for a folder."""
+
+    path: str
+    size: int | None = None
+    is_folder: bool = False
+
+    @classmethod
+    def at(cls, path: str) -> "Entry":
+        is_file = path != STDIN and os.path.isfile(path)
+        return cls(path, os.path.getsize(path) if is_file else None, path != STDIN and os.path.isdir(path))
+
+    @property
+    def name(self) -> str:
+        return display_name(self.path)
+
+    @property
+    def base_name(self) -> str:
+        return os.path.basename(self.name.rstrip("/"))
+
+    @property
+    def is_local(self) -> bool:
+        return type(self) is Entry
+
+    @property
+    def is_piped(self) -> bool:
+        return self.is_local and self.size is None
+
+    @property
+    def identity(self) -> str:
+        """The same for every path to one file."""
+        return os.path.realpath(self.path) if self.is_local else self.path.rstrip("/")
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Another process has another working directory.
+        return vars(self) | ({"path": os.path.abspath(self.path)} if self.is_local else {})
+
+    def children(self) -> list["Entry"]:
+        with self.reporting():
+            return [
+                Entry.at(os.path.join(self.path, name).removeprefix("./")) for name in sorted(os.listdir(self.path))
+            ]
+
+    def open(self) -> AbstractContextManager[IO[bytes]]:
+        if self.path == STDIN and sys.stdin is None:
+            raise ByteSpanError("Standard input is closed. Pipe text in, or name a file.")
+        with self.reporting():
+            return nullcontext(sys.stdin.buffer) if self.path == STDIN else open(self.path, "rb")
+
+    def read_start(self, size: int) -> bytes:
+        with self.open() as file, self.reporting():
+            return file.read(size)
+
+    @contextmanager
+    def reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise ByteSpanError(f"Cannot read {self.name}: {error.strerror or error}.") from error
+
+
+@dataclass
+class RemoteEntry(Entry):
+    system: Any = None
+    # The path as `system` spells it.
+    inner: str = ""
+
+    def _found(self, info: dict[str, Any]) -> "RemoteEntry":
+        address = self.system.unstrip_protocol(info["name"])
+        return RemoteEntry(address, info.get("size") or 0, info["type"] == "directory", self.system, info["name"])
+
+    def children(self) -> list[Entry]:
+        with self.reporting():
+            found = sorted(self.system.ls(self.inner, detail=True), key=lambda info: info["name"])
+        # An object store may list a folder as a child of itself, and a web page links to anything.
+        inside = posixpath.join(self.inner, "")
+        return [self._found(info) for info in found if info["name"].startswith(inside) and info["name"] != inside]
+
+    def open(self) -> AbstractContextManager[IO[bytes]]:
+        with self.reporting():
+            return self.system.open(self.inner, "rb")  # type: ignore[no-any-return]
+
+    @contextmanager
+    def reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except ByteSpanError:
+            raise
+        # Each file system raises the errors of its own client.
+        except Exception as error:
+            cause = "there is no such file or folder" if isinstance(error, FileNotFoundError) else str(error)[:300]
+            raise ByteSpanError(f"Cannot read {self.name}: {_SECRETS.sub('', cause).rstrip('.')}.") from error
+
+
+def at_address(address: str) -> str | tuple[list[Entry], bool]:
+    """The local path of a file:// address. For any other, what it names or matches, and whether it is a pattern."""
+    from fsspec.core import url_to_fs
+    from fsspec.implementations.local import LocalFileSystem
+
+    place = RemoteEntry(address)
+    with place.reporting():
+        place.system, path = url_to_fs(address)
+        if isinstance(place.system, LocalFileSystem):
+            return str(path)
+        if not re.search(r"[*?[]", path) or place.system.exists(path):
+            return [place._found(place.system.info(path))], False
+        return [place._found(info) for _, info in sorted(place.system.glob(path, detail=True).items())], True
