@@ -12,6 +12,7 @@ from .core.errors import ByteSpanError, require_extra
 from .core.parallel import thread_count
 from .corpus.batches import StatsColumns, signal_columns
 from .corpus.columns import find_column, group_column
+from .corpus.fields import TextColumn
 from .corpus.inputs import RaySource, as_source
 from .corpus.normalized import normalized
 from .corpus.source import Source
@@ -89,19 +90,30 @@ class ByteSpanTrainer(TrainerSettings):
         return self.train_from_counts(self.count(dataset))
 
     def train_from_iterator(
-        self, texts: Iterable[Any], lm: ByteLM | _Path | None = None, *, length: int | None = None
+        self,
+        texts: Iterable[Any] | None = None,
+        lm: ByteLM | _Path | None = None,
+        *,
+        length: int | None = None,
+        iterator: Iterable[Any] | None = None,
+        text_column: TextColumn = None,
+        errors: str = "strict",
     ) -> "PreTrainedTokenizerFast":
-        """Train on raw text: strings, lists of strings, or a dataset with a "text" column.
+        """Train on raw text: strings or rows, singly or in batches, a dataset, or a pandas or polars frame.
 
         `lm` is a model, or a folder or Hub name for `load_lm`. Without one, two n-gram models are each fitted on half
-        of the text and score the other half. `length` is the number of texts, for the progress bars.
+        of the text and score the other half. `length` is the number of texts, for the progress bars. `iterator` is
+        the name that `tokenizers` has for `texts`. `text_column` and `errors` are as in `read_files`.
 
         >>> from bytespan_hf.corpus.sample import documentation_topics
         >>> trainer = ByteSpanTrainer(vocab_size=1000, show_progress=False)
         >>> len(trainer.train_from_iterator(documentation_topics()))
         1000
         """
-        return self.train_from_counts(self.count_text(texts, lm, length=length))
+        if (texts is None) == (iterator is None):
+            raise ByteSpanError("Give the texts once: as the first argument, as texts= or as iterator=.")
+        given = iterator if texts is None else texts
+        return self.train_from_counts(self.count_text(given, lm, length=length, text_column=text_column, errors=errors))
 
     def train(
         self, files: _Path | Iterable[_Path], lm: ByteLM | _Path | None = None, **reading: Any
@@ -133,7 +145,9 @@ class ByteSpanTrainer(TrainerSettings):
         from .corpus.files import read_files
 
         given = list(files) if isinstance(files, Iterable) and not isinstance(files, str | bytes) else [files]
-        if all(isinstance(name, str | os.PathLike) for name in given) and (stored := counts_files(given)):
+        if all(isinstance(name, str | os.PathLike) for name in given) and (
+            stored := counts_files(given, reading.get("exclude"))
+        ):
             if lm is not None:
                 raise ByteSpanError("--lm scores raw text, and these files are counts. Leave it out.")
             return add_counts(map(SpanCounts.load, stored))
@@ -172,7 +186,15 @@ class ByteSpanTrainer(TrainerSettings):
                 settings = replace(settings, threshold=find_percentile(passes.histogram, settings.threshold_percentile))
             return passes.count(settings, self.memory_budget)
 
-    def count_text(self, texts: Any, lm: ByteLM | _Path | None = None, *, length: int | None = None) -> SpanCounts:
+    def count_text(
+        self,
+        texts: Any,
+        lm: ByteLM | _Path | None = None,
+        *,
+        length: int | None = None,
+        text_column: TextColumn = None,
+        errors: str = "strict",
+    ) -> SpanCounts:
         """Score raw text as `train_from_iterator` does, and count its spans.
 
         >>> ByteSpanTrainer(show_progress=False).count_text(["one text", "", "another"]).documents
@@ -181,7 +203,7 @@ class ByteSpanTrainer(TrainerSettings):
         from .lm.scored import Scored, scoring_plan
 
         self._check()
-        source = as_source(texts)
+        source = as_source(texts, text_column, errors)
         source.num_rows = source.num_rows or length
         source = normalized(source, self._pipeline().normalize)
         group = group_column(source.columns, self.balance_by or None)

@@ -97,7 +97,7 @@ class RayDataset(NamedColumns, _OnRay):
         super().__init__(first, wanted, errors, {})
 
     def blocks(self, columns: Sequence[str]) -> Any:
-        stored, text, errors = {name: self._stored[name] for name in columns}, self._text, self._damage.errors
+        stored, text, errors = {name: self.stored[name] for name in columns}, self._text, self._damage.errors
         selected = self._dataset.select_columns(self._needed(columns))
         if errors == "strict" and all(name == own for name, own in stored.items()):
             return selected

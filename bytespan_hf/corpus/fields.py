@@ -41,8 +41,9 @@ class TextFields:
     # The one column of strings that is the text as it stands, if there is one.
     column: str | None
     account: dict[str, list[str]]
-    # True if it was chosen only for want of any other.
-    guessed: bool = False
+    # Whether it was chosen only for want of any other, and whether it looks like running text.
+    guessed: bool
+    is_prose: bool
 
     @property
     def roots(self) -> list[str]:
@@ -202,4 +203,6 @@ def find_fields(
             f"Give {OPTION} one or more of: {choices}."
         )
     plain = paths[0][0] if len(paths) == len(paths[0]) == 1 and paths[0][0] not in survey.nested else None
-    return TextFields(tuple(paths), plain, {"fields": _dotted(read), "unread_fields": _dotted(unread)}, guessed)
+    return TextFields(
+        tuple(paths), plain, {"fields": _dotted(read), "unread_fields": _dotted(unread)}, guessed, ours[0] > 0
+    )

@@ -82,21 +82,22 @@ class NamedColumns(Source):
         schema = first.schema if isinstance(first, pa.Table) else None
         names = field_names(first, _row) if schema is None else schema.names
         self._text: TextFields | None = None
-        self._stored = {name: name for name in names}
+        # Each column by the name that we give it, with the name that it is stored under.
+        self.stored = {name: name for name in names}
         # A stats dataset may have ids in place of text, and its other strings are labels.
         if wanted or find_column("text", names) or not (find_column("input_ids", names) or signal_columns(names)):
             sample = (lambda: [row for _, row in first[:128]]) if schema is None else lambda: first_records(first)
             self._text = find_fields(names, wanted, sample, schema, "The data")
-            self._stored = with_text_named(names, self._text.column)
-        self.columns = list(self._stored)
+            self.stored = with_text_named(names, self._text.column)
+        self.columns = list(self.stored)
 
     def _needed(self, columns: Sequence[str]) -> list[str]:
         """The stored columns that these are made from."""
-        fields = (self._text.roots if name == "text" and self._text else [self._stored[name]] for name in columns)
+        fields = (self._text.roots if name == "text" and self._text else [self.stored[name]] for name in columns)
         return list(dict.fromkeys(chain.from_iterable(fields)))
 
     def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
-        stored = {name: self._stored[name] for name in (self.columns if columns is None else columns)}
+        stored = {name: self.stored[name] for name in (self.columns if columns is None else columns)}
         needed, damage = self._needed(list(stored)), Damage(self._damage.errors)
         self._damage, row = damage, 0
         for whole in self._parts(needed):
@@ -113,6 +114,10 @@ class NamedColumns(Source):
                     size = after - before
                 yield Rows(table, row, None, size)
                 row += len(part)
+
+    def named(self, table: pa.Table, first_row: int) -> pa.Table:
+        """Other rows of the same kind, as this source would present them."""
+        return with_text(table, self.stored, self._text, self._damage, first_row, _row)
 
     def _parts(self, needed: list[str]) -> Iterable[Part]:
         raise NotImplementedError

@@ -36,7 +36,7 @@ def _normalized_table(normalize: Normalize, table: pa.Table) -> pa.Table:
 class _Normalized(Source):
     def __init__(self, source: Any, normalize: Normalize) -> None:
         self.columns, self.num_rows, self.repeatable = source.columns, source.num_rows, source.repeatable
-        self._source, self._normalize = source, normalize
+        self.total_bytes, self._source, self._normalize = source.total_bytes, source, normalize
 
     def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
         return (normalized_rows(rows, self._normalize) for rows in self._source.read(columns))

@@ -20,11 +20,17 @@ from .transformer.runtime import choose_device
 
 
 def _placement(lm: ByteLM) -> tuple[int, dict[str, int]]:
-    """How many actors the cluster has room for, and what each needs."""
-    resources = ray.cluster_resources()
-    if isinstance(lm, TransformerLM) and resources.get("GPU", 0) >= 1:
-        return int(resources["GPU"]), {"num_cpus": 0, "num_gpus": 1}
-    return max(1, int(resources.get("CPU", 1))), {"num_cpus": 1}
+    """How many actors the cluster has room for now, and what each needs. An actor with no room would never start."""
+    free = ray.available_resources()
+    if _may_use_gpu(lm) and ray.cluster_resources().get("GPU", 0) >= 1:
+        # If all are taken, waiting for one is still quicker than a core.
+        return max(1, int(free.get("GPU", 0))), {"num_cpus": 0, "num_gpus": 1}
+    cores = int(free.get("CPU", 0))
+    return max(1, cores), {"num_cpus": min(1, cores)}
+
+
+def _may_use_gpu(lm: ByteLM) -> bool:
+    return isinstance(lm, TransformerLM) and not str(getattr(lm, "requested_device", None)).startswith("cpu")
 
 
 def _share(lm: ByteLM) -> list[Any]:
@@ -43,7 +49,7 @@ class _ScoringActor:
     def __init__(self, shared: list[Any], signals: Sequence[str] = ()) -> None:
         self._lm, self._signals = ray.get(shared[0]), signals
         if isinstance(self._lm, TransformerLM):
-            self._lm.model.to(choose_device(None))
+            self._lm.model.to(choose_device(None if _may_use_gpu(self._lm) else "cpu"))
 
     def __call__(self, table: pa.Table) -> Iterator[pa.Table]:
         return (score_rows(rows, self._lm, self._signals, 1) for rows in Block(table).read())
@@ -58,9 +64,8 @@ def score_on_ray(source: RaySource, columns: Sequence[str], lm: ByteLM, signals:
     blocks = source.blocks(columns)
     actors, needs = _placement(lm)
     # Reading and counting run beside the actors, and would wait for ever if those held every core.
-    cores = ray.cluster_resources().get("CPU", 1)
     if needs["num_cpus"]:
-        actors, needs = max(1, actors - max(1, actors // 8)), {"num_cpus": int(cores > 1)}
+        actors, needs = max(1, actors - max(1, actors // 8)), {"num_cpus": int(actors > 1)}
     scored = blocks.map_batches(
         _ScoringActor,
         fn_constructor_args=(_share(lm), signals),

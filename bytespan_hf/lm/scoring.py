@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pyarrow as pa
 
@@ -13,10 +13,12 @@ from ..core.errors import ByteSpanError, require_extra
 from ..core.output import printable
 from ..core.parallel import thread_count
 from ..core.progress import Progress
+from ..corpus.account import describe_account
 from ..corpus.batches import signal_columns
 from ..corpus.building import build_dataset, with_features
 from ..corpus.columns import require_text
-from ..corpus.inputs import RaySource, as_source
+from ..corpus.fields import TextColumn
+from ..corpus.inputs import NamedColumns, RaySource, as_source
 from ..corpus.normalized import normalized, normalized_rows
 from ..corpus.precheck import CheckedCorpus, precheck
 from ..corpus.provenance import mark_description, read_provenance
@@ -35,7 +37,8 @@ def score_dataset(
     lm: ByteLM | str | os.PathLike[str],
     signals: str | Sequence[str] = ("surprisal",),
     *,
-    text_column: str | None = None,
+    text_column: TextColumn = None,
+    errors: str = "strict",
     output: str | os.PathLike[str] | None = None,
     subfolder: str | None = None,
     normalizer: Any = None,
@@ -52,6 +55,7 @@ def score_dataset(
             is scored on its cluster, unless `output` is set.
         lm: A model, or a folder or Hub name for `load_lm`, with its `subfolder` if it has one.
         signals: Any of "surprisal", "entropy", "space_surprisal" and "eos_surprisal".
+        text_column, errors: As in `read_files`. Text that is joined from several fields is added as "text".
         output: A folder to stream Parquet shards to. After an interruption, the same call goes on from the last one.
         normalizer: The one that the trainer will have. The result holds the normalized text, and the signals of that.
 
@@ -61,7 +65,7 @@ def score_dataset(
     >>> stats.column_names, len(stats[0]["surprisal"])
     (['text', 'surprisal', 'entropy'], 5)
     """
-    from datasets import DatasetDict, IterableDatasetDict
+    from datasets import Dataset, DatasetDict, IterableDataset, IterableDatasetDict
 
     signals = check_signals(signals)
     thread_count(num_threads)
@@ -69,10 +73,11 @@ def score_dataset(
         raise ByteSpanError("subfolder applies only when lm is a folder or a Hub name. Omit it.")
 
     normalize, progress = _normalize_with(normalizer), Progress.shown(show_progress)
-    scorer = _DatasetScorer(as_lm(lm, subfolder), signals, text_column, normalize, num_threads, progress)
+    scorer = _DatasetScorer(as_lm(lm, subfolder), signals, text_column, errors, normalize, num_threads, progress)
     if not isinstance(dataset, DatasetDict | IterableDatasetDict):
-        return scorer.score(dataset, None if output is None else ShardFolder(output))
-    folders = {name: None if output is None else ShardFolder(Path(output, str(name))) for name in dataset}
+        split = getattr(dataset, "split", None) if isinstance(dataset, Dataset | IterableDataset) else None
+        return scorer.score(dataset, None if output is None else ShardFolder(output, split))
+    folders = {name: None if output is None else ShardFolder(Path(output, str(name)), name) for name in dataset}
     kind = type(dataset) if output is None else DatasetDict
     return kind({name: scorer.score(split, folders[name]) for name, split in dataset.items()})
 
@@ -97,12 +102,18 @@ def score_files(
 
     >>> _ = Path("corpus.txt").write_text("one café, two cafés", encoding="utf-8")
     >>> print(score_files("corpus.txt", "stats", signals="entropy", show_progress=False))
+    Read 1 file as plain text.
     Documents: 1 (21 bytes)
     Shards: 1 in stats
     """
-    from ..corpus.files import read_files
+    from ..corpus.files.source import as_paths, read_files
 
-    signals, folder, progress = check_signals(signals), ShardFolder(output), Progress.shown(show_progress)
+    signals, folder, progress = (
+        check_signals(signals),
+        ShardFolder(output, reading.get("split")),
+        Progress.shown(show_progress),
+    )
+    reading["exclude"] = [*as_paths(reading.get("exclude"), "Files to exclude"), Path(output)]
     source, earlier = (
         _to_score(read_files(files, **reading), _normalize_with(normalizer), signals),
         folder.totals.shards,
@@ -124,7 +135,8 @@ def score_files(
         folder.fill(corpus, model, signals, stats_schema(corpus.schema, signals), skip_empty=True, **options)
 
     bits = f", {folder.bits_per_byte():.3f} bits per byte" if "surprisal" in signals else ""
-    lines = [f"Documents: {corpus.rows - corpus.empty_rows:,} ({corpus.bytes:,} bytes{bits})"]
+    lines = describe_account(source.provenance())
+    lines += [f"Documents: {corpus.rows - corpus.empty_rows:,} ({corpus.bytes:,} bytes{bits})"]
     lines += [f"Empty rows skipped: {corpus.empty_rows:,}"] if corpus.empty_rows else []
     kept = f" ({earlier:,} from an earlier run)" if earlier else ""
     return "\n".join([*lines, f"Shards: {folder.totals.shards:,}{kept} in {printable(os.fspath(output))}"])
@@ -148,7 +160,8 @@ def _to_score(source: Source, normalize: Normalize | None, signals: Sequence[str
 class _DatasetScorer:
     lm: ByteLM
     signals: tuple[str, ...]
-    text_column: str | None
+    text_column: TextColumn
+    errors: str
     normalize: Normalize | None
     num_threads: int | None
     progress: Progress
@@ -157,24 +170,24 @@ class _DatasetScorer:
         from datasets import Dataset, DatasetInfo, IterableDataset
 
         is_dataset = isinstance(dataset, Dataset | IterableDataset)
-        features = dict(dataset.features or {}) if is_dataset else {}
-        if features:
-            features = dict(zip(self._renamed(list(features)), features.values(), strict=True))
-            features = {name: feature for name, feature in features.items() if name not in self.signals}
         if isinstance(dataset, IterableDataset) and folder is None:
-            return self._score_lazily(dataset, features)
+            return self._score_lazily(dataset)
 
-        source = _to_score(as_source(dataset, self.text_column), self.normalize, self.signals)
+        named = as_source(dataset, self.text_column, self.errors)
+        features = self._features(dataset, named) if is_dataset else {}
+        source, lm = _to_score(named, self.normalize, self.signals), self.lm
+        if on_ray := isinstance(source, RaySource):
+            from .cluster import pooled, score_on_ray
+
+            if folder is None:
+                return score_on_ray(source, source.columns, lm, self.signals)
+            # Its pipeline runs once, to the end, before the model's actors take the cores that it needs.
+            source.repeatable = False
         with ExitStack() as stack:
-            lm = self.lm
-            if isinstance(source, RaySource):
-                from .cluster import pooled, score_on_ray
-
-                if folder is None:
-                    return score_on_ray(source, source.columns, lm, self.signals)
-                lm = stack.enter_context(pooled(lm))
             source = stack.enter_context(repeatable(source))
             corpus = precheck(source, digest=folder is not None, progress=self.progress)
+            if on_ray:
+                lm = stack.enter_context(pooled(lm))
             schema = with_features(stats_schema(corpus.schema, self.signals), features)
             info = dataset.info.copy() if is_dataset else DatasetInfo()
             info.features = None
@@ -190,31 +203,41 @@ class _DatasetScorer:
         with self.progress.stage("Scoring", corpus.bytes) as advance:
             yield from score_each(corpus.read(), self.lm, self.signals, self.num_threads, advance)
 
-    def _score_lazily(self, dataset: Any, features: dict[str, Any]) -> Any:
+    def _features(self, dataset: Any, named: Source) -> dict[str, Any]:
+        """The features that carry over, such as a ClassLabel's names. A transform may have changed any of them."""
+        is_transformed = getattr(dataset, "format", {}).get("type") == "custom"
+        known = {} if is_transformed else dataset.features or {}
+        stored = named.stored if isinstance(named, NamedColumns) else {}
+        return {name: known[own] for name, own in stored.items() if own in known and name not in self.signals}
+
+    def _named(self, table: pa.Table) -> NamedColumns:
+        named = cast(NamedColumns, as_source(table, self.text_column, self.errors))
+        require_text(_to_score(named, self.normalize, self.signals).columns)
+        return named
+
+    def _score_lazily(self, dataset: Any) -> Any:
         from datasets import Features
 
-        if features:
-            schema = with_features(stats_schema(Features(features).arrow_schema, self.signals), features)
+        features = None
+        if dataset.features:
+            named = self._named(empty := dataset.features.arrow_schema.empty_table())
+            schema = stats_schema(named.named(empty, 0).schema, self.signals)
+            features = Features.from_arrow_schema(with_features(schema, self._features(dataset, named)))
+        # The first rows settle which fields are the text.
+        chosen: list[NamedColumns] = []
+
+        def score_table(table: pa.Table, indices: list[int]) -> pa.Table:
+            chosen[:] = chosen or [self._named(table)]
+            rows = Rows(chosen[0].named(table, indices[0]), indices[0])
+            return score_rows(normalized_rows(rows, self.normalize), self.lm, self.signals, self.num_threads)
+
         scored = dataset.with_format("arrow").map(
-            self._score_table,
-            batched=True,
-            batch_size=128,
-            with_indices=True,
-            features=Features.from_arrow_schema(schema) if features else None,
+            score_table, batched=True, batch_size=128, with_indices=True, features=features
         )
         scored = scored.with_format(None)
         noted = {"normalizer": self.normalize.description} if self.normalize else {}
         scored.info.description = self._description(dataset, read_provenance(dataset) | noted)
         return scored
-
-    def _score_table(self, table: pa.Table, indices: list[int]) -> pa.Table:
-        rows = Rows(table.rename_columns(self._renamed(table.column_names)), indices[0])
-        return score_rows(normalized_rows(rows, self.normalize), self.lm, self.signals, self.num_threads)
-
-    def _renamed(self, columns: list[str]) -> list[str]:
-        renamed = as_source(pa.table({name: [] for name in columns}), self.text_column)
-        require_text(renamed.columns)
-        return _to_score(renamed, self.normalize, self.signals).columns
 
     def _description(self, dataset: Any, origin: dict[str, Any]) -> str:
         earlier = getattr(getattr(dataset, "info", None), "description", None) or ""

@@ -3,6 +3,8 @@
 import json
 import math
 import os
+import re
+import shutil
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby, pairwise
@@ -23,13 +25,13 @@ from ..core.progress import Progress
 from ..corpus.batches import text_buffers
 from ..corpus.files.folders import is_litter
 from ..corpus.precheck import CheckedCorpus
-from ..corpus.provenance import FORMAT_VERSION, UNFINISHED, mark_schema
+from ..corpus.provenance import FORMAT_VERSION, SHARD_KEY, SHARD_NAME, UNFINISHED, mark_schema
 from ..corpus.source import Rows
 from .base import ByteLM
 from .signals import is_slow, score_each, stats_provenance
 
-_SHARD_KEY = b"bytespan_shard"
-_SHARD_PATTERN = "train-[0-9][0-9][0-9][0-9][0-9][0-9].parquet"
+# Where `atomic_file` and `atomic_folder` work.
+_WORKSPACES = ".*.bytespan-partial"
 # Text in a shard. An interruption loses up to one shard, so a slow model writes small ones.
 _SHARD_BYTES, _TRANSFORMER_SHARD_BYTES = 64 << 20, 4 << 20
 _DIFFERENCES = {"model": "another model or window", "input": "other input", "signals": "other signals"}
@@ -46,31 +48,34 @@ class Totals:
 
 
 class ShardFolder:
-    """Opening one checks that it can be written and holds nothing but our own shards."""
+    """Opening one checks that it can be written and holds nothing but our own shards, SPLIT-NNNNNN.parquet."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], split: Any = None) -> None:
         check_writable(path, folder=True)
         self.path, self._name = Path(path).expanduser(), printable(os.fspath(path))
         self.totals, self._jobs = Totals(), list[dict[str, Any]]()
         shards = self.shards()
+        # "test[:10%]" is still the test split. A folder that has been started keeps its name: once, all were "train".
+        name = re.sub(r"\W+", "_", re.split(r"[\[+]", str(split or ""))[0]) or "train"
+        self._split = shards[0].name.rpartition("-")[0] if shards else name
         if not shards and not (self.path / UNFINISHED).exists() and self.path.exists():
-            for name in sorted(name for name in os.listdir(self.path) if not is_litter(name))[:1]:
+            for other in sorted(name for name in os.listdir(self.path) if not is_litter(name))[:1]:
                 raise ByteSpanError(
-                    f"{self._name} already holds {printable(name)}, which would be mixed up with the stats. "
+                    f"{self._name} already holds {printable(other)}, which would be mixed up with the stats. "
                     "Choose a new or empty folder."
                 )
         for shard in shards:
             self._take_stock(shard)
 
     def shards(self) -> list[Path]:
-        return sorted(self.path.glob(_SHARD_PATTERN))
+        return sorted(path for path in self.path.glob("*.parquet") if SHARD_NAME.fullmatch(path.name))
 
     def _next_shard(self) -> Path:
-        return self.path / f"train-{self.totals.shards:06d}.parquet"
+        return self.path / f"{self._split}-{self.totals.shards:06d}.parquet"
 
     def _take_stock(self, shard: Path) -> None:
         try:
-            note = json.loads(pq.read_metadata(shard).metadata[_SHARD_KEY])
+            note = json.loads(pq.read_metadata(shard).metadata[SHARD_KEY])
             if note["format_version"] > FORMAT_VERSION:
                 raise ByteSpanError(f"{self._name} was written by a later release of bytespan_hf. Upgrade it.")
             if shard != self._next_shard() or note["first_row"] != self.totals.rows:
@@ -111,6 +116,7 @@ class ShardFolder:
             )
         marker = self.path / UNFINISHED
         if self.totals.rows == corpus.rows and not marker.exists():
+            self._sweep()
             return
         with atomic_file(marker) as file:
             file.write_text(json.dumps({"format_version": FORMAT_VERSION, "rows": corpus.rows}) + "\n")
@@ -128,7 +134,13 @@ class ShardFolder:
         with atomic_folder(self.path) as folder:
             documents = corpus.rows - corpus.empty_rows
             write_dataset_card(folder, provenance, destination=self.path, documents=documents, bytes=corpus.bytes)
+        self._sweep()
         marker.unlink()
+
+    def _sweep(self) -> None:
+        """Remove what killed runs were writing. A write clears only what was left of the same file, and not always."""
+        for workspace in self.path.glob(_WORKSPACES):
+            shutil.rmtree(workspace, ignore_errors=True)
 
     def _write_shard(
         self, tables: Iterator[tuple[pa.Table, np.ndarray]], schema: pa.Schema, job: dict[str, Any], skip_empty: bool
@@ -146,7 +158,7 @@ class ShardFolder:
                 if kept.num_rows:
                     writer.write_table(kept.cast(schema))
             note = {"first_row": self.totals.rows, "rows": rows, "bytes": size, "nats": nats}
-            writer.add_key_value_metadata({_SHARD_KEY: json.dumps({"format_version": FORMAT_VERSION, **job, **note})})
+            writer.add_key_value_metadata({SHARD_KEY: json.dumps({"format_version": FORMAT_VERSION, **job, **note})})
         self.totals = Totals(self.totals.shards + 1, rows, size, nats)
 
     def bits_per_byte(self) -> float:

@@ -3,6 +3,7 @@
 import lzma
 import re
 import tarfile
+import weakref
 import zipfile
 import zlib
 from collections import deque
@@ -36,6 +37,8 @@ class Archives:
     def __init__(self) -> None:
         # An archive, the position reached, its reader, and what holds its file open.
         self._idle: deque[tuple[Entry, int, Any, Iterator[Any]]] = deque(maxlen=6)
+        # At the latest on exit, while the modules that close them are still there.
+        weakref.finalize(self, self._idle.clear)
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Archives, ()

@@ -24,7 +24,7 @@ from ..source import TABLE_BYTES
 from ..spool import scratch_error
 from . import columnar, formats
 from .archives import Member
-from .decoding import decode, refuse_other_kinds
+from .decoding import BinaryError, DecodingError, decode, refuse_other_kinds
 from .delimited import read_delimited
 from .entries import Entry
 from .json_records import read_json
@@ -70,13 +70,20 @@ class DataFile:
             suffix = inner_suffix(entry.base_name)
             self.format = format or options.format or formats.columnar_format(head, suffix) or ""
             if not self.format or (found and self.format == "text"):
-                stream = self._decode(chunks, Damage(options.errors), found=found)
-                start = stream.read(CHUNK_BYTES // 4)
-                self.format = self.format or formats.text_format(start, suffix, options.fields, piped=entry.is_piped)
-                if found and self.format == "text":
-                    stream.read(_TRIAL_BYTES)
+                try:
+                    self._try_as_text(self._decode(chunks, Damage(options.errors), found=found), suffix, found)
+                except DecodingError as error:
+                    if found and b"\0" in head:
+                        raise BinaryError(f"{self.name} looks like a binary file.") from error
+                    raise
         if self.format == "text" and head:
             self.columns = {"text": "text"}
+
+    def _try_as_text(self, stream: TextIO, suffix: str, found: bool) -> None:
+        start, fields = stream.read(CHUNK_BYTES // 4), self._options.fields
+        self.format = self.format or formats.text_format(start, suffix, fields, piped=self.entry.is_piped)
+        if found and self.format == "text":
+            stream.read(_TRIAL_BYTES)
 
     def _advance(self, size: int) -> None:
         self.position += size
@@ -168,7 +175,7 @@ class DataFile:
             if is_clear:
                 raise
             return False
-        return is_clear or rows > 1
+        return is_clear or (rows > 1 and self.text.is_prose)
 
     def select(self, wanted: Sequence[str]) -> dict[str, str]:
         """The file's own name for each of these columns."""

@@ -175,14 +175,3 @@ def _data_files(files: Sequence[Entry]) -> list[Entry]:
     data = [file for file, format in zip(files, formats, strict=True) if format]
     total = sum(file.size or 0 for file in files if not _MEDIA.fullmatch(inner_suffix(file.path)))
     return next((some for some in (columnar, data) if 2 * sum(file.size or 0 for file in some) > total), [])
-
-
-def splits_named(path: str) -> Iterator[str]:
-    """The usual splits whose names stand in a path."""
-    for name, words in {
-        "train": "train(ing)?",
-        "validation": "val(id(ation)?)?|dev",
-        "test": "test(ing)?|eval(uation)?",
-    }.items():
-        if re.search(rf"(?<![a-z])({words})(?![a-z])", path, re.I):
-            yield name

@@ -162,11 +162,14 @@ def _unwrap(whole: dict[str, Any], fields: Sequence[str]) -> list[Any]:
     lists = [
         items for items in whole.values() if isinstance(items, list) and items and isinstance(items[0], dict | str)
     ]
-    return lists[0] if key is None and len(lists) == 1 and not _is_record(whole) else [whole]
+    if key is not None or len(lists) != 1:
+        return [whole]
+    has_text = isinstance(lists[0][0], dict) and find_column(next(iter(fields), "text"), lists[0][0])
+    return [whole] if _is_record(whole, (str,) if has_text else (str, dict)) else lists[0]
 
 
-def _is_record(whole: dict[str, Any]) -> bool:
+def _is_record(whole: dict[str, Any], kinds: tuple[type, ...]) -> bool:
     """Whether the object's own text outweighs its lists, as in {"content": "...", "tags": ["news"]}."""
-    own = sum(len(value) for value in whole.values() if isinstance(value, str))
+    own = sum(len(str(value)) for value in whole.values() if isinstance(value, kinds))
     items = (item for value in whole.values() if isinstance(value, list) for item in value)
     return not any(size > own for size in accumulate(len(str(item)) for item in items))
