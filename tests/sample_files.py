@@ -31,8 +31,23 @@ def write(name, data):
     return name
 
 
+@pytest.fixture(autouse=True)
+def in_tmp_path(tmp_path, monkeypatch):
+    """For every test of a file that imports it."""
+    monkeypatch.chdir(tmp_path)
+
+
+def texts_of(source):
+    return [text for rows in source.read(["text"]) for text in rows.table["text"].to_pylist()]
+
+
 def documents(paths, **options):
-    return [text for rows in read_files(paths, **options).read(["text"]) for text in rows.table["text"].to_pylist()]
+    return texts_of(read_files(paths, **options))
+
+
+def account(paths, **options):
+    texts_of(source := read_files(paths, **options))
+    return source.provenance()["reading"]
 
 
 def whole(paths, **options):

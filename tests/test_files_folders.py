@@ -7,7 +7,7 @@ from pathlib import Path
 import datasets
 import pyarrow as pa
 import pytest
-from sample_files import as_parquet, documents, refusal, write
+from sample_files import account, as_parquet, documents, refusal, write
 
 from bytespan_hf.corpus.files import read_files
 from bytespan_hf.corpus.provenance import mark_description, mark_schema
@@ -145,3 +145,33 @@ def test_a_repository_without_configs_gives_its_train_split():
     assert documents("repo") == ["data/train-0.txt"]
     assert documents("repo", split="validation") == ["data/dev-0.txt"]
     assert len(documents("repo/data")) == 3
+
+
+def test_a_licence_in_the_front_matter_does_not_make_prose_a_dataset():
+    names = ["README.md", "dev-setup.md", "evaluation.md", "intro.md", "robots.txt", "testing.md"]
+    for name in names:
+        write(f"book/{name}", "---\nlicense: mit\n---\n" if name == "README.md" else name)
+    assert documents("book")[1:] == names[1:]
+    for name in ("train", "test"):
+        shard(f"book/data/{name}.parquet", name)
+    assert documents("book") == ["train"]
+    assert account("book")["left_out"] == {"files beside the data": 6, "files outside the split": 1}
+
+
+def test_splits_of_a_folder_without_a_card():
+    for name in ("wiki.train.raw", "wiki.test.raw", "held_out/a.raw"):
+        write(f"data [1]/{name}", name)
+    for split, expected in {"train": "wiki.train.raw", "test": "wiki.test.raw", "held_out": "held_out/a.raw"}.items():
+        assert documents("data [1]", split=split) == [expected]
+    write("repo/README.md", "---\npretty_name: Mine\n---\n")
+    for name in ("corpus", "test"):
+        shard(f"repo/{name}.parquet", name)
+    assert documents("repo") == ["corpus"]
+
+
+def test_datasets_still_has_the_functions_that_resolve_splits():
+    """They have public names, but are not in its reference."""
+    from datasets import data_files
+
+    for name in ("get_data_patterns", "resolve_pattern", "sanitize_patterns"):
+        assert hasattr(data_files, name), f"corpus/files/splits.py needs another way to datasets.data_files.{name}"

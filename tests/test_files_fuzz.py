@@ -11,11 +11,13 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from sample_files import BINARY_FORMS, COMPRESSORS, TEXT_FORMS, as_parquet, documents, whole, write
-from tokenizers.pre_tokenizers import ByteLevel
+from tokenizers import Regex
+from tokenizers.pre_tokenizers import Split
 
 from bytespan_hf import ByteSpanError
 from bytespan_hf.corpus.account import Damage
 from bytespan_hf.corpus.files import delimited, json_records, plain
+from bytespan_hf.tokenizer.patterns import PRESETS
 
 QUICK = settings(max_examples=120, derandomize=True, deadline=None, database=None)
 AWKWARD = st.sampled_from([*"\"',;|\t\r\n {}[]:\\1aé日😀\x85\u2028\xa0。.", "\r\n", "'s", "text", "null", "  "])
@@ -61,12 +63,16 @@ def test_long_lines_are_read_whole(text, size):
         assert list(delimited._lines(io.StringIO(text, newline=""), "")) == text.splitlines(keepends=True)
 
 
+@pytest.mark.parametrize("preset", [name for name in PRESETS if name != "none"])
 @QUICK
 @given(st.lists(TEXT).map("".join), st.integers(2, 9))
 @example("中文。" * 9, 4)
-def test_pieces_have_the_pre_tokens_of_the_whole(text, window):
+@example("a!\n" * 9, 4)
+def test_pieces_have_the_pre_tokens_of_the_whole(preset, text, window):
+    split = Split(Regex("|".join(PRESETS[preset](64, None))), "isolated")
+
     def pre_tokens(text):
-        return [token for token, _ in ByteLevel(add_prefix_space=False).pre_tokenize_str(text)]
+        return [token for token, _ in split.pre_tokenize_str(text)]
 
     with patch.object(plain, "TABLE_BYTES", 1), patch.object(plain, "WINDOW", window):
         pieces = [piece.decode() for piece in plain.read_pieces(io.StringIO(text, newline=""), "", Damage())]

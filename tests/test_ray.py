@@ -3,13 +3,17 @@
 import os
 import signal
 import sys
+import time
+from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from small_models import STORED_CHECKPOINT
 
-from bytespan_hf import ByteSpanError, ByteSpanTrainer, NgramLM, score_dataset
+from bytespan_hf import ByteSpanError, ByteSpanTrainer, NgramLM, load_lm, score_dataset
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import local_ray
@@ -113,12 +117,81 @@ def test_scoring_loads_the_model_once_a_worker_and_survives_its_death(ray, table
     assert len(loads) == len(set(loads)) == 2
 
 
+@contextmanager
+def no_hang(seconds=120):
+    earlier = signal.signal(signal.SIGALRM, lambda *_: pytest.fail("Ray is waiting for a core that is never freed."))
+    signal.alarm(seconds)
+    try:
+        yield
+    finally:
+        signal.alarm(0)
+        signal.signal(signal.SIGALRM, earlier)
+
+
+def test_scoring_into_a_folder_reads_first_and_in_order(ray, lm, tmp_path):
+    texts = [f"row {number}" for number in range(4)]
+
+    def first_is_last(block):
+        # Until the last block is done, or for a while if Ray does not run that far ahead.
+        for _ in range(50):
+            if block["text"][0].as_py() != texts[0] or (tmp_path / texts[-1]).exists():
+                break
+            time.sleep(0.1)
+        (tmp_path / block["text"][0].as_py()).touch()
+        return block
+
+    dataset = in_blocks(ray, pa.table({"text": texts}), 4)
+    dataset = dataset.map_batches(first_is_last, batch_size=None, batch_format="pyarrow")
+    dataset.bytespan_columns = ["text"]
+    with no_hang():
+        assert list(score_dataset(dataset, lm, output=tmp_path / "stats", show_progress=False)["text"]) == texts
+    assert not dataset.context.execution_options.preserve_order
+
+
+def test_actors_take_only_the_cores_that_are_free(ray, lm):
+    from bytespan_hf.lm.cluster import pooled
+
+    @ray.remote(num_cpus=1)
+    class Neighbour:
+        def started(self):
+            pass
+
+    with no_hang():
+        ray.get((neighbour := Neighbour.remote()).started.remote())
+        while ray.available_resources().get("CPU") != 1:
+            time.sleep(0.1)
+        with pooled(lm) as pool:
+            for _ in range(pool.concurrent_calls(1)):
+                np.testing.assert_array_equal(pool.score("a café"), lm.score("a café"))
+    ray.kill(neighbour)
+
+
+def test_a_model_that_was_put_on_the_cpu_asks_for_no_gpu(ray, monkeypatch):
+    from bytespan_hf.lm.cluster import _placement
+
+    monkeypatch.setattr(ray, "cluster_resources", lambda: {"CPU": 8, "GPU": 4})
+    monkeypatch.setattr(ray, "available_resources", lambda: {"CPU": 5, "GPU": 3})
+    lm = load_lm(STORED_CHECKPOINT)
+    assert _placement(lm) == (3, {"num_cpus": 0, "num_gpus": 1})
+    lm.requested_device = "cpu"
+    assert _placement(lm) == (5, {"num_cpus": 1})
+
+
+def test_nested_and_damaged_text_is_read_and_counted_as_in_one_process(ray, cluster, lm, tmp_path):
+    for name in "ab":
+        (tmp_path / f"{name}.jsonl").write_text('{"messages": [{"content": "cut \\ud83d off"}]}\n' * 2)
+    each = trainer(threshold=1.0)
+    here, there = (each.count_files(tmp_path, errors="replace", ray_address=at) for at in (None, cluster.address))
+    assert here == there and here.provenance == there.provenance and there.provenance["reading"]["replaced"] == 4
+
+    table = pa.table({"title": [b"one", b"tw\xff"], "parts": [[{"prose": "a b"}]] * 2})
+    options = {"text_column": ["title", "parts.prose"], "errors": "skip"}
+    here, there = (each.count_text(data, lm, **options) for data in (table, in_blocks(ray, table, 2)))
+    assert here == there and here.provenance == there.provenance and there.bytes == len("one\na b")
+
+
 def test_a_transformer_scores_on_ray(ray):
-    import numpy as np
-
-    from bytespan_hf import load_lm
-
-    lm = load_lm(next((Path(__file__).parent / "fixtures" / "transformer_run").glob("checkpoint-*")))
+    lm = load_lm(STORED_CHECKPOINT)
     (row,) = score_dataset(ray.data.from_items([{"text": "a café"}]), lm).take_all()
     np.testing.assert_allclose(row["surprisal"], lm.score("a café"), rtol=1e-5)
 

@@ -1,6 +1,8 @@
+import io
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import datasets
 import numpy as np
@@ -8,9 +10,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from datasets import ClassLabel, Dataset, DatasetDict, IterableDataset, IterableDatasetDict
+from huggingface_hub import HfApi
+from sample_files import documents, refusal
 from small_models import ENVIRONMENT, FIXTURES, STORED_CHECKPOINT, TEXTS, EchoLM
+from stand_in_hub import against_hub
 
-from bytespan_hf import ByteSpanError, load_lm, score_dataset
+from bytespan_hf import ByteSpanError, load_lm, score_dataset, score_files
+from bytespan_hf.core.output import atomic_file
 from bytespan_hf.corpus.files import read_files
 from bytespan_hf.corpus.inputs import as_source
 from bytespan_hf.corpus.precheck import precheck
@@ -77,6 +83,36 @@ def test_every_split_is_scored(dataset, tmp_path):
     assert score(dataset.select([])).column_names == [*dataset.column_names, "surprisal"]
 
 
+@pytest.mark.parametrize("as_first_released", [False, True])
+def test_scored_splits_stay_apart(tmp_path, as_first_released):
+    names = ["train", "test", "extra"]
+    splits = DatasetDict({name: Dataset.from_dict({"text": [name]}) for name in names})
+    score(splits, output=tmp_path)
+    for name in names:
+        shard = tmp_path / name / f"{name}-000000.parquet"
+        shard.rename(shard.with_name("train-000000.parquet") if as_first_released else shard)
+    assert documents(tmp_path) == ["train"]
+    for name in names:
+        assert documents(tmp_path, split=name) == documents(tmp_path / name) == [name]
+    assert "'extra', 'test', 'train'" in refusal(tmp_path, split="dev")
+    assert "has no 'train'" in refusal([tmp_path / "train", tmp_path / "test"], split="train")
+    assert score(splits, interrupt_after(0), output=tmp_path)["test"].to_list() == echoed([{"text": "test"}])
+
+
+def test_parts_that_are_not_splits_make_one_corpus(tmp_path):
+    for job in "01":
+        score([job], output=tmp_path / "jobs" / job)
+    assert documents(tmp_path / "jobs") == documents(tmp_path / "jobs", split="train") == ["0", "1"]
+    score(DatasetDict({name: Dataset.from_dict({"text": [name]}) for name in ("en", "fi")}), output=tmp_path / "d")
+    assert (documents(tmp_path / "d"), documents(tmp_path / "d", split="fi")) == (["en", "fi"], ["fi"])
+
+
+def test_a_single_split_names_its_shards(tmp_path):
+    score(Dataset.from_dict({"text": ["a"]}, split="validation"), output=tmp_path / "a")
+    score_files(tmp_path / "a", tmp_path / "b", EchoLM(), split="validation", show_progress=False)
+    assert [shard.name for shard in tmp_path.glob("*/*.parquet")] == ["validation-000000.parquet"] * 2
+
+
 def test_a_stream_is_scored_as_it_is_read(dataset):
     lm = EchoLM()
     stats = score(IterableDatasetDict(train=dataset.to_iterable_dataset(2)), lm)["train"]
@@ -104,12 +140,31 @@ def test_text_column_and_scoring_again(wrap):
 
 
 def test_origin_survives_what_users_do_to_a_dataset(dataset, tmp_path):
+    dataset = dataset.remove_columns("meta")
     dataset.info.description = "Mine."
     stats = score(score(dataset, EchoLM("earlier")))
     stats.shuffle(seed=0).select([0, 2]).filter(lambda row: True).save_to_disk(tmp_path)
     again = datasets.load_from_disk(tmp_path)
     assert read_provenance(again) == ORIGIN and again.info.description.startswith("Mine.\n")
     assert read_provenance(datasets.concatenate_datasets([stats, score(dataset, EchoLM("other"))])) == {}
+
+
+@against_hub
+def test_a_hub_dataset_is_known_by_its_name(hub):
+    plain = io.BytesIO()
+    pq.write_table(pa.table({"text": ["a", "b"]}), plain)
+    HfApi().upload_file(
+        path_or_fileobj=plain.getvalue(),
+        path_in_repo="test.parquet",
+        repo_id=HfApi().create_repo("me/TinyTales", repo_type="dataset").repo_id,
+        repo_type="dataset",
+    )
+    dataset = datasets.load_dataset("me/TinyTales", split="test").shuffle(seed=0).map(lambda row: row)
+    score(dataset, output="stats")
+    assert "source_datasets:\n- me/TinyTales" in Path("stats/README.md").read_text("utf-8")
+    assert as_source(dataset).provenance() == {"dataset": "me/TinyTales", "config": "default", "split": "test"}
+    local = datasets.load_dataset("parquet", data_files="stats/*.parquet", split="train")
+    assert "dataset" not in as_source(local).provenance()
 
 
 def test_a_large_result_is_mapped_from_disk(monkeypatch):
@@ -161,6 +216,23 @@ bytespan_hf.cli.main()
     assert lm.scored == len("".join(TEXTS).encode()) - done.bytes
     assert run_cli(*command, str(unbroken)).code == 0
     assert contents(killed) == contents(unbroken)
+
+
+@pytest.mark.parametrize("name", ["train-000000.parquet", "train-000009.parquet", "UNFINISHED.json"])
+def test_nothing_that_a_killed_run_was_writing_outlives_the_next(tmp_path, monkeypatch, name):
+    monkeypatch.setattr("bytespan_hf.lm.shards._SHARD_BYTES", 2000)
+    with pytest.raises(KeyboardInterrupt):
+        score(TEXTS, interrupt_after(2500), output=tmp_path)
+    for _ in ("unfinished", "finished"):
+        # As after a kill: a shard that was just renamed, one of a run with smaller shards, or the marker.
+        with atomic_file(tmp_path / "probe") as file:
+            workspace = file.parents[1].with_name(file.parents[1].name.replace("probe", name))
+            file.touch()
+        (tmp_path / "probe").unlink()
+        (workspace / "new").mkdir(parents=True)
+        (workspace / "new" / name).write_bytes(b"PAR1")
+        score(TEXTS, output=tmp_path)
+        assert not list(tmp_path.glob(".*"))
 
 
 @pytest.mark.parametrize("seed", range(6))

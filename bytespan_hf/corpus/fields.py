@@ -195,7 +195,7 @@ def find_fields(
     # Ids and roles may outweigh a short chat, so against a known shape only prose counts.
     ours, others = (
         (sum(survey.prose[field] for field in fields), sum(survey.size[field] for field in fields))
-        for fields in (read, unread)
+        for fields in (read, [field for field in unread if not _LABEL.fullmatch(fold(field[-1]))])
     )
     if not (wanted or column) and (others[0] > ours[1] or (guessed and not ours[0] and others > ours)):
         raise NoTextError(

@@ -9,7 +9,7 @@ from .provenance import read_provenance
 
 def stored_origin(record: dict[str, Any]) -> dict[str, Any]:
     origin = {key: value for key, value in record.items() if key not in ("format_version", "signals", "reading")}
-    return origin | ({"reading_for_scoring": record["reading"]} if "reading" in record else {})
+    return ({"reading_for_scoring": record["reading"]} if "reading" in record else {}) | origin
 
 
 def origin_of(dataset: Any) -> dict[str, Any]:

@@ -35,7 +35,7 @@ class Source(ABC):
     repeatable: bool = True
     # For progress bars, where it is known without reading.
     num_rows: int | None = None
-    # Likewise: the size of the files, or about that of the text. The `input_bytes` of one pass add up to it.
+    # Likewise: the size of the files, or about that of the text. The `input_bytes` of one pass add up to about that.
     total_bytes: int | None = None
 
     @abstractmethod

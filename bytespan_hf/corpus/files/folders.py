@@ -21,11 +21,12 @@ from .streams import inner_suffix
 PathLike = str | os.PathLike[str]
 _LITTER = re.compile(r"\..*|~\$.*|__MACOSX|__pycache__|_SUCCESS|_(common_)?metadata|Thumbs\.db|desktop\.ini", re.I)
 # Beside data, these describe it.
-ABOUT = re.compile(
+_ABOUT = re.compile(
     r"(README|LICEN[CS]E|NOTICE|CITATION|CHANGELOG)(\.(md|txt|rst|cff|bib))?|requirements\.txt"
     r"|(dataset_infos?|manifest)\.json",
     re.I,
 )
+CONFIGURATION = re.compile(r"(package(-lock)?|npm-shrinkwrap|composer|deno|(.*[.-]|[tj]s)?config(\..*)?)\.json", re.I)
 # What we save beside a record.
 _OUTPUT = re.compile(r"(bytespan|tokenizer(_config)?|special_tokens_map|(generation_)?config)\.json|model\.safetensors")
 _CARD_KEYS = {"configs", "dataset_info", "task_categories", "size_categories", "pretty_name", "license"}
@@ -37,6 +38,11 @@ OTHER_SPLITS, NOT_DATA = "files outside the split", "files beside the data"
 def is_litter(name: str) -> bool:
     """Hidden files, and what operating systems and tools leave behind."""
     return _LITTER.fullmatch(name) is not None
+
+
+def describes(entry: Entry) -> bool:
+    """Whether a file is about the others, and so no sign that a folder holds data."""
+    return bool(_ABOUT.fullmatch(entry.base_name) or CONFIGURATION.fullmatch(entry.base_name))
 
 
 def unfinished(folder: str) -> ByteSpanError:
@@ -138,11 +144,11 @@ class Finder:
         if not configs and not data and config_name is None and (split is None or scored_splits(files, split)):
             return files
         if not configs:
-            files = self.keep(files, data or (file for file in files if not ABOUT.fullmatch(file.base_name)), NOT_DATA)
+            files = self.keep(files, data or (file for file in files if not describes(file)), NOT_DATA)
             if scored_splits(files, split) and config_name is None:
                 return files
         identities = repository_files(folder, files, configs, config_name, split)
-        files = self.keep(files, (f for f in files if not ABOUT.fullmatch(f.base_name)), NOT_DATA)
+        files = self.keep(files, (f for f in files if not describes(f)), NOT_DATA)
         return self.keep(files, (file for file in files if file.identity in identities), OTHER_SPLITS)
 
     def _all_files(self, folder: Entry, root: str) -> list[Entry]:
@@ -168,7 +174,7 @@ def _read_card(folder: Entry, children: dict[str, Entry]) -> dict[str, Any] | No
 
 def _data_files(files: Sequence[Entry]) -> list[Entry]:
     """The data of a folder with a card. None if most of it is something else, as in a handbook with a licence."""
-    files = [file for file in files if not ABOUT.fullmatch(file.base_name)]
+    files = [file for file in files if not describes(file)]
     formats = [SUFFIXES.get(inner_suffix(file.path)) or ARCHIVE_NAME.fullmatch(file.base_name) for file in files]
     # Beside Parquet or Arrow, a repository's other files are notes and results.
     columnar = [file for file, format in zip(files, formats, strict=True) if format in COLUMNAR]

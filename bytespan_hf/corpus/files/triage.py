@@ -1,6 +1,5 @@
 """What to do with each of the files that were found, and not named: read it, read it as text, or leave it out."""
 
-import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,19 +11,13 @@ from ..fields import NoTextError
 from .data_file import DataFile, Options
 from .decoding import BinaryError, DecodingError
 from .entries import Entry
-from .folders import ABOUT, NOT_DATA, Finder
+from .folders import CONFIGURATION, NOT_DATA, Finder, describes
 from .formats import COLUMNAR, SUFFIXES
 from .streams import inner_suffix
-
-_CONFIGURATION = re.compile(r"(package(-lock)?|npm-shrinkwrap|composer|deno|(.*[.-]|[tj]s)?config(\..*)?)\.json", re.I)
 
 
 def _size(entries: Iterable[Entry]) -> int:
     return sum(entry.size or 0 for entry in entries)
-
-
-def _describes(entry: Entry) -> bool:
-    return bool(ABOUT.fullmatch(entry.base_name) or _CONFIGURATION.fullmatch(entry.base_name))
 
 
 def _is_named_as_data(entry: Entry) -> bool:
@@ -51,15 +44,15 @@ def open_found(entries: Sequence[Entry], options: Options, finder: Finder, *, in
 
     records = [file.entry for file in files if file.format != "text"]
     records += [entry for entry, _ in failed if _is_named_as_data(entry)]
-    records = [entry for entry in records if not _describes(entry)]
-    others = [file.entry for file in files if file.format == "text" and not _describes(file.entry)]
+    records = [entry for entry in records if not describes(entry)]
+    others = [file.entry for file in files if file.format == "text" and not describes(file.entry)]
     # A few large .json files among many others are a project's fixtures.
     tables = [entry for entry in records if inner_suffix(entry.base_name) != ".json" or len(records) > len(others)]
     is_data = _size(tables) > _size(others)
 
     kept = []
     for file in files:
-        if is_data and in_folder and _describes(file.entry):
+        if is_data and in_folder and describes(file.entry):
             finder.leave_out(NOT_DATA, file.entry)
         elif is_data or file.format == "text":
             kept.append(file.with_columns())
@@ -70,7 +63,7 @@ def open_found(entries: Sequence[Entry], options: Options, finder: Finder, *, in
         DataFile(records[0], options).with_columns()
 
     for entry, error in failed:
-        if is_data and (_is_named_as_data(entry) or type(error) is ByteSpanError) and not _describes(entry):
+        if is_data and (_is_named_as_data(entry) or type(error) is ByteSpanError) and not describes(entry):
             raise error
         finder.leave_out(_reason(error), entry)
     if lost := [(entry, error) for entry, error in failed if not isinstance(error, BinaryError)]:
@@ -85,7 +78,7 @@ def open_found(entries: Sequence[Entry], options: Options, finder: Finder, *, in
 
 
 def _as_records_or_text(file: DataFile, options: Options, finder: Finder) -> DataFile:
-    if not _CONFIGURATION.fullmatch(file.entry.base_name):
+    if not CONFIGURATION.fullmatch(file.entry.base_name):
         try:
             file.with_columns()
         except ByteSpanError as error:
