@@ -198,12 +198,15 @@ def test_the_summary_and_the_card_give_the_account_and_output_is_not_read_back(r
     for line in (
         "Read 8 files, 7 of them as plain text. Text field: messages.content. Unread field: id.",
         "Left out, binary files: 2 (logo.png, manual.pdf)",
-        "Left out, excluded files and folders: 2 (docs, tests)",
+        "Left out, excluded files and folders: 2",
         "Damaged characters replaced by U+FFFD: 3",
     ):
         assert line in first.out.splitlines()
     card = Path("out/README.md").read_text("utf-8")
-    assert all(row in card for row in ("| reading: files | 8 |", "| reading: fields | `messages.content` |", "binary files | 2 |"))
+    assert all(
+        row in card
+        for row in ("| reading: files | 8 |", "| reading: fields | `messages.content` |", "binary files | 2 |")
+    )
     expected = Path("out/tokenizer.json").read_bytes()
     for output in ("out", "other"):
         assert "Read 8 files" in run_cli("train", ".", "-o", output, *options).out

@@ -143,8 +143,8 @@ def test_origin_survives_what_users_do_to_a_dataset(dataset, tmp_path):
     dataset = dataset.remove_columns("meta")
     dataset.info.description = "Mine."
     stats = score(score(dataset, EchoLM("earlier")))
-    stats.shuffle(seed=0).select([0, 2]).filter(lambda row: True).save_to_disk(tmp_path)
-    again = datasets.load_from_disk(tmp_path)
+    stats.shuffle(seed=0).select([0, 2]).filter(lambda row: True).save_to_disk(str(tmp_path))
+    again = datasets.load_from_disk(str(tmp_path))
     assert read_provenance(again) == ORIGIN and again.info.description.startswith("Mine.\n")
     assert read_provenance(datasets.concatenate_datasets([stats, score(dataset, EchoLM("other"))])) == {}
 

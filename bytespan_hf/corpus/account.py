@@ -36,15 +36,11 @@ def add_accounts(*accounts: Mapping[str, Any]) -> dict[str, Any]:
     return total
 
 
-def left_out(reason: str, name: str) -> dict[str, Any]:
-    return {"left_out": {reason: 1}, "examples": {reason: [name]}}
-
-
 def describe_account(provenance: Mapping[str, Any]) -> list[str]:
     """The lines that a command prints.
 
-    >>> describe_account({"reading": {"files": 2, "fields": ["body"]} | left_out("binary files", "logo.png")})
-    ['Read 2 files. Text field: body.', 'Left out, binary files: 1 (logo.png)']
+    >>> describe_account({"reading": {"files": 2, "fields": ["body"], "left_out": {"binary files": 1}}})
+    ['Read 2 files. Text field: body.', 'Left out, binary files: 1']
     """
     account = provenance.get("reading", {})
     files, plain = account.get("files", 0), account.get("plain_files", 0)

@@ -171,7 +171,7 @@ def find_fields(
     flat = [name for name in names if (name,) in found and name not in survey.nested]
     if schema is None:
         flat = [name for name in flat if survey.size[name,]] or flat
-    flat = [name for name in flat if not _LABEL.fullmatch(fold(name)) or len(names) == 1]
+    flat = [name for name in flat if not _LABEL.fullmatch(fold(name)) or list(map(fold, names)) == ["url"]]
     chosen = wanted or ([column] if column else shapes or flat)
     if not wanted and not column and not shapes and len(flat) != 1:
         has = f"These fields could be the text: {choices}" if found else f"It has: {list_names(names)}"

@@ -23,6 +23,8 @@ from .source import TABLE_BYTES, Rows, Source
 def as_source(data: Any, text_column: TextColumn = None, errors: str = "strict") -> Source:
     """Wrap a dataset of any kind, a frame, an Arrow table, or strings or rows, singly or in batches."""
     if isinstance(data, Source):
+        if text_column:
+            warnings.warn("text_column has no effect on files that are open. Give it to read_files().", stacklevel=3)
         return data
     wanted, data = named_fields(text_column), unframed(data)
     if isinstance(data, pa.Table):

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import pyarrow as pa
@@ -27,7 +28,7 @@ def in_batches(records: Iterable[Record], limit: int = TABLE_BYTES) -> Iterator[
     for record in records:
         batch.append(record)
         for value in record[1].values():
-            size += len(value) if isinstance(value, str) else _size(value)
+            size += len(value) if isinstance(value, str) else 8 if isinstance(value, (int, float)) else _size(value)
         if size >= limit or len(batch) == _MAX_ROWS:
             yield batch
             batch, size = [], 0
@@ -131,6 +132,9 @@ def _text_array(batch: list[Record], text: TextFields, damage: Damage, where: Wh
     """The documents, and the places of those that are to be left out."""
     label = text.column or ", ".join(map(".".join, text.paths))
     values = _values(batch, text.column) if text.column else [None] * len(batch)
+    if all(isinstance(value, str) and len(value) < TABLE_BYTES // 4 for value in values):
+        with suppress(UnicodeError):
+            return pa.array(values, pa.string()), []
     encoded: list[bytes | None] = []
     skipped = []
     for value, (line, fields) in zip(values, batch, strict=True):

@@ -10,7 +10,7 @@ from typing import Any
 from ...cards.readme import README, Card, is_edited
 from ...cards.record import RECORD_FILE
 from ...core.errors import ByteSpanError
-from ..account import add_accounts, left_out
+from ..account import add_accounts
 from ..provenance import UNFINISHED
 from .archives import ARCHIVE_NAME, Archives, Member
 from .entries import Entry, display_name
@@ -61,8 +61,9 @@ class Finder:
         globs = [glob.replace(os.sep, "/").removeprefix("./").rstrip("/") for glob in exclude if isinstance(glob, str)]
         self._globs = [*globs, *(glob.replace("**/", "") for glob in globs if "**/" in glob)]
 
-    def leave_out(self, reason: str, entry: Entry) -> None:
-        self.account = add_accounts(self.account, left_out(reason, entry.base_name))
+    def leave_out(self, reason: str, entry: Entry | None = None) -> None:
+        examples = {"examples": {reason: [entry.base_name]}} if entry else {}
+        self.account = add_accounts(self.account, {"left_out": {reason: 1}} | examples)
 
     def keep(self, files: Iterable[Entry], wanted: Iterable[Entry], reason: str) -> list[Entry]:
         paths = {file.path for file in wanted}
@@ -88,10 +89,11 @@ class Finder:
         """The entries that nothing in their paths rules out."""
         for entry in entries:
             below = entry.path.removeprefix(root + "/") if not entry.is_local else entry.base_name
+            # The account is published with a tokenizer, so these two go unnamed.
             if any(map(is_litter, below.split("/"))):
-                self.leave_out("hidden files and folders", entry)
+                self.leave_out("hidden files and folders")
             elif self.is_excluded(entry, root):
-                self.leave_out("excluded files and folders", entry)
+                self.leave_out("excluded files and folders")
             # A pipe would wait for ever.
             elif entry.size is None and not entry.is_folder:
                 self.leave_out("broken links and special files" if entry.is_local else "links in archives", entry)

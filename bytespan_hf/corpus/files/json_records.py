@@ -102,8 +102,11 @@ def read_json(stream: TextIO, name: str, fields: Sequence[str], damage: Damage) 
             try:
                 line, value = scanner.line(), scanner.value()
                 alone = first and isinstance(value, dict) and not scanner.next_character()
-                for item in _unwrap(value, fields) if alone else value if character == "[" else [value]:
-                    yield _record(item, name, line, text_column)
+                if character == "{" and not alone:
+                    yield line, value
+                else:
+                    items = _unwrap(value, fields) if alone else value if character == "[" else [value]
+                    yield from (_record(item, name, line, text_column) for item in items)
             except _RecordError:
                 if damage.strict:
                     raise

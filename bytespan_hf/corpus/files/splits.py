@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Collection, Sequence
 from contextlib import suppress
+from itertools import product
 from typing import Any
 
 import pyarrow as pa
@@ -71,7 +72,7 @@ def repository_files(
         splits = {name: found for name, found in splits.items() if found}
         if split is not None and split not in splits:
             word = glob.escape(split)
-            own = matching([f"**/{start}{word}{end}" for start in ("", "*[-._ ]") for end in ("[-._ 0-9]*", "/**")])
+            own = matching(list(map("".join, product(("", "**/"), ("", "*[-._ ]"), [word], ("[-._ 0-9]*", "/**")))))
             splits |= {split: own} if own else {}
         # Or "corpus.jsonl" beside "test.jsonl" would leave the test split as the only one.
         if "train" not in splits and (rest := matching(["**"]).difference(*splits.values())):
