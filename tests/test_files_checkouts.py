@@ -5,7 +5,10 @@ import io
 import json
 import os
 import tarfile
+import threading
 import zipfile
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import fsspec
@@ -19,10 +22,12 @@ from sample_files import (
     documents,
     in_tmp_path,  # noqa: F401
     refusal,
+    texts_of,
     write,
 )
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, read_files
+from bytespan_hf.cards.markdown import cell
 from bytespan_hf.corpus.files import archives
 
 pytestmark = pytest.mark.filterwarnings("ignore:Files that cannot be read")
@@ -188,6 +193,23 @@ def test_addresses():
     assert "No file matches" in refusal(f"{root}/*.csv")
     message = refusal("unheard-of://me:hunter2@place/a.txt?signature=hunter2")
     assert "unheard-of://place/a.txt" in message and "hunter2" not in message
+
+
+def test_a_folder_on_a_web_server():
+    pytest.importorskip("aiohttp")
+    as_folder({"a.jsonl": '"a"', "deep/b.txt": "b"})
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=os.getcwd())) as server:
+        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+        try:
+            source = read_files(f"http://127.0.0.1:{server.server_port}/project/")
+            assert (texts_of(source), source.total_bytes) == (["a", "b"], 4)
+        finally:
+            server.shutdown()
+
+
+def test_a_card_says_how_many_more_files_there_are():
+    names = read_files(as_folder({f"{number}.txt": "a" for number in range(50)})).provenance()["files"]
+    assert cell(names).endswith("`and 31 more`")
 
 
 @pytest.mark.filterwarnings("ignore:The vocabulary has")

@@ -91,15 +91,19 @@ class RemoteEntry(Entry):
     inner: str = ""
 
     def _found(self, info: dict[str, Any]) -> "RemoteEntry":
-        address = self.system.unstrip_protocol(info["name"])
-        return RemoteEntry(address, info.get("size") or 0, info["type"] == "directory", self.system, info["name"])
+        # A web server lists no sizes, and calls a folder's index a file.
+        name, is_folder = info["name"], info["type"] == "directory" or info["name"].endswith("/")
+        with self.reporting():
+            size = self.system.size(name) if info.get("size") is None and not is_folder else info.get("size")
+        return RemoteEntry(self.system.unstrip_protocol(name), size or 0, is_folder, self.system, name)
 
     def children(self) -> list[Entry]:
         with self.reporting():
             found = sorted(self.system.ls(self.inner, detail=True), key=lambda info: info["name"])
         # An object store may list a folder as a child of itself, and a web page links to anything.
         inside = posixpath.join(self.inner, "")
-        return [self._found(info) for info in found if info["name"].startswith(inside) and info["name"] != inside]
+        below = [info for info in found if info["name"].startswith(inside) and info["name"] != inside]
+        return [self._found(info) for info in below if not info["name"].startswith(inside + "?")]
 
     def open(self) -> AbstractContextManager[IO[bytes]]:
         with self.reporting():

@@ -139,7 +139,7 @@ class FileSource(Source):
         origins = [stored_origin(file.provenance()) for file in self._files] or [{}]
         # What is said of the whole must be true of every file.
         shared = {key: value for key, value in origins[0].items() if all(other.get(key) == value for other in origins)}
-        names = self._names if len(self._names) <= 20 else [*self._names[:20], f"and {len(self._names) - 20:,} more"]
+        names = self._names if len(self._names) <= 20 else [*self._names[:19], f"and {len(self._names) - 19:,} more"]
         own = {} if "dataset" in shared else {"files": names} | ({"split": self._split} if self._split else {})
         return own | shared | {"reading": add_accounts(self._account, self.damage.account)}
 
