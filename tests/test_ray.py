@@ -149,7 +149,7 @@ def test_scoring_into_a_folder_reads_first_and_in_order(ray, lm, tmp_path):
 
 
 def test_actors_take_only_the_cores_that_are_free(ray, lm):
-    from bytespan_hf.lm.cluster import pooled
+    from bytespan_hf.lm.cluster import _placement, pooled
 
     @ray.remote(num_cpus=1)
     class Neighbour:
@@ -160,6 +160,8 @@ def test_actors_take_only_the_cores_that_are_free(ray, lm):
         ray.get((neighbour := Neighbour.remote()).started.remote())
         while ray.available_resources().get("CPU") != 1:
             time.sleep(0.1)
+        # Checked first, since no alarm can end the wait for an actor that never starts.
+        assert _placement(lm) == (1, {"num_cpus": 1})
         with pooled(lm) as pool:
             for _ in range(pool.concurrent_calls(1)):
                 np.testing.assert_array_equal(pool.score("a café"), lm.score("a café"))
