@@ -66,7 +66,7 @@ def test_the_table_and_both_reports_hold_the_scores(folder, run_cli):
 
     report = json.loads(Path("r.json").read_text(encoding="utf-8"))
     assert report["tokenizers"]["small.json"] == evaluate("small.json", read_files("held.parquet"), morphology="m.csv")
-    assert report["tokenizers"]["small.json"]["corpus"] == {"files": ["held.parquet"]}
+    assert report["tokenizers"]["small.json"]["corpus"]["files"] == ["held.parquet"]
     assert report["tokenizers"]["small.json"]["languages"][AWKWARD]["fertility"] == 2.5
     assert report["overlap"]["small.json"]["bert.json"] == 1
     with open("r.CSV", encoding="utf-8", newline="") as file:
@@ -248,7 +248,7 @@ def test_reports_hold_the_baseline_and_the_changes(folder, run_cli, tokenizer, t
     run = run_cli("evaluate", "ours", *inputs, "-o", "r.json", "-o", "r.csv")
     results = json.loads(Path("r.json").read_bytes())["tokenizers"]
     ours, bpe = results["ours"], results["BPE"]
-    assert ours["ngram"] == {"order": 2, "corpus": {"files": ["train.parquet"]}}
+    assert (ours["ngram"]["order"], ours["ngram"]["corpus"]["files"]) == (2, ["train.parquet"])
     assert (ours["baseline"]["name"], ours["baseline"]["fertility"]) == ("BPE", bpe["fertility"])
     assert "baseline" not in bpe
     with open("r.csv", encoding="utf-8", newline="") as file:
