@@ -29,6 +29,7 @@ from sample_files import (
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, read_files
 from bytespan_hf.cards.markdown import cell
 from bytespan_hf.corpus.files import archives
+from bytespan_hf.spans.counts import add_counts
 
 pytestmark = pytest.mark.filterwarnings("ignore:Files that cannot be read")
 
@@ -241,3 +242,11 @@ def test_a_corpus_is_not_passed_over_for_counts_beside_it():
     as_folder({"a.counts": "counts", "book.txt": "word " * 300_000})
     with pytest.raises(ByteSpanError, match=r"--exclude '\*\.counts'"):
         ByteSpanTrainer().count_files("project")
+
+
+def test_the_accounts_of_shards_add_up():
+    trainer = ByteSpanTrainer(threshold=1.0, show_progress=False)
+    shards = [trainer.count_files(as_folder(TEXT | OTHERS, name)) for name in "abc"]
+    reading = add_counts(shards).provenance["reading"]
+    assert (reading["files"], reading["left_out"]) == (24, {reason: 3 * count for reason, count in LEFT_OUT.items()})
+    assert (shards[0] + shards[1] + shards[2]).provenance["reading"] == reading

@@ -175,8 +175,7 @@ def test_a_model_that_was_put_on_the_cpu_asks_for_no_gpu(ray, monkeypatch):
     monkeypatch.setattr(ray, "available_resources", lambda: {"CPU": 5, "GPU": 3})
     lm = load_lm(STORED_CHECKPOINT)
     assert _placement(lm) == (3, {"num_cpus": 0, "num_gpus": 1})
-    lm.requested_device = "cpu"
-    assert _placement(lm) == (5, {"num_cpus": 1})
+    assert _placement(load_lm(STORED_CHECKPOINT, device="cpu")) == (5, {"num_cpus": 1})
 
 
 def test_nested_and_damaged_text_is_read_and_counted_as_in_one_process(ray, cluster, lm, tmp_path):

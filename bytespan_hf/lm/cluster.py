@@ -30,7 +30,7 @@ def _placement(lm: ByteLM) -> tuple[int, dict[str, int]]:
 
 
 def _may_use_gpu(lm: ByteLM) -> bool:
-    return isinstance(lm, TransformerLM) and not str(getattr(lm, "requested_device", None)).startswith("cpu")
+    return isinstance(lm, TransformerLM) and not str(lm.requested_device).startswith("cpu")
 
 
 def _share(lm: ByteLM) -> list[Any]:

@@ -25,7 +25,7 @@ class Scored(Source):
     repeatable = False
 
     def __init__(self, source: Source, columns: list[str], lm: ByteLM, signal: str, threads: int) -> None:
-        self.columns, self.num_rows = [*columns, signal], source.num_rows
+        self.columns, self.num_rows, self.total_bytes = [*columns, signal], source.num_rows, source.total_bytes
         self._source, self._lm, self._signal, self._threads = source, lm, signal, threads
 
     def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:

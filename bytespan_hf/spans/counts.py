@@ -14,6 +14,7 @@ from ..core.errors import ByteSpanError
 from ..core.limits import MAX_GROUPS, MAX_PRETOKEN_BYTES
 from ..core.output import atomic_file
 from ..core.storage import damaged, load_arrays, save_arrays
+from ..corpus.account import add_accounts
 from ..tokenizer.pipeline import Pipeline
 from .budget import DEFAULT_BUDGET, MIN_BUDGET, Tally, sample_for
 from .entries import BELOW_GROUP, LEVEL_SHIFT, NO_CUTS, Entries
@@ -172,7 +173,8 @@ def add_counts(parts: Iterable[SpanCounts]) -> SpanCounts:
     first = next(parts)
     with Tally(first.memory_budget) as tally:
         labels = GroupNumbers()
-        total = replace(first, documents=0, bytes=0, skipped=0)
+        origin = {key: value for key, value in first.provenance.items() if key != "reading"}
+        total = replace(first, documents=0, bytes=0, skipped=0, provenance=origin)
         part: SpanCounts | None = first
         is_mixed = False
         while part is not None:
@@ -215,6 +217,8 @@ def _add_facts(total: SpanCounts, part: SpanCounts) -> SpanCounts:
         raise ByteSpanError(f"These counts cannot be added: one has {name}={ours!r}, another {theirs!r}. {fix}.")
     same_percentile = total.settings.threshold_percentile == part.settings.threshold_percentile
     provenance = {key: value for key, value in total.provenance.items() if part.provenance.get(key) == value}
+    if reading := add_accounts(total.provenance.get("reading", {}), part.provenance.get("reading", {})):
+        provenance["reading"] = reading
     settings = replace(
         total.settings,
         threshold_percentile=total.settings.threshold_percentile if same_percentile else None,

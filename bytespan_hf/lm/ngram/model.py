@@ -16,6 +16,7 @@ from ...core.parallel import run_all, slices, thread_count
 from ...core.progress import Progress
 from ...core.storage import damaged, load_arrays, save_arrays
 from ...corpus.columns import require_text
+from ...corpus.fields import TextColumn
 from ...corpus.inputs import as_source
 from ..base import ByteLM, check_signals
 from .counting import count_ngrams
@@ -62,7 +63,8 @@ class NgramLM(ByteLM):
         *,
         order: int = DEFAULT_ORDER,
         max_bytes: int = DEFAULT_MAX_BYTES,
-        text_column: str | None = None,
+        text_column: TextColumn = None,
+        errors: str = "strict",
         show_progress: bool = True,
         num_threads: int | None = None,
     ) -> "NgramLM":
@@ -74,7 +76,7 @@ class NgramLM(ByteLM):
         order = check_integer("order", order, 1, MAX_NGRAM_ORDER)
         max_bytes = check_integer("max_bytes", max_bytes, PIECE_BYTES, 1_000_000_000)
         source, threads, progress = (
-            as_source(texts, text_column),
+            as_source(texts, text_column, errors),
             thread_count(num_threads),
             Progress.shown(show_progress),
         )

@@ -13,6 +13,7 @@ import numpy as np
 from ...cards import write_model_card
 from ...core.errors import ByteSpanError, check_integer, require_extra
 from ...core.output import atomic_folder, check_writable
+from ...corpus.fields import TextColumn
 from ...corpus.inputs import as_source
 from ..base import ByteLM, check_signals
 from .byte_tokenizer import byte_ids, byte_tokenizer, save_tokenizer
@@ -60,6 +61,8 @@ class TransformerLM(ByteLM):
     ) -> None:
         dtype = choose_dtype(dtype)
         self.batch_size = None if batch_size is None else check_integer("batch_size", batch_size, 1)
+        # A cluster must tell "cpu" by choice from "cpu" for want of a GPU here.
+        self.requested_device = device
         self._ids = byte_ids(tokenizer)
         self._record = read_run_record(model.config)
         self.context, self.stride = self._window(model.config, context, stride)
@@ -76,7 +79,8 @@ class TransformerLM(ByteLM):
         *,
         preset: str = "small",
         output: str | os.PathLike[str] | None = None,
-        text_column: str | None = None,
+        text_column: TextColumn = None,
+        errors: str = "strict",
         show_progress: bool = True,
         num_threads: int | None = None,
         **settings: Any,
@@ -98,7 +102,7 @@ class TransformerLM(ByteLM):
         if output is not None:
             check_writable(output, folder=True)
         folder = None if output is None else Path(output).expanduser()
-        source = as_source(texts, text_column)
+        source = as_source(texts, text_column, errors)
 
         from .training import new_accelerator, train
 
@@ -106,6 +110,7 @@ class TransformerLM(ByteLM):
         with torch_threads(num_threads):
             model = train(accelerator, source, preset, chosen, folder, show_progress)
             lm = cls(model, byte_tokenizer(chosen.context), device=str(model.device))
+            lm.requested_device = None
         if folder is not None and accelerator.is_main_process:
             lm.save_pretrained(folder)
         accelerator.wait_for_everyone()

@@ -106,7 +106,9 @@ def train(
         # The authors' model has 1e-5. A run that is resumed keeps what it started with.
         model = new_model(settings, stored_norm_epsilon(output) or (1e-5 if preset == "paper" else 1e-6))
         data = {
-            key: value for key, value in source.provenance().items() if key in ("dataset", "config", "split", "files")
+            key: value
+            for key, value in source.provenance().items()
+            if key in ("dataset", "config", "split", "files", "reading")
         }
         data |= {"documents": examples.documents, "bytes": examples.bytes, "empty_rows": examples.skipped}
         model.config.bytespan = new_run_record(preset, settings, data, examples.digest)
