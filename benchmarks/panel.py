@@ -57,9 +57,8 @@ def main():
     for label, kinds in (("All", (False, True)), ("Blind", (True,))):
         for prefix in ("", "##"):
             if chosen := [each[prefix] for each, is_blind in ratios if is_blind in kinds]:
-                print(
-                    f"{label}, prefix {prefix!r}: geometric mean {geometric_mean(chosen) - 1:+.2%}, worst {max(chosen) - 1:+.2%}"
-                )
+                mean, worst = geometric_mean(chosen) - 1, max(chosen) - 1
+                print(f"{label}, prefix {prefix!r}: geometric mean {mean:+.2%}, worst {worst:+.2%}")
 
 
 if __name__ == "__main__":

@@ -37,6 +37,13 @@ INHERITED = ("pre_tokenizer", "max_digits", "normalizer")
 _INSTEAD = {"post_processor": "template", "pattern": "pre_tokenizer", "prefix": "continuing_subword_prefix"}
 
 
+class _UsualPrefix(str):
+    """The default, which `superwords` can tell from a prefix that was asked for."""
+
+
+_USUAL_PREFIX = _UsualPrefix("##")
+
+
 class UnknownSettingError(ByteSpanError, AttributeError, TypeError):
     """A name that the trainer does not have, as an attribute or an argument."""
 
@@ -52,7 +59,7 @@ class TrainerSettings:
     special_tokens: Sequence[str | AddedToken] | None = None
     limit_alphabet: None = None
     initial_alphabet: Sequence[str] | None = None
-    continuing_subword_prefix: str | None = "##"
+    continuing_subword_prefix: str | None = _USUAL_PREFIX
     end_of_word_suffix: None = None
     max_token_length: int | None = None
     _: KW_ONLY
@@ -67,6 +74,7 @@ class TrainerSettings:
     balance_by: str | None = None
     pre_tokenizer: str | Regex | PreTokenizer | None = None
     max_digits: int | None = None
+    superwords: bool = False
     normalizer: str | Normalizer | None = None
     template: str | Sequence[str] | None = None
     trim_offsets: bool = False
@@ -140,6 +148,13 @@ class TrainerSettings:
         if self.max_digits is not None:
             check_integer("max_digits", self.max_digits, 1, MAX_PRETOKEN_CHARACTERS)
         pipeline = self._pipeline()
+        if pipeline.superwords and pipeline.continuing_subword_prefix:
+            raise ByteSpanError(
+                "superwords=True works with no prefix, since a token may start anywhere in a run of words. "
+                "Leave out continuing_subword_prefix."
+            )
+        if pipeline.superwords and pipeline.pre_tokenizer != "words":
+            raise ByteSpanError('superwords=True joins the pre-tokens of "words". Leave out pre_tokenizer.')
         for token in self._special_tokens():
             check_special_token(token, pipeline)
         self._post_processor()
@@ -158,7 +173,8 @@ class TrainerSettings:
 
     @property
     def _prefix(self) -> str:
-        return self.continuing_subword_prefix or ""
+        is_implied = self.superwords and isinstance(self.continuing_subword_prefix, _UsualPrefix)
+        return "" if is_implied else str(self.continuing_subword_prefix or "")
 
     @property
     def _progress(self) -> Progress:
@@ -182,11 +198,12 @@ class TrainerSettings:
         return roles | ({"additional_special_tokens": others} if others else {})
 
     def _pipeline(self) -> Pipeline:
-        usual = "words" if self.method == "pruning" else "gpt2"
+        usual = "words" if self.method == "pruning" or self.superwords else "gpt2"
         return Pipeline(
             normalizer=describe_normalizer(self.normalizer),
             pre_tokenizer=usual if self.pre_tokenizer is None else describe_pre_tokenizer(self.pre_tokenizer),
             max_digits=None if self.max_digits is None else int(self.max_digits),
+            superwords=bool(self.superwords),
             add_prefix_space=bool(self.add_prefix_space),
             continuing_subword_prefix=self._prefix,
             special_tokens=tuple(sorted(map(str, self._special_tokens()))),
@@ -226,6 +243,7 @@ class TrainerSettings:
             size=self.vocab_size - len(fixed),
             base=base,
             has_prefix=bool(self._prefix),
+            superwords=bool(self.superwords),
             min_frequency=unset_frequency if self.min_frequency is None else max(int(self.min_frequency), 1),
             max_length=min(int(self.max_token_length or MAX_PRETOKEN_BYTES), MAX_PRETOKEN_BYTES),
             seeds=max(0, int(self.seed_fraction * self.vocab_size) - len(fixed)),
@@ -240,7 +258,7 @@ class TrainerSettings:
         """The settings as JSON values, for the tokenizer's card."""
         record = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in _INCIDENTAL}
         record |= {"constraint": self._constraint, "initial_alphabet": sorted(self._characters())}
-        record |= {name: getattr(pipeline, name) for name in INHERITED}
+        record |= {name: getattr(pipeline, name) for name in (*INHERITED, "continuing_subword_prefix")}
         record |= {"special_tokens": [str(token) for token in self._special_tokens()]}
         record |= {role: str(token) for role, token in self._given_roles().items()}
         plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in record.items()}

@@ -70,6 +70,7 @@ class ByteSpanTrainer(TrainerSettings):
         pre_tokenizer: Where text is cut before the vocabulary sees it: "words", "gpt2", "cl100k", "o200k", "none", a
             `tokenizers.Regex`, or any pre-tokenizer that drops no text. Unset: "words" for "pruning", else "gpt2".
         max_digits: Cut numbers into groups of at most this many digits.
+        superwords: Tokens may hold several words, for about a quarter fewer tokens. It implies no prefix.
         normalizer: "nfc", "nfkc", or any normalizer of `tokenizers`. Decoding gives the normalized text.
         template: Special tokens around a text, as in "<s> $A </s>", or a pair of those for one text and for two.
         trim_offsets: Offsets leave out a token's leading space, which whole-word masking needs.

@@ -27,6 +27,7 @@ LONG = ["é" * 700, " " * 300 + "'" * 9 + "𝒜" * 200, "a <|endoftext|> b<|unk|
 TIKTOKEN = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?+\p{L}++|\p{N}{1,3}+| ?[^\s\p{L}\p{N}]++[\r\n]*+|\s++$|\s"
 STEPS = [pre.Digits(True), pre.Punctuation("merged_with_next"), pre.Split("é", "merged_with_previous")]
 KINDS = {
+    "superwords": {"superwords": True},
     **{name: {"pre_tokenizer": name} for name in PRESETS},
     "no prefix": {"continuing_subword_prefix": "", "max_digits": 3, "normalizer": "nfkc"},
     "half a character as prefix": {"continuing_subword_prefix": "Ã"},

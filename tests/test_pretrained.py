@@ -88,7 +88,8 @@ def test_later_changes_are_saved(tmp_path):
 def test_files_of_an_earlier_tokenizer_in_the_folder_have_no_effect(tmp_path):
     (tmp_path / "special_tokens_map.json").write_text('{"eos_token": "</s>"}')
     (tmp_path / "added_tokens.json").write_text('{"<old>": 260}')
-    wrapped().save_pretrained(tmp_path)
+    with pytest.warns(UserWarning, match="also holds"):
+        wrapped().save_pretrained(tmp_path)
     loaded = AutoTokenizer.from_pretrained(tmp_path)
     assert (loaded.eos_token, len(loaded)) == ("<eos>", 260)
 

@@ -13,7 +13,7 @@ from bytespan_hf import ByteSpanError, segment
 from bytespan_hf.spans.threshold import threshold_of
 from bytespan_hf.tokenizer.alphabet import spell
 from bytespan_hf.tokenizer.custom import describe_pre_tokenizer
-from bytespan_hf.tokenizer.patterns import PRESETS
+from bytespan_hf.tokenizer.patterns import PATTERNS
 from bytespan_hf.tokenizer.pretokens import PreTokenizer, count_pretokens
 
 BYTE_LEVEL = ByteLevel(add_prefix_space=False)
@@ -24,7 +24,7 @@ def test_the_alphabet_is_bytelevels():
     assert sorted(spell(bytes(range(256)))) == sorted(ByteLevel.alphabet())
 
 
-@pytest.mark.parametrize("pattern", [*PRESETS, pytest.param(CUSTOM, id="custom")])
+@pytest.mark.parametrize("pattern", [*PATTERNS, pytest.param(CUSTOM, id="custom")])
 @settings(max_examples=300)
 @given(
     text=awkward_texts,
@@ -36,13 +36,13 @@ def test_the_kernel_cuts_where_the_shipped_pretokenizer_does(pattern, text, pref
     assert PreTokenizer(prefix, pattern, max_digits).split(text.encode()) == expected
 
 
-@pytest.mark.parametrize("pattern", PRESETS)
+@pytest.mark.parametrize("pattern", PATTERNS)
 def test_the_kernel_agrees_on_every_short_sequence_of_classes(pattern):
     text = "0".join(map("".join, product("aA中\u0301\u200d1 \t\n'’/.s", repeat=4)))
     assert PreTokenizer("##", pattern).split(text.encode()) == plain.pretokens(text, "##", pattern)
 
 
-@pytest.mark.parametrize("pattern", PRESETS)
+@pytest.mark.parametrize("pattern", PATTERNS)
 def test_the_kernel_agrees_on_every_code_point(pattern):
     # In order, characters of one class form runs, so one that is misjudged moves a cut. The characters around the
     # first of each run then tell its class apart from the others.
@@ -74,6 +74,7 @@ def test_words_cuts_depend_only_on_the_two_characters_beside_them(text):
         ("gpt2", "It|'s| क|ि|त|ा|ब|ें,| 12345|\n|helloWorld|:|\n   | x|('|a|')| ❤️"),
         ("cl100k", "It|'s| क|ित|ाब|ें,| |123|45|\n|helloWorld|:\n|   | x|('|a|')| ❤️"),
         ("o200k", "It's| किताबें|,| |123|45|\n|hello|World|:\n|   | x|('|a|')| ❤️"),
+        ("superwords", "It's किताबें|,| 12345|\nhelloWorld|:\n    x('a|') ❤️"),
         ("none", "It's किताबें, 12345\nhelloWorld:\n    x('a') ❤️"),
     ],
 )
@@ -114,7 +115,7 @@ def test_ordinary_words_stay_whole():
     assert PreTokenizer("##").split("".join(words).encode()) == [word.encode() for word in words]
 
 
-@given(st.binary(max_size=300), st.sampled_from([*PRESETS, CUSTOM]))
+@given(st.binary(max_size=300), st.sampled_from([*PATTERNS, CUSTOM]))
 def test_broken_utf8_is_cut_without_loss(data, pattern):
     assert b"".join(PreTokenizer("##", pattern).split(data)) == data
 

@@ -23,6 +23,7 @@ _COUNTING: dict[str, tuple[Any, str]] = {
         "Default: words for pruning, else gpt2.",
     ),
     "max_digits": (int, "Cut numbers into groups of at most this many digits."),
+    "superwords": (bool, "Let a token hold several words, for the fewest tokens. It implies --no-prefix."),
     "template": (list[str], "Special tokens around a text, as in '<s> $A </s>'. Repeat it to give one for two texts."),
     "trim_offsets": (bool, "Offsets leave out a token's leading space."),
     "no_prefix": (bool, "Give each token one form, with no ## prefix. Best for a model that will be served."),

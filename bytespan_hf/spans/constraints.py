@@ -52,6 +52,14 @@ class Constraint:
         """Start a span at each pre-token, and join an opening space to the byte after it."""
         _open_pretokens(cuts, data, values, starts, ends, self.name == "global", np.float32(threshold or 0))
 
+    def open_words(
+        self, marks: np.ndarray, data: np.ndarray, values: np.ndarray, threshold: float | None, *, as_bars: bool
+    ) -> None:
+        """Treat the space before each word of a run as one that opens a pre-token, though it need not start a span."""
+        after_space = 1 + np.flatnonzero((data[:-1] == ord(" ")) & (data[1:] > ord(" ")))
+        bars = values[after_space] if self.name == "global" else np.float32(-np.inf)
+        marks[after_space] = bars if as_bars else ~(bars < np.float32(threshold or 0))
+
     def bars(self, values: np.ndarray) -> np.ndarray:
         """The same rule for every threshold at once: a byte joins when the threshold is above its bar."""
         bars = values.copy()

@@ -28,6 +28,8 @@ def entries_of(batch: Batch, tag_of_row: np.ndarray | None, settings: CountSetti
         batch = with_prefix_spaces(batch)
     data, values, rule = batch.data, batch.values, Constraint(settings.constraint, settings.margin)
     marks = rule.bars(values) if settings.incremental else rule.cuts(values, settings.threshold)
+    if settings.superwords:
+        rule.open_words(marks, data, values, settings.threshold, as_bars=settings.incremental)
     levels = np.empty(len(values) if settings.incremental else 0, np.uint16)
     stretch, edges, _ = cut_ranges(batch.starts, batch.ends, DOCUMENT_BYTES)
     edge_tags = np.zeros(len(edges), np.uint32) if tag_of_row is None else tag_of_row[batch.rows[stretch]]

@@ -50,7 +50,9 @@ class CountSettings(Pipeline):
 
     @property
     def can_take_gpt2_cuts(self) -> bool:
-        return self.pre_tokenizer == "words" and self.pattern_is_default and not self.incremental
+        return (
+            self.pre_tokenizer == "words" and self.pattern_is_default and not self.incremental and not self.superwords
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -25,7 +25,7 @@ from .characters import (
     character_before,
     run_of,
 )
-from .patterns import MAX_OPENING_PUNCTUATION
+from .patterns import MAX_LINK, MAX_OPENING_PUNCTUATION, SUPERWORDS
 
 # A kernel returns once it has found this many pre-tokens.
 BLOCK = 1 << 15
@@ -46,6 +46,48 @@ def _words_end(data: np.ndarray, position: int, end: int, classes: np.ndarray, m
     wanted = _WORD if kind & _WORD else PUNCTUATION if kind & PUNCTUATION else NUMBER
     longest = most if kind & _WORD else 2 * most if kind & PUNCTUATION else digits
     return run_of(data, body, end, classes, wanted, longest, 0)[0]
+
+
+@inline
+def _links(data: np.ndarray, position: int, end: int, classes: np.ndarray) -> bool:
+    """Whether the punctuation here links the word before it to another."""
+    for _ in range(MAX_LINK):
+        kind, length = character(data, position, end, classes)
+        if not (kind == APOSTROPHE or (kind & PUNCTUATION and 0x20 < data[position] < 0x7F)):
+            return False
+        position += length
+        if character(data, position, end, classes)[0] & _WORD:
+            return True
+    return False
+
+
+@inline
+def _superwords_end(data: np.ndarray, position: int, end: int, classes: np.ndarray, most: int, digits: int) -> int:
+    solid = _WORD | PUNCTUATION
+    stop = run_of(data, position, end, classes, PUNCTUATION, 2 * MAX_OPENING_PUNCTUATION, 0)[0]
+    body, kind, _ = run_of(data, stop, end, classes, SPACE, most, 0)
+    if body == stop or not kind & solid:
+        body = position
+    before, length = character(data, body, end, classes)
+    if not before & solid:
+        return _words_end(data, position, end, classes, most, digits)
+    stop, after_word, room = body + length, 0, 2 * most
+    while True:
+        kind, length = character(data, stop, end, classes)
+        if not kind & _WORD:
+            after_word = stop if before != BLANK else after_word
+            if kind & PUNCTUATION:
+                goes_on = not before & _WORD or _links(data, stop, end, classes)
+            else:
+                goes_on = (
+                    kind == BLANK and data[stop] == ord(" ") and character(data, stop + 1, end, classes)[0] & solid != 0
+                )
+            if not goes_on:
+                break
+        if room == 0:
+            break
+        stop, before, room = stop + length, kind, room - 1
+    return after_word or stop
 
 
 @inline
@@ -156,6 +198,7 @@ def _opens_with(data: np.ndarray, position: int, end: int, clash: np.ndarray) ->
 def finder(preset: str) -> Function:
     """The kernel for one preset. numba drops the branches of the others before it compiles."""
     is_words, is_gpt2, is_cl100k, is_o200k = (preset == name for name in ("words", "gpt2", "cl100k", "o200k"))
+    is_superwords = preset == SUPERWORDS
     has_whole_words = is_words or is_gpt2 or is_cl100k
 
     @kernel
@@ -190,6 +233,8 @@ def finder(preset: str) -> Function:
                     pass
                 elif is_words:
                     stop = _words_end(data, position, end, classes, most, digits or most)
+                elif is_superwords:
+                    stop = _superwords_end(data, position, end, classes, most, digits or most)
                 elif is_gpt2:
                     stop = _gpt2_end(data, position, start, end, classes, most, digits or most)
                 elif is_cl100k:

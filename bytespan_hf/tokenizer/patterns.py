@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 # In "words", this much punctuation can open a word whose first character follows an apostrophe or is a mark.
 MAX_OPENING_PUNCTUATION = 8
+# In a run of words, this much ASCII punctuation can link two of them.
+MAX_LINK = 3
 
 _OTHER = r"[^\s\p{L}\p{N}]"
 # The zero-width joiner and non-joiner stand inside words in Persian and in Indic scripts.
@@ -27,6 +29,23 @@ def _words(most: int, digits: int | None) -> list[str]:
     body = rf"{word}|{opened}|{_PUNCTUATION}{{1,{2 * most}}}|\p{{N}}{{1,{digits or most}}}"
     # The first alternative only saves time.
     return [rf" ?{word}", rf"(?:\s{{0,{most - 1}}}[^\S\r\n])?(?:{body})", rf"\s{{1,{most}}}"]
+
+
+def _superwords(most: int, digits: int | None) -> list[str]:
+    """Runs of words, each with the punctuation and white space before it. Numbers stand alone, as in "words".
+
+    A run ends at a line end, at a number, and before the punctuation after a word, unless that links it to another, as
+    in "don't" or "self.name". One that gets too long ends after its last whole word.
+    """
+    solid, link = r"[^\s\p{N}]", r"[!-/:-@\x{5b}-\x{60}\x{7b}-~\x{2019}]"
+    inner = rf"{_WORD}| (?={solid})|(?<!{_WORD}){_PUNCTUATION}|{link}(?={link}{{0,{MAX_LINK - 1}}}{_WORD})"
+    opening = rf"(?:{_PUNCTUATION}{{1,{2 * MAX_OPENING_PUNCTUATION}}}(?=\s))?\s{{0,{most}}}"
+    run = rf"(?:{inner}){{0,{2 * most}}}"
+    return [
+        rf"{opening}{solid}(?:{run}(?<! )(?!{_WORD})|{run})",
+        rf"(?:\s{{0,{most - 1}}}[^\S\r\n])?\p{{N}}{{1,{digits or most}}}",
+        rf"\s{{1,{most}}}",
+    ]
 
 
 def _gpt2(most: int, digits: int | None) -> list[str]:
@@ -77,3 +96,5 @@ PRESETS: dict[str, Callable[[int, int | None], list[str]]] = {
     "o200k": _o200k,
     "none": _none,
 }
+SUPERWORDS = "superwords"
+PATTERNS = PRESETS | {SUPERWORDS: _superwords}

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from tokenizers import Regex, normalizers
 
 from .normalizer import Normalize, normalizer_component
+from .patterns import SUPERWORDS
 from .pretokens import PreTokenizer
 
 
@@ -22,13 +23,15 @@ class Pipeline:
     normalizer: str | None = None
     pre_tokenizer: str = "gpt2"
     max_digits: int | None = None
+    superwords: bool = False
     add_prefix_space: bool = False
     continuing_subword_prefix: str = "##"
     special_tokens: tuple[str, ...] = ()
 
     @property
     def pretokens(self) -> PreTokenizer:
-        return PreTokenizer(self.continuing_subword_prefix, self.pre_tokenizer, self.max_digits)
+        pattern = SUPERWORDS if self.superwords else self.pre_tokenizer
+        return PreTokenizer(self.continuing_subword_prefix, pattern, self.max_digits)
 
     @property
     def normalize(self) -> Normalize | None:

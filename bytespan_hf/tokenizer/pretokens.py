@@ -16,7 +16,7 @@ from .alphabet import unspell
 from .characters import character_classes
 from .custom import custom_pieces, custom_steps
 from .cutting import BLOCK, finder
-from .patterns import PRESETS, literal
+from .patterns import PATTERNS, literal
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class PreTokenizer:
 
     @property
     def _preset(self) -> str:
-        return self.pattern if self.pattern in PRESETS else "none"
+        return self.pattern if self.pattern in PATTERNS else "none"
 
     def _clashing_bytes(self) -> tuple[bytes, bool]:
         """The bytes that are spelled like the prefix, if there are any, and whether they are whole characters."""
@@ -49,9 +49,9 @@ class PreTokenizer:
         """The stock components. A preset does all its cutting in one pattern, as a second pass would slow encoding."""
         clash, is_text = self._clashing_bytes()
         alternatives = [literal(clash.decode())] if clash and is_text else []
-        alternatives += PRESETS[self._preset](self.max_characters, self.max_digits)
+        alternatives += PATTERNS[self._preset](self.max_characters, self.max_digits)
         steps = [
-            *([] if self.pattern in PRESETS else custom_steps(self.pattern)),
+            *([] if self.pattern in PATTERNS else custom_steps(self.pattern)),
             pre_tokenizers.Split(Regex("|".join(alternatives)), "isolated"),
             pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False),
         ]
@@ -61,7 +61,7 @@ class PreTokenizer:
 
     def blocks(self, data: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Cut each `data[start:end]`. Yields pre-tokens' starts and ends; the arrays are reused."""
-        if self.pattern not in PRESETS:
+        if self.pattern not in PATTERNS:
             starts, ends = custom_pieces(self.pattern, data, starts, ends)
         clash, is_text = self._clashing_bytes()
         rules = (

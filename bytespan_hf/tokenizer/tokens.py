@@ -19,3 +19,14 @@ def base_tokens(has_prefix: bool, with_spaces: bool, characters: Iterable[str]) 
 
 def spelling(token: Token, prefix: str) -> str:
     return prefix + spell(token[0]) if token[1] else spell(token[0])
+
+
+def ends_in_loose_space(text: bytes) -> bool:
+    """Whether a token ends in a space that is no indentation.
+
+    Among superwords none may: a prompt that stops after a word would then stop inside a token.
+
+    >>> [ends_in_loose_space(text) for text in (b"of the ", b": ", b":\\n  ", b"  ")]
+    [True, True, False, False]
+    """
+    return text.endswith(b" ") and text.rstrip(b" ")[-1:] > b" "

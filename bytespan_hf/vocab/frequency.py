@@ -12,7 +12,7 @@ from ..spans.counts import SpanCounts
 from ..spans.entries import BELOW_GROUP, NO_CUTS, Entries
 from ..spans.table import CountTable, number
 from ..tokenizer.tokens import CONTINUES, Token
-from .lookup import tokens_of
+from .lookup import are_allowed, tokens_of
 from .request import Learned, VocabRequest
 
 
@@ -68,7 +68,7 @@ def most_frequent(spans: Entries, request: VocabRequest, size: int) -> list[Toke
     if is_balanced:
         ids, overall = number(spans.keeping_tags(CONTINUES))
         totals = overall.counts[ids]
-    allowed = (spans.counts > 0) & (totals >= request.min_frequency) & (spans.lengths <= request.max_length)
+    allowed = (spans.counts > 0) & (totals >= request.min_frequency) & are_allowed(spans, request)
     wanted = size + len(request.base)
     if not is_balanced and np.count_nonzero(allowed) > wanted:
         allowed &= totals >= np.partition(totals[allowed], -wanted)[-wanted]

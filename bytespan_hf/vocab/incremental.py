@@ -10,7 +10,7 @@ from ..spans.entries import BELOW_GROUP, LEVEL_SHIFT, Entries
 from ..spans.levels import LEVELS, levels_of, threshold_at
 from ..spans.table import CountTable, number
 from .frequency import most_frequent
-from .lookup import find
+from .lookup import are_allowed, find
 from .request import Learned, VocabRequest
 
 # Spans are independent of one another, so they are worked through in parts of about this many entries.
@@ -44,7 +44,8 @@ def _levels(changes: Entries) -> np.ndarray:
 def _possible(changes: Entries, request: VocabRequest) -> tuple[Entries, np.ndarray]:
     """The changes of the spans that could be learned, and each one's span. Most are too rare even if never absorbed."""
     ids, spans = number(replace(changes.keeping_tags(request.form_bit), counts=np.maximum(changes.counts, 0)))
-    possible = (spans.counts >= request.min_frequency) & (spans.lengths <= request.max_length)
+    possible = spans.counts >= request.min_frequency
+    possible[possible] = are_allowed(spans.take(possible), request)
     possible[possible] = find(list(request.base), spans.take(possible)) < 0
     return changes.take(possible[ids]), ids[possible[ids]]
 

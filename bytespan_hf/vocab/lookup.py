@@ -4,7 +4,8 @@ import numpy as np
 
 from ..spans.entries import NO_CUTS, Entries
 from ..spans.table import CountTable
-from ..tokenizer.tokens import CONTINUES, Token
+from ..tokenizer.tokens import CONTINUES, Token, ends_in_loose_space
+from .request import VocabRequest
 
 
 def tokens_of(spans: Entries) -> list[Token]:
@@ -25,3 +26,12 @@ def find(tokens: list[Token], spans: Entries) -> np.ndarray:
     table.add(_as_entries(tokens), ids=np.empty(len(tokens), np.int64))
     table.add(spans.keeping_tags(CONTINUES), ids=ids)
     return np.where(ids < len(tokens), ids, -1)
+
+
+def are_allowed(spans: Entries, request: VocabRequest) -> np.ndarray:
+    """Which spans may be tokens, however often they occur."""
+    allowed = spans.lengths <= request.max_length
+    if request.superwords:
+        spaced = np.flatnonzero(allowed & (spans.data[spans.ends - 1] == ord(" ")))
+        allowed[spaced] = [not ends_in_loose_space(text) for text, _ in tokens_of(spans.take(spaced))]
+    return allowed

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.jit import inline, kernel, mix, offsets_of
 from ..core.parallel import slices
-from ..tokenizer.tokens import Token
+from ..tokenizer.tokens import Token, ends_in_loose_space
 from .request import VocabRequest
 
 # The columns of a position, and of a pair.
@@ -30,7 +30,9 @@ def merge_pairs(known: list[Token], words: "LinkedWords", request: VocabRequest)
         for pair, key, count in rows:
             left, right = divmod(key, 1 << 32)
             (head, form), (tail, _) = tokens[left], tokens[right]
-            if len(head) + len(tail) <= request.max_length:
+            if len(head) + len(tail) <= request.max_length and not (
+                request.superwords and ends_in_loose_space(head + tail)
+            ):
                 heapq.heappush(heap, (-count, head + tail, form, len(head), pair, left, right))
 
     # Only pairs at least as frequent as the bar are queued: the rare majority is never looked at in Python.

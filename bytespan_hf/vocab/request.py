@@ -17,6 +17,7 @@ class VocabRequest:
     base: Sequence[Token]
     # Without a continuation prefix a token has one form, which serves anywhere in a word.
     has_prefix: bool
+    superwords: bool
     min_frequency: int
     max_length: int
     # How many of the learned tokens the seeding method takes by frequency.

@@ -10,15 +10,16 @@ from ...tokenizer.tokens import Token
 from ..lookup import find, tokens_of
 from ..request import Learned, VocabRequest
 from .boundaries import token_costs
-from .candidates import BYTE, Candidates, find_candidates
+from .candidates import Candidates, find_candidates
 from .misses import miss_chances
+from .sorting import BYTE
 from .words import Words, weighted_words
 from .worth import Matching
 
 # Sizes, as multiples of the one asked for. A step down drops the tokens that are worth least. A step up puts back
 # those that would now help most, since tokens that stood in for one another may have been dropped together.
-_START = 3.0
-_STEPS = (2.4, 1.95, 1.6, 1.35, 1.18, 1.07, 1.0, 1.2, 1.12, 1.05, 1.0, 1.12, 1.07, 1.03, 1.0, 1.06, 1.03, 1.01, 1.0)
+_START = 3
+_STEPS = (2.2, 1.6, 1.25, 1.0, 1.3, 1.12, 1.0, 1.12, 1.04, 1.0, 1.04, 1.0)
 # The steps of a trial without the prefix, which starts from the finished vocabulary.
 _TRIAL_STEPS = (1.3, 1.15, 1.0, 1.1, 1.0)
 # On the benchmark panel, the prefix has cost up to six times the rough estimate, so below this it is of no account.
@@ -28,10 +29,10 @@ _NEGLIGIBLE_ESTIMATE = 0.0025
 def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
     with request.progress.stage("Pruning", len(_STEPS) + 1, " rounds") as advance:
         words = weighted_words(counts, request)
-        costs = token_costs(words, request.boundary_weight)
+        costs = token_costs(words, request)
         matching, fixed = _prepared(words, costs, request)
         advance(1)
-        kept = fixed | _first_choice(words, matching.candidates, fixed, request.size)
+        kept = fixed | _first_choice(words, matching.candidates, fixed, request)
         worth = _prune(matching, kept, fixed, request.size, _STEPS, advance)
     chosen = np.flatnonzero(kept & ~fixed)
     chosen = chosen[np.argsort(-worth[chosen], kind="stable")]
@@ -98,12 +99,15 @@ def _tokens_without_prefix(
     return matching.expected_tokens(kept)
 
 
-def _first_choice(words: Words, candidates: Candidates, fixed: np.ndarray, size: int) -> np.ndarray:
-    """The weightiest whole words, and then the strings that most words share."""
+def _first_choice(words: Words, candidates: Candidates, fixed: np.ndarray, request: VocabRequest) -> np.ndarray:
+    """The weightiest whole words, or whole phrases, and then the strings that most words share."""
     weight, chosen = np.zeros(len(candidates), np.int64), np.zeros(len(candidates), np.bool_)
-    weight[candidates.whole] = words.weights
-    chosen[_best(np.flatnonzero(~fixed & (weight > 0)), weight, candidates, size)] = True
-    chosen[_best(np.flatnonzero(~fixed & ~chosen), candidates.places, candidates, int((_START - 1) * size))] = True
+    weight[candidates.whole] = words.entries.counts if request.superwords else words.weights
+    if request.superwords:
+        weight += candidates.endings * (words.entries.data[candidates.examples] < ord("A"))
+    whole = request.size * (3 if request.superwords else 2) // 2
+    chosen[_best(np.flatnonzero(~fixed & (weight > 0)), weight, candidates, whole)] = True
+    chosen[_best(np.flatnonzero(~fixed & ~chosen), candidates.places, candidates, _START * request.size - whole)] = True
     return chosen
 
 

@@ -9,6 +9,8 @@ import numpy as np
 
 from ...core.jit import hash_range, kernel
 from ...core.limits import MAX_PRETOKEN_BYTES
+from ...tokenizer.pretokens import PreTokenizer
+from ..request import VocabRequest
 from .words import SHARE_UNIT, Words
 
 # The characters before and after a place that make its context. Each context refines the one before it.
@@ -21,10 +23,14 @@ _NOT_A_PLACE = -1
 _STRENGTH = 2.3
 
 
-def token_costs(words: Words, boundary_weight: float) -> tuple[np.ndarray, np.ndarray]:
+def token_costs(words: Words, request: VocabRequest) -> tuple[np.ndarray, np.ndarray]:
     """For each byte, how surely a span starts there, and for each such share, the cost of a token that starts there."""
-    shares, correlation = smoothed_shares(words) if boundary_weight else (words.cut_shares, 0.0)
-    return shares, 1 + boundary_weight * _STRENGTH * correlation * (1 - np.arange(SHARE_UNIT + 1) / SHARE_UNIT)
+    shares, correlation = smoothed_shares(words) if request.boundary_weight else (words.cut_shares, 0.0)
+    if request.superwords:
+        # However well it follows from the one before, a word is a good place to start a token.
+        for starts, _ in PreTokenizer("", "words").blocks(words.entries.data, words.entries.starts, words.entries.ends):
+            shares[starts] = SHARE_UNIT
+    return shares, 1 + request.boundary_weight * _STRENGTH * correlation * (1 - np.arange(SHARE_UNIT + 1) / SHARE_UNIT)
 
 
 def smoothed_shares(words: Words, slots_a_byte: int = 8) -> tuple[np.ndarray, float]:

@@ -8,7 +8,8 @@ then falls back on shorter tokens. That gives worth to the pieces that new words
 import numpy as np
 
 from ...core.jit import kernel
-from .candidates import BYTE, Candidates
+from .candidates import Candidates
+from .sorting import BYTE
 from .words import Words
 
 _LENGTH_CLASSES = 17

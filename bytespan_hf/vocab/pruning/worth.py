@@ -12,7 +12,8 @@ import numpy as np
 from ...core.jit import inline, kernel
 from ...core.limits import MAX_PRETOKEN_BYTES
 from ...core.parallel import PerThread, run_all, slices
-from .candidates import BYTE, Candidates
+from .candidates import Candidates
+from .sorting import BYTE
 from .words import Words
 
 _WORDS_PER_JOB = 1 << 14
