@@ -251,7 +251,7 @@ class TrainerSettings:
             lowest_threshold=self.threshold,
             max_word_bytes=min(self.memory_budget // 16, 1 << 30),
             threads=thread_count(self.num_threads),
-            progress=self._progress,
+            progress=self._progress.about(f"{self.vocab_size:,}"),
         )
 
     def _record(self, pipeline: Pipeline) -> dict[str, Any]:

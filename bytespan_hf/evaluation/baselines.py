@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ from tokenizers import Regex, Tokenizer, decoders, models, pre_tokenizers, train
 
 from ..core.errors import ByteSpanError, check_integer
 from ..core.limits import MAX_VOCAB_SIZE
-from ..core.progress import Progress
+from ..core.progress import Advance, Progress
 from ..corpus.columns import require_text
 from ..corpus.inputs import as_source
 from ..corpus.source import Source
@@ -154,20 +153,23 @@ def _train_all(
     stream = as_source(texts, text_column)
     require_text(stream.columns)
     trained, learned = {}, {}
-    with repeatable(stream, ["text"]) as source:
+    passes = sum({"BPE-WP": 0, _TWO_STAGE: 2}.get(recipe.kind, 1) for recipe in set(recipes))
+    passes += len({recipe.cuts for recipe in recipes if recipe.kind == "BPE-WP"})
+    total = stream.total_bytes and passes * stream.total_bytes
+    with repeatable(stream, ["text"]) as source, progress.stage("Training baselines", total) as advance:
         for recipe in sorted(recipes, key=lambda recipe: -recipe.size):
             if recipe.kind == "BPE-WP":
                 # Merges come in the same order at every size, so a smaller vocabulary is the start of the largest.
                 if recipe.cuts not in learned:
-                    ids = _train(recipe, source, progress).get_vocab()
+                    ids = _train(recipe, source, advance).get_vocab()
                     learned[recipe.cuts] = sorted(ids.keys() - set(_WORDPIECE_BASE), key=ids.__getitem__)
                 trained[recipe] = _longest_prefix(recipe, (_WORDPIECE_BASE + learned[recipe.cuts])[: recipe.size])
             else:
-                trained[recipe] = (_two_stages if recipe.kind == _TWO_STAGE else _train)(recipe, source, progress)
+                trained[recipe] = (_two_stages if recipe.kind == _TWO_STAGE else _train)(recipe, source, advance)
     return trained
 
 
-def _train(recipe: _Recipe, source: Source, progress: Progress) -> Tokenizer:
+def _train(recipe: _Recipe, source: Source, advance: Advance) -> Tokenizer:
     model, trainer, options = {
         "BPE": (models.BPE, trainers.BpeTrainer, {}),
         # WordPieceTrainer runs BPE, and marks the tokens that continue a word.
@@ -175,38 +177,31 @@ def _train(recipe: _Recipe, source: Source, progress: Progress) -> Tokenizer:
         "Unigram": (models.Unigram, trainers.UnigramTrainer, {"max_piece_length": _MAX_UNIGRAM_BYTES}),
     }[recipe.kind]
     tokenizer = recipe.around(model())
-    with _documents(recipe, source, progress) as batches:
-        tokenizer.train_from_iterator(
-            batches, trainer(vocab_size=recipe.size, initial_alphabet=_BYTES, show_progress=False, **options)
-        )
+    tokenizer.train_from_iterator(
+        _batches(source, advance),
+        trainer(vocab_size=recipe.size, initial_alphabet=_BYTES, show_progress=False, **options),
+    )
     return tokenizer
 
 
-def _two_stages(recipe: _Recipe, source: Source, progress: Progress) -> Tokenizer:
-    first = _train(replace(recipe, kind="BPE", size=int(recipe.size * FIRST_STAGE_SHARE)), source, progress)
-    with _documents(recipe, source, progress) as batches:
-        if (normalizer := first.normalizer) is not None:
-            batches = (list(map(normalizer.normalize_str, texts)) for texts in batches)
-        tokenizer = recipe.around(second_stage(first, batches, recipe.size))
+def _two_stages(recipe: _Recipe, source: Source, advance: Advance) -> Tokenizer:
+    first = _train(replace(recipe, kind="BPE", size=int(recipe.size * FIRST_STAGE_SHARE)), source, advance)
+    batches = _batches(source, advance)
+    if (normalizer := first.normalizer) is not None:
+        batches = (list(map(normalizer.normalize_str, texts)) for texts in batches)
+    tokenizer = recipe.around(second_stage(first, batches, recipe.size))
     tokenizer.pre_tokenizer = across_words()
     return tokenizer
 
 
-@contextmanager
-def _documents(recipe: _Recipe, source: Source, progress: Progress) -> Iterator[Iterator[list[str]]]:
-    def batches() -> Iterator[list[str]]:
-        total = 0
-        for rows in source.read(["text"]):
-            yield (texts := documents_of(rows))
-            total += len(texts)
-            advance(rows.table.num_rows)
-        if not total:
-            raise ByteSpanError(
-                "There is no text to train the baselines on: the input has no rows, or only empty ones."
-            )
-
-    with progress.stage(f"Training {recipe.kind} ({recipe.size:,})", source.num_rows, unit="docs") as advance:
-        yield batches()
+def _batches(source: Source, advance: Advance) -> Iterator[list[str]]:
+    total = 0
+    for rows in source.read(["text"]):
+        yield (texts := documents_of(rows))
+        total += len(texts)
+        advance(rows.input_bytes)
+    if not total:
+        raise ByteSpanError("There is no text to train the baselines on: the input has no rows, or only empty ones.")
 
 
 def _longest_prefix(recipe: _Recipe, tokens: list[str]) -> Tokenizer:

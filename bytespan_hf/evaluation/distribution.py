@@ -91,7 +91,7 @@ def measure_text(
     costs: dict[str, dict[str, Costs]] = {name: defaultdict(Costs) for name in vocabularies}
     overall = _Tally()
     languages: dict[str, _Tally] = defaultdict(_Tally)
-    with progress.stage("Evaluating", source.num_rows, unit="docs") as advance:
+    with progress.stage("Evaluating", source.total_bytes) as advance:
         for rows in source.read(["text", column] if column else ["text"]):
             for language, tally in _count(vocabularies, models, rows, column, costs):
                 overall.add(tally)
@@ -102,7 +102,7 @@ def measure_text(
                         f"The column {column!r} has more than {MAX_LANGUAGES:,} different values. "
                         "Name a column of languages with language_column (--language-column)."
                     )
-            advance(rows.table.num_rows)
+            advance(rows.input_bytes)
     if not overall.documents:
         raise ByteSpanError("There is no text to evaluate on: the input has no rows, or only empty ones.")
 

@@ -28,6 +28,8 @@ from .tables import aligned, wrapped
 from .vocabulary import Vocabulary
 
 _BUDGETS = {"text": ["text"], "compute": ["compute"], "both": ["text", "compute"]}
+# Only for a progress bar's total.
+_USUAL_TOKEN_BYTES = 4
 _UNUSED_SETTINGS = ("stride", "checkpoint_steps", "eval_steps", "seed")
 
 
@@ -197,7 +199,7 @@ class _Experiment:
         shared = shared_steps(plans, settings.context)
         steps = shared + sum(len(plan.rates) - shared for plan in plans)
         start = TokenModel(settings, streams.end + 1, self.device, self.precision)
-        with self.progress.stage(f"Training with {printable(name)}, seed {seed}", steps, "step") as advance:
+        with self.progress.stage(f"Training with {printable(name)}, seed {seed}", steps, "steps") as advance:
             for budget, plan, model in zip(missing, plans, start.follow(plans, shared, advance), strict=True):
                 run = {
                     "seed": seed,
@@ -223,13 +225,14 @@ class _Streams:
         tokens = settings.max_steps * tokens_a_step if "compute" in budgets else 0
         encoded: list[np.ndarray] = []
         total = 0
-        with experiment.progress.stage(f"Encoding with {printable(name)}", unit="docs") as advance:
+        expected = min(training.bytes, max(int(training.sizes[:passages].sum()), _USUAL_TOKEN_BYTES * tokens))
+        with experiment.progress.stage(f"Encoding with {printable(name)}", expected) as advance:
             for batch in training.batches(len(training)):
                 if len(encoded) >= passages and total >= tokens:
                     break
                 encoded += vocabulary.encode(batch)
                 total += sum(len(ids) + 1 for ids in encoded[-len(batch) :])
-                advance(len(batch))
+                advance(training.sizes[len(encoded) - len(batch) : len(encoded)].sum())
         if total < tokens:
             raise ByteSpanError(
                 f"With {printable(name)}, the training text is enough for {total // tokens_a_step:,} steps, and "

@@ -22,12 +22,12 @@ class Passages:
     def __init__(self, source: Source, file: IO[bytes], role: str, progress: Progress) -> None:
         require_text(source.columns)
         self._file, digests, sizes = file, bytearray(), []
-        with progress.stage(f"Reading the {role}") as advance:
+        with progress.stage(f"Reading the {role}", source.total_bytes) as advance:
             for rows in source.read(["text"]):
                 for passage in (passage for text in documents_of(rows) for passage in cut(text.encode())):
                     sizes.append(file.write(passage))
                     digests += hashlib.sha256(passage).digest()[:16]
-                    advance(len(passage))
+                advance(rows.input_bytes)
         if not sizes:
             raise ByteSpanError(f"There is no {role}: the input has no rows, or only empty ones.")
         hashes = np.frombuffer(digests, "S16")

@@ -94,13 +94,13 @@ def fit_ngrams(
     """A model for each tokenizer, from one pass over the source."""
     models = {name: TokenNgrams(vocabulary.id_limit, order) for name, vocabulary in vocabularies.items()}
     has_text = False
-    with progress.stage("Counting token n-grams", source.num_rows, unit="docs") as advance:
+    with progress.stage("Counting token n-grams", source.total_bytes) as advance:
         for rows in source.read(["text"]):
             if texts := documents_of(rows):
                 has_text = True
                 for name, model in models.items():
                     model.add(vocabularies[name].encode(texts))
-            advance(rows.table.num_rows)
+            advance(rows.input_bytes)
     if not has_text:
         raise ByteSpanError("There is no text in lm_texts (--lm-text): the input has no rows, or only empty ones.")
     for model in models.values():

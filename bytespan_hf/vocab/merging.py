@@ -37,7 +37,7 @@ def merge_pairs(known: list[Token], words: "LinkedWords", request: VocabRequest)
 
     # Only pairs at least as frequent as the bar are queued: the rare majority is never looked at in Python.
     bar = 2 * int(words.pairs[:, _COUNT].max(initial=0)) + 1
-    with request.progress.stage("Merging pairs", full - len(tokens), " tokens") as advance:
+    with request.progress.stage("Merging pairs", full - len(tokens), "tokens") as advance:
         while len(tokens) < full:
             if not heap:
                 if bar <= request.min_frequency:

@@ -41,7 +41,7 @@ class Examples:
     def _write(self, source: Source, progress: Progress) -> str:
         digest = hashlib.sha256()
         self._file.write(bytes([_SEPARATOR]))
-        with progress.stage("Reading") as advance:
+        with progress.stage("Reading", source.total_bytes) as advance:
             for rows in source.read(["text"]):
                 data, offsets = text_buffers(rows)
                 ends = offsets[1:][np.diff(offsets) > 0]
@@ -51,7 +51,7 @@ class Examples:
                 self.documents += len(ends)
                 self.skipped += len(rows.table) - len(ends)
                 self.bytes += len(data)
-                advance(len(data))
+                advance(rows.input_bytes)
         return digest.hexdigest()
 
     def batch(self, step: int) -> np.ndarray:

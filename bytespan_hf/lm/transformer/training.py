@@ -133,7 +133,7 @@ class _Run:
             self._say(f"Resuming from {checkpoints[-1]}")
         wrapped, self.optimizer = self.accelerator.prepare(self.model, self.optimizer)
 
-        with Progress.shown(self.shown).stage("Training", settings.max_steps - record["steps"], "step") as advance:
+        with Progress.shown(self.shown).stage("Training", settings.max_steps - record["steps"], "steps") as advance:
             for step in range(record["steps"] + 1, settings.max_steps + 1):
                 self._step(wrapped, step - 1)
                 record["steps"], last = step, step == settings.max_steps

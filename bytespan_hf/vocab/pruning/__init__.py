@@ -27,7 +27,7 @@ _NEGLIGIBLE_ESTIMATE = 0.0025
 
 
 def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
-    with request.progress.stage("Pruning", len(_STEPS) + 1, " rounds") as advance:
+    with request.progress.stage("Pruning", len(_STEPS) + 1, "rounds") as advance:
         words = weighted_words(counts, request)
         costs = token_costs(words, request)
         matching, fixed = _prepared(words, costs, request)
@@ -92,7 +92,7 @@ def _tokens_without_prefix(
 ) -> int:
     base = [token for token in request.base if not token[1]]
     request = replace(request, base=base, size=request.size + len(request.base) - len(base), has_prefix=False)
-    with request.progress.stage("Measuring the prefix's cost", len(_TRIAL_STEPS), " rounds") as advance:
+    with request.progress.stage("Trying no prefix", len(_TRIAL_STEPS), "rounds") as advance:
         matching, fixed = _prepared(words, costs, request)
         kept = fixed | _among(list({(text, 0) for text, _ in tokens}), words, matching.candidates)
         _prune(matching, kept, fixed, request.size, _TRIAL_STEPS, advance)
