@@ -28,11 +28,13 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	@echo "Installing bytespan_hf and its libraries into $(VENV). This happens once."
+	@# pip is silent while it compiles every module, and most are never imported.
+	$(BIN)/python -m pip install --disable-pip-version-check --no-compile --editable .
 	touch $@
 
 $(VENV)/installed-dev: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS) --editable ".[dev]"
+	$(BIN)/python -m pip install --constraint $(CONSTRAINTS) --editable ".[dev]"
 	touch $@ $(VENV)/installed
 
 # Programs that read our files and cannot be ordinary requirements. tests/consumers.py runs them.

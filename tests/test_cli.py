@@ -1,6 +1,10 @@
-"""train, count, threshold and demo. The other commands are tested with what they wrap."""
+"""The help, and train, count, threshold and demo. The other commands are tested with what they wrap."""
 
+import ast
+import importlib
 import json
+import re
+import shlex
 import signal
 import subprocess
 import sys
@@ -8,9 +12,13 @@ import threading
 from pathlib import Path
 
 import pytest
+import typer
 
-from bytespan_hf import ByteSpanTrainer
+from bytespan_hf import ByteSpanTrainer, __version__, cli, evaluate
 from bytespan_hf.core.parallel import imap, stop_if_abandoned
+from bytespan_hf.evaluation import train_baselines
+
+COMMANDS = typer.main.get_command(cli.app).commands
 
 
 @pytest.fixture(autouse=True)
@@ -85,20 +93,84 @@ def test_mistakes_end_in_one_message_and_write_nothing(run_cli, stats):
     assert "file/out" in run_cli("train", "missing.txt", "-o", "file/out").err
 
 
-def test_the_demo_ends_with_bytespan_beside_bpe(run_cli, texts, monkeypatch):
+def test_a_list_given_as_one_special_token_is_warned_of(run_cli, stats):
+    stats.select(range(3)).to_parquet("stats.parquet")
+
+    def messages(token):
+        result = run_cli("count", "stats.parquet", "-qo", "out.counts", "--special-tokens", token)
+        assert result.code == 0
+        return result.err
+
+    assert messages("<s>, </s>").endswith("repeat the option: --special-tokens '<s>' --special-tokens '</s>'\n")
+    assert messages("[PAD],[UNK],[CLS]").startswith("warning: '[PAD],[UNK],[CLS]' is taken as one special token.")
+    assert messages("<,>") == messages("<s>") == ""
+
+
+def test_the_demo_shows_true_scores_beside_bpe(run_cli, texts, monkeypatch):
     monkeypatch.setattr("bytespan_hf.corpus.sample.python_documentation", lambda: texts)
-    result = run_cli("demo", "--vocab-size", 1500, "--quiet")
-    held_out = len(texts[::10])
-    assert f"{held_out} of {held_out} held-out documents decode back exactly" in result.out
-    rows = [line.split()[:2] for line in result.out.splitlines() if "1,500 " in line]
-    assert rows[-4:-1] == [["ByteSpan", "1,500"], ["BPE", "1,500"], ["BPE-WP", "1,500"]]
+    result = run_cli("demo", "--vocab-size", 1500, "--quiet", "-o", "kept")
+    assert (result.code, result.err) == (0, "")
+    held_out, training = texts[::10], [text for index, text in enumerate(texts) if index % 10]
+    assert f"decode {len(held_out)} of {len(held_out)} held-out documents" in " ".join(result.out.split())
+    cells = [re.split("  +", line) for line in result.out.splitlines() if re.search(r"  \d\.\d{3}\b", line)]
+    rows = {name: rest for name, *rest in cells}
+    assert list(rows) == ["BPE", "ByteSpan", "ByteSpan --no-prefix", "ByteSpan --superwords", "Two-stage BPE"]
+    bpe = train_baselines(training, 1500, like="kept")["BPE"]
+    scores = evaluate("kept", held_out, lm_texts=training, baseline=bpe)
+    tokens, bits = (scores["change"][key]["value"] for key in ("tokens", "ngram_bits_per_byte"))
+    assert rows["ByteSpan"][::2] == [f"{scores['tokens']:,}", f"{scores['ngram_bits_per_byte']:.3f}"]
+    assert [float(cell[:-1]) / 100 for cell in rows["ByteSpan"][1::2]] == pytest.approx([tokens, bits], abs=0.001)
+    assert result.out.endswith("bytespan train corpus.txt --output my-tokenizer\n")
+
+
+@pytest.mark.parametrize("name", ["", *COMMANDS])
+def test_help_fits_80_columns_and_is_whole(run_cli, monkeypatch, name):
+    monkeypatch.setenv("COLUMNS", "80")
+    result = run_cli(*name.split(), "-h")
+    assert result.code == 0 and result.out == run_cli(*name.split(), "--help").out
+    assert max(map(len, result.out.splitlines())) <= 80
+    described = COMMANDS[name].params if name else COMMANDS.values()
+    for each in described:
+        assert "".join((each.help or "").partition("\n\n")[0].split()) in "".join(result.out.split())
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_the_examples_in_the_help_parse(run_cli, name):
+    section = run_cli(name, "-h").out.partition("Examples:\n")[2].partition("\n\n")[0]
+    examples = [shlex.split(line) for line in section.replace("\\\n", "").splitlines()]
+    assert examples
+    for words in examples:
+        assert words[:2] == ["bytespan", name]
+        COMMANDS[name].make_context(name, words[2:])
+
+
+def test_version(run_cli):
+    assert vars(run_cli("--version")) == {"code": 0, "out": f"bytespan {__version__}\n", "err": ""}
+
+
+@pytest.mark.parametrize("file", sorted(Path(cli.__file__).parent.glob("*.py")), ids=lambda file: file.stem)
+def test_commands_import_only_public_names(file):
+    # Errors and safe output are no part of the work, and the demo needs its text.
+    allowed = [
+        "core.errors",
+        "core.output",
+        *{"demo": ["corpus.sample"], "train": ["corpus.account"]}.get(file.stem, []),
+    ]
+    for node in ast.walk(ast.parse(file.read_bytes())):
+        if isinstance(node, ast.ImportFrom) and node.level == 2 and node.module not in allowed:
+            assert node.module in (None, "evaluation", "evaluation.plots")
+            module = importlib.import_module("." + (node.module or ""), "bytespan_hf")
+            assert {alias.name for alias in node.names} <= {*module.__all__, "__version__", "evaluation", "plots"}
 
 
 def test_help_and_import_load_nothing_heavy():
-    code = "import sys, bytespan_hf.cli as cli; cli.app(['--help'], standalone_mode=False); print(*sys.modules)"
+    # Early releases of typer import rich themselves.
+    code = "import sys, typer; old = set(sys.modules); import bytespan_hf.cli as cli; "
+    code += "cli.app(['--help'], standalone_mode=False); print(*set(sys.modules) - old)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert "train-lm" in loaded
-    assert not {"torch", "transformers", "datasets", "numba", "ray", "matplotlib"} & set(loaded)
+    heavy = {"numpy", "pyarrow", "rich", "torch", "transformers", "datasets", "numba", "ray", "matplotlib"}
+    assert not heavy & set(loaded)
 
 
 def test_ctrl_c_ends_the_workers_in_the_middle_of_an_item(request):

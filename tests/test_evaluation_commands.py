@@ -1,8 +1,6 @@
 """`bytespan evaluate` and `bytespan show`: their tables, reports and figures."""
 
-import ast
 import csv
-import importlib
 import json
 import runpy
 import sys
@@ -18,7 +16,7 @@ from test_evaluation_measures import byte_wordpiece, like_bert, morphology_file
 from typer.testing import CliRunner
 
 from bytespan_hf import ByteSpanError, evaluate, read_files, segment
-from bytespan_hf.cli.evaluate import Command
+from bytespan_hf.cli.command import SpreadingCommand
 from bytespan_hf.cli.evaluate import evaluate as evaluate_command
 from bytespan_hf.evaluation import format_table, plots
 from bytespan_hf.evaluation.report import HEADINGS, write_report
@@ -88,7 +86,7 @@ def test_baselines_are_trained_on_their_own_text_at_each_size(folder, run_cli, t
 
 def test_several_files_may_follow_one_option(folder):
     app = typer.Typer()
-    app.command(cls=Command)(evaluate_command)
+    app.command(cls=SpreadingCommand)(evaluate_command)
     Path("a.txt").write_text(" cat")
     Path("b.txt").write_text(" cats cats")
     assert CliRunner().invoke(app, ["small.json", "--text", "a.txt", "b.txt", "-o", "r.json"]).exit_code == 0
@@ -267,16 +265,6 @@ def test_stored_reports_still_make_tables(version):
     table = format_table(report["tokenizers"], overlaps=report["overlap"])
     assert f"{report['tokenizers']['v1-tokenizer']['fertility']:.3f}" in table
     assert ("Against BPE" in table) == (version == 2)
-
-
-@pytest.mark.parametrize("command", ["evaluate", "show", "compare_lm"])
-def test_commands_import_only_public_names(command):
-    tree = ast.parse(Path(importlib.import_module(f"bytespan_hf.cli.{command}").__file__).read_bytes())
-    imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and node.level == 2]
-    for node in (node for node in imports if node.module not in ("core.errors", "core.output")):
-        assert node.module in (None, "evaluation", "evaluation.plots")
-        module = importlib.import_module("." + (node.module or ""), "bytespan_hf")
-        assert {alias.name for alias in node.names} <= {*module.__all__, "evaluation", "plots"}
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -1,40 +1,89 @@
 """The `bytespan` command: thin wrappers over the public API."""
 
+import inspect
 import io
 import os
 import sys
 import warnings
+from collections.abc import Callable
+from typing import Annotated
 
 import typer
 
+from .. import __version__
 from ..core.errors import ByteSpanError
-from ..core.output import printable
+from .command import Command, SpreadingCommand
 from .compare_lm import compare_lm
 from .count import count, threshold
 from .demo import demo
-from .evaluate import Command, evaluate
+from .evaluate import evaluate
 from .export import export
 from .push import push
 from .score import score
 from .show import show
+from .terminal import say
 from .train import train
 from .train_lm import train_lm
 
+# The commands in the order of the help, each with its examples.
+EXAMPLES: dict[Callable[..., None], list[str]] = {
+    demo: ["", "--vocab-size 8000 --output demo-tokenizer"],
+    train: [
+        "corpus.txt --vocab-size 32000 --output my-tokenizer",
+        "corpus.txt --no-prefix --output for-serving",
+        "corpus.txt --superwords --output fewest-tokens",
+    ],
+    show: ['"Unstable molecules evaporate." --tokenizer my-tokenizer', '"Unstable molecules evaporate." --lm my-lm'],
+    evaluate: ["my-tokenizer --text held_out.txt --baselines corpus.txt"],
+    compare_lm: ["my-tokenizer for-serving \\\n    --train corpus.txt --text held_out.txt"],
+    export: [
+        "my-tokenizer --to tokenizers-1 --output my-tokenizer-1",
+        "for-serving --to gguf --output vocabulary.gguf",
+    ],
+    push: ["my-tokenizer me/my-tokenizer --dry-run"],
+    train_lm: ["other.txt --preset tiny --output my-lm"],
+    score: ["corpus.txt --output stats", "corpus.txt --lm my-lm --signal entropy --output entropies"],
+    threshold: ["stats"],
+    count: ["stats/train-000000.parquet --threshold 0.25 -o 0.counts"],
+}
+
 app = typer.Typer(
     help="Train ByteSpan tokenizers for Hugging Face.",
+    epilog="Start with `bytespan demo`. Each command has examples: `bytespan train -h`.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (train, evaluate, compare_lm, show, score, train_lm, threshold, count, export, push, demo):
+for _command, _examples in EXAMPLES.items():
+    _name = _command.__name__.replace("_", "-")
     app.command(
-        _command.__name__.replace("_", "-"), cls=Command if _command in (evaluate, compare_lm, export) else None
+        _name,
+        cls=SpreadingCommand if _command in (evaluate, compare_lm, export) else Command,
+        # Given outright, it is wrapped and not cut short.
+        short_help=(inspect.getdoc(_command) or "").partition("\n\n")[0],
+        epilog="\n".join(f"bytespan {_name} {arguments}".rstrip() for arguments in _examples),
     )(_command)
 
 
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"bytespan {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common_options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
 def _report(kind: str, message: object) -> None:
-    print(f"{kind}: " + "\n".join(map(printable, str(message).split("\n"))), file=sys.stderr)
+    say(f"{kind}: {message}", sys.stderr)
 
 
 def main() -> None:

@@ -10,13 +10,14 @@ from ..core.errors import ByteSpanError
 from ..core.output import printable
 from . import options
 from .evaluate import Tokenizers
-from .train_lm import MODEL_SETTINGS, setting
+from .options import READING, RUNNING, option, under
+from .train_lm import MODEL_SETTINGS
 
 _SETTINGS = {
-    "max_steps": setting(int, "Steps of each run at equal compute."),
-    "train_bytes": setting(int, "Bytes of text for each run at equal text."),
-    "eval_bytes": setting(int, "The most held-out text to measure on."),
-    "context": setting(int, "Tokens in a window."),
+    "max_steps": option("Training", int, "Steps of each run at equal compute."),
+    "train_bytes": option("Training", int, "Bytes of text for each run at equal text."),
+    "eval_bytes": option("Training", int, "The most held-out text to measure on."),
+    "context": option("Model", int, "Tokens in a window."),
     **MODEL_SETTINGS,
 }
 
@@ -31,28 +32,23 @@ def compare_lm(
         Path, typer.Option("--output", "-o", metavar="DIR", help="Keeps every finished run, and the results.")
     ] = Path("compare-lm"),
     preset: Annotated[str, typer.Option(metavar="NAME", help="cpu or gpu.")] = "cpu",
-    equal: Annotated[str, typer.Option(metavar="BUDGET", help="text, compute or both.")] = "both",
+    equal: Annotated[str, typer.Option(metavar="BUDGET", help="What runs have equal: text, compute or both.")] = "both",
     seeds: Annotated[int, typer.Option(metavar="N", help="Runs for each tokenizer and budget.")] = 3,
     precision: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="bf16 or float32, for training. Default: bf16 where it is native."),
+        str | None, under(RUNNING, "bf16 or float32, for training. Default: bf16 where it is native.")
     ] = None,
-    device: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Such as cpu or cuda:1. Default: the best.")
-    ] = None,
-    train_split: Annotated[
-        str | None, typer.Option(metavar="NAME", help="As --split, for the text of --train. Default: train.")
-    ] = None,
+    device: Annotated[str | None, under(RUNNING, "Such as cpu or cuda:1. Default: the best.")] = None,
+    train_split: Annotated[str | None, under(READING, "As --split, for the text of --train. Default: train.")] = None,
     num_threads: options.NumThreads = None,
     quiet: options.Quiet = False,
     *,
     settings: dict[str, Any],
     reading: dict[str, Any],
 ) -> None:
-    """Compare tokenizers by the bits per byte of small Transformers. Needs the lm extra.
+    """Compare tokenizers by the bits per byte of small Transformers.
 
-    Changes are against the first tokenizer. Settings that are not given come from the preset. Runs that the output
-    folder already holds are not repeated, and several commands may share it at once.
+    Needs the lm extra. Changes are against the first tokenizer. Settings that are not given come from the preset. Runs
+    that the output folder already holds are not repeated, and several commands may share it at once.
     """
     from .. import evaluation, read_files
     from ..evaluation import plots

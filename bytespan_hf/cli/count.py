@@ -7,6 +7,7 @@ import typer
 
 from ..core.output import check_writable, printable
 from .options import Files, NumThreads, Quiet, with_reading
+from .terminal import say
 from .train import summary
 from .trainer_options import LM, trainer_arguments, with_trainer_options
 
@@ -22,21 +23,26 @@ def count(
     settings: dict[str, Any],
     reading: dict[str, Any],
 ) -> None:
-    """Count one shard's spans, for `bytespan train`. Give all shards one --threshold, from `bytespan threshold`."""
+    """Count one shard's spans, for `bytespan train` to add up.
+
+    Give all shards one --threshold, from `bytespan threshold`.
+    """
     from .. import ByteSpanTrainer
 
     trainer = ByteSpanTrainer(**trainer_arguments(settings, quiet))
     check_writable(output, folder=False)
     counts = trainer.count_files(files, lm, **reading)
     counts.save(output)
-    print(summary(counts), f"Saved the counts to {printable(str(output))}", sep="\n")
+    say(f"{summary(counts)}\nSaved the counts to {printable(str(output))}")
 
 
 @with_reading
 def threshold(
     files: Files,
-    signal: Annotated[str, typer.Option(help="The per-byte column.")] = "surprisal",
-    threshold_percentile: Annotated[float, typer.Option(help="The percentile of its finite, non-zero values.")] = 30,
+    signal: Annotated[str, typer.Option(metavar="NAME", help="The per-byte column.")] = "surprisal",
+    threshold_percentile: Annotated[
+        float, typer.Option(metavar="X", help="The percentile of its finite, non-zero values.")
+    ] = 30,
     num_threads: NumThreads = None,
     quiet: Quiet = False,
     *,

@@ -1,60 +1,132 @@
 """bytespan demo."""
 
+import shlex
+import shutil
+import sys
 import tempfile
+import textwrap
+import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from ..core.output import check_writable, printable
+from ..core.output import check_writable
 from .options import Quiet
 
-_SAMPLES = (
-    "Unpicklable subclasses are reinitialized automatically.",
-    "### Lossless: naïve café, 分词, tabs\tand  spaces",
+_SAMPLES = ("Unpicklable subclasses are reinitialized.", "If the file is not found, it returns None.")
+_OURS: dict[str, dict[str, Any]] = {
+    "ByteSpan": {},
+    "ByteSpan --no-prefix": {"continuing_subword_prefix": ""},
+    "ByteSpan --superwords": {"superwords": True},
+}
+_NOTES = (
+    "Tokens: how many the held-out text takes. Fewer make a model cheaper to run.",
+    "Bits per byte: how hard that text is to predict, for a model that sees only the token before and was fitted to "
+    "the training text. Lower is better. It is a quick stand-in for training a real model.",
+    "ByteSpan's default marks tokens inside a word with ##, as the paper does, so many are needed in two forms. That "
+    "costs tokens on text like this, which is close to code. --no-prefix drops the mark, and suits a model that will be "
+    "served. --superwords lets a token hold several words, as two-stage BPE does.",
 )
 
 
 def demo(
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="DIR", help="Keep the tokenizer in this folder.")
+        Path | None, typer.Option("--output", "-o", metavar="DIR", help="Keep the default tokenizer in this folder.")
     ] = None,
     vocab_size: Annotated[int, typer.Option(metavar="N", help="The size of each tokenizer.")] = 4000,
     quiet: Quiet = False,
 ) -> None:
-    """Train on Python's own documentation, reload with AutoTokenizer, and compare with BPE on held-out text."""
-    from transformers import AutoTokenizer
-
+    """Train on Python's own documentation, and compare with BPE."""
+    from .. import ByteSpanTrainer
     from ..corpus.sample import python_documentation
-    from ..evaluation import evaluate
-    from ..evaluation.baselines import train_baselines
-    from ..evaluation.report import format_table
-    from ..trainer import ByteSpanTrainer
+    from ..evaluation import compare, train_baselines
 
-    trainer = ByteSpanTrainer(vocab_size, show_progress=not quiet)
+    def announce(step: str) -> None:
+        if not quiet:
+            print(step, file=sys.stderr, flush=True)
+
+    # The three go through the same stages, so only the first shows them.
+    trainers = {
+        name: ByteSpanTrainer(vocab_size, show_progress=not quiet and not settings, **settings)
+        for name, settings in _OURS.items()
+    }
     if output is not None:
         check_writable(output, folder=True)
+    announce("Collecting Python's help topics and docstrings")
     documents = python_documentation()
     held_out, training = documents[::10], [text for index, text in enumerate(documents) if index % 10]
-    size = sum(len(text.encode()) for text in training)
-    print(f"Training on {len(training)} help topics and modules' docstrings ({size / 1e6:.1f} MB).")
-    print("The first run also compiles the kernels.", flush=True)
-    with tempfile.TemporaryDirectory() as scratch:
-        trainer.train_from_iterator(training).save_pretrained(output or scratch)
-        tokenizer = AutoTokenizer.from_pretrained(str(output or scratch))
-    unprefixed = ByteSpanTrainer(vocab_size, continuing_subword_prefix="", show_progress=False)
-    baselines = train_baselines(training, vocab_size)
 
-    print(f"\nReloaded {len(tokenizer):,} tokens with AutoTokenizer.")
-    tokenizers = {"ByteSpan": tokenizer.backend_tokenizer, **baselines}
+    ours = {}
+    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The prefix costs")  # The table shows it.
+        for index, (name, trainer) in enumerate(trainers.items()):
+            announce(f"Training {name}")
+            folder = output if output and not index else Path(scratch, str(index))
+            trainer.train_from_iterator(training).save_pretrained(folder)
+            ours[name] = _reloaded(folder)
+    announce("Training BPE and two-stage BPE")
+    baselines = train_baselines(training, vocab_size, like=ours["ByteSpan --superwords"])
+    tokenizers = {"BPE": baselines["BPE"], **ours, "Two-stage BPE": baselines["Two-stage BPE"]}
+    announce("Measuring them on held-out text\n")
+    results = compare(tokenizers, held_out, lm_texts=training, against="BPE")
+
+    _paragraph(
+        f"Each tokenizer learned up to {vocab_size:,} tokens from {_size(training)} of Python's documentation, and is "
+        f"measured on another {_size(held_out)}. BPE finds words by the same pattern as ByteSpan."
+    )
+    _print_splits(tokenizers)
+    _print_table(results)
+    for note in _NOTES:
+        _paragraph(note)
+    exact = sum(all(each.decode(each.encode(text)) == text for each in ours.values()) for text in held_out)
+    _paragraph(
+        f"Reloaded with AutoTokenizer, all three ByteSpan tokenizers decode {exact} of {len(held_out)} held-out "
+        "documents back exactly." + (f" The default one is in {str(output)!r}." if output else "")
+    )
+    print(f"Next, train on your own text:\n\n  {_program()} train corpus.txt --output my-tokenizer")
+
+
+def _reloaded(folder: Path) -> Any:
+    from transformers import AutoTokenizer
+
+    return AutoTokenizer.from_pretrained(str(folder.expanduser()))
+
+
+def _size(texts: list[str]) -> str:
+    return f"{sum(len(text.encode()) for text in texts) / 1e6:.2g} MB"
+
+
+def _paragraph(text: str) -> None:
+    print(textwrap.fill(text, 79, break_long_words=False, break_on_hyphens=False), end="\n\n")
+
+
+def _print_splits(tokenizers: dict[str, Any]) -> None:
+    from ..evaluation import format_pieces, token_pieces
+
     for text in _SAMPLES:
+        for name in ("BPE", *_OURS):
+            label = name.removeprefix("ByteSpan ")
+            print(f"{label:<13}{format_pieces(token_pieces(tokenizers[name], text), color=False)}")
         print()
-        for name in ("ByteSpan", "BPE"):
-            starts = sorted({start for start, _ in tokenizers[name].encode(text).offsets})
-            pieces = (text[start:end] for start, end in zip(starts, [*starts[1:], len(text)], strict=True))
-            print(f"{name:>8}  {printable('|'.join(pieces))}")
-    tokenizers['ByteSpan, prefix ""'] = unprefixed.train_from_iterator(training)
-    exact = sum(tokenizer.decode(tokenizer.encode(text)) == text for text in held_out)
-    print(f"\n{exact} of {len(held_out)} held-out documents decode back exactly. Their scores follow.")
-    print('Docstrings are close to code, where many words follow no space and the "##" prefix costs tokens.\n')
-    print(format_table({name: evaluate(each, held_out) for name, each in tokenizers.items()}))
+
+
+def _print_table(results: dict[str, dict[str, Any]]) -> None:
+    row = "{:<23}{:>8}{:>13}{:>18}{:>13}".format
+    print(row("", "Tokens", "against BPE", "Bits per byte", "against BPE"))
+    for name, scores in results.items():
+        tokens, bits = (
+            f"{scores['change'][key]['value']:+.1%}" if "change" in scores else ""
+            for key in ("tokens", "ngram_bits_per_byte")
+        )
+        print(row(name, f"{scores['tokens']:,}", tokens, f"{scores['ngram_bits_per_byte']:.3f}", bits).rstrip())
+    print()
+
+
+def _program() -> str:
+    """How to run us again. After `make demo`, the environment is not on the path."""
+    if shutil.which("bytespan"):
+        return "bytespan"
+    if Path(sys.argv[0]).name == "__main__.py":
+        return f"{shlex.quote(sys.executable)} -m bytespan_hf"
+    return shlex.quote(sys.argv[0])

@@ -6,32 +6,16 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand
 
 from ..core.errors import ByteSpanError, require_extra
 from ..core.output import atomic_folder, check_writable
-from .options import Quiet, with_reading
+from .options import READING, Quiet, under, with_reading
 
 Tokenizers = Annotated[
     list[str],
     typer.Argument(metavar="TOKENIZER...", help="Folders, tokenizer.json files or Hub names.", show_default=False),
 ]
-
-
-class Command(TyperCommand):
-    """Lets `--text a b` mean `--text a --text b`, which is what a shell makes of `--text *.txt`."""
-
-    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        spread: list[str] = []
-        option = None
-        for argument in args:
-            if argument.startswith("-") and argument != "-":
-                name = argument.partition("=")[0]
-                option = name if name in ("--text", "--baselines", "--lm-text", "--train") else None
-            elif option and spread[-1] != option:
-                spread.append(option)
-            spread.append(argument)
-        return super().parse_args(ctx, spread)
+_MEASURES, _BASELINES = "Further measures", "Baselines"
 
 
 @with_reading
@@ -41,30 +25,29 @@ def evaluate(
         list[str] | None,
         typer.Option("--text", metavar="FILES", help="Held-out text: files, folders, globs, - or a Hub dataset."),
     ] = None,
-    morphology: Annotated[
-        Path | None, typer.Option(metavar="CSV", help="Gold segmentations: Word, Gold_standard_segmentation, Origin.")
-    ] = None,
-    lexical_decision: Annotated[
-        Path | None, typer.Option(metavar="CSV", help="Lexical decision data: spelling, lexicality, rt, accuracy.")
-    ] = None,
     baselines: Annotated[
         list[str] | None,
-        typer.Option(
-            "--baselines",
-            metavar="FILES",
-            help="Your training text. BPE and BPE-WP are trained on it, with each tokenizer's size and cuts.",
+        under(
+            _BASELINES,
+            "Your training text. BPE and BPE-WP (its vocabulary, matched as WordPiece) are trained on it, with each "
+            "tokenizer's size and cuts.",
+            "FILES",
         ),
     ] = None,
-    unigram: Annotated[bool, typer.Option("--unigram", help="Add Unigram to the baselines.")] = False,
+    unigram: Annotated[bool, under(_BASELINES, "Add Unigram to the baselines.", None, "--unigram")] = False,
     against: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="Give changes against this tokenizer. Default: the BPE of --baselines."),
+        str | None, under(_BASELINES, "Give changes against this tokenizer. Default: the BPE of --baselines.")
     ] = None,
     lm_text: Annotated[
-        list[str] | None,
-        typer.Option("--lm-text", metavar="FILES", help="Other text. Adds the bits per byte of an n-gram model of it."),
+        list[str] | None, under(_MEASURES, "Other text. Adds the bits per byte of an n-gram model of it.", "FILES")
     ] = None,
-    ngram_order: Annotated[int, typer.Option(metavar="N", help="Tokens in an n-gram of that model.")] = 2,
+    ngram_order: Annotated[int, under(_MEASURES, "Tokens in an n-gram of that model.", "N")] = 2,
+    morphology: Annotated[
+        Path | None, under(_MEASURES, "Gold segmentations: Word, Gold_standard_segmentation, Origin.", "CSV")
+    ] = None,
+    lexical_decision: Annotated[
+        Path | None, under(_MEASURES, "Lexical decision data: spelling, lexicality, rt, accuracy.", "CSV")
+    ] = None,
     output: Annotated[
         list[Path] | None, typer.Option("--output", "-o", metavar="FILE", help="Write the results as .json or .csv.")
     ] = None,
@@ -72,19 +55,17 @@ def evaluate(
         Path | None, typer.Option(metavar="DIR", help="Draw the figures into this folder (needs the plot extra).")
     ] = None,
     language_column: Annotated[
-        str | None, typer.Option(metavar="NAME", help='Report each value of this column. Default: "language", if any.')
+        str | None, under(_MEASURES, 'Report each value of this column. Default: "language", if any.')
     ] = None,
     baselines_split: Annotated[
-        str | None, typer.Option(metavar="NAME", help="As --split, for the text of --baselines. Default: train.")
+        str | None, under(READING, "As --split, for the text of --baselines. Default: train.")
     ] = None,
-    lm_split: Annotated[
-        str | None, typer.Option(metavar="NAME", help="As --split, for the text of --lm-text. Default: train.")
-    ] = None,
+    lm_split: Annotated[str | None, under(READING, "As --split, for the text of --lm-text. Default: train.")] = None,
     quiet: Quiet = False,
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Compare tokenizers by the paper's measures, overall and for each language."""
+    """Compare tokenizers on held-out text, overall and for each language."""
     from .. import read_files
     from ..evaluation import (
         Yardstick,

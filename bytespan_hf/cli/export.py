@@ -7,6 +7,7 @@ import typer
 
 from ..core.output import printable
 from .options import with_reading
+from .terminal import say
 
 
 @with_reading
@@ -29,10 +30,10 @@ def export(
     from .. import export, read_files
 
     result = export(tokenizer, to, output, texts=read_files(text, **reading) if text else None)
-    typer.echo(f"Exported to {printable(str(output))}")
+    say(f"Exported to {printable(str(output))}")
     if text:
         # Rounded down, so that 100% means all.
         percent = 10_000 * result["agreeing"] // result["documents"] / 100
-        typer.echo(f"The ids agree on {result['agreeing']:,} of {result['documents']:,} documents ({percent:g}%).")
+        say(f"The ids agree on {result['agreeing']:,} of {result['documents']:,} documents ({percent:g}%).")
         for cause, found in result["differences"].items():
-            typer.echo(f"  In {found['documents']:,}, {cause}, as in {printable(repr(found['example']))}.")
+            say(f"  In {found['documents']:,}, {cause}, as in {printable(repr(found['example']))}.")

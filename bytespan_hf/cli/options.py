@@ -3,11 +3,14 @@
 import functools
 import inspect
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+
+# Headings in the help that several commands have.
+READING, RUNNING = "Reading files", "Running"
 
 Files = Annotated[
     list[str],
@@ -19,24 +22,34 @@ Files = Annotated[
 ]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
 NumThreads = Annotated[
-    int | None, typer.Option("--num-threads", metavar="N", min=1, help="Threads to use. Default: one for each core.")
-]
-Normalizer = Annotated[
-    str | None,
-    typer.Option("--normalizer", metavar="NAME", help="nfc, nfkc, or a normalizer's JSON from a tokenizer.json."),
+    int | None,
+    typer.Option(metavar="N", min=1, help="Threads to use. Default: one for each core.", rich_help_panel=RUNNING),
 ]
 RayAddress = Annotated[
     str | None,
-    typer.Option("--ray-address", metavar="ADDRESS", help='Work on this running Ray cluster: HOST:PORT, or "auto".'),
+    typer.Option(
+        metavar="ADDRESS", help='Work on this running Ray cluster: HOST:PORT, or "auto".', rich_help_panel=RUNNING
+    ),
 ]
+NORMALIZER_HELP = "nfc, nfkc, or a normalizer's JSON from a tokenizer.json."
 
 _Command = Callable[..., None]
 
 
-def option(name: str, kind: Any, help: str, metavar: str | None = None) -> Any:
+def under(group: str, help: str, metavar: str | None = "NAME", *flags: str, **details: Any) -> Any:
+    """An option under a heading of the help."""
+    return typer.Option(*flags, help=help, metavar=metavar, rich_help_panel=group, **details)
+
+
+def option(group: str, kind: Any, help: str, metavar: str | None = None, *, flags: Sequence[str] = ()) -> Any:
     """The annotation of an option that has no default here: what is not given is left to the function called."""
-    flag = f"--{name.replace('_', '-')}"
-    return Annotated[kind | None, typer.Option(flag, help=help, metavar=metavar, show_default=False)]
+    metavar = metavar or {bool: None, int: "N", float: "X"}.get(kind, "NAME")
+    return Annotated[kind | None, under(group, help, metavar, *flags, show_default=False)]
+
+
+def grouped(group: str, specs: Mapping[str, tuple[Any, ...]]) -> dict[str, Any]:
+    """Annotations under one heading of the help, from each option's type, help and, if it is not the usual, metavar."""
+    return {name: option(group, *spec, flags=[f"--{name.replace('_', '-')}"]) for name, spec in specs.items()}
 
 
 def option_group(parameter: str, annotations: Mapping[str, Any]) -> Callable[[_Command], _Command]:
@@ -60,27 +73,24 @@ def option_group(parameter: str, annotations: Mapping[str, Any]) -> Callable[[_C
     return decorate
 
 
-_READING = {
+_READING: dict[str, tuple[Any, ...]] = {
     "text_column": (
         list[str],
         'The field with the text, such as body or messages.content. Repeat it to join several. Default: "text", '
         "a chat's turns, a translation, or the only column of text.",
-        "NAME",
     ),
-    "encoding": (str, "The encoding of files that are not UTF-8 or UTF-16, such as cp1252.", "NAME"),
+    "encoding": (str, "The encoding of files that are not UTF-8 or UTF-16, such as cp1252."),
     "errors": (
         str,
         "For damaged text: strict stops (the default), replace puts in U+FFFD, skip leaves out the record or line.",
-        "NAME",
     ),
     "exclude": (list[str], "Leave these out of folders and archives, as in '*.min.js' or tests. May repeat.", "GLOB"),
     "format": (
         str,
         "text, json, jsonl, csv, tsv, tsv-unquoted, parquet or arrow. Default: from each file's name and content.",
-        "NAME",
     ),
-    "config_name": (str, "The configuration of a Hub dataset or a dataset folder.", "NAME"),
-    "split": (str, "The split of a Hub dataset or a dataset folder. Default: train.", "NAME"),
+    "config_name": (str, "The configuration of a Hub dataset or a dataset folder."),
+    "split": (str, "The split of a Hub dataset or a dataset folder. Default: train."),
 }
 
 
@@ -94,4 +104,4 @@ def with_reading(command: _Command) -> _Command:
             reading["exclude"] = [*reading.get("exclude", ()), *written]
         command(**arguments, reading=reading)
 
-    return option_group("reading", {name: option(name, *spec) for name, spec in _READING.items()})(run)
+    return option_group("reading", grouped(READING, _READING))(run)

@@ -1,8 +1,6 @@
 """`bytespan push`."""
 
 import json
-import sys
-import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,8 +8,9 @@ import typer
 from typer import Option
 
 from ..core.errors import ByteSpanError
-from ..hub import push_to_hub
-from .options import Quiet
+from .options import Quiet, under
+
+_PLACE, _COMMIT = "Place in the repository", "Commit"
 
 
 def push(
@@ -20,13 +19,15 @@ def push(
     ],
     repo_id: Annotated[str, typer.Argument(metavar="OWNER/NAME", help="The repository. It is created if need be.")],
     private: Annotated[bool, Option("--private", help="Create it as private. Refuse if it is public.")] = False,
-    token: Annotated[str | None, Option(metavar="TEXT", help="Default: HF_TOKEN, or from `hf auth login`.")] = None,
-    revision: Annotated[str | None, Option(metavar="BRANCH", help="Default: main.")] = None,
-    commit_message: Annotated[str | None, Option(metavar="TEXT", help="The commit's subject.")] = None,
-    create_pr: Annotated[bool, Option("--create-pr", help="Open a pull request.")] = False,
-    subfolder: Annotated[str | None, Option(metavar="PATH", help="Where a tokenizer or model goes.")] = None,
-    config_name: Annotated[str | None, Option(metavar="NAME", help="The config that a dataset becomes.")] = None,
-    split: Annotated[str | None, Option(metavar="NAME", help="The split that it becomes. Default: train.")] = None,
+    token: Annotated[
+        str | None, Option(metavar="TEXT", help="Your access token. Default: HF_TOKEN, or from `hf auth login`.")
+    ] = None,
+    revision: Annotated[str | None, under(_COMMIT, "The branch to commit to. Default: main.", "BRANCH")] = None,
+    commit_message: Annotated[str | None, under(_COMMIT, "The commit's subject.", "TEXT")] = None,
+    create_pr: Annotated[bool, under(_COMMIT, "Open a pull request.", None, "--create-pr")] = False,
+    subfolder: Annotated[str | None, under(_PLACE, "Where a tokenizer or model goes.", "PATH")] = None,
+    config_name: Annotated[str | None, under(_PLACE, "The config that a dataset becomes.")] = None,
+    split: Annotated[str | None, under(_PLACE, "The split that it becomes. Default: train.")] = None,
     evaluation: Annotated[
         Path | None, Option(metavar="FILE", help="Results for the card: JSON from `bytespan evaluate`.")
     ] = None,
@@ -34,26 +35,26 @@ def push(
     quiet: Quiet = False,
 ) -> None:
     """Send a tokenizer, a model, its checkpoints or a stats dataset to the Hugging Face Hub, with a card."""
+    from .. import push_to_hub
+
     if quiet:
         from huggingface_hub.utils import disable_progress_bars
 
         disable_progress_bars()
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
-        report = push_to_hub(
-            folder,
-            repo_id,
-            private=private or None,
-            token=token,
-            revision=revision,
-            commit_message=commit_message,
-            create_pr=create_pr,
-            subfolder=subfolder,
-            config_name=config_name,
-            split=split,
-            evaluation=None if evaluation is None else _read_evaluation(evaluation, folder),
-            dry_run=dry_run,
-        )
+    report = push_to_hub(
+        folder,
+        repo_id,
+        private=private or None,
+        token=token,
+        revision=revision,
+        commit_message=commit_message,
+        create_pr=create_pr,
+        subfolder=subfolder,
+        config_name=config_name,
+        split=split,
+        evaluation=None if evaluation is None else _read_evaluation(evaluation, folder),
+        dry_run=dry_run,
+    )
     if not dry_run:
         print(report)
 

@@ -7,6 +7,9 @@ import typer
 from ..core.errors import ByteSpanError
 from ..core.output import check_writable
 from . import options
+from .options import RUNNING, under
+
+_MODEL = "The model of --lm"
 
 
 @options.with_reading
@@ -21,28 +24,27 @@ def score(
             help="A model's folder or Hub name. Default: n-gram models, each fitted on text that it does not score.",
         ),
     ] = None,
-    subfolder: Annotated[str | None, typer.Option(metavar="NAME", help="Where the model is inside --lm.")] = None,
-    revision: Annotated[str | None, typer.Option(metavar="NAME", help="The Hub branch, tag or commit of --lm.")] = None,
     signal: Annotated[
         list[str] | None,
         typer.Option(
             metavar="NAME", help="surprisal (the default), entropy, space_surprisal or eos_surprisal. May repeat."
         ),
     ] = None,
-    context: Annotated[int | None, typer.Option(metavar="N", help="The length of a Transformer's window.")] = None,
-    stride: Annotated[int | None, typer.Option(metavar="N", help="How far that window moves.")] = None,
-    device: Annotated[str | None, typer.Option(metavar="NAME", help="Default: the GPU if there is one.")] = None,
+    normalizer: Annotated[str | None, typer.Option(metavar="NAME", help=options.NORMALIZER_HELP)] = None,
+    subfolder: Annotated[str | None, under(_MODEL, "Where the model is inside --lm.")] = None,
+    revision: Annotated[str | None, under(_MODEL, "The Hub branch, tag or commit of --lm.")] = None,
+    context: Annotated[int | None, under(_MODEL, "The length of a Transformer's window.", "N")] = None,
+    stride: Annotated[int | None, under(_MODEL, "How far that window moves.", "N")] = None,
+    device: Annotated[str | None, under(_MODEL, "Such as cpu or cuda:1. Default: the GPU if there is one.")] = None,
     dtype: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="A Transformer's precision: float32 (the default), bfloat16 or float16."),
+        str | None, under(_MODEL, "A Transformer's precision: float32 (the default), bfloat16 or float16.")
     ] = None,
     batch_size: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="Windows scored at once. Halved if memory runs out.")
+        int | None, under(_MODEL, "Windows scored at once. Halved if memory runs out.", "N", min=1)
     ] = None,
     shard_bytes: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="Text in a shard. Default: 64 MiB, 4 MiB for a Transformer.")
+        int | None, under(RUNNING, "Text in a shard. Default: 64 MiB, 4 MiB for a Transformer.", "N", min=1)
     ] = None,
-    normalizer: options.Normalizer = None,
     ray_address: options.RayAddress = None,
     num_threads: options.NumThreads = None,
     quiet: options.Quiet = False,

@@ -10,6 +10,10 @@ import typer
 
 from ..core.errors import ByteSpanError
 from ..core.output import printable
+from .options import under
+from .terminal import say
+
+_SPANS = "Spans of --lm"
 
 
 def show(
@@ -21,20 +25,20 @@ def show(
     lm: Annotated[
         str | None, typer.Option("--lm", metavar="NAME", help="A byte-level model: show and draw its spans.")
     ] = None,
-    subfolder: Annotated[str | None, typer.Option(metavar="NAME", help="The model's folder in its repository.")] = None,
-    signal: Annotated[str, typer.Option(metavar="NAME", help="The model's signal, such as entropy.")] = "surprisal",
+    subfolder: Annotated[str | None, under(_SPANS, "The model's folder in its repository.")] = None,
+    signal: Annotated[str, under(_SPANS, "The model's signal, such as entropy.")] = "surprisal",
     threshold: Annotated[
-        float | None, typer.Option(metavar="NATS", help="Default: the 30th percentile of the signal over this text.")
+        float | None,
+        under(_SPANS, "Values below this are predictable. Default: their 30th percentile over this text.", "NATS"),
     ] = None,
     output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", metavar="FILE", help="The figure: .png, .svg or .pdf. Default: spans.png."),
+        Path | None, under(_SPANS, "The figure: .png, .svg or .pdf. Default: spans.png.", "FILE", "--output", "-o")
     ] = None,
     color: Annotated[
         bool | None, typer.Option("--color/--no-color", help="Default: colour in a terminal, bars elsewhere.")
     ] = None,
 ) -> None:
-    """Print a text's tokens in colour; with a model, draw its signal and each constraint's spans."""
+    """Show where tokenizers cut a text, or where a model's spans start."""
     from .. import load_lm
     from ..evaluation import constraint_pieces, format_pieces, text_threshold, token_pieces
     from ..evaluation.plots import check_drawable, check_figure_path, plot_signal
@@ -58,12 +62,12 @@ def show(
         typer.echo(f"{printable(name)}: {count} {unit}{'s' * (count != 1)}")
         typer.echo("  " + format_pieces(pieces, color=color), color=color)
     if any(piece.tokens > 1 for _, _, pieces in lines for piece in pieces):
-        typer.echo("{n} follows characters that n tokens or spans share, so that the cuts cannot be shown.")
+        say("{n} follows characters that n tokens or spans share, so that the cuts cannot be shown.")
     if draws and threshold is not None:
         plot_signal(text, values, output, threshold=threshold, signal=signal)
-        typer.echo(f"Drew the {signal} in {printable(str(output))}, with a threshold of {threshold:.3g} nats.")
+        say(f"Drew the {signal} in {printable(str(output))}, with a threshold of {threshold:.3g} nats.")
     elif lm:
-        typer.echo(f"The threshold is {threshold:.3g} nats. No figure was drawn: that needs the plot extra.")
+        say(f"The threshold is {threshold:.3g} nats. No figure was drawn: that needs the plot extra.")
 
 
 def _check_request(text: str, has_tokenizer: bool, has_model: bool, has_figure_options: bool) -> None:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ..core.output import check_writable, printable
-from ..corpus.account import describe_account
 from .options import Files, Quiet, RayAddress, with_reading
+from .terminal import say
 from .trainer_options import LM, trainer_arguments, with_trainer_options
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ def train(
     output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the tokenizer.")],
     vocab_size: Annotated[
         list[int] | None,
-        typer.Option(metavar="N", help="Default: 30000. Repeat it for several tokenizers, each in DIR/N."),
+        typer.Option(metavar="N", help="Tokens in all. Default: 30000. Repeat it for several sizes, each in DIR/N."),
     ] = None,
     lm: LM = None,
     ray_address: RayAddress = None,
@@ -51,15 +51,17 @@ def train(
         tokenizer.save_pretrained(folder)
         lines.append(f"Saved {len(tokenizer):,} tokens ({trainer.method} method) to {printable(str(folder))}")
     lines.append(f"Done in {time.perf_counter() - started:.1f} s.")
-    print(*lines, f"Load it with AutoTokenizer.from_pretrained({str(folder)!r}).", sep="\n")
+    say("\n".join([*lines, f"Load it with AutoTokenizer.from_pretrained({str(folder)!r})."]))
 
 
 def summary(counts: "SpanCounts") -> str:
+    from ..corpus.account import describe_account
+
     parts = [f"Counted {counts.documents:,} documents, {counts.bytes:,} bytes."]
     if counts.skipped:
         parts.append(f"Skipped {counts.skipped:,} null or empty rows.")
     if counts.threshold is not None:
-        parts.append(f"Threshold: {counts.threshold:.9g}.")
+        parts.append(f"Threshold: {counts.threshold:.3g}.")
     if counts.floor > 1:
         parts.append(f"To fit the memory budget, entries seen under {counts.floor:,} times were thinned.")
     return "\n".join([*describe_account(counts.provenance), " ".join(parts)])

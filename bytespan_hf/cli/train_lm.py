@@ -4,40 +4,37 @@ from typing import Annotated, Any
 
 import typer
 
+from ..core.output import printable
 from . import options
+from .options import option
 
-
-def setting(kind: Any, help: str) -> Any:
-    return Annotated[kind | None, typer.Option(help=help, show_default=False)]
-
-
-# The settings that `compare-lm` has too.
+# The settings that `compare-lm` has too. Flags are typer's own, so that a yes or no has both.
 MODEL_SETTINGS = {
-    "num_layers": setting(int, "Transformer layers."),
-    "num_heads": setting(int, "Attention heads."),
-    "hidden_size": setting(int, "Width of the model."),
-    "intermediate_size": setting(int, "Width of the feed-forward layers."),
-    "tie_embeddings": setting(bool, "Share the input and output embeddings."),
-    "batch_size": setting(int, "Windows in a step, over all processes."),
-    "micro_batch_size": setting(int, "Windows in memory at once. Lower it if memory runs out."),
-    "learning_rate": setting(float, "The rate between warm-up and decay."),
-    "beta1": setting(float, "AdamW's first beta."),
-    "beta2": setting(float, "AdamW's second beta."),
-    "epsilon": setting(float, "AdamW's epsilon."),
-    "weight_decay": setting(float, "AdamW's weight decay."),
-    "max_grad_norm": setting(float, "Where gradients are clipped."),
-    "warmup_fraction": setting(float, "The share of steps in which the rate rises."),
-    "decay_fraction": setting(float, "The share of steps in which the rate falls."),
+    "num_layers": option("Model", int, "Transformer layers."),
+    "num_heads": option("Model", int, "Attention heads."),
+    "hidden_size": option("Model", int, "Width of the model."),
+    "intermediate_size": option("Model", int, "Width of the feed-forward layers."),
+    "tie_embeddings": option("Model", bool, "Share the input and output embeddings."),
+    "batch_size": option("Training", int, "Windows in a step, over all processes."),
+    "micro_batch_size": option("Training", int, "Windows in memory at once. Lower it if memory runs out."),
+    "learning_rate": option("Optimizer", float, "The rate between warm-up and decay."),
+    "beta1": option("Optimizer", float, "AdamW's first beta."),
+    "beta2": option("Optimizer", float, "AdamW's second beta."),
+    "epsilon": option("Optimizer", float, "AdamW's epsilon."),
+    "weight_decay": option("Optimizer", float, "AdamW's weight decay."),
+    "max_grad_norm": option("Optimizer", float, "Where gradients are clipped."),
+    "warmup_fraction": option("Optimizer", float, "The share of steps in which the rate rises."),
+    "decay_fraction": option("Optimizer", float, "The share of steps in which the rate falls."),
 }
 _SETTINGS = {
-    "max_steps": setting(int, "Steps to train for."),
-    "context": setting(int, "Bytes in a window."),
-    "stride": setting(int, "How far the window moves when this model scores text."),
+    "max_steps": option("Training", int, "Steps to train for."),
+    "context": option("Model", int, "Bytes in a window."),
+    "stride": option("Model", int, "How far the window moves when this model scores text."),
     **MODEL_SETTINGS,
-    "checkpoint_steps": setting(int, "Steps between checkpoints."),
-    "eval_steps": setting(int, "Steps between reports of held-out bits per byte."),
-    "eval_bytes": setting(int, "Text to hold out, up to 5% of the corpus."),
-    "seed": setting(int, "Chooses the first weights and the order of the text."),
+    "checkpoint_steps": option("Training", int, "Steps between checkpoints."),
+    "eval_steps": option("Training", int, "Steps between reports of held-out bits per byte."),
+    "eval_bytes": option("Training", int, "Text to hold out, up to 5% of the corpus."),
+    "seed": option("Training", int, "Chooses the first weights and the order of the text."),
 }
 
 
@@ -53,13 +50,12 @@ def train_lm(
     settings: dict[str, Any],
     reading: dict[str, Any],
 ) -> None:
-    """Train a byte-level Transformer. Needs the lm extra.
+    """Train a byte-level Transformer to score text with.
 
-    Settings that are not given come from the preset. After an interruption, the same command goes on from the last
-    checkpoint.
+    Needs the lm extra. Settings that are not given come from the preset. After an interruption, the same command goes
+    on from the last checkpoint.
     """
     from .. import TransformerLM, read_files
-    from ..core.output import printable
 
     source = read_files(files, **reading)
     lm = TransformerLM.fit(

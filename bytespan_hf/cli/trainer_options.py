@@ -1,58 +1,87 @@
 """The trainer's settings as options, for the commands that count and train."""
 
+import re
+import shlex
+import warnings
 from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
 
 from ..core.errors import ByteSpanError
-from .options import Normalizer, NumThreads, option, option_group
+from .options import NORMALIZER_HELP, RUNNING, NumThreads, grouped, option_group
 
-# Each option's type and help. None of them has a default here: what is not given is left to the trainer.
-_COUNTING: dict[str, tuple[Any, str]] = {
-    "method": (str, "pruning (the default), or the paper's frequency, incremental or seeding."),
-    "signal": (str, "The per-byte column, or what the model supplies. Default: surprisal."),
-    "constraint": (str, "global, monotonic or combined. Default: global for incremental, else combined."),
-    "threshold": (float, "Values below this are predictable. Default: a percentile of the signal."),
-    "threshold_percentile": (float, "The percentile to take without --threshold. Default: 30."),
-    "margin": (float, "How far the signal may rise within a span. Default: 0."),
-    "balance_by": (str, "A column of labels, such as languages, whose groups get equal weight."),
-    "pre_tokenizer": (
-        str,
-        "words, gpt2, cl100k, o200k, none, regex:PATTERN, or a pre-tokenizer's JSON from a tokenizer.json. "
-        "Default: words for pruning, else gpt2.",
-    ),
-    "max_digits": (int, "Cut numbers into groups of at most this many digits."),
-    "superwords": (bool, "Let a token hold several words, for the fewest tokens. It implies --no-prefix."),
-    "template": (list[str], "Special tokens around a text, as in '<s> $A </s>'. Repeat it to give one for two texts."),
-    "trim_offsets": (bool, "Offsets leave out a token's leading space."),
-    "no_prefix": (bool, "Give each token one form, with no ## prefix. Best for a model that will be served."),
-    "add_prefix_space": (bool, "Open each text with a space, unless it has one."),
-    "continuing_subword_prefix": (str, "Marks tokens that continue a word. Default: ##."),
-    "special_tokens": (list[str], "Repeat for each. Default: <|padding|>, <|endoftext|> and <|unk|>."),
-    **{
-        f"{role}_token": (str, f"The special token with the {role} role.")
-        for role in ("pad", "unk", "bos", "eos", "sep", "cls", "mask")
+# Under each heading of the help: an option's type, its help and, if it is not the usual one, its metavar.
+# None of them has a default here: what is not given is left to the trainer.
+_OPTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
+    "Kind of tokenizer": {
+        "no_prefix": (bool, "Give each token one form, with no ## prefix. Best for a model that will be served."),
+        "superwords": (bool, "Let a token hold several words, for the fewest tokens. It implies --no-prefix."),
+        "continuing_subword_prefix": (str, "Marks tokens that continue a word. Default: ##.", "TEXT"),
+        "min_frequency": (int, "The fewest times that a token must occur. Default: 20 for incremental, else 1."),
+        "max_token_length": (int, "The most bytes in a token, without the prefix."),
+        "initial_alphabet": (list[str], "Characters that are guaranteed tokens of their own.", "TEXT"),
+        "balance_by": (str, "A column of labels, such as languages, whose groups get equal weight."),
     },
-    "memory_budget": (int, "Bytes for the count table and the method's arrays. Default: 1073741824."),
-    "progress_format": (str, "indicatif (bars), json or silent."),
+    "Preparing text": {
+        "normalizer": (str, NORMALIZER_HELP),
+        "pre_tokenizer": (
+            str,
+            "Where text is always cut: words, gpt2, cl100k, o200k, none, regex:PATTERN, or a pre-tokenizer's JSON "
+            "from a tokenizer.json. Default: words for pruning, else gpt2.",
+        ),
+        "max_digits": (int, "Cut numbers into groups of at most this many digits."),
+        "add_prefix_space": (bool, "Open each text with a space, unless it has one."),
+        "trim_offsets": (bool, "Offsets leave out a token's leading space."),
+    },
+    "Special tokens": {
+        "special_tokens": (
+            list[str],
+            "One token. Repeat the option for each. Default: <|padding|>, <|endoftext|> and <|unk|>.",
+            "TOKEN",
+        ),
+        "template": (
+            list[str],
+            "Special tokens around a text, as in '<s> $A </s>'. Repeat it to give one for two texts.",
+            "TEXT",
+        ),
+        **{
+            f"{role}_token": (str, f"The token that {use}.", "TOKEN")
+            for role, use in {
+                "pad": "pads a batch",
+                "unk": "stands for unknown text",
+                "bos": "begins a text",
+                "eos": "ends a text",
+                "sep": "separates two texts",
+                "cls": "an encoder classifies by",
+                "mask": "hides another from an encoder",
+            }.items()
+        },
+    },
+    "Method": {
+        "method": (str, "pruning (the default), or the paper's frequency, incremental or seeding."),
+        "signal": (str, "The per-byte column, or what the model supplies. Default: surprisal."),
+        "constraint": (str, "global, monotonic or combined. Default: global for incremental, else combined."),
+        "threshold": (float, "Values below this are predictable. Default: a percentile of the signal."),
+        "threshold_percentile": (float, "The percentile to take without --threshold. Default: 30."),
+        "margin": (float, "How far the signal may rise within a span. Default: 0."),
+        "seed_fraction": (float, "The share that seeding takes by frequency. Default: 0.5."),
+        "boundary_weight": (float, "What pruning pays for a cut where the signal has none. Default: 1."),
+    },
+    RUNNING: {
+        "memory_budget": (int, "Memory for the count table and the method's arrays. Default: 1073741824.", "BYTES"),
+        "progress_format": (str, "indicatif (bars), json or silent."),
+    },
 }
-_LEARNING: dict[str, tuple[Any, str]] = {
-    "min_frequency": (int, "The fewest times that a token must occur. Default: 20 for incremental, else 1."),
-    "max_token_length": (int, "In bytes, without the prefix."),
-    "initial_alphabet": (list[str], "Characters that are guaranteed tokens of their own."),
-    "seed_fraction": (float, "The share that seeding takes by frequency. Default: 0.5."),
-    "boundary_weight": (float, "What pruning pays for a cut where the signal has none. Default: 1."),
-}
+# These have no effect on counts.
+_LEARNING = ("min_frequency", "max_token_length", "initial_alphabet", "seed_fraction", "boundary_weight")
 
 
 def with_trainer_options(learning: bool) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """The trainer's arguments, as `settings`."""
-    specs = _COUNTING | _LEARNING if learning else _COUNTING
-    return option_group(
-        "settings",
-        {name: option(name, *specs[name]) for name in specs} | {"normalizer": Normalizer, "num_threads": NumThreads},
-    )
+    annotations = {name: each for group, specs in _OPTIONS.items() for name, each in grouped(group, specs).items()}
+    wanted = {name: each for name, each in annotations.items() if learning or name not in _LEARNING}
+    return option_group("settings", wanted | {"num_threads": NumThreads})
 
 
 def trainer_arguments(settings: dict[str, Any], quiet: bool) -> dict[str, Any]:
@@ -61,9 +90,21 @@ def trainer_arguments(settings: dict[str, Any], quiet: bool) -> dict[str, Any]:
         raise ByteSpanError("--threshold and --threshold-percentile both set the threshold. Give one of them.")
     if arguments.pop("no_prefix", False) and arguments.setdefault("continuing_subword_prefix", ""):
         raise ByteSpanError("--no-prefix and --continuing-subword-prefix both set the prefix. Give one of them.")
+    for token in arguments.get("special_tokens", ()):
+        _warn_of_a_list(token)
     arguments["initial_alphabet"] = list("".join(arguments.get("initial_alphabet", ())))
     arguments["show_progress"] = not quiet
     return arguments
+
+
+def _warn_of_a_list(token: str) -> None:
+    """It is no error, since a token may hold a comma."""
+    parts = [part.strip() for part in token.split(",") if part.strip()]
+    if len(parts) > 1 and all(re.search(r"\w", part) for part in parts):
+        repeated = " ".join(f"--special-tokens {shlex.quote(part)}" for part in parts[:2]) + " ..." * (len(parts) > 2)
+        warnings.warn(
+            f"{token!r} is taken as one special token. For several, repeat the option: {repeated}", stacklevel=2
+        )
 
 
 LM = Annotated[
