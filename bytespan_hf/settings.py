@@ -1,15 +1,21 @@
 """The trainer's settings: their defaults, their checks, and what follows from them."""
 
-from collections.abc import Sequence
+import reprlib
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, asdict, dataclass, fields
 from difflib import get_close_matches
-from typing import Any
+from functools import wraps
+from inspect import signature
+from numbers import Integral, Real
+from types import NoneType
+from typing import Any, TypeVar, get_args
 
 import numpy as np
-from tokenizers import AddedToken, Regex
+from tokenizers import AddedToken, Regex, Tokenizer
 from tokenizers.normalizers import Normalizer
 from tokenizers.pre_tokenizers import PreTokenizer
 from tokenizers.processors import PostProcessor
+from tokenizers.trainers import Trainer
 
 from .core.errors import ByteSpanError, check_choice, check_integer, check_number
 from .core.limits import MAX_PRETOKEN_BYTES, MAX_PRETOKEN_CHARACTERS, MAX_VOCAB_SIZE
@@ -35,6 +41,14 @@ _INCIDENTAL = ("show_progress", "progress_format", "num_threads", "limit_alphabe
 INHERITED = ("pre_tokenizer", "max_digits", "normalizer")
 # What people try to set, by habit from `Tokenizer`.
 _INSTEAD = {"post_processor": "template", "pattern": "pre_tokenizer", "prefix": "continuing_subword_prefix"}
+# For each simple annotation, the types that will do, and their name in a message.
+_KINDS: dict[type, tuple[Any, str]] = {
+    int: (Integral, "a whole number"),
+    float: (Real, "a number"),
+    bool: ((Integral, np.bool_, NoneType), "True or False"),
+    str: (str, "a string"),
+}
+_Class = TypeVar("_Class", bound=type[Any])
 
 
 class _UsualPrefix(str):
@@ -48,6 +62,30 @@ class UnknownSettingError(ByteSpanError, AttributeError, TypeError):
     """A name that the trainer does not have, as an attribute or an argument."""
 
 
+class WrongTypeError(ByteSpanError, TypeError):
+    """An argument of a type that cannot be used."""
+
+
+def _naming_mistakes(cls: _Class) -> _Class:
+    """Python would blame a wrong argument on this base class, which users do not know, and suggest nothing."""
+    generated = cls.__init__
+
+    @wraps(generated)
+    def __init__(self: Any, *values: Any, **named: Any) -> None:
+        for name in named:
+            if name not in cls.__dataclass_fields__:
+                raise UnknownSettingError(_no_such_setting(type(self).__name__, name))
+        try:
+            signature(generated).bind(self, *values, **named)
+        except TypeError as error:
+            raise WrongTypeError(f"{type(self).__name__}() got {error}. Give each once, by name.") from None
+        generated(self, *values, **named)
+
+    cls.__init__ = __init__
+    return cls
+
+
+@_naming_mistakes
 @dataclass(repr=False)
 class TrainerSettings:
     """The arguments of `ByteSpanTrainer`, which documents them. The first ten are in `BpeTrainer`'s order."""
@@ -90,8 +128,7 @@ class TrainerSettings:
     mask_token: str | AddedToken | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.special_tokens, str | AddedToken):
-            raise ByteSpanError(f"special_tokens must be a list. Write [{self.special_tokens!r}].")
+        self._check_types()
         self.special_tokens = list(DEFAULT_SPECIAL_TOKENS if self.special_tokens is None else self.special_tokens)
         self.initial_alphabet = list(self.initial_alphabet or ())
         self._check()
@@ -116,6 +153,7 @@ class TrainerSettings:
 
     def _check(self) -> None:
         """Called again before each job, since settings are attributes and may have been changed."""
+        self._check_types()
         if self.limit_alphabet is not None:
             raise ByteSpanError("limit_alphabet cannot apply: every byte needs a token to be lossless. Leave it out.")
         if self.end_of_word_suffix is not None:
@@ -164,6 +202,51 @@ class TrainerSettings:
                 f"vocab_size={self.vocab_size} is too small for the byte tokens and special tokens that every "
                 f"vocabulary holds. The minimum with these settings is {self.vocab_size - size}."
             )
+
+    def _check_types(self) -> None:
+        def refuse(name: str, wanted: str, fix: str = "") -> WrongTypeError:
+            value = getattr(self, name)
+            found = "None" if value is None else f"the {type(value).__name__} {reprlib.repr(value)}"
+            return WrongTypeError(f"{type(self).__name__}'s {name} must be {wanted}, not {found}.{fix}")
+
+        for field in fields(TrainerSettings):
+            kind, *others = get_args(field.type) or [field.type]
+            value = getattr(self, field.name)
+            if kind in _KINDS and others in ([], [NoneType]) and not isinstance(value, _KINDS[kind][0]):
+                is_unset = others and (value is None or (isinstance(value, Real) and value == 0))
+                if not is_unset:
+                    raise refuse(field.name, _KINDS[kind][1])
+        if isinstance(self.special_tokens, str | AddedToken):
+            raise refuse("special_tokens", "a list", f" Write [{self.special_tokens!r}].")
+        if isinstance(self.special_tokens, Mapping) and not self.special_tokens.keys().isdisjoint(ROLES):
+            raise refuse("special_tokens", "a list", ' Give roles as arguments, as in eos_token="</s>".')
+        for name in ("special_tokens", "initial_alphabet"):
+            if not isinstance(getattr(self, name), Iterable | None):
+                raise refuse(name, "a list")
+
+    def _check_call(self, data: Any, lm: Any = None, reading: Iterable[str] = ()) -> None:
+        """Name what is passed by habit from `Tokenizer.train(files, trainer)`, and keywords that no reader takes."""
+        owner = type(self).__name__
+        for value in (data, lm):
+            # Looked up on the class, since a lazy dataset may answer to any attribute.
+            if isinstance(value, Tokenizer | Trainer | TrainerSettings) or hasattr(
+                type(value), "convert_ids_to_tokens"
+            ):
+                raise WrongTypeError(
+                    f"{owner} was given a {type(value).__name__}. It needs no tokenizer and no other trainer, since it "
+                    "builds the tokenizer itself: write tokenizer = trainer.train(files), or "
+                    "tokenizer = trainer.train_from_iterator(texts)."
+                )
+        for name in reading:
+            from .corpus.files import read_files
+
+            known = ["lm", "ray_address", *list(signature(read_files).parameters)[1:]]
+            if name not in known:
+                close = get_close_matches(name, known, 1)
+                fix = f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(known)}."
+                if name in self.__dataclass_fields__:
+                    fix = f"It is a setting: write {owner}({name}=...)."
+                raise UnknownSettingError(f"{owner} takes no argument {name!r} with its files. {fix}")
 
     @property
     def _constraint(self) -> str:

@@ -2,44 +2,55 @@
 
     python examples/from_bpe_trainer.py [TEXT_FILE]
 
-The trainer's arguments stay as they are. What changes is the class, and that the trainer now does the training and
-returns a finished transformers tokenizer. With no file it uses the documentation that comes with Python.
+The trainer's arguments stay as they are. What changes is who trains: `tokenizer.train(files, trainer)` takes only the
+trainers of `tokenizers`, so ours trains by itself, and returns a finished transformers tokenizer. Its
+`backend_tokenizer` is the `tokenizers.Tokenizer` that the rest of the script knows. With no file it uses the
+documentation that comes with Python.
 """
 
 import argparse
+import tempfile
 from pathlib import Path
 
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from tokenizers.trainers import BpeTrainer
-from transformers import PreTrainedTokenizerFast
 
-from bytespan_hf import ByteSpanTrainer, evaluate
+from bytespan_hf import ByteSpanTrainer
 from bytespan_hf.corpus.sample import python_documentation
-from bytespan_hf.evaluation import format_table
+from bytespan_hf.evaluation import compare, format_table
 
 
-def before(texts, vocab_size):
-    backend = Tokenizer(models.BPE())
-    backend.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
-    backend.decoder = decoders.ByteLevel()
+def before(files, vocab_size):
+    tokenizer = Tokenizer(models.BPE())
+    tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
+    tokenizer.decoder = decoders.ByteLevel()
     trainer = BpeTrainer(
         vocab_size=vocab_size,
         min_frequency=2,
         special_tokens=["<pad>", "</s>", "<unk>"],
         initial_alphabet=pre_tokenizers.ByteLevel.alphabet(),
     )
-    backend.train_from_iterator(texts, trainer)
-    return PreTrainedTokenizerFast(tokenizer_object=backend, pad_token="<pad>", eos_token="</s>")
+    tokenizer.train(files, trainer)
+    return tokenizer
 
 
-def after(texts, vocab_size):
-    trainer = ByteSpanTrainer(  # Changed.
+def after(files, vocab_size):
+    trainer = ByteSpanTrainer(  # Changed. It sets up the model, the pre-tokenizer and the decoder itself.
         vocab_size=vocab_size,
         min_frequency=2,
         special_tokens=["<pad>", "</s>", "<unk>"],
         initial_alphabet=pre_tokenizers.ByteLevel.alphabet(),
     )
-    return trainer.train_from_iterator(texts)  # Changed.
+    return trainer.train(files).backend_tokenizer  # Changed.
+
+
+def use(tokenizer, file):
+    """The same for both."""
+    tokenizer.save(file)
+    tokenizer = Tokenizer.from_file(file)
+    ids = tokenizer.encode("Unstable molecules evaporate.").ids
+    print(f"{Path(file).name}: {tokenizer.get_vocab_size():,} tokens; {tokenizer.decode(ids)!r} takes {len(ids)}.")
+    return tokenizer
 
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
@@ -49,5 +60,12 @@ args = parser.parse_args()
 
 texts = args.file.read_text("utf-8-sig").split("\n\n") if args.file else python_documentation()
 held_out, training = texts[::10], [text for index, text in enumerate(texts) if index % 10]
-tokenizers = {"BPE": before(training, args.vocab_size), "ByteSpan": after(training, args.vocab_size)}
-print(format_table({name: evaluate(tokenizer, held_out) for name, tokenizer in tokenizers.items()}))
+with tempfile.TemporaryDirectory() as folder:
+    corpus = Path(folder, "corpus.txt")
+    corpus.write_text("\n\n".join(training), "utf-8")
+    tokenizers = {
+        "BPE": use(before([str(corpus)], args.vocab_size), f"{folder}/before.json"),
+        "ByteSpan": use(after([str(corpus)], args.vocab_size), f"{folder}/after.json"),
+    }
+# BpeTrainer reads a file by lines, and cuts by GPT-2's pattern. `bytespan demo` compares like with like.
+print(f"\n{format_table(compare(tokenizers, held_out, against='BPE'))}")

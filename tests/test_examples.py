@@ -47,8 +47,9 @@ def test_quickstart(hub, texts):
 @against_hub
 def test_from_bpe_trainer(hub, texts):
     variables, out = run("from_bpe_trainer.py", write_corpus(texts), "--vocab-size", "1200")
+    assert out.count("1,200 tokens; 'Unstable molecules evaporate.' takes") == 2
     for name, tokenizer in variables["tokenizers"].items():
-        assert (len(tokenizer), tokenizer.pad_token_id, tokenizer.eos_token_id) == (1200, 0, 1)
+        assert (tokenizer.get_vocab_size(), tokenizer.encode("<pad></s>").ids) == (1200, [0, 1])
         assert re.search(rf"^{name} +1,200 +\d\.\d+", out, re.MULTILINE)
 
 

@@ -25,8 +25,8 @@ _NOTES = (
     "Bits per byte: how hard that text is to predict, for a model that sees only the token before and was fitted to "
     "the training text. Lower is better. It is a quick stand-in for training a real model.",
     "ByteSpan's default marks tokens inside a word with ##, as the paper does, so many are needed in two forms. That "
-    "costs tokens on text like this, which is close to code. --no-prefix drops the mark, and suits a model that will be "
-    "served. --superwords lets a token hold several words, as two-stage BPE does.",
+    "costs tokens on text like this, which is close to code. --no-prefix drops the mark, and suits a model that will "
+    "be served. --superwords lets a token hold several words, as two-stage BPE does.",
 )
 
 

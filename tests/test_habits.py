@@ -1,0 +1,78 @@
+"""What someone who knows `BpeTrainer` is likely to try is either right or named as a mistake."""
+
+import copy
+import inspect
+import pickle
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+import pytest
+
+from bytespan_hf import ByteSpanError, ByteSpanTrainer
+
+
+class Labelled(ByteSpanTrainer):
+    def __init__(self, label, **settings):
+        super().__init__(**settings)
+        self.label = label
+
+
+@dataclass(repr=False)
+class WithAField(ByteSpanTrainer):
+    label: str = "mine"
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"vocabsize": 1000}, "has no setting 'vocabsize'. Did you mean 'vocab_size'?"),
+        ({"post_processor": None}, "Did you mean 'template'?"),
+        ({"xyz": 1}, "help(ByteSpanTrainer) lists them."),
+        ({"vocab_size": "1000"}, "vocab_size must be a whole number, not the str '1000'."),
+        ({"vocab_size": 3e4}, "vocab_size must be a whole number, not the float 30000.0."),
+        ({"vocab_size": None}, "vocab_size must be a whole number, not None."),
+        ({"min_frequency": "2"}, "min_frequency must be a whole number"),
+        ({"threshold": [1]}, "threshold must be a number, not the list [1]."),
+        ({"superwords": "false"}, "superwords must be True or False"),
+        ({"continuing_subword_prefix": b"##"}, "must be a string, not the bytes"),
+        ({"special_tokens": 3}, "special_tokens must be a list, not the int 3."),
+        ({"special_tokens": "<s>"}, "Write ['<s>']."),
+        ({"special_tokens": {"eos_token": "</s>"}}, "Give roles as arguments"),
+        ({"initial_alphabet": 256}, "initial_alphabet must be a list"),
+    ],
+)
+def test_a_mistake_is_named_in_our_name(settings, message):
+    with pytest.raises(TypeError, match=r"^ByteSpanTrainer\b") as caught:
+        ByteSpanTrainer(**settings)
+    assert isinstance(caught.value, ByteSpanError) and message in str(caught.value)
+
+
+def test_mistakes_of_position_and_in_attributes():
+    with pytest.raises(TypeError, match=r"^ByteSpanTrainer\(\) got multiple values for argument 'vocab_size'"):
+        ByteSpanTrainer(1000, vocab_size=1000)
+    with pytest.raises(TypeError, match=r"^ByteSpanTrainer\(\) got too many positional"):
+        ByteSpanTrainer(*range(11))
+    trainer = ByteSpanTrainer()
+    trainer.vocab_size = "1000"
+    with pytest.raises(TypeError, match="vocab_size must be a whole number"):
+        trainer.train_from_iterator(["text"])
+
+
+def test_types_that_stand_in_for_the_declared_ones_are_taken():
+    numbers = {"vocab_size": np.int64(900), "threshold": np.float32(1), "margin": 1, "min_frequency": 0.0}
+    flags = {"show_progress": 0, "add_prefix_space": np.True_, "superwords": None}
+    trainer = ByteSpanTrainer(special_tokens=iter(["<s>"]), initial_alphabet="éß", **numbers, **flags)
+    assert (trainer.special_tokens, trainer.initial_alphabet) == (["<s>"], ["é", "ß"])
+    assert ByteSpanTrainer(special_tokens={"<s>": 0}).special_tokens == ["<s>"]
+
+
+def test_the_signature_subclasses_and_copies_are_those_of_a_dataclass():
+    parameters = inspect.signature(ByteSpanTrainer).parameters
+    assert list(parameters) == [field.name for field in fields(ByteSpanTrainer)]
+    assert parameters["vocab_size"].default == 30000
+    assert replace(ByteSpanTrainer(900), margin=1) == ByteSpanTrainer(900, margin=1)
+    for trainer in (Labelled("x", vocab_size=900), WithAField(900, label="x")):
+        for again in (pickle.loads(pickle.dumps(trainer)), copy.deepcopy(trainer)):
+            assert (type(again), again.label, again.vocab_size) == (type(trainer), "x", 900)
+    with pytest.raises(TypeError, match=r"^Labelled has no setting 'vocab'"):
+        Labelled("x", vocab=900)
