@@ -11,6 +11,7 @@ from ..core.errors import ByteSpanError, check_integer
 from ..core.limits import MAX_VOCAB_SIZE
 from ..core.progress import Advance, Progress
 from ..corpus.columns import require_text
+from ..corpus.fields import TextColumn
 from ..corpus.inputs import as_source
 from ..corpus.source import Source
 from ..corpus.spool import repeatable
@@ -36,7 +37,8 @@ def train_baselines(
     *,
     like: Any = None,
     unigram: bool = False,
-    text_column: str | None = None,
+    text_column: TextColumn = None,
+    errors: str = "strict",
     show_progress: bool = False,
 ) -> dict[str, Tokenizer]:
     """Stock byte-level BPE, and BPE-WP: a vocabulary learned by BPE and applied by longest-prefix matching.
@@ -47,6 +49,7 @@ def train_baselines(
         like: A byte-level tokenizer whose normalizer and pre-tokenizer they take, in place of GPT-2's. If it has
             superwords they keep within words, and "Two-stage BPE", which does not, joins them.
         unigram: Add a byte-level "Unigram".
+        text_column, errors: As in `read_files`.
 
     >>> baselines = train_baselines(["low lower lowest"], 600)
     >>> baselines["BPE"].encode(" lowers").tokens, baselines["BPE-WP"].encode(" lowers").tokens
@@ -54,7 +57,7 @@ def train_baselines(
     """
     size = _checked_size(vocab_size)
     recipes = _recipes(size, None if like is None else Vocabulary(load_tokenizer(like)), unigram)
-    trained = _train_all(recipes, texts, text_column, Progress.shown(show_progress))
+    trained = _train_all(recipes, as_source(texts, text_column, errors), Progress.shown(show_progress))
     return {recipe.kind: trained[recipe] for recipe in recipes}
 
 
@@ -63,7 +66,8 @@ def train_baselines_at(
 ) -> dict[int, dict[str, Tokenizer]]:
     """BPE and BPE-WP at each size."""
     recipes = {size: _recipes(size, None, False) for size in sorted(set(map(_checked_size, sizes)))}
-    trained = _train_all([recipe for each in recipes.values() for recipe in each], texts, text_column, progress)
+    source = as_source(texts, text_column)
+    trained = _train_all([recipe for each in recipes.values() for recipe in each], source, progress)
     return {size: {recipe.kind: trained[recipe] for recipe in each} for size, each in recipes.items()}
 
 
@@ -78,7 +82,8 @@ def baselines_for(
     texts: Any,
     *,
     unigram: bool = False,
-    text_column: str | None = None,
+    text_column: TextColumn = None,
+    errors: str = "strict",
     show_progress: bool = False,
 ) -> Baselines:
     """`train_baselines` at the size of, and like, each named tokenizer. Those that would be the same are shared.
@@ -100,7 +105,7 @@ def baselines_for(
         else:
             name = recipe.kind if recipes[0].size == recipes[-1].size else f"{recipe.kind} {recipe.size}"
         names[recipe] = f"{name} (baseline)" if name in tokenizers else name
-    trained = _train_all(recipes, texts, text_column, Progress.shown(show_progress))
+    trained = _train_all(recipes, as_source(texts, text_column, errors), Progress.shown(show_progress))
     against = {name: names[own[0]] for name, own in wanted.items()}
     against |= {names[each]: names[replace(each, kind="BPE")] for each in recipes if each.kind != "BPE"}
     return Baselines({names[recipe]: trained[recipe] for recipe in recipes}, against)
@@ -147,10 +152,7 @@ def _without_spelling(normalizer: dict[str, Any] | None) -> dict[str, Any] | Non
     return None if normalizer and normalizer["type"] == "ByteLevel" else normalizer
 
 
-def _train_all(
-    recipes: list[_Recipe], texts: Any, text_column: str | None, progress: Progress
-) -> dict[_Recipe, Tokenizer]:
-    stream = as_source(texts, text_column)
+def _train_all(recipes: list[_Recipe], stream: Source, progress: Progress) -> dict[_Recipe, Tokenizer]:
     require_text(stream.columns)
     trained, learned = {}, {}
     passes = sum({"BPE-WP": 0, _TWO_STAGE: 2}.get(recipe.kind, 1) for recipe in set(recipes))

@@ -10,6 +10,7 @@ from typing import Any
 from ..core.errors import ByteSpanError, check_integer
 from ..core.progress import Progress
 from ..corpus.columns import require_text
+from ..corpus.fields import TextColumn
 from ..corpus.inputs import as_source
 from ..tokenizer.loading import load_tokenizer
 from .cognition import measure_cognition
@@ -33,7 +34,8 @@ def evaluate(
     lm_texts: Any = None,
     ngram_order: int = 2,
     baseline: Any = None,
-    text_column: str | None = None,
+    text_column: TextColumn = None,
+    errors: str = "strict",
     language_column: str | None = None,
     encoding: str | None = None,
     show_progress: bool = False,
@@ -50,7 +52,8 @@ def evaluate(
     - `baseline` (a tokenizer, or one by name as in `{"BPE": bpe}`): its scores under "baseline", and under "change"
       the differences from it in tokens and bits, with their 95% intervals.
 
-    `encoding` is that of the two files, where it is not UTF-8 or UTF-16.
+    `encoding` is that of the two files, where it is not UTF-8 or UTF-16. `text_column` and `errors` are as in
+    `read_files`.
 
     >>> from bytespan_hf.evaluation import train_baselines
     >>> bpe = train_baselines(["a rose is a rose"], 600)["BPE"]
@@ -70,6 +73,7 @@ def evaluate(
         ngram_order=ngram_order,
         against=next(iter(baselines), None),
         text_column=text_column,
+        errors=errors,
         language_column=language_column,
         encoding=encoding,
         show_progress=show_progress,
@@ -85,7 +89,8 @@ def compare(
     lm_texts: Any = None,
     ngram_order: int = 2,
     against: Against = None,
-    text_column: str | None = None,
+    text_column: TextColumn = None,
+    errors: str = "strict",
     language_column: str | None = None,
     encoding: str | None = None,
     show_progress: bool = False,
@@ -102,7 +107,7 @@ def compare(
     if not isinstance(tokenizers, Mapping):
         raise ByteSpanError('compare takes tokenizers by name, as in {"mine": tokenizer, "GPT-2": "gpt2"}.')
     yardstick = Yardstick.read(
-        texts, morphology, lexical_decision, text_column, language_column, encoding, lm_texts, ngram_order
+        texts, morphology, lexical_decision, text_column, language_column, encoding, lm_texts, ngram_order, errors
     )
     return yardstick.compare(tokenizers, against=against, show_progress=show_progress)
 
@@ -129,11 +134,12 @@ class Yardstick:
         texts: Any,
         morphology: GoldPath = None,
         lexical_decision: GoldPath = None,
-        text_column: str | None = None,
+        text_column: TextColumn = None,
         language_column: str | None = None,
         encoding: str | None = None,
         lm_texts: Any = None,
         ngram_order: int = 2,
+        errors: str = "strict",
     ) -> "Yardstick":
         """The arguments are those of `evaluate`."""
         ngram_order = check_integer("ngram_order", ngram_order, 1, 8)
@@ -144,8 +150,8 @@ class Yardstick:
                 "There is nothing to evaluate on. Give texts (--text), morphology (--morphology) "
                 "or lexical_decision (--lexical-decision)."
             )
-        source = None if texts is None else held_out_source(texts, text_column)
-        lm_source = None if lm_texts is None else as_source(lm_texts, text_column)
+        source = None if texts is None else held_out_source(texts, text_column, errors)
+        lm_source = None if lm_texts is None else as_source(lm_texts, text_column, errors)
         if lm_source is not None:
             require_text(lm_source.columns)
         return cls(

@@ -17,6 +17,7 @@ import numpy as np
 from ..core.errors import ByteSpanError, check_choice, check_integer, require_extra
 from ..core.output import printable
 from ..core.progress import Progress
+from ..corpus.fields import TextColumn
 from ..corpus.inputs import as_source
 from ..lm.transformer.runtime import choose_device, torch_threads
 from ..lm.transformer.settings import COMPARISON_PRESETS, ComparisonSettings, override
@@ -44,7 +45,8 @@ def compare_lm(
     seeds: int = 3,
     precision: str | None = None,
     device: str | None = None,
-    text_column: str | None = None,
+    text_column: TextColumn = None,
+    errors: str = "strict",
     num_threads: int | None = None,
     show_progress: bool = False,
     **settings: Any,
@@ -57,6 +59,7 @@ def compare_lm(
         equal: "text" trains on the same `train_bytes`, "compute" for the same `max_steps`, and "both" does each.
         seeds: How many runs to make for each tokenizer and budget.
         precision: "bf16" or "float32", for training. By default, bf16 where the device has it.
+        text_column, errors: As in `read_files`.
 
     Returns:
         The conditions, and each tokenizer's scores under "tokenizers". Changes are against the first tokenizer.
@@ -80,7 +83,10 @@ def compare_lm(
     chosen = override(COMPARISON_PRESETS[preset], settings)
     require_extra("lm", "torch", "accelerate")
     vocabularies = {name: Vocabulary(load_tokenizer(tokenizer)) for name, tokenizer in tokenizers.items()}
-    sources = {"training text": as_source(train, text_column), "held-out text": held_out_source(texts, text_column)}
+    sources = {
+        "training text": as_source(train, text_column, errors),
+        "held-out text": held_out_source(texts, text_column, errors),
+    }
     progress = Progress.shown(show_progress)
 
     with ExitStack() as stack:
