@@ -29,6 +29,7 @@ from sample_files import (
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, read_files
 from bytespan_hf.cards.markdown import cell
 from bytespan_hf.corpus.files import archives
+from bytespan_hf.corpus.provenance import SHARD_KEY
 from bytespan_hf.spans.counts import add_counts
 
 pytestmark = pytest.mark.filterwarnings("ignore:Files that cannot be read")
@@ -124,6 +125,19 @@ def test_data_is_read_in_any_place(place):
     assert account(path)["left_out"] == {"binary files": 1, "files beside the data": 1}
     first, second = source.read(["text"]), source.read(["text"])
     assert all(one.table == other.table for one, other in zip(first, second, strict=True))
+
+
+@pytest.mark.parametrize("place", PLACES)
+def test_saved_tokenizers_and_other_splits_are_left_out_in_any_place(place):
+    def shard(text):
+        return as_parquet(pa.table({"text": [text]}, metadata={SHARD_KEY: "{}"}))
+
+    files = {"out/bytespan.json": "{}", "out/tokenizer.json": '{"text": "saved"}'}
+    files |= {f"stats/{split}/{split}-000000.parquet": shard(split) for split in ("test", "train")}
+    assert documents(path := PLACES[place](files)) == ["train"]
+    assert account(path)["left_out"] == {"files outside the split": 1, "files that bytespan saved": 2}
+    assert documents(path, exclude="train") == ["test"]
+    assert "only partly scored" in refusal(PLACES[place](files | {"stats/train/UNFINISHED.json": "{}"}))
 
 
 def test_links_that_lead_nowhere_are_counted():

@@ -3,6 +3,7 @@
 import io
 import sys
 
+import datasets
 import pyarrow as pa
 import pytest
 from hypothesis import given
@@ -18,9 +19,10 @@ from sample_files import (
     write,
 )
 
-from bytespan_hf import ByteSpanError, read_files
+from bytespan_hf import ByteSpanError, evaluate, read_files, split_corpus
 from bytespan_hf.corpus.files import delimited, streams
 from bytespan_hf.corpus.inputs import as_source
+from bytespan_hf.evaluation import compare, compare_lm, train_baselines
 
 BAD = pa.table({"text": pa.array([b"one", b"t\xffo", b"three"]).view(pa.string())})
 RECORDS = {
@@ -57,6 +59,35 @@ def test_damaged_records(data):
         assert texts_of(skipping) == ["one", "three"]
         assert replacing.provenance()["reading"]["replaced"] == 1
         assert skipping.provenance()["reading"]["left_out"] == {"damaged records": 1}
+
+
+def test_evaluation_goes_on_as_training_does(tokenizer):
+    damaged, sound = OBJECTS[0], ["one", "three"]
+    with pytest.raises(ByteSpanError, match="errors="):
+        evaluate(tokenizer, damaged)
+    scores = evaluate(tokenizer, damaged, lm_texts=damaged, errors="skip")
+    assert scores["corpus"] == scores["ngram"]["corpus"] == {"reading": {"left_out": {"damaged records": 1}}}
+    assert compare({"a": tokenizer}, damaged, errors="skip")["a"]["tokens"] == evaluate(tokenizer, sound)["tokens"]
+    assert train_baselines(damaged, 600, errors="skip")["BPE"].to_str() == train_baselines(sound, 600)["BPE"].to_str()
+    with pytest.warns(UserWarning, match="errors has no effect.*read_files"):
+        evaluate(tokenizer, read_files(write("a.txt", "one")), errors="skip")
+
+
+@pytest.mark.filterwarnings("ignore:.*also in the training text")
+def test_language_models_are_compared_on_damaged_text(tokenizer):
+    pytest.importorskip("accelerate")
+    small = {"context": 8, "batch_size": 2, "max_steps": 1, "equal": "compute", "seeds": 1}
+    mended, sound = (
+        compare_lm({"a": tokenizer}, texts * 20, texts, errors="skip", **small)["tokenizers"]["a"]["equal_compute"]
+        for texts in (OBJECTS[0], ["one", "three"])
+    )
+    assert mended["bits_per_byte"] == sound["bits_per_byte"]
+
+
+def test_subsets_hold_only_sound_rows():
+    dataset = datasets.Dataset.from_dict({"text": [b"\xff", b"a", b"b", b"c"]})
+    subsets = split_corpus(dataset, errors="skip")
+    assert sorted(text for subset in subsets.values() for text in subset["text"]) == ["a", "b", "c"]
 
 
 @given(

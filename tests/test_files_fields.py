@@ -141,6 +141,14 @@ def test_frames_with_gaps_and_mixed_columns():
         assert texts_of(as_source(data)) == ["one", None, "two"]
 
 
+@pytest.mark.parametrize("kind", [pa.string(), pa.string_view(), pa.dictionary(pa.int32(), pa.string())], ids=str)
+def test_arrow_text_of_any_type_comes_in_a_few_tables(kind):
+    texts = [f"{number:04} " * 1000 for number in range(600)]
+    for data in (array := pa.array(texts, kind), pa.table({"text": array})):
+        assert texts_of(as_source(data)) == texts
+        assert [rows.table.num_rows for rows in as_source(data).read()] == pytest.approx([200] * 3, abs=1)
+
+
 @pytest.mark.parametrize("format", [None, "numpy", "pandas", "arrow"])
 def test_batches_in_any_format(format):
     dataset = datasets.Dataset.from_dict({"n": range(5), "text": list("abcde")}).with_format(format)

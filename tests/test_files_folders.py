@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 from pathlib import Path
 
 import datasets
@@ -92,6 +93,7 @@ def test_save_to_disk():
     assert documents("saved", split="test") == ["b"]
     assert "'train', 'test'" in refusal("saved", split="dev")
     assert ORIGIN.items() <= read_files("saved").provenance().items()
+    assert "Unpack it" in refusal(shutil.make_archive("saved", "zip", "saved"))
     write("saved/train/state.json", json.dumps({"_data_files": [{"filename": "../test/x.arrow"}]}))
     assert "saved is damaged" in refusal("saved")
 

@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 
 from ..core.errors import ByteSpanError
 from ..core.jit import offsets_of, read_only
-from ..core.limits import MAX_DOCUMENT_BYTES
 from ..tokenizer.alphabet import BYTES_IN_ID_ORDER, FIRST_BYTE_ID
 from .columns import AUTHORS_SIGNALS, SIGNALS, find_column, group_column, require_text
+from .sizes import check_document_sizes
 from .source import Rows
 
 _NEVER_NEGATIVE = {name.lower() for name in SIGNALS + AUTHORS_SIGNALS}
@@ -75,42 +75,16 @@ def _whole(column: pa.ChunkedArray) -> pa.Array:
 def text_buffers(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """The bytes of the "text" column and each row's offset in them. A null row is an empty one."""
     require_text(rows.table.column_names)
-    array = _whole(rows.table["text"])
-    if not any(kind in str(array.type) for kind in ("string", "binary", "null")) or pa.types.is_nested(array.type):
-        raise ByteSpanError(f"{rows.where(0)}: the text column holds {array.type}. Each document must be a string.")
-    is_binary = "binary" in str(array.type)
-    array = array.cast(pa.large_binary() if is_binary else pa.large_string())
+    array = _whole(rows.table["text"]).cast(pa.large_binary())
     if array.null_count:
-        array = array.fill_null(b"" if is_binary else "")
+        array = array.fill_null(b"")
     if not len(array):
         return read_only(np.empty(0, np.uint8)), np.zeros(1, np.int64)
     _, offset_buffer, data_buffer = array.buffers()
     offsets = np.frombuffer(offset_buffer, np.int64, len(array) + 1, 8 * array.offset)
     data = np.frombuffer(data_buffer or b"", np.uint8)[offsets[0] : offsets[-1]]
-    offsets = offsets - offsets[0]
-    _check_sizes(rows, np.diff(offsets))
-    try:
-        array.view(pa.large_string()).validate(full=True)
-    except pa.ArrowInvalid as error:
-        raise _invalid_text(rows, data, offsets, error) from None
-    return read_only(data), offsets
-
-
-def _check_sizes(rows: Rows, lengths: np.ndarray) -> None:
-    if lengths.max(initial=0) > MAX_DOCUMENT_BYTES:
-        raise ByteSpanError(
-            f"{rows.where(int(lengths.argmax()))} has {lengths.max():,} bytes, and the limit for a document is "
-            f"{MAX_DOCUMENT_BYTES:,}. Split it into several rows."
-        )
-
-
-def _invalid_text(rows: Rows, data: np.ndarray, offsets: np.ndarray, cause: Exception) -> ByteSpanError:
-    for row in range(len(offsets) - 1):
-        try:
-            data[offsets[row] : offsets[row + 1]].tobytes().decode()
-        except UnicodeDecodeError as error:
-            return ByteSpanError(f"{rows.where(row)} is not valid UTF-8 at byte {error.start}. Convert it to UTF-8.")
-    return ByteSpanError(f"The text from {rows.where(0)} on is damaged ({cause}). Make the dataset again.")
+    check_document_sizes(np.diff(offsets), rows.where)
+    return read_only(data), offsets - offsets[0]
 
 
 def _list_buffers(rows: Rows, name: str, kind: type) -> tuple[np.ndarray, np.ndarray]:
@@ -173,7 +147,7 @@ def stats_batch(rows: Rows, names: StatsColumns) -> Batch:
         return Batch(data, values, offsets[filled], offsets[filled + 1], filled)
 
     ids, lengths = _list_buffers(rows, names.content, np.int32)
-    _check_sizes(rows, lengths)
+    check_document_sizes(lengths, rows.where)
     offsets = offsets_of(lengths)
     for position in np.flatnonzero(~((ids >= 0) & (ids < len(_BYTE_OF_ID))))[:1]:
         raise ByteSpanError(

@@ -17,7 +17,7 @@ from .account import Damage, add_accounts
 from .columns import find_column
 from .files.source import FileSource
 from .inputs import NamedColumns, RaySource, as_source
-from .records import to_python, with_text
+from .records import to_python
 from .source import Rows, Source
 
 
@@ -94,18 +94,18 @@ class RayDataset(NamedColumns, _OnRay):
         # A look at the first rows runs the user's pipeline.
         if wanted or not (find_column("text", names) or find_column("input_ids", names)):
             first = next(_in_order(dataset.limit(128)), first)
-        super().__init__(first, wanted, errors, {})
+        super().__init__(first, self._tables, wanted, errors, {})
 
     def blocks(self, columns: Sequence[str]) -> Any:
-        stored, text, errors = {name: self.stored[name] for name in columns}, self._text, self._damage.errors
-        selected = self._dataset.select_columns(self._needed(columns))
-        if errors == "strict" and all(name == own for name, own in stored.items()):
+        chosen, errors = self._map.select(columns, "The data"), self._damage.errors
+        selected = self._dataset.select_columns(chosen.needed)
+        if errors == "strict" and all(name == own for name, own in chosen.stored.items()):
             return selected
         report = self._reporter(self._damage)
 
         def with_text_named(table: pa.Table) -> Iterator[pa.Table]:
             if table.num_rows:
-                named = with_text(table, stored, text, damage := Damage(errors), 0, _QuotedRows(table).where)
+                named = chosen.table(table, damage := Damage(errors), _QuotedRows(table).where)
                 # A block has no number, so it is known by its content.
                 if damage.account:
                     report(hashlib.sha256(pickle.dumps(table.combine_chunks())).digest(), damage)
@@ -113,7 +113,7 @@ class RayDataset(NamedColumns, _OnRay):
 
         return selected.map_batches(with_text_named, batch_size=None, batch_format="pyarrow")
 
-    def _parts(self, needed: list[str]) -> Iterator[pa.Table]:
+    def _tables(self, needed: list[str]) -> Iterator[pa.Table]:
         self._ledger = None
         return _in_order(self._dataset.select_columns(needed))
 

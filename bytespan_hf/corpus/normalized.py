@@ -8,8 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from ..tokenizer.normalizer import Normalize
-from .batches import text_buffers
-from .inputs import RaySource
+from .inputs import RaySource, table_source
 from .source import Rows, Source
 
 
@@ -23,14 +22,14 @@ def normalized_rows(rows: Rows, normalize: Normalize | None) -> Rows:
     table = rows.table
     if normalize is None or "text" not in table.column_names:
         return rows
-    text_buffers(rows)  # Names a row that is not text.
     texts = [text and normalize(text) for text in table["text"].cast(pa.large_string()).to_pylist()]
     kind = table["text"].type if pa.types.is_string(table["text"].type) else pa.large_string()
     return replace(rows, table=table.set_column(table.column_names.index("text"), "text", pa.array(texts, kind)))
 
 
 def _normalized_table(normalize: Normalize, table: pa.Table) -> pa.Table:
-    return normalized_rows(Rows(table), normalize).table if table.num_rows else table
+    # No source has checked the text of a Ray block yet.
+    return normalized_rows(Rows(table_source(table).named(table, 0)), normalize).table if table.num_rows else table
 
 
 class _Normalized(Source):

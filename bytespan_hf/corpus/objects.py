@@ -5,16 +5,15 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain, groupby
-from typing import Any, TypeAlias
+from typing import Any
 
 import pyarrow as pa
 
 from ..core.errors import ByteSpanError
 from .fields import LISTS, TURN_KEYS
-from .records import Record, in_batches
+from .records import Part, in_batches
 from .source import TABLE_BYTES
 
-Part: TypeAlias = pa.Table | list[Record]
 _FILE_ENDINGS = (".txt", ".md", ".json", ".jsonl", ".csv", ".tsv", ".parquet", ".arrow", ".gz", ".zst", ".zip")
 FILES_ADVICE = "Give file names to trainer.train(), or pass read_files(names) in place of the texts."
 
@@ -28,6 +27,8 @@ def unframed(data: Any) -> Any:
     """A frame as an Arrow table, or as a list of rows if it fits none; a series as a list; all else as it is."""
     if isinstance(data, pa.RecordBatch):
         return pa.table(data)
+    if isinstance(data, pa.Array | pa.ChunkedArray):
+        return pa.table({"text": data})
     if is_a(data, "polars", "DataFrame", "LazyFrame"):
         return data.lazy().collect().to_arrow()
     if not is_a(data, "pandas", "DataFrame", "Series"):
@@ -102,7 +103,7 @@ def parts_of(items: Iterable[Any]) -> Iterator[Part]:
         if are_tables:
             parts = rows
         elif isinstance(first, Mapping):
-            parts = in_batches(enumerate(map(_as_record, rows), number), TABLE_BYTES)
+            parts = in_batches(enumerate(map(_as_record, rows), number))
         else:
             parts = _string_parts(rows, number)
         for part in parts:

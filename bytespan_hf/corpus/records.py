@@ -1,21 +1,25 @@
-"""Records of Python values, as JSON, CSV and iterators give them, become Arrow tables with a "text" column."""
+"""Stored rows, whether in Arrow or in Python values as JSON and CSV give them, become tables with a "text" column."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
+import numpy as np
 import pyarrow as pa
 
 from ..core.errors import ByteSpanError
 from .account import ERRORS_ADVICE, SURROGATE, Damage
-from .columns import find_column, fold
-from .fields import OPTION, TEXT_NAMES, TextFields, holds_text, is_missing, string_fields
+from .columns import find_column, fold, list_names, with_text_named
+from .fields import OPTION, TEXT_NAMES, TextFields, find_fields, holds_text, is_missing, string_fields
 from .sizes import check_document_size
 from .source import TABLE_BYTES
 
 # The line on which a record starts, or its row, and its fields.
 Record = tuple[int, Mapping[str, Any]]
+# Some consecutive rows.
+Part: TypeAlias = pa.Table | list[Record]
 # Names such a line or row in a message.
 Where = Callable[[int], str]
 _MAX_ROWS = 1 << 14
@@ -66,31 +70,64 @@ def _values(batch: list[Record], name: str) -> list[Any]:
     return [fields[name] if name in fields else fields.get(find_column(name, fields) or name) for _, fields in batch]
 
 
-def to_table(
-    batch: list[Record], columns: Mapping[str, str], text: TextFields | None, damage: Damage, where: Where
-) -> pa.Table:
-    """`columns` maps each name in the table to the field that fills it. `text` fills the column "text"."""
-    arrays = {name: _array(_values(batch, field)) for name, field in columns.items() if name != "text"}
-    if text is None or "text" not in columns:
-        return pa.table(arrays)
-    arrays["text"], skipped = _text_array(batch, text, damage, where)
-    return _without(pa.table({name: arrays[name] for name in columns}), skipped)
+@dataclass(frozen=True)
+class ColumnMap:
+    """Each column by the name that we give it, with the name that it is stored under. `text` fills "text"."""
 
+    stored: dict[str, str]
+    text: TextFields | None = None
 
-def with_text(
-    table: pa.Table, columns: Mapping[str, str], text: TextFields | None, damage: Damage, first_row: int, where: Where
-) -> pa.Table:
-    """`to_table` for rows that are in Arrow already. A sound column of text is not copied."""
-    arrays = {name: table[field] for name, field in columns.items() if name != "text" or (text and text.column)}
-    skipped: list[int] = []
-    if text and "text" in columns and not (text.column and is_sound(arrays["text"])):
-        batch: list[Record] = list(enumerate(to_python(table.select(text.roots)), first_row))
-        arrays["text"], skipped = _text_array(batch, text, damage, where)
-    return _without(pa.table({name: arrays[name] for name in columns}), skipped)
+    @classmethod
+    def find(
+        cls,
+        first: Part,
+        wanted: Sequence[str],
+        subject: str,
+        where: Where,
+        instead: Iterable[str] = ("input_ids",),
+        sample: Callable[[], list[Any]] | None = None,
+    ) -> "ColumnMap":
+        """With a column from `instead`, the rows need no text. `sample` reads rows, if `first` is only a schema."""
+        schema = first.schema if isinstance(first, pa.Table) else None
+        names = field_names(first, where) if schema is None else schema.names
+        if not wanted and not find_column("text", names) and any(find_column(name, names) for name in instead):
+            return cls({name: name for name in names})
+        text = find_fields(names, wanted, sample or (lambda: first_records(first)), schema, subject)
+        return cls(with_text_named(names, text.column), text)
 
+    def select(self, columns: Sequence[str], subject: str) -> "ColumnMap":
+        selected = {}
+        for column in columns:
+            if (found := find_column(column, self.stored)) is None:
+                raise ByteSpanError(
+                    f"{subject} has no column {column!r}, only {list_names(list(self.stored))}. "
+                    "All of the files need the columns that are used."
+                )
+            selected[column] = self.stored[found]
+        return ColumnMap(selected, self.text if "text" in selected else None)
 
-def _without(table: pa.Table, rows: list[int]) -> pa.Table:
-    return table.take(pa.array(sorted(set(range(table.num_rows)) - set(rows)), pa.int64())) if rows else table
+    @property
+    def others(self) -> dict[str, str]:
+        return {name: own for name, own in self.stored.items() if name != "text"}
+
+    @property
+    def needed(self) -> list[str]:
+        """The stored columns that ours are made from."""
+        return list(dict.fromkeys([*(self.text.roots if self.text else ()), *self.others.values()]))
+
+    def table(self, part: Part, damage: Damage, where: Where, first_row: int = 0) -> pa.Table:
+        """Records carry their numbers, and Arrow's rows count from `first_row`. Sound text in Arrow is not copied."""
+        stored, text = part if isinstance(part, pa.Table) else None, self.text
+        arrays = {n: _array(_values(part, own)) if stored is None else stored[own] for n, own in self.others.items()}
+        skipped: list[int] = []
+        if text and text.column and stored is not None and is_sound(stored[text.column]):
+            arrays["text"] = stored[text.column]
+        elif text:
+            if stored is not None:
+                part = list(enumerate(to_python(stored.select(text.roots)), first_row))
+            arrays["text"], skipped = _text_array(part, text, damage, where)
+        table = pa.table({name: arrays[name] for name in self.stored})
+        return table.take(np.delete(np.arange(table.num_rows), skipped)) if skipped else table
 
 
 def is_sound(column: pa.ChunkedArray) -> bool:
@@ -103,10 +140,15 @@ def is_sound(column: pa.ChunkedArray) -> bool:
     return True
 
 
-def first_records(table: pa.Table) -> list[dict[str, Any]]:
+def first_records(part: Part) -> list[Any]:
     """A sample for `find_fields`."""
-    names = [field.name for field in table.schema if string_fields(field.type, (field.name,))]
-    return to_python(table.select(names).slice(0, _SAMPLE_ROWS))
+    if not isinstance(part, pa.Table):
+        return [fields for _, fields in part]
+    return to_python(part.select(string_columns(part.schema)).slice(0, _SAMPLE_ROWS))
+
+
+def string_columns(schema: pa.Schema) -> list[str]:
+    return [field.name for field in schema if string_fields(field.type, (field.name,))]
 
 
 def to_python(table: pa.Table) -> list[dict[str, Any]]:

@@ -28,7 +28,7 @@ class Rows:
 
 
 class Source(ABC):
-    """A corpus, one document a row. Its text column, if it has one, is called "text"."""
+    """A corpus, one document a row. Its text column, if it has one, is called "text" and is valid UTF-8."""
 
     columns: list[str]
     # False for a stream that can be read only once.

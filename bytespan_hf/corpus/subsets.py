@@ -14,6 +14,7 @@ from ..core.errors import ByteSpanError, check_integer
 from .batches import group_labels, text_buffers
 from .building import build_dataset, with_features
 from .columns import group_column
+from .fields import TextColumn
 from .inputs import as_source
 from .precheck import precheck
 from .source import Source
@@ -27,7 +28,8 @@ def split_corpus(
     *,
     max_bytes: int | Mapping[str, int] | None = None,
     balance_by: str | None = None,
-    text_column: str | None = None,
+    text_column: TextColumn = None,
+    errors: str = "strict",
     seed: int = 0,
 ) -> Any:
     """Deal documents into a DatasetDict of three equal subsets: "model", "tokenizer" and "evaluation".
@@ -39,6 +41,7 @@ def split_corpus(
         max_bytes: The most text that each subset may hold. With `balance_by` it applies to each group, and may be
             a dict by group, which leaves out the groups that it does not name.
         balance_by: A column, such as "language", each of whose groups is dealt evenly.
+        text_column, errors: As in `read_files`. Unless it is strict, the rows are copied, with their text named "text".
         seed: Chooses another deal.
 
     >>> split_corpus([f"Document {number}" for number in range(9)], max_bytes=20).num_rows
@@ -56,9 +59,9 @@ def split_corpus(
 
     if isinstance(dataset, DatasetDict) and ("train" in dataset or len(dataset) == 1):
         dataset = dataset.get("train", next(iter(dataset.values())))
-    with repeatable(as_source(dataset, text_column)) as source:
+    with repeatable(as_source(dataset, text_column, errors)) as source:
         documents = _documents(source, group_column(source.columns, balance_by), seed)
-        if not isinstance(dataset, Dataset):
+        if not isinstance(dataset, Dataset) or errors != "strict":
             found = precheck(source)
             dataset = build_dataset((rows.table for rows in found.read()), with_features(found.schema, {}))
 

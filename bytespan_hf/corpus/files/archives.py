@@ -1,5 +1,6 @@
 """The files in a zip or tar archive, streamed from it in the order in which it stores them."""
 
+import io
 import lzma
 import re
 import tarfile
@@ -45,22 +46,18 @@ class Archives:
 
     @contextmanager
     def reader(self, archive: Entry, is_zip: bool, offset: int = 0) -> Iterator[Any]:
-        """A `ZipFile`, or else a tar's bytes from this offset on."""
+        """A `ZipFile`, or else a `TarFile` that has not passed this offset."""
         usable = [each for each in self._idle if each[0] is archive and each[1] <= offset]
         if usable:
             self._idle.remove(best := max(usable, key=lambda each: each[1]))
             _, _, reader, holder = best
         else:
             reader = next(holder := _opened(archive, is_zip))
-        if not is_zip and reader.seekable():
-            reader.seek(offset)
-        while not is_zip and reader.tell() < offset and reader.read(min(offset - reader.tell(), CHUNK_BYTES)):
-            pass
         try:
             yield reader
         finally:
             # A file that is turned down is no reason to start its archive again.
-            self._idle.append((archive, 0 if is_zip else reader.tell(), reader, holder))
+            self._idle.append((archive, 0 if is_zip else reader.fileobj.tell(), reader, holder))
 
     def members(self, archive: Entry) -> list[Entry] | None:
         """None if this is no archive. A link in a tar has no size."""
@@ -73,27 +70,33 @@ class Archives:
             if is_zip:
                 found = [(info.filename, info.file_size, info) for info in reader.infolist() if not info.is_dir()]
             else:
-                with tarfile.open(fileobj=reader, mode="r:" if reader.seekable() else "r|") as tar:
-                    files = [info for info in tar if not info.isdir()]
-                    # `tarfile` takes a missing or damaged header for the end.
-                    end = tar.offset
-                found = [(i.name, i.size if i.isreg() and not i.issparse() else None, i.offset_data) for i in files]
-                if reader.seekable():
-                    reader.seek(end)
-                # Reading on to the end also tests the checksum of the compression.
-                if any(chunk.strip(b"\0") for chunk in as_chunks(reader)) or reader.tell() < end + tarfile.BLOCKSIZE:
+                found = [(info.name, info.size if info.isreg() else None, info) for info in reader if not info.isdir()]
+                # `tarfile` takes a missing or damaged header for the end. Reading on also tests any checksum.
+                has_more = any(chunk.strip(b"\0") for chunk in as_chunks(reader.fileobj))
+                if has_more or reader.fileobj.tell() < reader.offset + tarfile.BLOCKSIZE:
                     raise EOFError("it has no proper end")
         return [
-            Member(f"{archive.name}/{name.removeprefix('./')}", size, False, archive, self, place)
-            for name, size, place in found
+            Member(f"{archive.name}/{name.removeprefix('./')}", size, False, archive, self, info)
+            for name, size, info in found
         ]
+
+
+class _Forwards(io.BufferedReader):
+    """Decompressed bytes for `tarfile`, which seeks only forwards if members are taken in their order."""
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        while self.tell() < offset and self.read(min(offset - self.tell(), CHUNK_BYTES)):
+            pass
+        return self.tell()
 
 
 def _opened(archive: Entry, is_zip: bool) -> Iterator[Any]:
     """A generator, so that dropping it closes the file."""
     packed = not is_zip and codec_of(archive.read_start(16))
+    file: Any
     with open_bytes(archive) if packed else archive.open() as file:
-        yield zipfile.ZipFile(file) if is_zip else as_stream(file) if packed else file  # type: ignore[call-overload]
+        file = _Forwards(as_stream(file).detach()) if packed else file
+        yield zipfile.ZipFile(file) if is_zip else tarfile.TarFile(fileobj=file)
 
 
 @contextmanager
@@ -113,8 +116,8 @@ def _reporting(name: str) -> Iterator[None]:
 class Member(Entry):
     archive: Any = None
     archives: Any = None
-    # Its `ZipInfo`, or its offset in a tar.
-    place: Any = 0
+    # Its `ZipInfo` or `TarInfo`.
+    info: Any = None
 
     @contextmanager
     def reporting(self) -> Iterator[None]:
@@ -123,16 +126,9 @@ class Member(Entry):
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
-        is_zip = isinstance(self.place, zipfile.ZipInfo)
-        with self.archives.reader(self.archive, is_zip, 0 if is_zip else self.place) as reader:
+        is_zip = isinstance(self.info, zipfile.ZipInfo)
+        with self.archives.reader(self.archive, is_zip, 0 if is_zip else self.info.offset_data) as reader:
             with self.reporting():
-                file = reader.open(self.place) if is_zip else as_stream(self._chunks(reader))
+                file = reader.open(self.info) if is_zip else reader.extractfile(self.info)
             with file:
                 yield file
-
-    def _chunks(self, reader: IO[bytes]) -> Iterator[bytes]:
-        size = self.size or 0
-        for start in range(0, size, CHUNK_BYTES):
-            if len(chunk := reader.read(wanted := min(CHUNK_BYTES, size - start))) < wanted:
-                raise EOFError("the archive ends inside this file")
-            yield chunk

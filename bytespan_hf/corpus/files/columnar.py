@@ -1,22 +1,20 @@
 """Parquet and Arrow files: only the columns asked for, a little at a time."""
 
 import mmap
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from itertools import pairwise
 from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ...core.errors import ByteSpanError
 from .. import records
 from ..account import Damage
 from ..columns import list_names
-from ..fields import TextFields, holds_text, string_fields
-from ..sizes import check_document_size
+from ..fields import holds_text
+from ..sizes import check_document_sizes, document_sizes, slices
 from ..source import TABLE_BYTES
 
 _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
@@ -24,7 +22,6 @@ _MAX_ROWS = 1 << 14
 _BATCH_BYTES = 8 * TABLE_BYTES
 _PROBE_ROWS = 8
 _SHORT_TEXT = (pa.string(), pa.binary())
-_TEXT = (*_SHORT_TEXT, pa.large_string(), pa.large_binary())
 
 
 @contextmanager
@@ -48,7 +45,7 @@ def read_schema(file: IO[bytes], name: str, format: str) -> tuple[pa.Schema, int
             schema, num_rows = parquet.schema_arrow, parquet.metadata.num_rows
         # Damaged names fail only when they are decoded.
         names = schema.names
-        str([string_fields(field.type, ()) for field in schema])
+        records.string_columns(schema)
     if not names and num_rows:
         raise ByteSpanError(f"{name} has rows but no columns, so it is damaged. Download or write it again.")
     if len(set(names)) < len(names):
@@ -56,9 +53,8 @@ def read_schema(file: IO[bytes], name: str, format: str) -> tuple[pa.Schema, int
     return schema, num_rows
 
 
-def first_records(file: IO[bytes], name: str, format: str) -> list[dict[str, Any]]:
-    schema = read_schema(file, name, format)[0]
-    fields = [field.name for field in schema if string_fields(field.type, (field.name,))]
+def first_records(file: IO[bytes], name: str, format: str, schema: pa.Schema) -> list[Any]:
+    fields = records.string_columns(schema)
     for table, _ in _checked_tables(file, name, format, fields, fields) if fields else ():
         with _reporting(f"{name}, from row 0", format):
             return records.first_records(table)
@@ -68,7 +64,7 @@ def first_records(file: IO[bytes], name: str, format: str) -> list[dict[str, Any
 def _checked_tables(
     file: IO[bytes], name: str, format: str, fields: list[str], texts: list[str]
 ) -> Iterator[tuple[pa.Table, float]]:
-    """Tables whose columns of text are bytes, each with the share of the file that has been read by its end."""
+    """Tables whose columns of text are bytes, each with its share of the file."""
     batches = _arrow_batches(file) if format == "arrow" else _parquet_batches(file, fields)
     row = 0
     while True:
@@ -88,27 +84,26 @@ def read_columns(
     file: IO[bytes],
     name: str,
     format: str,
-    columns: Mapping[str, str],
-    text: TextFields | None,
+    columns: records.ColumnMap,
     damage: Damage,
-    reached: Callable[[float], object],
+    advance: Callable[[float], object],
 ) -> Iterator[pa.Table]:
-    """`columns` maps each name in the tables to the file's own. `reached` hears what share of the file is done."""
-    others = [field for column, field in columns.items() if column != "text"]
-    roots = text.roots if text and "text" in columns else []
-    row, before = 0, 0.0
-    fields, texts = list(dict.fromkeys(roots + others)), [root for root in roots if root not in others]
-    for table, share in _checked_tables(file, name, format, fields, texts):
-        first = row
-        for part in _slices(table, name, row):
+    """`advance` hears of each further share of the file that is done."""
+    texts, row = [field for field in columns.needed if field not in columns.others.values()], 0
+
+    def where(index: int) -> str:
+        return f"{name}, row {row + index}"
+
+    for table, share in _checked_tables(file, name, format, columns.needed, texts):
+        for part in slices(table, TABLE_BYTES):
+            check_document_sizes(document_sizes(part), where)
             with _reporting(f"{name}, from row {row}", format):
-                named = records.with_text(part, columns, text, damage, row, lambda number: f"{name}, row {number}")
-                if roots:
+                named = columns.table(part, damage, where)
+                if columns.text:
                     named = named.set_column(named.column_names.index("text"), "text", _as_text(named["text"]))
             row += part.num_rows
-            reached(share - (share - before) * (first + table.num_rows - row) / table.num_rows)
+            advance(share * part.num_rows / table.num_rows)
             yield named
-        before = share
 
 
 def _as_bytes(array: pa.Array) -> pa.Array:
@@ -127,32 +122,6 @@ def _as_text(column: pa.ChunkedArray) -> pa.Array:
     array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     # A copy starts its offsets at 0, so that they fit in 32 bits.
     return (array if array.type in _SHORT_TEXT else pa.concat_arrays([array]).cast(pa.binary())).view(pa.string())
-
-
-def document_sizes(table: pa.Table) -> np.ndarray:
-    """Each row's bytes of text: the length of its text, or of its longest list of values for each byte."""
-    sizes = np.ones(table.num_rows, np.int64)
-    for column in table.columns:
-        if column.type in _TEXT:
-            sizes = np.maximum(sizes, pc.binary_length(column).fill_null(0).to_numpy())
-        elif string_fields(column.type, ()):
-            sizes = sizes + column.nbytes // max(1, table.num_rows)
-        elif pa.types.is_list(column.type) or pa.types.is_large_list(column.type):
-            sizes = np.maximum(sizes, pc.list_value_length(column).fill_null(0).to_numpy())
-    return sizes
-
-
-def _slices(table: pa.Table, name: str, first_row: int) -> Iterator[pa.Table]:
-    if not table.num_rows:
-        return
-    sizes = document_sizes(table)
-    check_document_size(int(sizes.max()), f"{name}, row {first_row + sizes.argmax()}")
-    ends = np.cumsum(sizes)
-    # Equal parts, so that a batch just over the size is not followed by a sliver.
-    count = max(1, round(ends[-1] / TABLE_BYTES))
-    cuts = np.unique([0, *(np.searchsorted(ends, np.arange(1, count) * (ends[-1] / count)) + 1), len(sizes)])
-    for start, stop in pairwise(cuts):
-        yield table.slice(start, stop - start)
 
 
 def joined(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
@@ -186,7 +155,7 @@ def _parquet_batches(raw: IO[bytes], fields: list[str]) -> Iterator[tuple[pa.Rec
             rows = min(_MAX_ROWS, max(1, int(_BATCH_BYTES / row_bytes)))
             for batch in file.iter_batches(rows, row_groups=[index], columns=fields, use_threads=False):
                 done += batch.num_rows
-                yield batch, done / max(done, file.metadata.num_rows, 1)
+                yield batch, batch.num_rows / max(done, file.metadata.num_rows, 1)
         # pyarrow takes a column that ends early for the end of the data.
         if done != file.metadata.num_rows:
             raise EOFError(f"it has {done:,} rows, but its footer says {file.metadata.num_rows:,}")
@@ -208,15 +177,18 @@ def _open_arrow(data: pa.Buffer) -> pa.RecordBatchFileReader | pa.RecordBatchStr
 
 
 def _arrow_batches(file: IO[bytes]) -> Iterator[tuple[pa.RecordBatch, float]]:
-    mapped, done = _map(file), 0
+    mapped, left = _map(file), 1.0
     reader = _open_arrow(pa.py_buffer(mapped))
     in_file = isinstance(reader, pa.RecordBatchFileReader)
     for batch in map(reader.get_batch, range(reader.num_record_batches)) if in_file else reader:
         batch.validate()
         step = max(1, batch.num_rows * _BATCH_BYTES // max(1, batch.get_total_buffer_size()))
         for start in range(0, batch.num_rows, step):
-            done += batch.get_total_buffer_size() * min(step, batch.num_rows - start) // batch.num_rows
-            yield batch.slice(start, step), min(1.0, done / len(mapped))
+            part = batch.slice(start, step)
+            # Compressed batches are larger than the file.
+            share = min(left, batch.get_total_buffer_size() * part.num_rows / batch.num_rows / len(mapped))
+            left -= share
+            yield part, share
             # Pages that were read would otherwise count as our memory until the file is closed.
             if hasattr(mmap, "MADV_DONTNEED"):
                 mapped.madvise(mmap.MADV_DONTNEED)

@@ -1,12 +1,12 @@
 """One file or pipe: its format and columns, found from its start, and then its rows."""
 
 import json
-import shutil
 import tempfile
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import tee
 from pathlib import Path
 from types import SimpleNamespace
@@ -17,10 +17,10 @@ import pyarrow as pa
 from ...core.errors import ByteSpanError
 from .. import records
 from ..account import Damage
-from ..columns import find_column, list_names, with_text_named
-from ..fields import TEXT_NAMES, NoTextError, TextFields, find_fields
+from ..columns import find_column
+from ..fields import TEXT_NAMES, NoTextError
 from ..provenance import read_provenance
-from ..source import TABLE_BYTES
+from ..records import ColumnMap
 from ..spool import scratch_error
 from . import columnar, formats
 from .archives import Member
@@ -29,7 +29,7 @@ from .delimited import read_delimited
 from .entries import Entry
 from .json_records import read_json
 from .plain import read_pieces
-from .streams import CHUNK_BYTES, as_stream, codec_of, inner_suffix, open_bytes, peek
+from .streams import CHUNK_BYTES, Advance, codec_of, inner_suffix, no_progress, open_bytes, peek
 
 # So much of a file that was found in a folder is tried before the file is accepted.
 _TRIAL_BYTES = 4 << 20
@@ -52,17 +52,14 @@ class DataFile:
         self.entry, self.name, self._options = entry, entry.name, options
         self.schema: pa.Schema | None = None
         self.num_rows: int | None = None
-        self.text: TextFields | None = None
-        # Each column by the name that it has in our tables, with the file's own name for it. No records, no columns.
-        self.columns: dict[str, str] = {}
-        # How many of the file's own bytes the latest pass has read.
-        self.position = 0
+        # No records, no columns.
+        self.columns = ColumnMap({})
         self._pipe: Iterator[bytes] | None = None
         self._copy: IO[bytes] | None = None
         if entry.is_piped:
             self._held = ExitStack()
             weakref.finalize(self, self._held.close)
-            self._pipe = self._held.enter_context(open_bytes(entry, self._advance))
+            self._pipe = self._held.enter_context(open_bytes(entry))
 
         with self._open(rewind=True) as chunks:
             head, chunks = peek(chunks)
@@ -77,7 +74,7 @@ class DataFile:
                         raise BinaryError(f"{self.name} looks like a binary file.") from error
                     raise
         if self.format == "text" and head:
-            self.columns = {"text": "text"}
+            self.columns = ColumnMap({"text": "text"})
 
     def _try_as_text(self, stream: TextIO, suffix: str, found: bool) -> None:
         start, fields = stream.read(CHUNK_BYTES // 4), self._options.fields
@@ -85,15 +82,11 @@ class DataFile:
         if found and self.format == "text":
             stream.read(_TRIAL_BYTES)
 
-    def _advance(self, size: int) -> None:
-        self.position += size
-
     @contextmanager
-    def _open(self, *, rewind: bool = False) -> Iterator[Iterator[bytes]]:
+    def _open(self, advance: Advance = no_progress, *, rewind: bool = False) -> Iterator[Iterator[bytes]]:
         """With `rewind`, what is read from a pipe is kept, to be read again."""
         if not self.entry.is_piped:
-            self.position = 0
-            with open_bytes(self.entry, self._advance) as chunks:
+            with open_bytes(self.entry, advance) as chunks:
                 yield chunks
             return
         if self._pipe is None:
@@ -116,7 +109,7 @@ class DataFile:
             if self._copy is None:
                 with self._open() as chunks:
                     try:
-                        shutil.copyfileobj(as_stream(chunks), copy)
+                        copy.writelines(chunks)
                         copy.flush()
                     except OSError as error:
                         raise scratch_error(error) from error
@@ -134,40 +127,34 @@ class DataFile:
         return read_delimited(stream, self.name, self.format, next(iter(fields), None), damage)
 
     def _where(self, number: int) -> str:
-        return f"{self.name}, {'row' if self.schema else 'line'} {number}"
+        return f"{self.name}, line {number}"
 
     def with_columns(self) -> "DataFile":
-        if self.format == "text":
-            return self
+        fields = self._options.fields
         if self.format in formats.COLUMNAR:
             with self._seekable() as file:
                 self.schema, self.num_rows = columnar.read_schema(file, self.name, self.format)
-                self._name_columns(self.schema.names, lambda: columnar.first_records(file, self.name, self.format))
-        else:
+                sample = partial(columnar.first_records, file, self.name, self.format, self.schema)
+                if self.schema:
+                    empty = pa.Table.from_batches([], self.schema)
+                    self.columns = ColumnMap.find(empty, fields, self.name, self._where, sample=sample)
+        elif self.format != "text":
             with self._open(rewind=True) as chunks:
                 filled = (record for record in self._records(chunks, Damage(self._options.errors)) if record[1])
-                sample = next(records.in_batches(filled, 2 * CHUNK_BYTES), [])
-            self._name_columns(records.field_names(sample, self._where), lambda: [fields for _, fields in sample])
-        return self
-
-    def _name_columns(self, names: list[str], sample: Any) -> None:
-        wanted = self._options.fields
-        self.columns = {name: name for name in names}
-        if names and (wanted or find_column("text", names) or not find_column("input_ids", names)):
+                first = next(records.in_batches(filled, 2 * CHUNK_BYTES), None)
             try:
-                self.text = find_fields(names, wanted, sample, self.schema, self.name)
+                self.columns = ColumnMap.find(first, fields, self.name, self._where) if first else self.columns
             except NoTextError as error:
-                other = "" if self.schema else " Or pass --format text to read the file as plain text."
-                raise NoTextError(f"{error}{other}") from None
-            self.columns = with_text_named(names, self.text.column)
+                raise NoTextError(f"{error} Or pass --format text to read the file as plain text.") from None
+        return self
 
     def holds_documents(self) -> bool:
         """Whether the start reads as records with text, rather than as settings that have one string."""
-        if self.text is None:
+        if (text := self.columns.text) is None:
             return False
-        is_clear, rows, size = not self.text.guessed or bool(find_column(self.text.roots[0], TEXT_NAMES)), 0, 0
+        is_clear, rows, size = not text.guessed or bool(find_column(text.roots[0], TEXT_NAMES)), 0, 0
         try:
-            for table in self.tables(self.select(["text"]), Damage(self._options.errors)):
+            for table in self.tables(self.columns.select(["text"], self.name), Damage(self._options.errors)):
                 rows, size = rows + table.num_rows, size + table.nbytes
                 if size > _TRIAL_BYTES:
                     break
@@ -175,19 +162,7 @@ class DataFile:
             if is_clear:
                 raise
             return False
-        return is_clear or (rows > 1 and self.text.is_prose)
-
-    def select(self, wanted: Sequence[str]) -> dict[str, str]:
-        """The file's own name for each of these columns."""
-        selected = {}
-        for column in wanted:
-            if (found := find_column(column, self.columns)) is None:
-                raise ByteSpanError(
-                    f"{self.name} has no column {column!r}, only {list_names(list(self.columns))}. "
-                    "All of the files need the columns that are used."
-                )
-            selected[column] = self.columns[found]
-        return selected
+        return is_clear or (rows > 1 and text.is_prose)
 
     def provenance(self) -> dict[str, Any]:
         if self.schema is None:
@@ -199,37 +174,36 @@ class DataFile:
                 return origin
         return read_provenance(self.schema)
 
-    def pieces(self, damage: Damage) -> Iterator[bytes]:
-        with self._open() as chunks:
+    def pieces(self, damage: Damage, advance: Advance) -> Iterator[bytes]:
+        with self._open(advance) as chunks:
             yield from read_pieces(self._decode(chunks, damage), self.name, damage)
 
-    def tables(self, columns: Mapping[str, str] | None, damage: Damage) -> Iterator[pa.Table]:
-        """Stream the columns from `select`, or else all of them, with the fields that only later records have."""
-        known = dict(columns or self.columns)
+    def tables(self, columns: ColumnMap | None, damage: Damage, advance: Advance = no_progress) -> Iterator[pa.Table]:
+        """Stream these columns, or else all of them, with the fields that only later records have."""
+        known, size = columns or self.columns, self.entry.size or 0
         if self.format in formats.COLUMNAR:
-
-            def reached(share: float) -> None:
-                self.position = round(share * (self.entry.size or 0))
-
             with self._seekable() as file:
-                tables = columnar.read_columns(file, self.name, self.format, known, self.text, damage, reached)
+                tables = columnar.read_columns(
+                    file, self.name, self.format, known, damage, lambda share: advance(round(share * size))
+                )
                 yield from columnar.joined(tables)
             return
-        with self._open() as chunks:
-            for batch in records.in_batches(self._records(chunks, damage), TABLE_BYTES):
+        with self._open(advance) as chunks:
+            for batch in records.in_batches(self._records(chunks, damage)):
                 if columns is None:
-                    found = records.field_names(batch, self._where)
-                    known |= {n: n for n in found if not find_column(n, [*known, *known.values()])}
-                yield records.to_table(batch, known, self.text, damage, self._where)
+                    names, stored = records.field_names(batch, self._where), known.stored
+                    later = {name: name for name in names if not find_column(name, [*stored, *stored.values()])}
+                    known = replace(known, stored=stored | later)
+                yield known.table(batch, damage, self._where)
 
     def schemas(self) -> Iterator[pa.Schema]:
         """The types of all columns. JSON declares none, so there it takes a pass over the file."""
         if self.schema:
-            own = self.columns.items()
+            own = self.columns.stored.items()
             yield pa.schema(
                 pa.field(n, pa.string()) if n == "text" else self.schema.field(c).with_name(n) for n, c in own
             )
         elif self.format not in ("json", "jsonl"):
-            yield pa.schema(dict.fromkeys(self.columns, pa.string()))
+            yield pa.schema(dict.fromkeys(self.columns.stored, pa.string()))
         elif not self.entry.is_piped:
             yield from (table.schema for table in self.tables(None, Damage(self._options.errors)))

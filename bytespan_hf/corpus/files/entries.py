@@ -80,8 +80,13 @@ class Entry:
     def reporting(self) -> Iterator[None]:
         try:
             yield
-        except OSError as error:
-            raise ByteSpanError(f"Cannot read {self.name}: {error.strerror or error}.") from error
+        except ByteSpanError:
+            raise
+        # Each remote file system raises the errors of its own client.
+        except Exception as error:
+            cause = "there is no such file or folder" if isinstance(error, FileNotFoundError) else str(error)[:300]
+            cause = (self.is_local and getattr(error, "strerror", None)) or cause
+            raise ByteSpanError(f"Cannot read {self.name}: {_SECRETS.sub('', cause).rstrip('.')}.") from error
 
 
 @dataclass
@@ -108,17 +113,6 @@ class RemoteEntry(Entry):
     def open(self) -> AbstractContextManager[IO[bytes]]:
         with self.reporting():
             return self.system.open(self.inner, "rb")  # type: ignore[no-any-return]
-
-    @contextmanager
-    def reporting(self) -> Iterator[None]:
-        try:
-            yield
-        except ByteSpanError:
-            raise
-        # Each file system raises the errors of its own client.
-        except Exception as error:
-            cause = "there is no such file or folder" if isinstance(error, FileNotFoundError) else str(error)[:300]
-            raise ByteSpanError(f"Cannot read {self.name}: {_SECRETS.sub('', cause).rstrip('.')}.") from error
 
 
 def at_address(address: str) -> str | tuple[list[Entry], bool]:

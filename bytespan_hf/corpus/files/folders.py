@@ -2,9 +2,10 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from fnmatch import fnmatchcase
+from itertools import filterfalse
 from typing import Any
 
 from ...cards.readme import README, Card, is_edited
@@ -54,7 +55,8 @@ def unfinished(folder: str) -> ByteSpanError:
 class Finder:
     """Lists folders. A string in `exclude` is a glob, and a path object is that very file or folder."""
 
-    def __init__(self, exclude: Sequence[PathLike]) -> None:
+    def __init__(self, exclude: Sequence[PathLike], split: str | None = None) -> None:
+        self.split = split
         self.account: dict[str, Any] = {}
         self.archives = Archives()
         self._paths = {os.path.realpath(os.path.expanduser(path)) for path in exclude if not isinstance(path, str)}
@@ -65,12 +67,10 @@ class Finder:
         examples = {"examples": {reason: [entry.base_name]}} if entry else {}
         self.account = add_accounts(self.account, {"left_out": {reason: 1}} | examples)
 
-    def keep(self, files: Iterable[Entry], wanted: Iterable[Entry], reason: str) -> list[Entry]:
-        paths = {file.path for file in wanted}
-        for file in (files := list(files)):
-            if file.path not in paths:
-                self.leave_out(reason, file)
-        return [file for file in files if file.path in paths]
+    def keep(self, files: Sequence[Entry], is_wanted: Callable[[Entry], bool], reason: str) -> list[Entry]:
+        for file in filterfalse(is_wanted, files):
+            self.leave_out(reason, file)
+        return list(filter(is_wanted, files))
 
     def is_excluded(self, entry: Entry, root: str) -> bool:
         """A glob matches a name at any depth, or a path: from the folder that was given, or as it was typed."""
@@ -85,8 +85,9 @@ class Finder:
             return True
         return bool(self._paths) and any(os.path.realpath(start + tail) in self._paths for tail in tails)
 
-    def sift(self, entries: Iterable[Entry], root: str) -> Iterator[Entry]:
+    def sift(self, entries: Collection[Entry], root: str) -> Iterator[Entry]:
         """The entries that nothing in their paths rules out."""
+        outputs = {os.path.dirname(entry.path) for entry in entries if os.path.basename(entry.path) == RECORD_FILE}
         for entry in entries:
             below = entry.path.removeprefix(root + "/") if not entry.is_local else entry.base_name
             # The account is published with a tokenizer, so these two go unnamed.
@@ -97,21 +98,36 @@ class Finder:
             # A pipe would wait for ever.
             elif entry.size is None and not entry.is_folder:
                 self.leave_out("broken links and special files" if entry.is_local else "links in archives", entry)
+            elif os.path.dirname(entry.path) in outputs and _is_output(entry):
+                self.leave_out("files that bytespan saved", entry)
             else:
                 yield entry
 
-    def unpacked(self, file: Entry) -> Iterable[Entry]:
+    def list_archive(self, archive: Entry) -> list[Entry] | None:
+        """None if this is no archive."""
+        if (members := self.archives.members(archive)) is None:
+            return None
+        if any(member.base_name == UNFINISHED for member in members):
+            raise unfinished(archive.path)
+        files = list(self.sift(members, archive.name))
+        if _is_saved({file.base_name for file in files}):
+            raise ByteSpanError(f"{archive.name} holds a folder from save_to_disk. Unpack it, and give that folder.")
+        return self._in_scored_split(files, archive)
+
+    def unpacked(self, file: Entry) -> list[Entry]:
         """The members of a file that is named as an archive, or else the file itself."""
         is_archive = ARCHIVE_NAME.fullmatch(file.base_name) and not isinstance(file, Member)
-        members = self.archives.members(file) if is_archive else None
-        return [file] if members is None else self.sift(members, file.name)
+        members = self.list_archive(file) if is_archive else None
+        return [file] if members is None else members
 
-    def list_folder(self, folder: Entry, config_name: str | None, split: str | None) -> list[Entry]:
-        files = self._files(folder, folder.path, config_name, split, ())
-        if splits := scored_splits(files, split):
-            split = choose("--split", split, dict.fromkeys(splits.values()), "train", folder)
-            files = self.keep(files, (f for f in files if splits.get(f.path, split) == split), OTHER_SPLITS)
-        return files
+    def list_folder(self, folder: Entry, config_name: str | None) -> list[Entry]:
+        return self._in_scored_split(self._files(folder, folder.path, config_name, self.split, ()), folder)
+
+    def _in_scored_split(self, files: list[Entry], folder: Entry) -> list[Entry]:
+        if not (splits := scored_splits(files, self.split)):
+            return files
+        split = choose("--split", self.split, dict.fromkeys(splits.values()), "train", folder.name)
+        return self.keep(files, lambda file: splits.get(file.path, split) == split, OTHER_SPLITS)
 
     def _files(
         self, folder: Entry, root: str, config_name: str | None, split: str | None, above: tuple[str, ...]
@@ -119,7 +135,7 @@ class Finder:
         children = {child.base_name: child for child in folder.children()}
         if UNFINISHED in children:
             raise unfinished(folder.path)
-        is_saved = "dataset_dict.json" in children or {"state.json", "dataset_info.json"} <= children.keys()
+        is_saved = _is_saved(set(children))
         card = None if is_saved else _read_card(folder, children)
         if config_name is not None and not (card is not None and (card.get("configs") or config_name in children)):
             raise ByteSpanError(f"{folder.name} has no configuration {config_name!r}. Leave out --config-name.")
@@ -127,9 +143,7 @@ class Finder:
         files = []
         above = (*above, folder.identity)
         for child in self.sift(children.values(), root):
-            if RECORD_FILE in children and _is_output(child):
-                self.leave_out("files that bytespan saved", child)
-            elif not child.is_folder:
+            if not child.is_folder:
                 files.append(child)
             elif child.identity not in above:
                 files += self._all_files(child, root) if is_saved else self._files(child, root, None, None, above)
@@ -140,21 +154,23 @@ class Finder:
                     f"{folder.name} is from save_to_disk. Give a glob of its split's data-*.arrow files."
                 )
             identities = saved_files(folder, split)
-            return self.keep(files, (file for file in files if file.identity in identities), OTHER_SPLITS)
-        configs = card and card.get("configs")
-        data = _data_files(files) if card is not None else []
-        if not configs and not data and config_name is None and (split is None or scored_splits(files, split)):
-            return files
-        if not configs:
-            files = self.keep(files, data or (file for file in files if not describes(file)), NOT_DATA)
-            if scored_splits(files, split) and config_name is None:
+        else:
+            configs = card and card.get("configs")
+            data = _data_paths(files) if card is not None and not configs else set()
+            if not configs and not data and config_name is None and split is None:
                 return files
-        identities = repository_files(folder, files, configs, config_name, split)
-        files = self.keep(files, (f for f in files if not describes(f)), NOT_DATA)
-        return self.keep(files, (file for file in files if file.identity in identities), OTHER_SPLITS)
+            files = self.keep(files, lambda file: file.path in data if data else not describes(file), NOT_DATA)
+            if not configs and config_name is None and scored_splits(files, split):
+                return files
+            identities = repository_files(folder, files, configs, config_name, split)
+        return self.keep(files, lambda file: file.identity in identities, OTHER_SPLITS)
 
     def _all_files(self, folder: Entry, root: str) -> list[Entry]:
         return [child for child in self.sift(folder.children(), root) if not child.is_folder]
+
+
+def _is_saved(names: set[str]) -> bool:
+    return "dataset_dict.json" in names or {"state.json", "dataset_info.json"} <= names
 
 
 def _is_output(file: Entry) -> bool:
@@ -174,7 +190,7 @@ def _read_card(folder: Entry, children: dict[str, Entry]) -> dict[str, Any] | No
     return {} if in_cache or os.path.isdir(os.path.join(folder.path, ".cache", "huggingface")) else None
 
 
-def _data_files(files: Sequence[Entry]) -> list[Entry]:
+def _data_paths(files: Sequence[Entry]) -> set[str]:
     """The data of a folder with a card. None if most of it is something else, as in a handbook with a licence."""
     files = [file for file in files if not describes(file)]
     formats = [SUFFIXES.get(inner_suffix(file.path)) or ARCHIVE_NAME.fullmatch(file.base_name) for file in files]
@@ -182,4 +198,5 @@ def _data_files(files: Sequence[Entry]) -> list[Entry]:
     columnar = [file for file, format in zip(files, formats, strict=True) if format in COLUMNAR]
     data = [file for file, format in zip(files, formats, strict=True) if format]
     total = sum(file.size or 0 for file in files if not _MEDIA.fullmatch(inner_suffix(file.path)))
-    return next((some for some in (columnar, data) if 2 * sum(file.size or 0 for file in some) > total), [])
+    most = next((some for some in (columnar, data) if 2 * sum(file.size or 0 for file in some) > total), [])
+    return {file.path for file in most}

@@ -34,9 +34,7 @@ def is_hub_name(path: str, *, hinted: bool) -> bool:
     return hinted or ("/" in path and not os.path.lexists(os.path.dirname(path)))
 
 
-def open_files(
-    paths: Sequence[str], options: Options, finder: Finder, config_name: str | None, split: str | None
-) -> Iterator[DataFile]:
+def open_files(paths: Sequence[str], options: Options, finder: Finder, config_name: str | None) -> Iterator[DataFile]:
     any_folder = False
     for path in paths:
         entries, is_pattern = _matches(path)
@@ -44,13 +42,13 @@ def open_files(
         found: list[Entry] = []
         for entry in finder.sift(entries, _fixed_start(path)) if is_pattern else entries:
             if entry.is_folder:
-                found += finder.list_folder(entry, config_name, split)
+                found += finder.list_folder(entry, config_name)
             elif not entry.is_piped and os.path.exists(os.path.join(os.path.dirname(entry.path), UNFINISHED)):
                 raise unfinished(os.path.dirname(entry.path))
             elif is_pattern:
                 found.append(entry)
-            elif not entry.is_piped and (members := finder.archives.members(entry)) is not None:
-                found += finder.sift(members, entry.name)
+            elif not entry.is_piped and (members := finder.list_archive(entry)) is not None:
+                found += members
             else:
                 if finder.is_excluded(entry, os.path.dirname(entry.path)):
                     warnings.warn(f"{entry.name} is read in spite of --exclude, because it was named.", stacklevel=3)
@@ -61,7 +59,7 @@ def open_files(
                 lines = describe_account({"reading": finder.account})
                 raise ByteSpanError("\n".join([f"{display_name(path)} holds no data or text to read.", *lines]))
             yield from files
-    if not any_folder and (config_name is not None or split is not None):
+    if not any_folder and (config_name is not None or finder.split is not None):
         option = "--split" if config_name is None else "--config-name"
         raise ByteSpanError(f"{option} applies to a Hub dataset or a folder, not to files or archives. Leave it out.")
 

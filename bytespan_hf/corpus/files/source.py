@@ -3,8 +3,8 @@
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, reduce
-from itertools import accumulate, groupby
+from functools import cached_property, partial, reduce
+from itertools import groupby
 from typing import Any
 
 import pyarrow as pa
@@ -20,9 +20,10 @@ from .decoding import check_encoding
 from .entries import STDIN
 from .folders import Finder, PathLike
 from .formats import FORMATS
-from .hub import HubSource
+from .hub import read_hub
 from .paths import is_hub_name, open_files
 from .schemas import conform, widen
+from .streams import Advance
 
 
 def as_paths(paths: PathLike | Iterable[PathLike] | None, what: str = "Files") -> list[PathLike]:
@@ -77,9 +78,9 @@ def read_files(
                 f"There is no file or folder {names[0]!r}. "
                 "If it is a Hub dataset, leave out --encoding, --format and --exclude."
             )
-        return HubSource(names[0], config_name, split, text_column, errors)
-    finder, options = Finder(exclude), Options(named_fields(text_column), encoding, format, errors)
-    files = list(open_files(names, options, finder, config_name, split))
+        return read_hub(names[0], config_name, split, text_column, errors)
+    finder, options = Finder(exclude, split), Options(named_fields(text_column), encoding, format, errors)
+    files = list(open_files(names, options, finder, config_name))
     return FileSource(files, errors, finder.account, split)
 
 
@@ -88,14 +89,14 @@ class FileSource(Source):
         self, files: list[DataFile], errors: str, passed_over: dict[str, Any] | None = None, split: str | None = None
     ) -> None:
         self._names, self._split = [file.entry.base_name for file in files], split
-        self._files = [file for file in files if file.columns]
+        self._files = [file for file in files if file.columns.stored]
         # What the latest pass has met.
         self.damage = Damage(errors)
-        fields = [file.text.account for file in self._files if file.text]
+        fields = [file.columns.text.account for file in self._files if file.columns.text]
         sizes = {"files": len(files), "plain_files": sum(file.format == "text" for file in files)}
         self._account = add_accounts(sizes, *fields, passed_over or {})
         self.columns = []
-        for names in dict.fromkeys(tuple(file.columns) for file in self._files):
+        for names in dict.fromkeys(tuple(file.columns.stored) for file in self._files):
             self.columns += [name for name in names if find_column(name, self.columns) is None]
         self.columns = self.columns or ["text"]
         self.repeatable = not any(file.entry.is_piped for file in files)
@@ -123,17 +124,15 @@ class FileSource(Source):
 
     def _read(self, columns: Sequence[str] | None) -> Iterator[Rows]:
         # Every file is checked before the first is read.
-        selected = {file: None if columns is None else file.select(columns) for file in self._files}
+        selected = {file: None if columns is None else file.columns.select(columns, file.name) for file in self._files}
         damage = self.damage = Damage(self.damage.errors)
-        starts = dict(
-            zip(self._files, accumulate((file.entry.size or 0 for file in self._files), initial=0), strict=False)
-        )
-        done = 0
+        # The bytes that were read since the last rows.
+        steps: list[int] = []
         for plain, files in groupby(self._files, lambda file: file.format == "text"):
-            for rows, file in _read_plain(files, damage) if plain else _read_tables(files, selected, damage):
-                reached = max(done, starts[file] + min(file.position, file.entry.size or 0))
-                yield replace(rows, input_bytes=reached - done if self.repeatable else rows.table.nbytes)
-                done = reached
+            read = _read_plain if plain else partial(_read_tables, selected)
+            for rows in read(files, damage, steps.append):
+                yield replace(rows, input_bytes=sum(steps) if self.repeatable else rows.table.nbytes)
+                steps.clear()
 
     def provenance(self) -> dict[str, Any]:
         origins = [stored_origin(file.provenance()) for file in self._files] or [{}]
@@ -144,30 +143,30 @@ class FileSource(Source):
         return own | shared | {"reading": add_accounts(self._account, self.damage.account)}
 
 
-def _read_plain(files: Iterable[DataFile], damage: Damage) -> Iterator[tuple[Rows, DataFile]]:
-    """Small files share a table, which comes with the last of them."""
+def _read_plain(files: Iterable[DataFile], damage: Damage, advance: Advance) -> Iterator[Rows]:
+    """Small files share a table."""
     texts: list[bytes] = []
     size = 0
     for file in files:
-        for index, piece in enumerate(file.pieces(damage)):
+        for index, piece in enumerate(file.pieces(damage, advance)):
             if not texts:
                 first_row, first = index, file
             texts.append(piece)
             name = first.name if file is first else f"the files from {first.name} to {file.name}"
             if (size := size + len(piece)) >= TABLE_BYTES:
-                yield Rows(_text_table(texts), first_row, name), file
+                yield Rows(_text_table(texts), first_row, name)
                 texts, size = [], 0
     if texts:
-        yield Rows(_text_table(texts), first_row, name), file
+        yield Rows(_text_table(texts), first_row, name)
 
 
 def _read_tables(
-    files: Iterable[DataFile], selected: dict[DataFile, Any], damage: Damage
-) -> Iterator[tuple[Rows, DataFile]]:
+    selected: dict[DataFile, Any], files: Iterable[DataFile], damage: Damage, advance: Advance
+) -> Iterator[Rows]:
     for file in files:
         row = 0
-        for table in file.tables(selected[file], damage):
-            yield Rows(table, row, file.name), file
+        for table in file.tables(selected[file], damage, advance):
+            yield Rows(table, row, file.name)
             row += table.num_rows
 
 

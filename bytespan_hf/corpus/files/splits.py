@@ -19,10 +19,10 @@ from .entries import Entry
 _USUAL_SPLIT = re.compile(r"train(ing)?|val(id(ation)?)?|dev|test(ing)?|eval(uation)?", re.IGNORECASE)
 
 
-def choose(option: str, given: str | None, names: Collection[str], default: str, folder: Entry) -> str:
+def choose(option: str, given: str | None, names: Collection[str], default: str, subject: str) -> str:
     name = given if given is not None else next(iter(names)) if len(names) == 1 else default
     if name not in names:
-        raise ByteSpanError(f"{folder.name} has no {name!r}. Give {option} one of: {list_names(list(names))}.")
+        raise ByteSpanError(f"{subject} has no {name!r}. Give {option} one of: {list_names(list(names))}.")
     return name
 
 
@@ -35,7 +35,7 @@ def saved_files(folder: Entry, split: str | None) -> set[str]:
     except (OSError, ValueError, LookupError, TypeError, pa.ArrowException) as error:
         raise ByteSpanError(f"{folder.name} is damaged ({str(error)[:200]!a}). Save the dataset again.") from error
     if isinstance(saved, datasets.DatasetDict):
-        saved = saved[choose("--split", split, saved, "train", folder)]
+        saved = saved[choose("--split", split, saved, "train", folder.name)]
     return {os.path.realpath(file["filename"]) for file in saved.cache_files}
 
 
@@ -57,7 +57,7 @@ def repository_files(
     try:
         named = {str(config["config_name"]): config for config in configs or ()}
         default = next((name for name, config in named.items() if config.get("default")), "default")
-        config = named[choose("--config-name", config_name, named, default, folder)] if named else {}
+        config = named[choose("--config-name", config_name, named, default, folder.name)] if named else {}
         base = "/".join(filter(None, [base, config.get("data_dir") if named else config_name]))
         declared = "data_files" in config
         patterns = sanitize_patterns(config["data_files"]) if declared else get_data_patterns(base)
@@ -77,7 +77,7 @@ def repository_files(
         # Or "corpus.jsonl" beside "test.jsonl" would leave the test split as the only one.
         if "train" not in splits and (rest := matching(["**"]).difference(*splits.values())):
             splits["train"] = rest
-    chosen = choose("--split", split, splits, "train", folder) if splits else None
+    chosen = choose("--split", split, splits, "train", folder.name) if splits else None
     if declared and chosen and not splits[chosen]:
         raise ByteSpanError(
             f"{folder.name} has no file that matches {list_names(patterns[chosen])}, as its README.md says it should. "

@@ -25,6 +25,12 @@ _MAGIC = {
     "bz2": re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90|.{0,5}\Z)", re.DOTALL),
     "xz": re.compile(rb"\xfd7zX"),
 }
+# Hears of a file's own bytes as they are read, before any decompression.
+Advance = Callable[[int], object]
+
+
+def no_progress(size: int) -> None:
+    pass
 
 
 def inner_suffix(path: str | os.PathLike[str]) -> str:
@@ -78,11 +84,8 @@ def codec_of(head: bytes) -> str | None:
 
 
 @contextmanager
-def open_bytes(entry: Entry, advance: Callable[[int], object] = lambda size: None) -> Iterator[Iterator[bytes]]:
-    """Yield a file's bytes in chunks. Its content says how it is compressed, as names are often wrong.
-
-    `advance` hears of the bytes that are read, before any decompression.
-    """
+def open_bytes(entry: Entry, advance: Advance = no_progress) -> Iterator[Iterator[bytes]]:
+    """Yield a file's bytes in chunks. Its content says how it is compressed, as names are often wrong."""
 
     def stored() -> Iterator[bytes]:
         with entry.reporting():

@@ -59,7 +59,7 @@ def open_found(entries: Sequence[Entry], options: Options, finder: Finder, *, in
         else:
             with trying(file.entry):
                 kept.append(_as_records_or_text(file, options, finder))
-    if options.fields and records and not any(file.text for file in kept):
+    if options.fields and records and not any(file.columns.text for file in kept):
         DataFile(records[0], options).with_columns()
 
     for entry, error in failed:
@@ -86,8 +86,8 @@ def _as_records_or_text(file: DataFile, options: Options, finder: Finder) -> Dat
                 raise
         if file.holds_documents():
             # The rest of the folder has no signal, so this is text to be scored like the rest.
-            signals = signal_columns(list(file.columns))
-            file.columns = {name: own for name, own in file.columns.items() if name not in signals}
+            names = [name for name in file.columns.stored if not signal_columns([name])]
+            file.columns = file.columns.select(names, file.name)
             return file
     if file.format in COLUMNAR:
         raise BinaryError(f"{file.name} has no clear column of text.")
