@@ -3,27 +3,36 @@
 import logging
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from tokenizers import Tokenizer
+
 from .core.errors import ByteSpanError, require_extra
+from .core.output import check_writable, printable
 from .core.parallel import thread_count
 from .corpus.batches import StatsColumns, signal_columns
-from .corpus.columns import find_column, group_column
+from .corpus.columns import find_column, group_column, require_text
 from .corpus.fields import TextColumn
 from .corpus.inputs import RaySource, as_source
 from .corpus.normalized import normalized
 from .corpus.source import Source
 from .corpus.spool import repeatable
 from .lm.base import ByteLM
+from .lm.loading import as_lm
+from .lm.sampled import Sampled
+from .lm.scored import Scored, model_signal, scoring_plan
 from .settings import INHERITED, TrainerSettings
 from .spans.counting import Passes
 from .spans.counts import SpanCounts, add_counts
 from .spans.stored import counts_files
 from .spans.threshold import find_percentile
 from .tokenizer.assembly import assemble
+from .tokenizer.saving import save_tokenizer_files
 from .tokenizer.special import check_special_token
 from .vocab import METHODS
 from .vocab.advice import advice
@@ -66,6 +75,8 @@ class ByteSpanTrainer(TrainerSettings):
         margin: How far the signal may rise within a span, under the monotonic and combined constraints.
         seed_fraction: The share of the vocabulary, byte tokens included, that "seeding" fills by frequency.
         boundary_weight: For "pruning": what it costs, in tokens, to cut a word where the signal does not.
+        sample_bytes: For "pruning" on raw text: how much of it is scored. All of it is counted. None
+            scores everything, as the `count` methods and clusters always do.
         balance_by: A column of labels, such as languages, whose groups get equal weight.
         pre_tokenizer: Where text is cut before the vocabulary sees it: "words", "gpt2", "cl100k", "o200k", "none", a
             `tokenizers.Regex`, or any pre-tokenizer that drops no text. Unset: "words" for "pruning", else "gpt2".
@@ -103,7 +114,7 @@ class ByteSpanTrainer(TrainerSettings):
         """Train on raw text: strings or rows, singly or in batches, a dataset, or a pandas or polars frame.
 
         `lm` is a model, or a folder or Hub name for `load_lm`. Without one, two n-gram models are each fitted on half
-        of the text and score the other half. `length` is the number of texts, for the progress bars. `iterator` is
+        of the text, or of its sample, and score the other half. `length` is the number of texts, for the progress bars. `iterator` is
         the name that `tokenizers` has for `texts`. `text_column` and `errors` are as in `read_files`.
 
         >>> from bytespan_hf.corpus.sample import documentation_topics
@@ -114,7 +125,9 @@ class ByteSpanTrainer(TrainerSettings):
         if (texts is None) == (iterator is None):
             raise ByteSpanError("Give the texts once: as the first argument, as texts= or as iterator=.")
         given = iterator if texts is None else texts
-        return self.train_from_counts(self.count_text(given, lm, length=length, text_column=text_column, errors=errors))
+        source = as_source(given, text_column, errors)
+        source.num_rows = source.num_rows or length
+        return self.train_from_counts(self._count_raw(source, lm, may_sample=True))
 
     def train(
         self, files: _Path | Iterable[_Path], lm: ByteLM | _Path | None = None, **reading: Any
@@ -129,7 +142,42 @@ class ByteSpanTrainer(TrainerSettings):
         >>> len(ByteSpanTrainer(vocab_size=1000, show_progress=False).train("corpus.txt"))
         1000
         """
-        return self.train_from_counts(self.count_files(files, lm, **reading))
+        return self.train_from_counts(self._count_files(files, lm, True, **reading))
+
+    def train_to_folder(
+        self,
+        files: _Path | Iterable[_Path],
+        output: _Path,
+        lm: ByteLM | _Path | None = None,
+        *,
+        vocab_sizes: Sequence[int] = (),
+        **reading: Any,
+    ) -> str:
+        """`train` and `save_pretrained` without importing transformers, which is slow. Returns a summary.
+
+        With several `vocab_sizes`, one pass over the files gives a folder `output/SIZE` for each.
+
+        >>> _ = Path("corpus.txt").write_text("one café, two cafés", encoding="utf-8")
+        >>> trainer = ByteSpanTrainer(262, continuing_subword_prefix="", show_progress=False)
+        >>> print(trainer.train_to_folder("corpus.txt", "out").splitlines()[-1])
+        Saved 262 tokens (pruning method) to out
+        """
+        sizes, trainers = list(dict.fromkeys(vocab_sizes or [self.vocab_size])), {}
+        for size in sizes:
+            folder = Path(output, str(size)) if len(sizes) > 1 else Path(output)
+            trainers[folder] = trainer = copy(self)
+            trainer.vocab_size = size
+            trainer._check()
+            check_writable(folder, folder=True)
+        counts = trainer._count_files(files, lm, True, **reading)
+        lines = [counts.summary()]
+        for folder, trainer in trainers.items():
+            backend, roles, record = trainer._build(counts)
+            save_tokenizer_files(backend, roles, record, folder)
+            lines.append(
+                f"Saved {backend.get_vocab_size():,} tokens ({self.method} method) to {printable(str(folder))}"
+            )
+        return "\n".join(lines)
 
     def count_files(
         self,
@@ -143,6 +191,11 @@ class ByteSpanTrainer(TrainerSettings):
 
         With `ray_address`, that running cluster reads and counts the files.
         """
+        return self._count_files(files, lm, False, ray_address=ray_address, **reading)
+
+    def _count_files(
+        self, files: Any, lm: ByteLM | _Path | None, may_sample: bool, *, ray_address: str | None = None, **reading: Any
+    ) -> SpanCounts:
         from .corpus.files import read_files
 
         given = list(files) if isinstance(files, Iterable) and not isinstance(files, str | bytes) else [files]
@@ -153,18 +206,18 @@ class ByteSpanTrainer(TrainerSettings):
                 raise ByteSpanError("--lm scores raw text, and these files are counts. Leave it out.")
             return add_counts(map(SpanCounts.load, stored))
         if ray_address is None:
-            return self._count_any(read_files(given, **reading), lm)
+            return self._count_any(read_files(given, **reading), lm, may_sample)
         require_extra("ray", "ray")
         from .corpus.cluster import FilesOnRay, connected
 
         source = FilesOnRay(read_files(given, **reading))
         with connected(ray_address, self.show_progress):
-            return self._count_any(source, lm)
+            return self._count_any(source, lm, may_sample)
 
-    def _count_any(self, source: Source, lm: ByteLM | _Path | None) -> SpanCounts:
+    def _count_any(self, source: Source, lm: ByteLM | _Path | None, may_sample: bool) -> SpanCounts:
         # A stats dataset that lacks our signal is an error in `count`: it is never scored silently.
         is_scored = signal_columns(source.columns) or find_column(self.signal, source.columns)
-        return self.count(source) if is_scored and lm is None else self.count_text(source, lm)
+        return self.count(source) if is_scored and lm is None else self._count_raw(source, lm, may_sample=may_sample)
 
     def find_threshold(self, dataset: Any) -> float:
         """The `threshold_percentile` of a stats dataset's signal. Shards that are counted apart must share it.
@@ -196,17 +249,38 @@ class ByteSpanTrainer(TrainerSettings):
         text_column: TextColumn = None,
         errors: str = "strict",
     ) -> SpanCounts:
-        """Score raw text as `train_from_iterator` does, and count its spans.
+        """Score all of a raw text, with `lm` as in `train_from_iterator`, and count its spans.
 
         >>> ByteSpanTrainer(show_progress=False).count_text(["one text", "", "another"]).documents
         2
         """
-        from .lm.scored import Scored, scoring_plan
-
-        self._check()
         source = as_source(texts, text_column, errors)
         source.num_rows = source.num_rows or length
+        return self._count_raw(source, lm, may_sample=False)
+
+    def _count_raw(self, source: Source, lm: ByteLM | _Path | None, *, may_sample: bool) -> SpanCounts:
+        self._check()
         source = normalized(source, self._pipeline().normalize)
+        if not may_sample or self.method != "pruning" or self.sample_bytes is None or isinstance(source, RaySource):
+            return self._score_and_count(source, lm)
+
+        # Pruning needs every word's count, but only a fair idea of its cuts.
+        require_text(source.columns)
+        model_signal(self.signal)
+        lm, sampled = None if lm is None else as_lm(lm), Sampled(source, self.sample_bytes)
+        names = StatsColumns("text", None, group_column(source.columns, self.balance_by or None))
+        passes = Passes(sampled, names, thread_count(self.num_threads), self._progress, is_normalized=True)
+        words = passes.count(self._count_settings(), self.memory_budget)
+        if sampled.is_whole:
+            return self._score_and_count(sampled, lm)
+        plain = copy(self)
+        plain.normalizer = plain.balance_by = None
+        scored = plain._score_and_count(as_source(sampled.sample()), lm)
+        provenance = words.provenance | {"lm": scored.provenance["lm"], "scored_bytes": scored.bytes}
+        settings = replace(words.settings, threshold=scored.threshold)
+        return replace(words, settings=settings, provenance=provenance, sample=scored.entries)
+
+    def _score_and_count(self, source: Source, lm: ByteLM | _Path | None) -> SpanCounts:
         group = group_column(source.columns, self.balance_by or None)
         threads = thread_count(self.num_threads)
         with scoring_plan(source, lm, self.signal, group, threads, self._progress) as (source, columns, model, signal):
@@ -240,12 +314,16 @@ class ByteSpanTrainer(TrainerSettings):
         >>> [len(ByteSpanTrainer(size, show_progress=False).train_from_counts(counts)) for size in (1000, 2000)]
         [1000, 2000]
         """
+        return _wrapper()(*self._build(counts))
+
+    def _build(self, counts: SpanCounts) -> tuple[Tokenizer, dict[str, Any], dict[str, Any]]:
+        """The tokenizer, its special tokens by role, and the record of its training."""
         self._check()
         self._check_counts(counts)
         request, roles = self._request(), self._roles()
         learned = METHODS[self.method](counts, request) if request.size else Learned([], counts.threshold)
         for message in advice(learned, request, self.method, self.vocab_size):
-            warnings.warn(message, stacklevel=2)
+            warnings.warn(message, stacklevel=3)
         tokens, threshold = learned.tokens, learned.threshold
         backend = assemble(
             [*request.base, *tokens],
@@ -255,9 +333,7 @@ class ByteSpanTrainer(TrainerSettings):
             self._post_processor(),
         )
         data = counts.provenance | {"documents": counts.documents, "bytes": counts.bytes}
-        return _wrapper()(
-            backend, roles, {"settings": self._record(counts.settings), "threshold": threshold, "data": data}
-        )
+        return backend, roles, {"settings": self._record(counts.settings), "threshold": threshold, "data": data}
 
     def _check_counts(self, counts: SpanCounts) -> None:
         if not isinstance(counts, SpanCounts):

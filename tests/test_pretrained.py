@@ -106,7 +106,10 @@ def test_copies_save_the_same_bytes(tokenizer, tmp_path):
 def test_failed_save_leaves_the_earlier_one(tokenizer, tmp_path):
     wrapped().save_pretrained(tmp_path)
     before = contents(tmp_path)
-    with patch("bytespan_hf.cards.write_card", side_effect=KeyboardInterrupt), pytest.raises(KeyboardInterrupt):
+    with (
+        patch("bytespan_hf.tokenizer.saving.write_card", side_effect=KeyboardInterrupt),
+        pytest.raises(KeyboardInterrupt),
+    ):
         tokenizer.save_pretrained(tmp_path)
     with pytest.raises(ByteSpanError, match="it is a file"):
         tokenizer.save_pretrained(tmp_path / "README.md")

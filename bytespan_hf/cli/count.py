@@ -8,7 +8,6 @@ import typer
 from ..core.output import check_writable, printable
 from .options import Files, NumThreads, Quiet, with_reading
 from .terminal import say
-from .train import summary
 from .trainer_options import LM, trainer_arguments, with_trainer_options
 
 
@@ -33,7 +32,7 @@ def count(
     check_writable(output, folder=False)
     counts = trainer.count_files(files, lm, **reading)
     counts.save(output)
-    say(f"{summary(counts)}\nSaved the counts to {printable(str(output))}")
+    say(f"{counts.summary()}\nSaved the counts to {printable(str(output))}")
 
 
 @with_reading

@@ -67,6 +67,12 @@ _OPTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
         "margin": (float, "How far the signal may rise within a span. Default: 0."),
         "seed_fraction": (float, "The share that seeding takes by frequency. Default: 0.5."),
         "boundary_weight": (float, "What pruning pays for a cut where the signal has none. Default: 1."),
+        "sample_bytes": (
+            int,
+            "How much of a raw text pruning scores. All of it is counted. Default: 6000000.",
+            "BYTES",
+        ),
+        "score_all": (bool, "Score all of a raw text, as the paper's methods do."),
     },
     RUNNING: {
         "memory_budget": (int, "Memory for the count table and the method's arrays. Default: 1073741824.", "BYTES"),
@@ -74,7 +80,15 @@ _OPTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
     },
 }
 # These have no effect on counts.
-_LEARNING = ("min_frequency", "max_token_length", "initial_alphabet", "seed_fraction", "boundary_weight")
+_LEARNING = (
+    "min_frequency",
+    "max_token_length",
+    "initial_alphabet",
+    "seed_fraction",
+    "boundary_weight",
+    "sample_bytes",
+    "score_all",
+)
 
 
 def with_trainer_options(learning: bool) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -92,6 +106,8 @@ def trainer_arguments(settings: dict[str, Any], quiet: bool) -> dict[str, Any]:
         raise ByteSpanError("--no-prefix and --continuing-subword-prefix both set the prefix. Give one of them.")
     for token in arguments.get("special_tokens", ()):
         _warn_of_a_list(token)
+    if arguments.pop("score_all", False) and arguments.setdefault("sample_bytes", None):
+        raise ByteSpanError("--score-all and --sample-bytes both say how much to score. Give one of them.")
     arguments["initial_alphabet"] = list("".join(arguments.get("initial_alphabet", ())))
     arguments["show_progress"] = not quiet
     return arguments

@@ -37,7 +37,8 @@ class StatsColumns:
     """The names under which a stats dataset keeps what we need."""
 
     content: str
-    signal: str
+    # None for text that is only to be counted. Its values are all zero.
+    signal: str | None
     group: str | None = None
 
     @classmethod
@@ -111,7 +112,8 @@ def _locate(rows: Rows, offsets: np.ndarray, position: int) -> str:
 
 
 def _signal_values(rows: Rows, names: StatsColumns, data: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    name = names.signal
+    if (name := names.signal) is None:
+        return np.zeros(len(data), np.float32)
     values, lengths = _list_buffers(rows, name, np.float32)
     for row in np.flatnonzero(lengths != np.diff(offsets))[:1]:
         text = data[offsets[row] : offsets[row + 1]]

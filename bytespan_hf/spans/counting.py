@@ -17,34 +17,46 @@ from .counts import CountSettings, GroupNumbers, SpanCounts, with_totals
 from .entries import GROUP_SHIFT, NO_CUTS, Entries
 from .levels import changes, levels_of
 from .preparing import check_normalized, with_prefix_spaces, without_special_tokens
-from .spread import DOCUMENT_BYTES, FirstSightings
+from .spread import DOCUMENT_BYTES, FirstSightings, without_repeats
 from .threshold import add_to_histogram, empty_histogram
 
 
-def entries_of(batch: Batch, tag_of_row: np.ndarray | None, settings: CountSettings) -> Iterator[Entries]:
-    """A batch's pre-tokens with their cuts, or their spans by threshold level, in blocks of reused arrays."""
+def entries_of(
+    batch: Batch, tag_of_row: np.ndarray | None, settings: CountSettings, is_scored: bool
+) -> Iterator[Entries]:
+    """A batch's pre-tokens with their cuts, or their spans by threshold level, in blocks of reused arrays.
+
+    A word that was not scored has no cuts, not even at its start.
+    """
     batch = without_special_tokens(batch, settings.special_tokens)
     if settings.add_prefix_space:
         batch = with_prefix_spaces(batch)
     data, values, rule = batch.data, batch.values, Constraint(settings.constraint, settings.margin)
-    marks = rule.bars(values) if settings.incremental else rule.cuts(values, settings.threshold)
-    if settings.superwords:
+    if not is_scored:
+        marks = np.zeros(len(data), np.uint8)
+    else:
+        marks = rule.bars(values) if settings.incremental else rule.cuts(values, settings.threshold)
+    if settings.superwords and is_scored:
         rule.open_words(marks, data, values, settings.threshold, as_bars=settings.incremental)
     levels = np.empty(len(values) if settings.incremental else 0, np.uint16)
     stretch, edges, _ = cut_ranges(batch.starts, batch.ends, DOCUMENT_BYTES)
     edge_tags = np.zeros(len(edges), np.uint32) if tag_of_row is None else tag_of_row[batch.rows[stretch]]
     sightings = FirstSightings(data, edges)
     for starts, ends in settings.pretokens.blocks(data, batch.starts, batch.ends):
+        if is_scored:
+            counts = np.ones(len(starts), np.int64)
+        else:
+            starts, ends, counts = without_repeats(data, starts, ends, edges)
         tags = np.repeat(edge_tags, np.diff(np.searchsorted(starts, edges), append=len(starts)))
-        ones = np.ones(len(starts), np.int64)
         if not settings.incremental:
-            rule.open_pretokens(marks, data, values, starts, ends, settings.threshold)
+            if is_scored:
+                rule.open_pretokens(marks, data, values, starts, ends, settings.threshold)
             sightings.mark(starts, ends, tags)
-            yield Entries(data, marks, starts, ends, tags, ones)
+            yield Entries(data, marks, starts, ends, tags, counts)
         elif len(starts):
             rule.open_bars(marks, data, values, starts, ends)
             levels[starts[0] : ends[-1]] = levels_of(marks[starts[0] : ends[-1]])
-            yield from changes(Entries(data, NO_CUTS, starts, ends, tags, ones), levels)
+            yield from changes(Entries(data, NO_CUTS, starts, ends, tags, counts), levels)
 
 
 @dataclass(frozen=True)
@@ -61,16 +73,16 @@ class Passes:
     def _each(self, stage: str, work: Callable[[Rows, Batch], None]) -> tuple[int, int, int]:
         """Returns the number of documents, of bytes, and of rows skipped."""
 
-        def run(rows: Rows) -> tuple[int, int, int]:
+        def run(rows: Rows) -> tuple[Rows, int, int]:
             batch = stats_batch(rows, self.names)
             work(rows, batch)
-            return rows.table.num_rows, int(np.count_nonzero(np.diff(batch.rows, prepend=-1))), len(batch.data)
+            return rows, int(np.count_nonzero(np.diff(batch.rows, prepend=-1))), len(batch.data)
 
         documents = size = skipped = 0
-        with self.progress.stage(stage, self.source.num_rows, " rows") as advance:
+        with self.progress.stage(stage, self.source.total_bytes) as advance:
             for rows, filled, batch_size in imap(run, self.source.read(self.names.columns), self.threads):
-                documents, size, skipped = documents + filled, size + batch_size, skipped + rows - filled
-                advance(rows)
+                documents, size, skipped = documents + filled, size + batch_size, skipped + rows.table.num_rows - filled
+                advance(rows.input_bytes)
         return documents, size, skipped
 
     def histogram(self, within: int | None) -> np.ndarray:
@@ -83,7 +95,7 @@ class Passes:
         return total
 
     def count(self, settings: CountSettings, memory_budget: int) -> SpanCounts:
-        groups, lock = GroupNumbers(), threading.Lock()
+        groups, lock, is_scored = GroupNumbers(), threading.Lock(), self.names.signal is not None
 
         def add(rows: Rows, batch: Batch) -> None:
             if not self.is_normalized:
@@ -94,11 +106,11 @@ class Passes:
                 tag_of_row = np.zeros(rows.table.num_rows, np.uint32)
                 with lock:
                     tag_of_row[batch.rows] = groups.numbers(labels)[label_of] << GROUP_SHIFT
-            for entries in entries_of(batch, tag_of_row, settings):
+            for entries in entries_of(batch, tag_of_row, settings, is_scored):
                 stop_if_abandoned()
                 tally.add(entries)
 
         with Tally(memory_budget, self.threads) as tally:
-            facts = self._each("Counting spans", add)
+            facts = self._each("Counting spans" if is_scored else "Counting words", add)
             counts = SpanCounts(settings, Entries.join([]), (), *facts, 1, memory_budget, self.source.provenance())
             return with_totals(counts, tally.totals(), groups.labels)

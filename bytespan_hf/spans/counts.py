@@ -14,7 +14,7 @@ from ..core.errors import ByteSpanError
 from ..core.limits import MAX_GROUPS, MAX_PRETOKEN_BYTES
 from ..core.output import atomic_file
 from ..core.storage import damaged, load_arrays, save_arrays
-from ..corpus.account import add_accounts
+from ..corpus.account import add_accounts, describe_account
 from ..tokenizer.pipeline import Pipeline
 from .budget import DEFAULT_BUDGET, MIN_BUDGET, Tally, sample_for
 from .entries import BELOW_GROUP, LEVEL_SHIFT, NO_CUTS, Entries
@@ -80,11 +80,26 @@ class SpanCounts:
     floor: int = 1
     memory_budget: int = DEFAULT_BUDGET
     provenance: dict[str, Any] = field(default_factory=dict)
+    # Only inside training, where `entries` may have no cuts: those of a sample of the text.
+    sample: Entries | None = None
 
     @property
     def threshold(self) -> float | None:
         """The threshold that the spans were cut with, if they needed one."""
         return self.settings.threshold
+
+    def summary(self) -> str:
+        """What was read and what was left out, in a few lines."""
+        parts = [f"Counted {self.documents:,} documents, {self.bytes:,} bytes."]
+        if self.sample is not None:
+            parts.append(f"Scored a sample of {self.provenance['scored_bytes'] / 1e6:,.1f} MB.")
+        if self.skipped:
+            parts.append(f"Skipped {self.skipped:,} null or empty rows.")
+        if self.threshold is not None:
+            parts.append(f"Threshold: {self.threshold:.3g}.")
+        if self.floor > 1:
+            parts.append(f"To fit the memory budget, entries seen under {self.floor:,} times were thinned.")
+        return "\n".join([*describe_account(self.provenance), " ".join(parts)])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -138,7 +153,7 @@ class SpanCounts:
             settings = CountSettings(**stored | {"special_tokens": tuple(stored["special_tokens"])})
             settings.pretokens.component()
             settings.normalizer_component()
-            facts = {name: int(header[name]) for name in _FACTS}
+            facts: dict[str, Any] = {name: int(header[name]) for name in _FACTS}
             groups, provenance = tuple(map(str, header["groups"])), dict(header["provenance"])
         except Exception as error:  # What `tokenizers` raises for a part that it cannot read.
             raise damaged(path, f"its settings cannot be read ({error!r})") from None

@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.jit import hash_range, kernel, read_only
+from ..core.jit import hash_range, kernel, load_word, mix, read_only
 from .entries import BELOW_GROUP, NO_CUTS, Entries
 from .table import number
 
 # For a word's spread, a longer document counts as several.
 DOCUMENT_BYTES = 1 << 16
 _HASH_BITS = 40
+_RECENT_WORDS = 1 << 11
 # In format version 1, each document set one of 16 bits by its hash. This many documents set each number of bits.
 _DOCUMENTS_BY_BITS = np.array([1, 1, 2, 3, 4, 6, 7, 9, 11, 13, 15, 18, 22, 26, 32, 43, BELOW_GROUP])
 
@@ -70,3 +71,38 @@ def with_bits_as_spreads(words: Entries) -> Entries:
     tags = words.tags & ~np.uint32(BELOW_GROUP)
     tags[order[np.flatnonzero(np.diff(ids[order], prepend=-1))]] |= spreads.astype(np.uint32)
     return replace(words, tags=tags)
+
+
+def without_repeats(
+    data: np.ndarray, starts: np.ndarray, ends: np.ndarray, document_starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Fold most of a document's repeats of a word into an earlier sighting, in place. Returns starts, ends and counts.
+
+    This happens in the processor's cache, and spares the count table most of its work.
+    """
+    counts, edges = np.empty(len(starts), np.int64), np.append(document_starts, len(data) + 1)
+    kept = _fold(data, starts, ends, edges, np.zeros((_RECENT_WORDS, 4), np.uint64), counts)
+    return starts[:kept], ends[:kept], counts[:kept]
+
+
+@kernel
+def _fold(
+    data: np.ndarray, starts: np.ndarray, ends: np.ndarray, edges: np.ndarray, recent: np.ndarray, counts: np.ndarray
+) -> int:
+    kept = document = np.uint64(0)
+    for index in range(len(starts)):
+        start, end = starts[index], ends[index]
+        while start >= edges[document]:
+            document += np.uint64(1)
+        first, second = load_word(data, start, end - start), load_word(data, start + 8, end - start - 8)
+        # A word that is too long to compare here is told from all others by its place.
+        kind = document << np.uint64(32) | np.uint64(end - start if end - start <= 16 else 17 + index)
+        slot = mix(mix(kind, first), second) & np.uint64(_RECENT_WORDS - 1)
+        is_new = (recent[slot, 0] ^ first) | (recent[slot, 1] ^ second) | (recent[slot, 2] ^ kind) != 0
+        # Written every time and kept only if new, since a branch here would often be guessed wrong.
+        starts[kept], ends[kept], counts[kept] = start, end, 0
+        place = kept if is_new else recent[slot, 3]
+        recent[slot, 0], recent[slot, 1], recent[slot, 2], recent[slot, 3] = first, second, kind, place
+        counts[place] += 1
+        kept += np.uint64(is_new)
+    return int(np.int64(kept))

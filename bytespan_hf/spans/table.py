@@ -96,6 +96,14 @@ def number(entries: Entries) -> tuple[np.ndarray, Entries]:
     return ids, replace(entries.take(example), counts=counts)
 
 
+def places_among(distinct: Entries, entries: Entries) -> np.ndarray:
+    """Each entry's index among the distinct ones, or -1."""
+    table, ids = CountTable(len(distinct)), np.empty(len(entries), np.int64)
+    table.add(distinct, ids=np.empty(len(distinct), np.int64))
+    table.add(entries, ids=ids)
+    return np.where(ids < len(distinct), ids, -1)
+
+
 def _empty_slots(size: int) -> np.ndarray:
     # Aligned, so that no slot lies across two cache lines.
     words = np.zeros(4 * size + 4, np.uint64)

@@ -51,8 +51,11 @@ def repair_config(path: Path, tokenizer: Any, added_tokens: dict[int, Any] | Non
     config = json.loads(path.read_bytes()) | {"model_input_names": list(tokenizer.model_input_names)}
     if any(kind.__name__ == "ByteSpanTokenizer" for kind in type(tokenizer).__mro__):
         config["tokenizer_class"] = "ByteSpanTokenizer"
+    write_config(path, config, added_tokens or tokenizer.added_tokens_decoder)
+
+
+def write_config(path: Path, config: dict[str, Any], added_tokens: dict[int, Any]) -> None:
     # With this entry, loaders ignore any special_tokens_map.json that another tokenizer left in the folder.
-    added_tokens = added_tokens or tokenizer.added_tokens_decoder
     config["added_tokens_decoder"] = {index: token.__getstate__() for index, token in added_tokens.items()}
     path.write_bytes(json.dumps(portable_config(config), indent=2, sort_keys=True, ensure_ascii=False).encode() + b"\n")
 

@@ -8,10 +8,11 @@ from typing import Any
 from tokenizers import AddedToken, Tokenizer, models
 from transformers import PreTrainedTokenizerFast
 
+from ..cards.record import with_evaluation
 from ..core.errors import ByteSpanError
-from ..core.output import atomic_folder
 from .assembly import decoder_for
-from .config import TOKENIZER_CONFIG, repair_config, warn_about_neighbours
+from .config import TOKENIZER_CONFIG, repair_config
+from .saving import tokenizer_folder, tokenizer_record, wrapper_options
 from .special import ROLES, as_special
 from .template import renamed_in
 
@@ -42,24 +43,17 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
         >>> [Path(file).name for file in tokenizer.save_pretrained("out")]
         ['README.md', 'bytespan.json', 'tokenizer.json', 'tokenizer_config.json']
         """
-        from ..cards import write_card
-        from ..cards.record import write_record
-
-        folder = Path(save_directory).expanduser()
-        prefix = f"{filename_prefix}-" if filename_prefix else ""
-        record = self._record(evaluation)
+        prefix, saved = f"{filename_prefix}-" if filename_prefix else "", list[str]()
+        record = tokenizer_record(len(self), self.special_tokens_map, self.training_record or {})
         jinja_files = kwargs.pop("save_jinja_files", True)
-        with atomic_folder(save_directory) as staged:
+        with tokenizer_folder(save_directory, with_evaluation(record, evaluation), saved) as staged:
             super().save_pretrained(str(staged), legacy_format, filename_prefix, save_jinja_files=jinja_files)
             repair_config(staged / (prefix + TOKENIZER_CONFIG), self)
             # Only version 4 writes this, and the config says the same.
             (staged / f"{prefix}special_tokens_map.json").unlink(missing_ok=True)
-            write_record(staged, record)
-            write_card(staged, record, folder)
-            saved = sorted(str(folder / path.relative_to(staged)) for path in staged.rglob("*") if path.is_file())
-        warn_about_neighbours(folder, saved)
         if push_to_hub:
-            self.push_to_hub(kwargs.pop("repo_id", None) or folder.resolve().name, evaluation=evaluation, **kwargs)
+            name = Path(save_directory).expanduser().resolve().name
+            self.push_to_hub(kwargs.pop("repo_id", None) or name, evaluation=evaluation, **kwargs)
         return tuple(saved)
 
     def push_to_hub(self, repo_id: str, **options: Any) -> Any:
@@ -137,13 +131,6 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
             setattr(trained, name, getattr(self, name))
         return trained
 
-    def _record(self, evaluation: dict[str, Any] | None) -> dict[str, Any]:
-        from ..cards.record import new_record, with_evaluation
-
-        roles = {role: token for role, token in self.special_tokens_map.items() if isinstance(token, str)}
-        facts = {"vocab_size": len(self), "special_tokens": dict(sorted(roles.items()))}
-        return with_evaluation(new_record("tokenizer", facts | (self.training_record or {})), evaluation)
-
 
 class _Handover:
     """transformers deep-copies the backend that it is given, through JSON. This hands over the original instead."""
@@ -160,14 +147,7 @@ def wrap_tokenizer(backend: Tokenizer, roles: dict[str, Any], record: dict[str, 
 
     `roles` are special-token arguments such as `eos_token`; `record` has the training's settings, threshold and data.
     """
-    # Version 4 overwrites a top-level pre-tokenizer's add_prefix_space with the wrapper's, so they must agree.
-    wanted = record.get("settings", {}).get("add_prefix_space", False)
-    options = {
-        "add_prefix_space": bool(getattr(backend.pre_tokenizer, "add_prefix_space", wanted)),
-        "clean_up_tokenization_spaces": False,
-        "model_input_names": ["input_ids", "attention_mask"],
-        **{role: token for role, token in roles.items() if token},
-    }
+    options = wrapper_options(backend, roles, record)
     try:
         tokenizer = ByteSpanTokenizer(tokenizer_object=_Handover(backend), **options)
     except (AttributeError, TypeError):  # A release that does not copy needs no handover.

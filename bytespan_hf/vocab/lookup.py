@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..spans.entries import NO_CUTS, Entries
-from ..spans.table import CountTable
+from ..spans.table import places_among
 from ..tokenizer.tokens import CONTINUES, Token, ends_in_loose_space
 from .request import VocabRequest
 
@@ -22,10 +22,7 @@ def _as_entries(tokens: list[Token]) -> Entries:
 
 def find(tokens: list[Token], spans: Entries) -> np.ndarray:
     """Each span's index among these distinct tokens, or -1."""
-    table, ids = CountTable(len(tokens)), np.empty(len(spans), np.int64)
-    table.add(_as_entries(tokens), ids=np.empty(len(tokens), np.int64))
-    table.add(spans.keeping_tags(CONTINUES), ids=ids)
-    return np.where(ids < len(tokens), ids, -1)
+    return places_among(_as_entries(tokens), spans.keeping_tags(CONTINUES))
 
 
 def are_allowed(spans: Entries, request: VocabRequest) -> np.ndarray:

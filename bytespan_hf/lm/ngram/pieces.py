@@ -80,25 +80,37 @@ def _lay_out(
         filled += len(source) + 2 + padding
 
 
-def sample_pieces(source: Source, max_bytes: int, threads: int, progress: Progress) -> Pieces:
+class PieceSample:
     """The pieces with the lowest hashes, up to `max_bytes`: a sample that row order cannot change."""
 
-    def cut(rows: Rows) -> tuple[int, Pieces]:
-        return rows.table.num_rows, Pieces.cut(*text_buffers(rows))
+    def __init__(self, max_bytes: int) -> None:
+        self._max_bytes, self._parts = max_bytes, list[Pieces]()
+        self._size, self._bound = 0, np.iinfo(np.uint64).max
 
-    parts: list[Pieces] = []
-    size, bound = 0, np.iinfo(np.uint64).max
-    with progress.stage("Reading", source.num_rows, " rows") as advance:
-        for rows, pieces in imap(cut, source.read(["text"]), threads):
-            parts.append(_joined([pieces.take(pieces.hashes <= bound)]))
-            size += int(_costs(parts[-1]).sum())
-            if size > 1.5 * max_bytes:
-                kept, bound = _lowest(parts, max_bytes)
-                parts, size = [_joined(list(kept))], max_bytes
-            advance(rows)
-    if not size:
-        raise ByteSpanError("The corpus is empty: it has no text. Check the files, the split and the text column.")
-    return _joined(list(_lowest(parts, max_bytes)[0]) if size >= max_bytes else parts)
+    def add(self, pieces: Pieces) -> None:
+        self._parts.append(_joined([pieces.take(pieces.hashes <= self._bound)]))
+        self._size += int(_costs(self._parts[-1]).sum())
+        if self._size > 1.5 * self._max_bytes:
+            kept, self._bound = _lowest(self._parts, self._max_bytes)
+            self._parts, self._size = [_joined(list(kept))], self._max_bytes
+
+    def pieces(self) -> Pieces:
+        if not self._size:
+            raise ByteSpanError("The corpus is empty: it has no text. Check the files, the split and the text column.")
+        is_full = self._size >= self._max_bytes
+        return _joined(list(_lowest(self._parts, self._max_bytes)[0]) if is_full else self._parts)
+
+
+def sample_pieces(source: Source, max_bytes: int, threads: int, progress: Progress) -> Pieces:
+    def cut(rows: Rows) -> tuple[int, Pieces]:
+        return rows.input_bytes, Pieces.cut(*text_buffers(rows))
+
+    sample = PieceSample(max_bytes)
+    with progress.stage("Reading", source.total_bytes) as advance:
+        for size, pieces in imap(cut, source.read(["text"]), threads):
+            sample.add(pieces)
+            advance(size)
+    return sample.pieces()
 
 
 def _costs(pieces: Pieces) -> np.ndarray:

@@ -8,7 +8,7 @@ from ...core.jit import kernel, read_only
 from ...spans.budget import thinned
 from ...spans.counts import SpanCounts
 from ...spans.entries import BELOW_GROUP, NO_CUTS, Entries
-from ...spans.table import number
+from ...spans.table import number, places_among
 from ..request import VocabRequest
 
 # Weights and shares are whole numbers of these units, so that their sums do not depend on order.
@@ -16,6 +16,8 @@ _WEIGHT_UNIT = 1024
 SHARE_UNIT = 255
 # In about this many documents, a word's count is half way to being taken at face value.
 _ENOUGH_DOCUMENTS = 20
+# With this many bytes of text for each token, the least useful one is still used some twenty times.
+_BYTES_A_TOKEN = 2000
 
 
 @dataclass(frozen=True)
@@ -31,13 +33,20 @@ class Words:
 
 
 def weighted_words(counts: SpanCounts, request: VocabRequest) -> Words:
-    cut_words, floor = thinned(counts.entries, counts.floor, request.max_word_bytes)
+    cut_words, floor = thinned(
+        counts.entries, max(counts.floor, _sufficient_floor(counts.entries, request)), request.max_word_bytes
+    )
     ids, words = number(replace(cut_words.keeping_tags(0), cuts=NO_CUTS))
     words = words.pack()
     weights, documents, scored = sums = np.zeros((3, len(words)), np.int64)
     at_cuts = np.zeros(len(words.data), np.int64)
     parts = map(read_only, (cut_words.cuts, cut_words.starts, cut_words.ends, cut_words.tags, cut_words.counts))
     _add_up(*parts, _balanced_counts(cut_words, floor), ids, words.starts, sums, at_cuts)
+    if counts.sample is not None:
+        ids = places_among(words, replace(counts.sample.keeping_tags(0), cuts=NO_CUTS))
+        sample = counts.sample.take(ids >= 0).keeping_tags(0)
+        parts = map(read_only, (sample.cuts, sample.starts, sample.ends, sample.tags, sample.counts))
+        _add_up(*parts, np.zeros(len(sample), np.int64), ids[ids >= 0], words.starts, sums, at_cuts)
     cut_shares = np.empty(len(words.data), np.uint8)
     _as_shares(at_cuts, words.starts, words.ends, scored, cut_shares)
 
@@ -49,11 +58,22 @@ def weighted_words(counts: SpanCounts, request: VocabRequest) -> Words:
     return Words(words, np.ceil(weights * trust).astype(np.int64), documents, cut_shares, np.minimum(scored, documents))
 
 
+def _sufficient_floor(words: Entries, request: VocabRequest) -> int:
+    """Where every token will be used very often, a sample of the rare words says as much as all of them."""
+    sizes = _group_sizes(words, words.counts)
+    return max(1, int(sizes[sizes > 0].min()) // (_BYTES_A_TOKEN * (request.size + len(request.base))))
+
+
+def _group_sizes(words: Entries, counts: np.ndarray) -> np.ndarray:
+    sizes = np.zeros(int(words.groups.max()) + 1, np.int64)
+    np.add.at(sizes, words.groups, counts * words.lengths)
+    return sizes
+
+
 def _balanced_counts(words: Entries, floor: int) -> np.ndarray:
     """Counts in weight units, scaled so that every group has the same number of bytes."""
     counts = np.maximum(words.counts, floor)
-    sizes = np.zeros(int(words.groups.max()) + 1, np.int64)
-    np.add.at(sizes, words.groups, counts * words.lengths)
+    sizes = _group_sizes(words, counts)
     # The limit leaves room in 64 bits for weights times costs.
     share = min(_WEIGHT_UNIT * int(sizes.sum()), 1 << 44) / np.count_nonzero(sizes)
     return np.ceil(counts * (share / np.maximum(sizes, 1))[words.groups]).astype(np.int64)
