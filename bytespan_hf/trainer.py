@@ -4,7 +4,7 @@ import logging
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from copy import copy
 from dataclasses import replace
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from tokenizers import Tokenizer
 
+from .core.compiling import compiling_ahead
 from .core.errors import ByteSpanError, require_extra
 from .core.output import check_writable, printable
 from .core.parallel import thread_count
@@ -22,6 +23,7 @@ from .corpus.inputs import RaySource, as_source
 from .corpus.normalized import normalized
 from .corpus.source import Source
 from .corpus.spool import repeatable
+from .lm import crossfit
 from .lm.base import ByteLM
 from .lm.loading import as_lm
 from .lm.sampled import Sampled
@@ -34,7 +36,7 @@ from .spans.threshold import find_percentile
 from .tokenizer.assembly import assemble
 from .tokenizer.saving import save_tokenizer_files
 from .tokenizer.special import check_special_token
-from .vocab import METHODS
+from .vocab import METHODS, pruning
 from .vocab.advice import advice
 from .vocab.request import Learned
 
@@ -99,7 +101,9 @@ class ByteSpanTrainer(TrainerSettings):
         >>> trainer.train_from_dataset(stats).tokenize("undo")
         ['un', '##do']
         """
-        return self.train_from_counts(self.count(dataset))
+        with self._compiling_method():
+            counts = self.count(dataset)
+        return self.train_from_counts(counts)
 
     def train_from_iterator(
         self,
@@ -114,8 +118,8 @@ class ByteSpanTrainer(TrainerSettings):
         """Train on raw text: strings or rows, singly or in batches, a dataset, or a pandas or polars frame.
 
         `lm` is a model, or a folder or Hub name for `load_lm`. Without one, two n-gram models are each fitted on half
-        of the text, or of its sample, and score the other half. `length` is the number of texts, for the progress bars. `iterator` is
-        the name that `tokenizers` has for `texts`. `text_column` and `errors` are as in `read_files`.
+        of the text, or of its sample, and score the other half. `length` is accepted for `BpeTrainer`'s sake, and
+        `iterator` is its name for `texts`. `text_column` and `errors` are as in `read_files`.
 
         >>> from bytespan_hf.corpus.sample import documentation_topics
         >>> trainer = ByteSpanTrainer(vocab_size=1000, show_progress=False)
@@ -125,9 +129,12 @@ class ByteSpanTrainer(TrainerSettings):
         if (texts is None) == (iterator is None):
             raise ByteSpanError("Give the texts once: as the first argument, as texts= or as iterator=.")
         given = iterator if texts is None else texts
+        self._check_call(given, lm)
         source = as_source(given, text_column, errors)
         source.num_rows = source.num_rows or length
-        return self.train_from_counts(self._count_raw(source, lm, may_sample=True))
+        with self._compiling_method():
+            counts = self._count_raw(source, lm, may_sample=True)
+        return self.train_from_counts(counts)
 
     def train(
         self, files: _Path | Iterable[_Path], lm: ByteLM | _Path | None = None, **reading: Any
@@ -142,7 +149,9 @@ class ByteSpanTrainer(TrainerSettings):
         >>> len(ByteSpanTrainer(vocab_size=1000, show_progress=False).train("corpus.txt"))
         1000
         """
-        return self.train_from_counts(self._count_files(files, lm, True, **reading))
+        with self._compiling_method():
+            counts = self._count_files(files, lm, True, **reading)
+        return self.train_from_counts(counts)
 
     def train_to_folder(
         self,
@@ -169,7 +178,8 @@ class ByteSpanTrainer(TrainerSettings):
             trainer.vocab_size = size
             trainer._check()
             check_writable(folder, folder=True)
-        counts = trainer._count_files(files, lm, True, **reading)
+        with self._compiling_method():
+            counts = trainer._count_files(files, lm, True, **reading)
         lines = [counts.summary()]
         for folder, trainer in trainers.items():
             backend, roles, record = trainer._build(counts)
@@ -198,6 +208,7 @@ class ByteSpanTrainer(TrainerSettings):
     ) -> SpanCounts:
         from .corpus.files import read_files
 
+        self._check_call(files, lm, reading)
         given = list(files) if isinstance(files, Iterable) and not isinstance(files, str | bytes) else [files]
         if all(isinstance(name, str | os.PathLike) for name in given) and (
             stored := counts_files(given, reading.get("exclude"))
@@ -213,6 +224,10 @@ class ByteSpanTrainer(TrainerSettings):
         source = FilesOnRay(read_files(given, **reading))
         with connected(ray_address, self.show_progress):
             return self._count_any(source, lm, may_sample)
+
+    def _compiling_method(self) -> AbstractContextManager[None]:
+        is_worthwhile = self.method == "pruning" and thread_count(self.num_threads) > 1
+        return compiling_ahead(pruning.warm_up if is_worthwhile else None)
 
     def _count_any(self, source: Source, lm: ByteLM | _Path | None, may_sample: bool) -> SpanCounts:
         # A stats dataset that lacks our signal is an error in `count`: it is never scored silently.
@@ -254,6 +269,7 @@ class ByteSpanTrainer(TrainerSettings):
         >>> ByteSpanTrainer(show_progress=False).count_text(["one text", "", "another"]).documents
         2
         """
+        self._check_call(texts, lm)
         source = as_source(texts, text_column, errors)
         source.num_rows = source.num_rows or length
         return self._count_raw(source, lm, may_sample=False)
@@ -270,7 +286,8 @@ class ByteSpanTrainer(TrainerSettings):
         lm, sampled = None if lm is None else as_lm(lm), Sampled(source, self.sample_bytes)
         names = StatsColumns("text", None, group_column(source.columns, self.balance_by or None))
         passes = Passes(sampled, names, thread_count(self.num_threads), self._progress, is_normalized=True)
-        words = passes.count(self._count_settings(), self.memory_budget)
+        with compiling_ahead(crossfit.warm_up if lm is None and passes.threads > 1 else None):
+            words = passes.count(self._count_settings(), self.memory_budget)
         if sampled.is_whole:
             return self._score_and_count(sampled, lm)
         plain = copy(self)
@@ -292,6 +309,7 @@ class ByteSpanTrainer(TrainerSettings):
 
     @contextmanager
     def _passes(self, dataset: Any, several: bool) -> Iterator["Passes | RayPasses"]:
+        self._check_call(dataset)
         source = as_source(dataset)
         names = StatsColumns.find(source.columns, self.signal, self.balance_by or None)
         is_normalized = source.provenance().get("normalizer") == self._pipeline().normalizer

@@ -227,7 +227,8 @@ def test_progress_is_a_bar_or_json_or_nothing(texts, capfd):
     assert "Counting spans: 100%" in capfd.readouterr().err
     trainer(show_progress=True, progress_format="json").train_from_iterator(texts)
     reports = [json.loads(line) for line in capfd.readouterr().err.splitlines()]
-    assert {"stage": "Counting spans", "current": len(texts), "total": len(texts)} in reports
+    last = [report for report in reports if report["stage"] == "Counting spans"][-1]
+    assert last["current"] == last["total"] == pytest.approx(len("".join(texts).encode()), rel=0.1)
 
 
 def test_a_stats_file_without_the_signal_is_not_scored_silently(lm, texts, tmp_path):

@@ -9,6 +9,10 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from .compiling import say_when_compiling
+
+say_when_compiling()
+
 # numba checks a kernel's argument types itself, by rules that are not Python's: to it, `int` is `np.int64`.
 Function = Callable[..., Any]
 

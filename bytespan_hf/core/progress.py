@@ -5,9 +5,12 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cache
 
 FORMATS = ("indicatif", "json", "silent")
 Advance = Callable[[int], object]
+# The formats of the stages that are being shown.
+_open_stages: list[str] = []
 
 
 @dataclass(frozen=True)
@@ -33,10 +36,31 @@ class Progress:
         """
         if self.format == "silent":
             yield lambda amount: None
-        elif self.format == "json":
-            yield from _json_lines(name, total)
-        else:
-            yield from _bar(f"{name} ({self.subject})" if self.subject else name, total, unit.strip())
+            return
+        _open_stages.append(self.format)
+        try:
+            if self.format == "json":
+                yield from _json_lines(name, total)
+            else:
+                yield from _bar(f"{name} ({self.subject})" if self.subject else name, total, unit.strip())
+        finally:
+            _open_stages.remove(self.format)
+
+
+def announce_compiling() -> None:
+    """Explain the wait, once, to whoever is watching a stage."""
+    for format in _open_stages[-1:]:
+        _say_compiling(format)
+
+
+@cache
+def _say_compiling(format: str) -> None:
+    if format == "json":
+        print(json.dumps({"stage": "Compiling", "current": 0, "total": None}), file=sys.stderr, flush=True)
+    else:
+        from tqdm.auto import tqdm
+
+        tqdm.write("Compiling for this machine. That takes some seconds, on the first run only.", file=sys.stderr)
 
 
 def _json_lines(name: str, total: int | None) -> Iterator[Advance]:

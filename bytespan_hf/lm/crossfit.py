@@ -31,10 +31,18 @@ class CrossFitLM(ByteLM):
         require_text(source.columns)
         threads = thread_count(num_threads)
         sample = sample_pieces(source, DEFAULT_MAX_BYTES, threads, progress)
-        folds = (sample.fold(number) for number in (0, 1))
-        return cls(
-            [NgramLM._fit_pieces(fold, DEFAULT_ORDER, DEFAULT_MAX_BYTES // 2, {}, threads, progress) for fold in folds]
-        )
+        models = [
+            NgramLM._fit_pieces(
+                sample.fold(number),
+                DEFAULT_ORDER,
+                DEFAULT_MAX_BYTES // 2,
+                {},
+                threads,
+                progress.about(f"{number + 1} of 2"),
+            )
+            for number in (0, 1)
+        ]
+        return cls(models)
 
     def concurrent_calls(self, threads: int) -> int:
         return threads
@@ -60,3 +68,8 @@ class CrossFitLM(ByteLM):
 
     def save_pretrained(self, folder: str | os.PathLike[str]) -> None:
         raise ByteSpanError("This pair of models serves only the text that it was fitted on. Save NgramLM.fit(texts).")
+
+
+def warm_up() -> None:
+    """Run the n-gram model's kernels, on one text."""
+    NgramLM.fit(["one café, two cafés"], show_progress=False, num_threads=1).score("café")

@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...core.progress import SILENT
 from ...spans.counts import SpanCounts
+from ...spans.entries import NO_CUTS, Entries
 from ...tokenizer.tokens import Token
 from ..lookup import find, tokens_of
 from ..request import Learned, VocabRequest
@@ -119,3 +121,15 @@ def _best(among: np.ndarray, scores: np.ndarray, candidates: Candidates, count: 
     bar = np.partition(values, -count)[-count]
     above, ties = among[values > bar], among[values == bar]
     return np.concatenate([above, ties[np.argsort(-candidates.places[ties], kind="stable")[: count - len(above)]]])
+
+
+def warm_up() -> None:
+    """Run the kernels that only pruning has, on one word."""
+    data, one = np.frombuffer(bytearray(b" banana"), np.uint8), np.ones(1, np.int64)
+    entries = Entries.packed(data, NO_CUTS, 7 * one, one.astype(np.uint32), one)
+    words = Words(entries, one, one, np.arange(7, dtype=np.uint8), one)
+    request = VocabRequest(1, [], True, False, 1, 9, 0, 1.0, None, 1 << 20, 1, SILENT)
+    candidates = find_candidates(entries, request)
+    matching = Matching(words, candidates, miss_chances(words, candidates), *token_costs(words, request), 1)
+    matching.worth(kept := np.ones(len(candidates), np.bool_))
+    matching.uses(kept)
