@@ -24,8 +24,8 @@ OURS = {
     "no signal": {"continuing_subword_prefix": "", "boundary_weight": 0},
     "superwords": {"superwords": True},
 }
-# Two fifths of the tokens of the cpu preset, in smaller batches.
-RUN = {"max_steps": 800, "batch_size": 24, "train_bytes": 5_000_000, "eval_bytes": 1_000_000}
+# A third of the tokens of the cpu preset, in smaller batches.
+RUN = {"max_steps": 600, "batch_size": 24, "train_bytes": 3_800_000, "eval_bytes": 500_000}
 
 
 def three_parts(corpus):
@@ -60,6 +60,7 @@ def main():
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--equal", default="compute")
     parser.add_argument("--only", nargs="+", default=[*BASELINES, *OURS], metavar="NAME")
+    parser.add_argument("--ngram", action="store_true", help="also give tokens and n-gram bits per byte")
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
     for_tokenizers, for_models, held_out = three_parts(args.corpus)
@@ -67,8 +68,8 @@ def main():
     tokenizers = {name: load_tokenizer(path) for name, path in paths.items()}
     options = {"output": args.output, "seeds": args.seeds, "equal": args.equal, **RUN}
     print(format_lm_table(compare_lm(tokenizers, for_models, held_out, **options)), flush=True)
-    if len(tokenizers) > 1:
-        print(format_table(compare(tokenizers, held_out, lm_texts=for_models[::4], against=args.only[0])))
+    if args.ngram:
+        print(format_table(compare(tokenizers, held_out, lm_texts=for_models, against=args.only[0])))
 
 
 if __name__ == "__main__":

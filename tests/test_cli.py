@@ -154,7 +154,7 @@ def test_commands_import_only_public_names(file):
     allowed = [
         "core.errors",
         "core.output",
-        *{"demo": ["corpus.sample"], "train": ["corpus.account"]}.get(file.stem, []),
+        *{"demo": ["corpus.sample"], }.get(file.stem, []),
     ]
     for node in ast.walk(ast.parse(file.read_bytes())):
         if isinstance(node, ast.ImportFrom) and node.level == 2 and node.module not in allowed:

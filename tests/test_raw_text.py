@@ -106,8 +106,9 @@ def report():
     from bytespan_hf.vocab.pruning import boundaries, candidates, misses, sorting, worth
     modules = (counting, smoothing, walking, boundaries, candidates, misses, sorting, worth)
     kernels = {name: each.stats for m in modules for name, each in vars(m).items() if hasattr(each, "py_func")}
-    loaded, compiled = ([name for name, s in kernels.items() if getattr(s, key)] for key in ("cache_hits", "cache_misses"))
-    print(json.dumps([loaded, compiled, [m for m in ("transformers", "torch", "datasets", "pandas") if m in sys.modules]]))
+    loaded, compiled = ([name for name in kernels if kernels[name][field]] for field in (1, 2))
+    heavy = [name for name in ("transformers", "torch", "datasets", "pandas") if name in sys.modules]
+    print(json.dumps([loaded, compiled, heavy]))
 
 atexit.register(report)
 main()

@@ -204,7 +204,7 @@ class _Experiment:
         plans = [Plan.over(streams.training[budget], settings) for budget in missing]
         shared = shared_steps(plans, settings.context)
         steps = shared + sum(len(plan.rates) - shared for plan in plans)
-        start = TokenModel(settings, streams.end + 1, self.device, self.precision)
+        start = TokenModel(settings, streams.counts, self.device, self.precision)
         with self.progress.stage(f"Training with {printable(name)}, seed {seed}", steps, "steps") as advance:
             for budget, plan, model in zip(missing, plans, start.follow(plans, shared, advance), strict=True):
                 run = {
@@ -247,6 +247,8 @@ class _Streams:
         stream = self._joined(encoded)
         self._ends = np.cumsum([0, *(len(ids) + 1 for ids in encoded)])
         self.training = {"text": stream[: self._ends[passages] + 1], "compute": stream[: tokens + 1]}
+        # From the first half of the budget of compute, which every run has as good as read, whatever else is asked for.
+        self.counts = np.bincount(stream[: settings.max_steps * tokens_a_step // 2], minlength=self.end + 1)
 
         encoded, self.lossy_passages = [], 0
         for batch in experiment.held_out.batches(experiment.measured["passages"]):

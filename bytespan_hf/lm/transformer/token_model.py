@@ -72,19 +72,27 @@ def _windows(ids: np.ndarray, numbers: Any, context: int) -> np.ndarray:
 
 
 class TokenModel:
-    def __init__(self, settings: RunSettings, vocab_size: int, device: str, precision: str) -> None:
+    def __init__(self, settings: RunSettings, counts: np.ndarray, device: str, precision: str) -> None:
+        """`counts` has the number of times that each id occurs in the training text."""
+        vocab_size = len(counts)
         self.settings, self.device = settings, torch.device(device)
         self.dtype = torch.bfloat16 if precision == "bf16" else torch.float32
         # The layers are drawn before the vocabulary is known, so that one seed gives every tokenizer the same ones.
         model = new_model(settings)
         generator = torch.Generator().manual_seed(settings.seed + 1_000_003)
 
-        def embeddings() -> Any:
+        def embeddings(scale: float) -> Any:
             weights = torch.randn(vocab_size, settings.hidden_size, generator=generator)
-            return torch.nn.Parameter(weights * model.config.initializer_range)
+            return torch.nn.Parameter(weights * scale)
 
-        model.model.embed_tokens = torch.nn.Embedding(vocab_size, settings.hidden_size, _weight=embeddings())
-        model.lm_head.weight = model.model.embed_tokens.weight if settings.tie_embeddings else embeddings()
+        small = model.config.initializer_range
+        inputs = embeddings(small if settings.tie_embeddings else 1.0)
+        model.model.embed_tokens = torch.nn.Embedding(vocab_size, settings.hidden_size, _weight=inputs)
+        model.lm_head.weight = model.model.embed_tokens.weight if settings.tie_embeddings else embeddings(small)
+        # The model starts from the tokens' frequencies. Learning them would take up much of a short run, and by a
+        # share that differs so much between seeds that it hides the differences between tokenizers.
+        prior = torch.from_numpy(np.log1p(counts).astype(np.float32))
+        model.lm_head.bias = torch.nn.Parameter(prior - prior.mean(), requires_grad=False)
         if self.device.type == "cpu":
             model.set_attn_implementation("eager")  # The fused kernel is slower there on short windows.
         self.model = model.to(self.device)
@@ -118,9 +126,10 @@ class TokenModel:
         head = self.model.lm_head.weight
         with torch.no_grad():
             weights, of_head, of_hidden = head.to(self.dtype), torch.zeros_like(head), []
+            prior = self.model.lm_head.bias.to(self.dtype)
             for states, wanted in zip(hidden.to(self.dtype).split(self._rows), targets.split(self._rows), strict=True):
                 logits, errors = self._buffers[:, : len(states)]
-                torch.softmax(torch.mm(states, weights.T, out=logits), 1, out=errors)
+                torch.softmax(torch.addmm(prior, states, weights.T, out=logits), 1, out=errors)
                 errors[torch.arange(len(wanted), device=self.device), wanted] -= 1
                 of_hidden.append(errors @ weights)
                 of_head += errors.T @ states
