@@ -10,8 +10,6 @@ given its input in the form that it reads fastest.
 import argparse
 import os
 import pickle
-import subprocess
-import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -105,17 +103,6 @@ def encoding(folder, stats, size, rounds):
         print(f"{call} on {folder.name} at {size:,}: {median_ratio(*zip(*pairs, strict=True)):.2f} times BPE's time")
 
 
-def whole_process(scratch, args):
-    for label, source in (("stats", scratch / "stats"), ("raw text", args.english / "train.parquet")):
-        command = [sys.executable, "-m", "bytespan_hf", "train", source, "-q", "-o", scratch / "out"]
-        command += ["--vocab-size", str(args.vocab_size), "--num-threads", str(args.threads)]
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(scratch / f"cache-{label}")}
-        cold, *warm = (
-            timed(subprocess.run, command, env=environment, check=True, capture_output=True) for _ in range(3)
-        )
-        print(f"bytespan train on {label}: {median(warm):.1f} s, and {cold - median(warm):.1f} s more to compile")
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("english", type=Path)
@@ -134,7 +121,6 @@ def main():
         encoding(args.english, stats, args.vocab_size, args.rounds)
         if args.multilingual:
             encoding(args.multilingual, scored(args.multilingual), 2 * args.vocab_size, args.rounds)
-        whole_process(scratch, args)
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ def test_several_sizes_from_one_pass_with_a_summary(run_cli, texts):
     result = run_cli("train", "a.jsonl", "--vocab-size", 1000, "--vocab-size", 1500, "--output", "out")
     assert f"Counted {len(texts)} documents" in result.out
     assert "Skipped 2 null or empty rows" in result.out
-    assert result.err.count("Reading: 0") == 1
+    assert result.err.count("Counting words:   0%") == 1
     for size in (1000, 1500):
         expected = ByteSpanTrainer(size, show_progress=False).train_from_iterator(texts)
         assert saved(f"out/{size}")["model"]["vocab"] == expected.get_vocab()
@@ -154,7 +154,9 @@ def test_commands_import_only_public_names(file):
     allowed = [
         "core.errors",
         "core.output",
-        *{"demo": ["corpus.sample"], }.get(file.stem, []),
+        *{
+            "demo": ["corpus.sample"],
+        }.get(file.stem, []),
     ]
     for node in ast.walk(ast.parse(file.read_bytes())):
         if isinstance(node, ast.ImportFrom) and node.level == 2 and node.module not in allowed:

@@ -44,7 +44,7 @@ def trained(monkeypatch):
     ("precision", "tied", "error"), [("float32", True, 1e-5), ("float32", False, 1e-5), ("bf16", True, 0.03)]
 )
 def test_gradients_and_bits_are_those_of_the_stock_loss(precision, tied, error):
-    model = TokenModel(replace(SETTINGS, tie_embeddings=tied), 50, "cpu", precision)
+    model = TokenModel(replace(SETTINGS, tie_embeddings=tied), np.arange(50), "cpu", precision)
     model._rows = 8
     ids = np.random.default_rng(0).integers(50, size=22)
     rows = [torch.from_numpy(ids[start : start + 9]) for start in (0, 8, 16)]
@@ -52,17 +52,18 @@ def test_gradients_and_bits_are_those_of_the_stock_loss(precision, tied, error):
         torch.nn.functional.cross_entropy(model.model(row[None, :-1]).logits[0], row[1:], reduction="sum")
         for row in rows
     )
-    wanted = torch.autograd.grad(nats / 2, list(model.model.parameters()))
+    learned = [parameter for parameter in model.model.parameters() if parameter.requires_grad]
+    wanted = torch.autograd.grad(nats / 2, learned)
     for windows in torch.from_numpy(Plan(ids, [[0, 1, 2]], [1.0]).windows(0, 8)).split(2):
         model.add_gradients(windows, 0.5)
-    for parameter, gradient in zip(model.model.parameters(), wanted, strict=True):
+    for parameter, gradient in zip(learned, wanted, strict=True):
         assert (parameter.grad - gradient).norm() < error * gradient.norm()
     assert model.bits(ids) == pytest.approx(nats.item() / math.log(2), rel=1e-6)
 
 
 def test_a_seed_gives_every_vocabulary_the_same_layers():
     def layers(size, seed):
-        model = TokenModel(replace(SETTINGS, seed=seed), size, "cpu", "float32").model
+        model = TokenModel(replace(SETTINGS, seed=seed), np.ones(size), "cpu", "float32").model
         return torch.cat([each.flatten() for each in model.model.layers.parameters()])
 
     assert torch.equal(layers(50, 0), layers(700, 0))
@@ -79,7 +80,9 @@ def test_a_plan_is_one_pass_and_shares_most_of_it_with_a_longer_one():
     assert 145 <= shared_steps(plans, 8) <= 151
 
 
-def test_bits_are_divided_by_true_bytes_and_every_token_counts(pair):
+def test_bits_are_divided_by_true_bytes_and_every_token_counts(pair, monkeypatch):
+    start = TokenModel.__init__  # With no prior, an untrained model finds every token as likely.
+    monkeypatch.setattr(TokenModel, "__init__", lambda self, s, counts, *rest: start(self, s, 0 * counts, *rest))
     comparison = compare_lm(pair, TRAIN, HELD_OUT, learning_rate=1e-9, **SMALL)
     size = len("".join(HELD_OUT).encode())
     text, compute = (

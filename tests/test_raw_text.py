@@ -107,6 +107,7 @@ def report():
     modules = (counting, smoothing, walking, boundaries, candidates, misses, sorting, worth)
     kernels = {name: each.stats for m in modules for name, each in vars(m).items() if hasattr(each, "py_func")}
     loaded, compiled = ([name for name in kernels if kernels[name][field]] for field in (1, 2))
+    compiled = sorted(set(compiled) - {"load_word", "hash_range"})  # Parts of other kernels too.
     heavy = [name for name in ("transformers", "torch", "datasets", "pandas") if name in sys.modules]
     print(json.dumps([loaded, compiled, heavy]))
 
@@ -120,3 +121,9 @@ main()
     assert result.stderr.count("Compiling") == 1 and "Scored a sample" in " ".join(result.stdout.split())
     again = run_python(code, *arguments, "-o", tmp_path / "again", NUMBA_CACHE_DIR=str(tmp_path / "cache"))
     assert "Compiling" not in again.stderr
+
+
+def test_frames_still_work_in_a_process_that_kept_pandas_out():
+    code = "from bytespan_hf.cli.train import _keep_pandas_out; _keep_pandas_out()"
+    code += "; import pandas, pyarrow; print(pyarrow.Table.from_pandas(pandas.DataFrame({'a': [1]})).to_pylist())"
+    assert run_python(code).stdout == "[{'a': 1}]\n"

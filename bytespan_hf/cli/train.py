@@ -41,13 +41,19 @@ def train(
     say(f"{summary}\nDone in {seconds:.1f} s.\nLoad it with AutoTokenizer.from_pretrained({str(folder)!r}).")
 
 
+class _NoPandas:
+    def find_spec(self, name: str, *_: Any) -> None:
+        if name == "pandas":
+            raise ImportError(name)
+
+
 def _keep_pandas_out() -> None:
     """pyarrow imports pandas just to check for frames, which takes a tenth of a short run. It tries again if needed."""
-    if "pyarrow" not in sys.modules and "pandas" not in sys.modules:
+    if "pyarrow" not in sys.modules:
         import pyarrow
 
-        sys.modules["pandas"] = None  # type: ignore[assignment]
+        sys.meta_path.insert(0, finder := _NoPandas())
         try:
             pyarrow.array([0])
         finally:
-            del sys.modules["pandas"]
+            sys.meta_path.remove(finder)

@@ -229,12 +229,13 @@ class _Streams:
         passages = training.count_for(settings.train_bytes) if "text" in budgets else 0
         tokens_a_step = settings.batch_size * settings.context
         tokens = settings.max_steps * tokens_a_step if "compute" in budgets else 0
+        first_half = settings.max_steps * tokens_a_step // 2
         encoded: list[np.ndarray] = []
         total = 0
         expected = min(training.bytes, max(int(training.sizes[:passages].sum()), _USUAL_TOKEN_BYTES * tokens))
         with experiment.progress.stage(f"Encoding with {printable(name)}", expected) as advance:
             for batch in training.batches(len(training)):
-                if len(encoded) >= passages and total >= tokens:
+                if len(encoded) >= passages and total >= max(tokens, first_half):
                     break
                 encoded += vocabulary.encode(batch)
                 total += sum(len(ids) + 1 for ids in encoded[-len(batch) :])
@@ -247,8 +248,8 @@ class _Streams:
         stream = self._joined(encoded)
         self._ends = np.cumsum([0, *(len(ids) + 1 for ids in encoded)])
         self.training = {"text": stream[: self._ends[passages] + 1], "compute": stream[: tokens + 1]}
-        # From the first half of the budget of compute, which every run has as good as read, whatever else is asked for.
-        self.counts = np.bincount(stream[: settings.max_steps * tokens_a_step // 2], minlength=self.end + 1)
+        # From the first half of the budget of compute, so that they do not depend on which budgets are asked for.
+        self.counts = np.bincount(stream[:first_half], minlength=self.end + 1)
 
         encoded, self.lossy_passages = [], 0
         for batch in experiment.held_out.batches(experiment.measured["passages"]):

@@ -1,0 +1,85 @@
+"""`bytespan train` on raw text beside a Rust trainer, as whole processes that take turns. Linux only.
+
+pip install rustbpe gigabpe
+python benchmarks/whole_command.py --peer rustbpe train.parquet
+python benchmarks/whole_command.py --peer gigabpe large.txt --rounds 1
+python benchmarks/whole_command.py --peer BpeTrainer train.parquet -- --superwords
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+
+TEXTS = "import pyarrow.parquet as pq; texts = pq.read_table(file)['text'].to_pylist()"
+GPT2 = r"""'s|'t|'re|'ve|'m|'ll|'d| ?\p{L}+| ?\p{N}+| ?[^\s\p{L}\p{N}]+|\s+(?!\S)|\s+"""
+PEERS = {
+    "rustbpe": f"{TEXTS}; import rustbpe; rustbpe.Tokenizer().train_from_iterator(iter(texts), size, pattern={GPT2!r})",
+    "gigabpe": "import gigabpe; gigabpe.train_bpe([file], size, pretokenizer='bytelevel')",
+    "BpeTrainer": f"{TEXTS}; from common import train_bpe; train_bpe(texts, size)",
+}
+
+
+def temporary_bytes(pid, folder):
+    """The size of the folder's files, and of those in it that the process holds open but has unlinked."""
+    try:
+        held = [link for link in Path(f"/proc/{pid}/fd").iterdir() if os.readlink(link).startswith(str(folder))]
+        files = {(info := path.stat()).st_ino: info.st_size for path in [*held, *folder.rglob("*")]}
+    except OSError:
+        return 0
+    return sum(files.values())
+
+
+def run(command, scratch, **environment):
+    """Seconds, peak megabytes of memory, and peak megabytes of temporary files."""
+    (folder := scratch / "tmp").mkdir(exist_ok=True)
+    started, most = time.perf_counter(), 0
+    options = {"env": os.environ | environment | {"TMPDIR": str(folder)}, "stdout": subprocess.DEVNULL}
+    process = subprocess.Popen(list(map(str, command)), **options)
+    while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
+        most = max(most, temporary_bytes(process.pid, folder))
+        time.sleep(0.03)
+    process.returncode = ended[1]
+    if process.returncode:
+        sys.exit(f"Failed: {command}")
+    return time.perf_counter() - started, ended[2].ru_maxrss * 1024 / 1e6, most / 1e6
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("file")
+    parser.add_argument("options", nargs="*", help="further options of `bytespan train`, after --")
+    parser.add_argument("--peer", choices=PEERS)
+    parser.add_argument("--peer-python", default=sys.executable)
+    parser.add_argument("--vocab-size", type=int, default=32_000)
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--first-run", action="store_true", help="also time a run that has to compile")
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        ours = [sys.executable, "-m", "bytespan_hf", "train", args.file, "-q", "-o", scratch / "out", *args.options]
+        commands = {"bytespan": [*ours, "--vocab-size", args.vocab_size]}
+        if args.peer:
+            code = f"import sys; sys.path.append({str(Path(__file__).parent)!r})"
+            code += f"; file, size = {args.file!r}, {args.vocab_size}"
+            commands[args.peer] = [args.peer_python, "-c", f"{code}; {PEERS[args.peer]}"]
+        results = {label: [] for label in commands}
+        for _ in range(args.rounds):
+            for label, command in commands.items():
+                results[label].append(run(command, scratch))
+        seconds = {label: median(each[0] for each in runs) for label, runs in results.items()}
+        for label, runs in results.items():
+            _, memory, files = map(max, zip(*runs, strict=True))
+            ratio = f", {seconds[label] / seconds[args.peer]:.2f} of {args.peer}'s" if args.peer else ""
+            print(f"{label}: {seconds[label]:.2f} s{ratio}, {memory:,.0f} MB, {files:,.0f} MB of temporary files")
+        if args.first_run:
+            cold = run(commands["bytespan"], scratch, NUMBA_CACHE_DIR=str(scratch / "cache"))[0]
+            print(f"The first run: {cold - seconds['bytespan']:.1f} s more")
+
+
+if __name__ == "__main__":
+    main()
