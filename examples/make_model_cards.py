@@ -12,10 +12,9 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from bytespan_hf import ByteSpanTrainer, NgramLM, evaluate, split_corpus
-from bytespan_hf.cli import app
-from bytespan_hf.corpus.files import read_files
+from bytespan_hf import ByteSpanTrainer, NgramLM, evaluate, read_files, score_files, split_corpus
 from bytespan_hf.corpus.sample import python_documentation
+from bytespan_hf.evaluation import train_baselines
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--output", type=Path, default=Path(__file__).parent.parent / "model_cards")
@@ -31,10 +30,13 @@ with tempfile.TemporaryDirectory() as scratch:
         subsets[name].to_parquet(file)
 
     NgramLM.fit(read_files(files["model"])).save_pretrained(work / "model")
-    score = ["score", files["tokenizer"], "--lm", str(work / "model"), "--output", str(work / "dataset")]
-    app(score, standalone_mode=False)
+    score_files(files["tokenizer"], work / "dataset", work / "model")
     tokenizer = ByteSpanTrainer(vocab_size=args.vocab_size).train([work / "dataset"])
-    tokenizer.save_pretrained(work / "tokenizer", evaluation=evaluate(tokenizer, subsets["evaluation"]))
+    bpe = train_baselines(read_files(files["tokenizer"]), args.vocab_size, like=tokenizer)["BPE"]
+    scores = evaluate(
+        tokenizer, read_files(files["evaluation"]), lm_texts=read_files(files["model"]), baseline={"BPE": bpe}
+    )
+    tokenizer.save_pretrained(work / "tokenizer", evaluation=scores)
 
     args.output.mkdir(parents=True, exist_ok=True)
     for kind in ("model", "dataset", "tokenizer"):

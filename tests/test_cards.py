@@ -9,19 +9,25 @@ import pytest
 from card_checks import parse_markdown, run_snippets
 from huggingface_hub import DatasetCard, ModelCard
 
+from bytespan_hf import ByteSpanTrainer, evaluate, read_files
 from bytespan_hf.cards import write_card, write_dataset_card, write_model_card
 from bytespan_hf.cards.readme import is_edited
 from bytespan_hf.cards.record import new_record
 from bytespan_hf.cards.render import Address, render_card
+from bytespan_hf.evaluation import train_baselines
 
 ORIGIN = {"dataset": "HuggingFaceFW/fineweb-edu", "config": "sample-10BT", "lm": {"kind": "ngram", "order": 7}}
 
 
 def records_holding(text):
     data = {"dataset": text, "files": [text], "lm": {"name": text}, "signals": [text]}
-    tokenizer = {"settings": {"signal": text}, "special_tokens": {"eos_token": text}, "data": data, "tags": [text]}
+    settings = dict.fromkeys(("signal", "normalizer", "pre_tokenizer", "template", "continuing_subword_prefix"), text)
+    corpus = {"files": [text], "split": text}
+    results = {"fertility": 1.0, "languages": {text: {"fertility": 2}}, "baseline": {"name": text, "fertility": text}}
+    results |= {"corpus": corpus, "ngram": {"order": text, "corpus": corpus}}
+    tokenizer = {"settings": settings, "special_tokens": {"eos_token": text}, "data": data, "tags": [text]}
     return [
-        new_record("tokenizer", tokenizer | {"evaluation": {"fertility": 1.0, "languages": {text: {"fertility": 2}}}}),
+        new_record("tokenizer", tokenizer | {"evaluation": results}),
         new_record("model", {"model": {"kind": "transformer", "name": text, "data": data}}),
         new_record("dataset", {"subsets": [{"config": "en", "split": "train", "data": data}]}),
     ]
@@ -67,6 +73,96 @@ def test_metadata_and_facts(tmp_path):
     write_dataset_card(tmp_path, ORIGIN, documents=1234)
     card = DatasetCard.load(tmp_path / "README.md")
     assert card.data.source_datasets == ["HuggingFaceFW/fineweb-edu"] and "| documents | 1,234 |" in card.text
+
+
+def card_of(**settings):
+    """The card of a tokenizer with these arguments, had it been trained."""
+    trainer = ByteSpanTrainer(**settings)
+    record = {"settings": trainer._record(trainer._pipeline()), "data": ORIGIN | {"signals": ["surprisal", "entropy"]}}
+    return " ".join(render_card(new_record("tokenizer", record), Address()).body.split())
+
+
+@pytest.mark.parametrize(
+    ("settings", "shown"),
+    [
+        ({}, "signal threshold_percentile margin boundary_weight"),
+        ({"threshold": 0}, "signal threshold margin boundary_weight"),
+        ({"boundary_weight": 0}, "boundary_weight"),
+        ({"method": "seeding", "constraint": "global"}, "signal threshold_percentile seed_fraction"),
+        ({"method": "frequency", "constraint": "monotonic", "threshold": 1}, "signal margin"),
+        ({"method": "incremental", "trim_offsets": True}, "signal trim_offsets"),
+    ],
+)
+def test_only_the_settings_and_the_signal_that_apply_are_shown(settings, shown):
+    card = card_of(**settings)
+    names = "signal threshold threshold_percentile margin seed_fraction boundary_weight superwords trim_offsets"
+    assert [name for name in names.split() if f"| `{name}` |" in card] == shown.split()
+    assert "entropy" not in card and ("### Signal" in card) == ("signal" in shown)
+
+
+@pytest.mark.parametrize(
+    ("settings", "said", "unsaid"),
+    [
+        ({}, ["decodes back exactly", "marked with `##`", "llguidance cannot", "table of the tokens' bytes"], ["gguf"]),
+        ({"continuing_subword_prefix": None}, ["No prefix", "llama.cpp reads it after"], ["xgrammar", "`##`"]),
+        ({"continuing_subword_prefix": "", "method": "frequency"}, ["GPT-2's", "cannot give its ids"], ["gguf"]),
+        ({"superwords": True}, ["several words", "may give other ids", '| `""` |'], ["No token crosses", "xgrammar"]),
+        ({"normalizer": "nfkc"}, ["with `nfkc`", "Decoding gives the normalized text,"], ["exactly"]),
+        ({"add_prefix_space": True, "max_digits": 1}, ["with the added space", "at most 1 digit."], ["exactly"]),
+        ({"template": "$A <|endoftext|>"}, ["as in `$A <|endoftext|>`", "special tokens are skipped"], []),
+        ({"pre_tokenizer": "regex:a+"}, ["cut by the `pre_tokenizer`", "a+"], ["into words"]),
+    ],
+)
+def test_the_card_says_what_happens_to_text_and_who_can_read_the_file(settings, said, unsaid):
+    card = card_of(**settings)
+    always = ["`pip install transformers`", "docs/serving.md", "--to tokenizers-1", "never with a model's own class"]
+    assert [each for each in [*always, *said] if each not in card] == [each for each in unsaid if each in card] == []
+
+
+def evaluation_in(results):
+    card = render_card(new_record("tokenizer", {"evaluation": results}), Address()).body
+    return card.partition("## Evaluation")[2]
+
+
+def test_scores_stand_beside_their_baseline_and_corpus(tokenizer, texts, tmp_path):
+    (tmp_path / "held.jsonl").write_text("".join(json.dumps({"text": text}) + "\n" for text in texts[:12]))
+    (tmp_path / "fit.txt").write_text("".join(texts[12:30]), "utf-8")
+    held_out, other = read_files(tmp_path / "held.jsonl"), read_files(tmp_path / "fit.txt")
+    bpe = train_baselines(other, 600)["BPE"]
+    ours, theirs = (evaluate(each, held_out, lm_texts=other, baseline={"BPE": bpe}) for each in (tokenizer, bpe))
+    section, change = evaluation_in(ours), ours["change"]["tokens"]
+    assert f"Measured on `held.jsonl`: 12 documents, {ours['bytes']:,} bytes." in section
+    assert "The baseline is `BPE`, with 600 tokens" in section and "order 2, and was fitted to `fit.txt`" in section
+    difference = "{:+.2%} ({:+.2%} to {:+.2%})".format(ours["tokens"] / theirs["tokens"] - 1, *change["interval"])
+    assert f"| {ours['tokens']:,} | {theirs['tokens']:,} | {difference} |" in section
+    assert f"| {ours['ngram_bits_per_byte']:.4g} | {theirs['ngram_bits_per_byte']:.4g} | " in section
+    # A heading, a rule, and five measures.
+    assert [line.count("|") for line in section.splitlines() if "|" in line] == [5] * 7
+    assert "| Documents that lose text | 3 | 0 |" in evaluation_in(ours | {"lossy_documents": 3})
+
+
+def test_scores_with_no_baseline_or_corpus_say_so_and_odd_results_do_no_harm():
+    section = evaluation_in({"fertility": 1.5, "documents": 1, "bytes": 9, "my_score": 7})
+    assert "No baseline" in section and "name was not recorded" in section and "| my score | 7 |" in section
+    for odd in ("x", [1], None, {"tokens": {"value": 1, "interval": "ab"}}, {"tokens": 3, "corpus": 1}):
+        keys = ("corpus", "baseline", "change", "ngram", "languages", "documents")
+        assert "| Tokens (lower is better) | 5 |" in evaluation_in({"tokens": 5} | dict.fromkeys(keys, odd))
+
+
+def test_a_transformers_score_names_its_corpus():
+    model = {"kind": "transformer", "held_out_bits_per_byte": 2.5, "data": {"files": ["a.txt"]}}
+    card = render_card(new_record("model", {"model": model}), Address()).body
+    assert "2.5 bits per byte on text held out from `a.txt`" in card
+
+
+def test_files_that_were_left_out_are_counted_and_not_named():
+    data = {"reading": {"left_out": {"binary files": 2}, "examples": {"binary files": ["private.key"]}}}
+    for kind, fields in (
+        ("model", {"model": {"data": data}}),
+        ("tokenizer", {"settings": {}, "data": {"lm": {"data": data}}}),
+    ):
+        card = render_card(new_record(kind, fields), Address()).body
+        assert "binary files | 2 |" in card and "private.key" not in card
 
 
 def test_no_path_or_access_token_is_written(tmp_path):

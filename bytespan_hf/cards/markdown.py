@@ -37,6 +37,11 @@ def cell(value: Any) -> str:
     return "" if value is None else code(value)
 
 
+def prose(cells: str) -> str:
+    """What `code` or `cell` gave, for a sentence: outside a table, a bar's backslash would be shown."""
+    return cells.replace(r"\|", "|")
+
+
 def label(key: str) -> str:
     words = key.replace("_", " ")
     return words if _PLAIN_WORDS.fullmatch(words) else code(key)

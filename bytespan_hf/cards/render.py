@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -10,6 +11,8 @@ import jinja2
 
 from . import markdown
 from .readme import Card
+from .scores import corpus_name, part, scores
+from .training import applied_settings, uses_signal
 
 _HUB_DATASET = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)
 _PAPER_TAG = "arxiv:2506.18639"
@@ -75,10 +78,22 @@ def _without(facts: dict[str, Any], *keys: str) -> dict[str, Any]:
     return {key: value for key, value in facts.items() if key not in keys}
 
 
+def _without_examples(facts: Any) -> Any:
+    """The names of files that a reading left out stay off the card."""
+    if not isinstance(facts, dict):
+        return facts
+    return {
+        key: _without(value, "examples")
+        if key.startswith("reading") and isinstance(value, dict)
+        else _without_examples(value)
+        for key, value in facts.items()
+    }
+
+
 @cache
 def _templates() -> jinja2.Environment:
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__), trim_blocks=True, lstrip_blocks=True)
-    environment.filters.update(
-        cell=markdown.cell, code=markdown.code, rows=markdown.rows, literal=_literal, without=_without
-    )
+    filters: list[Callable[..., Any]] = [markdown.cell, markdown.code, markdown.prose, markdown.rows, _literal]
+    filters += [_without, _without_examples, applied_settings, corpus_name, part, scores, uses_signal]
+    environment.filters.update({each.__name__.lstrip("_"): each for each in filters})
     return environment
