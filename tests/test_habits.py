@@ -7,6 +7,8 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import pytest
+from tokenizers import Tokenizer, models
+from tokenizers.trainers import BpeTrainer
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer
 
@@ -56,6 +58,28 @@ def test_mistakes_of_position_and_in_attributes():
     trainer.vocab_size = "1000"
     with pytest.raises(TypeError, match="vocab_size must be a whole number"):
         trainer.train_from_iterator(["text"])
+
+
+def test_a_tokenizer_or_a_trainer_in_place_of_the_text_or_the_model_is_named(tokenizer):
+    trainer = ByteSpanTrainer()
+    for wrong in (Tokenizer(models.BPE()), tokenizer, BpeTrainer(), trainer):
+        message = rf"^ByteSpanTrainer was given a {type(wrong).__name__}\. .*trainer\.train\(files\)"
+        for method in (trainer.train, trainer.train_from_iterator, trainer.count_files, trainer.count_text):
+            for arguments in ((wrong, ["a.txt"]), (["a.txt"], wrong)):
+                with pytest.raises(TypeError, match=message):
+                    method(*arguments)
+        with pytest.raises(TypeError, match=message):
+            trainer.train_from_dataset(wrong)
+
+
+@pytest.mark.parametrize("method", ["train", "count_files"])
+@pytest.mark.parametrize(
+    ("name", "fix"),
+    [("text_colum", "Did you mean 'text_column'"), ("vocab_size", "It is a setting"), ("trainer", "Choose from: lm,")],
+)
+def test_a_misspelled_keyword_is_named_before_any_file_is_opened(method, name, fix):
+    with pytest.raises(TypeError, match=f"^ByteSpanTrainer takes no argument '{name}' with its files. {fix}"):
+        getattr(ByteSpanTrainer(), method)("missing.txt", **{name: 1})
 
 
 def test_types_that_stand_in_for_the_declared_ones_are_taken():

@@ -11,16 +11,17 @@ STORED = Path(__file__).parent / "fixtures" / "v1-compare-lm"
 # What the folder was made from, with the two tokenizers that it holds.
 TRAIN = [f"{number} cats undo the café {number * 7}" for number in range(90)]
 HELD_OUT = ["the cats undo é", "a café\nis undoable"]
-SIZES = {"num_layers": 1, "hidden_size": 16, "intermediate_size": 16, "context": 8, "batch_size": 4}
-SETTINGS = {**SIZES, "max_steps": 12, "train_bytes": 700, "seeds": 1, "precision": "float32"}
 
 
 def test_stored_runs_give_the_stored_results_without_training(tmp_path, monkeypatch):
     monkeypatch.delattr(TokenModel, "follow")
     shutil.copytree(STORED / "runs", tmp_path / "runs")
     tokenizers = {name: STORED / f"{name}.json" for name in ("bytes", "words")}
-    comparison = compare_lm(tokenizers, TRAIN, HELD_OUT, output=tmp_path, **SETTINGS)
     stored = json.loads((STORED / "results.json").read_bytes())
+    # Every setting is given, since presets may change.
+    comparison = compare_lm(
+        tokenizers, TRAIN, HELD_OUT, output=tmp_path, seeds=1, precision="float32", **stored["settings"]
+    )
     assert stored["format_version"] == 1
     assert comparison["tokenizers"] == stored["tokenizers"]
 
