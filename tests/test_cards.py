@@ -100,6 +100,12 @@ def test_only_the_settings_and_the_signal_that_apply_are_shown(settings, shown):
     assert "entropy" not in card and ("### Signal" in card) == ("signal" in shown)
 
 
+def test_the_size_of_the_sample_is_shown_only_if_one_was_taken():
+    sampled = new_record("tokenizer", {"settings": {"sample_bytes": 20_000}, "data": {"scored_bytes": 19_000}})
+    assert "| `sample_bytes` | 20,000 |" in render_card(sampled, Address()).body
+    assert "sample_bytes" not in card_of(sample_bytes=20_000)
+
+
 @pytest.mark.parametrize(
     ("settings", "said", "unsaid"),
     [

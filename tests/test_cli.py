@@ -151,13 +151,7 @@ def test_version(run_cli):
 @pytest.mark.parametrize("file", sorted(Path(cli.__file__).parent.glob("*.py")), ids=lambda file: file.stem)
 def test_commands_import_only_public_names(file):
     # Errors and safe output are no part of the work, and the demo needs its text.
-    allowed = [
-        "core.errors",
-        "core.output",
-        *{
-            "demo": ["corpus.sample"],
-        }.get(file.stem, []),
-    ]
+    allowed = ["core.errors", "core.output", *["corpus.sample"] * (file.stem == "demo")]
     for node in ast.walk(ast.parse(file.read_bytes())):
         if isinstance(node, ast.ImportFrom) and node.level == 2 and node.module not in allowed:
             assert node.module in (None, "evaluation", "evaluation.plots")

@@ -5,7 +5,7 @@ from typing import Any
 
 from .scores import part
 
-_OF_THE_SIGNAL = ("signal", "constraint", "threshold", "threshold_percentile", "margin", "max_scored_bytes")
+_OF_THE_SIGNAL = ("signal", "constraint", "threshold", "threshold_percentile", "margin", "sample_bytes")
 _INCIDENTAL = ("show_progress", "progress_format", "num_threads")
 
 
@@ -25,7 +25,7 @@ def applied_settings(record: Mapping[str, Any]) -> dict[str, Any]:
         and method != "incremental"
         and settings.get("threshold") is None,
         "margin": constraint != "global",
-        "max_scored_bytes": "scored_bytes" in part(record, "data"),
+        "sample_bytes": "scored_bytes" in part(record, "data"),
     }
     idle = [*_INCIDENTAL, *(() if uses_signal(record) else _OF_THE_SIGNAL)]
     return {
