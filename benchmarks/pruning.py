@@ -1,107 +1,89 @@
-"""The pruning method beside BPE and BPE-WP, and where its gain comes from.
+"""Pruning beside BPE and BPE-WP under the same pattern, and where its gain comes from.
 
     python benchmarks/pruning.py --english FOLDER --morphology M.csv --lexical-decision L.csv
-    python benchmarks/pruning.py --multilingual FOLDER
-    python benchmarks/pruning.py --raw NAME=GLOB ...
+    python benchmarks/pruning.py --multilingual FOLDER --morphology BY_LANGUAGE.csv
 
-Each folder holds lm.parquet, train.parquet and eval.parquet. A tenth of each --raw corpus's documents is held out.
+Each folder holds lm.parquet, train.parquet and eval.parquet. The second gold file has a language as each word's Origin.
 """
 
 import argparse
-import glob
-import random
 import warnings
-from itertools import accumulate
 from pathlib import Path
 
-from common import read_texts, scored, train_bpe
+from common import read_texts
 
-from bytespan_hf import ByteSpanTrainer, evaluate
-from bytespan_hf.corpus.files import read_files
-from bytespan_hf.evaluation.baselines import train_baselines
+from bytespan_hf import ByteSpanTrainer, read_files
+from bytespan_hf.evaluation import compare, train_baselines
+from bytespan_hf.evaluation.gold import read_morphology
+from bytespan_hf.evaluation.morphology import measure_morphology
+from bytespan_hf.evaluation.vocabulary import Vocabulary
 
-MEASURES = (
-    "fertility",
-    "morph_alignment",
-    "morph_coverage",
-    "boundary_f1",
-    "cognitive_plausibility",
-    "renyi_efficiency",
-)
+MEASURES = ("fertility", "morph_alignment", "morph_coverage", "boundary_f1", "cognitive_plausibility")
 
 
-def trainer(size, **settings):
-    return ByteSpanTrainer(size, show_progress=False, **settings)
+def train(texts, size, **settings):
+    return ByteSpanTrainer(size, show_progress=False, **settings).train_from_iterator(texts).backend_tokenizer
 
 
-def english(folder, **gold):
-    stats, held_out = scored(folder), read_texts(folder / "eval.parquet")
-    counts, raw = trainer(32_000).count(stats), trainer(32_000).count_text(stats)
-    print("| Size | Vocabulary |", *(f"{measure} |" for measure in MEASURES))
-    for size in (16_000, 32_000, 64_000):
-        tokenizers = train_baselines(stats, size)
-        for weight in (0, 0.5, 1, 2, 4) if size == 32_000 else (0, 1):
-            tokenizers[f"boundary_weight={weight}"] = trainer(size, boundary_weight=weight).train_from_counts(counts)
-        tokenizers["raw text"] = trainer(size).train_from_counts(raw)
-        for name, tokenizer in tokenizers.items():
-            results = evaluate(tokenizer, held_out, **gold)
-            print(f"| {size:,} | {name} |", *(f"{results[measure]:.4f} |" for measure in MEASURES), flush=True)
-
-
-def multilingual(folder, size=64_000):
-    stats = scored(folder)
-    tokenizers = train_baselines(stats, size) | {
-        "pruning": trainer(size).train_from_dataset(stats),
-        "no signal": trainer(size, boundary_weight=0).train_from_dataset(stats),
-        "balanced": trainer(size, balance_by="language").train_from_dataset(stats),
-        "raw text": trainer(size).train_from_iterator(stats),
-    }
-    print("| Vocabulary | Mean fertility | Furthest above BPE |")
-    fertility = {}
-    for name, tokenizer in tokenizers.items():
-        languages = evaluate(tokenizer, read_files(folder / "eval.parquet"))["languages"]
-        fertility[name] = own = {language: results["fertility"] for language, results in languages.items()}
-        excess, worst = max((value / fertility["BPE"][language] - 1, language) for language, value in own.items())
-        print(f"| {name} | {sum(own.values()) / len(own):.4f} | {worst} {excess:+.1%} |", flush=True)
-
-
-def raw_text(name, pattern):
-    paths = sorted(glob.glob(pattern, recursive=True))
-    if len(paths) == 1:
-        texts = read_texts(paths[0])
-    else:
-        inside = (Path(path) for path in paths if "site-packages" not in path.removeprefix(pattern.split("*")[0]))
-        texts = [text for path in inside if (text := path.read_bytes().decode(errors="ignore"))]
-    random.Random(0).shuffle(texts)
-    held_out, rest = texts[: len(texts) // 10], texts[len(texts) // 10 :]
-    sizes = list(accumulate(len(text.encode()) for text in rest))
-    for limit in (5e6, 40e6):
-        training = rest[: 1 + sum(size < limit for size in sizes)]
-        counts = {prefix: trainer(8000, continuing_subword_prefix=prefix).count_text(training) for prefix in ("##", "")}
-        for size in (8000, 16_000, 32_000):
-            bpe = evaluate(train_bpe(training, size), held_out)["fertility"]
-            ours = (
-                trainer(size, continuing_subword_prefix=prefix).train_from_counts(counts[prefix]) for prefix in counts
+def english(folder, sizes, **gold):
+    texts, held_out = read_texts(folder / "train.parquet"), read_texts(folder / "eval.parquet")
+    print("| Size | Tokenizer |", *(f"{measure} |" for measure in MEASURES), "Tokens | N-gram bits per byte |")
+    for size in sizes:
+        bare = train(texts, size, continuing_subword_prefix="")
+        tokenizers = train_baselines(texts, size, like=bare) | {"default": train(texts, size), "no prefix": bare}
+        extra = {}
+        if size == 32_000:
+            tokenizers |= {f"boundary_weight={weight}": train(texts, size, boundary_weight=weight) for weight in (0, 3)}
+            tokenizers["all scored"] = train(texts, size, sample_bytes=None)
+            extra = {"lm_texts": read_texts(folder / "lm.parquet")[::4]}
+        for name, scores in compare(tokenizers, held_out, **gold, **extra).items():
+            cells = (f"{scores[measure]:.4f} |" for measure in MEASURES)
+            print(
+                f"| {size:,} | {name} |",
+                *cells,
+                f"{scores['tokens']:,} | {scores.get('ngram_bits_per_byte')} |",
+                flush=True,
             )
-            changes = (f"{evaluate(tokenizer, held_out)['fertility'] / bpe - 1:+.2%} |" for tokenizer in ours)
-            print(f"| {name} | {sizes[len(training) - 1] / 1e6:.0f} MB | {size:,} |", *changes, flush=True)
+
+
+def multilingual(folder, morphology, size=64_000):
+    corpus = read_files(folder / "train.parquet")
+    bare = train(corpus, size, continuing_subword_prefix="")
+    tokenizers = {
+        "BPE": train_baselines(corpus, size, like=bare)["BPE"],
+        "default": train(corpus, size),
+        "no prefix": bare,
+        "balanced": train(corpus, size, balance_by="language"),
+        "gpt2 pattern": train(corpus, size, pre_tokenizer="gpt2"),
+    }
+    results, gold = compare(tokenizers, read_files(folder / "eval.parquet")), read_morphology(morphology, None)
+    print("| Tokenizer | Mean fertility | Furthest above BPE | Hindi tokens | Boundary F1 |")
+    for name, scores in results.items():
+        own, bpe = scores["languages"], results["BPE"]["languages"]
+        excess, worst = max((own[language]["tokens"] / bpe[language]["tokens"] - 1, language) for language in own)
+        by_language = {
+            language: measure_morphology(
+                Vocabulary(tokenizers[name]), [word for word in gold if word.origin == language]
+            )
+            for language in sorted({word.origin for word in gold})
+        }
+        f1 = ", ".join(f"{language} {each['boundary_f1']:.3f}" for language, each in by_language.items())
+        print(
+            f"| {name} | {scores['mean_fertility']:.4f} | {worst} {excess:+.1%} | {own['Hindi']['tokens']:,} | {f1} |"
+        )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     for option in ("--english", "--multilingual", "--morphology", "--lexical-decision"):
         parser.add_argument(option, type=Path)
-    parser.add_argument("--raw", nargs="+", default=[], metavar="NAME=GLOB")
+    parser.add_argument("--sizes", type=int, nargs="+", default=[16_000, 32_000])
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     if args.english:
-        english(args.english, morphology=args.morphology, lexical_decision=args.lexical_decision)
+        english(args.english, args.sizes, morphology=args.morphology, lexical_decision=args.lexical_decision)
     if args.multilingual:
-        multilingual(args.multilingual)
-    if args.raw:
-        print('| Corpus | Trained on | Size | Tokens beside BPE\'s | With the prefix "" |')
-    for corpus in args.raw:
-        raw_text(*corpus.split("=", 1))
+        multilingual(args.multilingual, args.morphology)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,10 @@
-"""Time and peak memory as the data grows, on hard inputs, and how soon Ctrl-C stops a run. Linux only.
+"""Time and peak memory of each method from a stats dataset, and how soon Ctrl-C stops a run. Linux only.
 
-    python benchmarks/scale.py ENGLISH MULTILINGUAL
+    python benchmarks/scale.py ENGLISH LARGE_TEXT MULTILINGUAL
 
-Each folder holds lm.parquet and train.parquet. The large English corpus repeats the small one, each copy's
-documents under another first word, so it has the same distinct words. The unspaced corpus is drawn from the
-character pairs of the Chinese text, so nearly every pre-token is distinct; its signal is random.
+Each folder holds lm.parquet and train.parquet. LARGE_TEXT is scored by a model that is fitted on a sample of it. The
+unspaced corpus is drawn from the character pairs of the Chinese text, so nearly every pre-token is distinct; its
+signal is random.
 """
 
 import argparse
@@ -19,7 +19,6 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from common import peak_megabytes, scored
 
@@ -33,12 +32,12 @@ def write(path, tables):
             writer.write_table(table.select(schema.names).cast(schema), max_chunksize=1000)
 
 
-def copies(table, count):
-    values = [row.values.to_numpy() for row in table["surprisal"]]
-    signal_column = pa.array([np.concatenate([np.full(2, 3, np.float32), row]) for row in values])
-    for copy in range(count):
-        text = pc.binary_join_element_wise(chr(ord("A") + copy), table["text"].cast(pa.string()), "\n")
-        yield pa.table({"text": text, "surprisal": signal_column})
+def large(path):
+    from bytespan_hf import NgramLM, read_files
+    from bytespan_hf.lm.signals import score_each
+
+    lm = NgramLM.fit(read_files(path), max_bytes=8_000_000, show_progress=False)
+    return score_each(read_files(path).read(["text"]), lm, ["surprisal"], None)
 
 
 def unspaced(folder, megabytes):
@@ -64,8 +63,8 @@ def train(path, method, interrupt_after=None):
 
     from bytespan_hf import ByteSpanTrainer
 
-    trainer = ByteSpanTrainer(32_000, method="pruning" if method == "raw text" else method, show_progress=False)
-    count = trainer.count_text if method == "raw text" else trainer.count
+    trainer = ByteSpanTrainer(32_000, method=method, show_progress=False)
+    count = trainer.count
     trainer.train_from_counts(count(Dataset.from_file(str(path.with_name("warm-up")))))
     data, started = Dataset.from_file(str(path)), time.perf_counter()
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background jobs ignore it.
@@ -93,34 +92,31 @@ def in_new_process(function, *arguments):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("english", type=Path)
+    parser.add_argument("large_text", type=Path)
     parser.add_argument("multilingual", type=Path)
-    parser.add_argument("--copies", type=int, default=11)
     parser.add_argument("--unspaced-megabytes", type=int, default=500)
+    parser.add_argument("--only", nargs="+", default=["English", "large", "unspaced", "Ctrl-C"])
+    parser.add_argument("--methods", nargs="+", default=METHODS)
     args = parser.parse_args()
     os.environ["PYTHONWARNINGS"] = "ignore"
     with tempfile.TemporaryDirectory() as name:
         scratch, table = Path(name), scored(args.english).data.table
         write(scratch / "warm-up", [table.slice(0, 50)])
-        write(scratch / "English", copies(table, 1))
-        write(scratch / f"English x {args.copies}", copies(table, args.copies))
-        write(scratch / "unspaced", unspaced(args.multilingual, args.unspaced_megabytes))
-        values = pc.list_flatten(table["surprisal"]).combine_chunks()
-        whole = {
-            "text": ["".join(table["text"].to_pylist())],
-            "surprisal": pa.ListArray.from_arrays([0, len(values)], values),
-        }
-        write(scratch / "one document", [pa.table(whole)])
+        write(scratch / "English", [table])
+        if "large" in args.only:
+            write(scratch / "large", large(args.large_text))
+        if "unspaced" in args.only:
+            write(scratch / "unspaced", unspaced(args.multilingual, args.unspaced_megabytes))
 
-        print("| Corpus | Job | Seconds | Peak MB | Floor |")
-        seconds = {}
-        for corpus in ("English", f"English x {args.copies}", "one document", "unspaced"):
-            for method in (*METHODS, "raw text") if corpus != "one document" else ("pruning", "raw text"):
-                seconds[corpus, method], peak, floor = in_new_process(train, scratch / corpus, method)
-                print(f"| {corpus} | {method} | {seconds[corpus, method]:.2f} | {peak:,.0f} | {floor} |", flush=True)
-        for corpus, method in (("one document", "raw text"), ("English", "seeding"), ("English", "incremental")):
-            moments = np.linspace(0.1, 0.9, 5) * seconds[corpus, method]
-            slowest = in_new_process(interrupted, scratch / corpus, method, moments)
-            print(f"Ctrl-C at 5 moments of {method} on {corpus}: stopped within {slowest:.2f} s", flush=True)
+        print("| Corpus | Method | Seconds | Peak MB | Floor |")
+        for corpus in (name for name in args.only if name != "Ctrl-C"):
+            for method in args.methods:
+                seconds, peak, floor = in_new_process(train, scratch / corpus, method)
+                print(f"| {corpus} | {method} | {seconds:.2f} | {peak:,.0f} | {floor} |", flush=True)
+        for method in args.methods if "Ctrl-C" in args.only else ():
+            moments = np.linspace(0.1, 0.8, 5) * in_new_process(train, scratch / "English", method)[0]
+            slowest = in_new_process(interrupted, scratch / "English", method, moments)
+            print(f"Ctrl-C at 5 moments of {method}: stopped within {slowest:.2f} s", flush=True)
 
 
 if __name__ == "__main__":
