@@ -52,9 +52,7 @@ def main():
         encode = trainer(**options).train_from_iterator(texts[:20]).backend_tokenizer.encode
         times = [[seconds(encode, unit * (size // len(unit.encode()))) for size in (4000, 16_000)] for unit in HOSTILE]
         short, long = max(times, key=max)
-        print(
-            f"{name}: the slowest string takes {long / 0.016:.0f} s a MB, and {long / short:.1f} times as long at 4 times"
-        )
+        print(f"{name}: the slowest string takes {long / 0.016:.0f} s a MB, and growing {long / short:.1f} times in 4")
 
 
 if __name__ == "__main__":
