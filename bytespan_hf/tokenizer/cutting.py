@@ -201,7 +201,6 @@ def finder(preset: str) -> Function:
     is_superwords = preset == SUPERWORDS
     has_whole_words = is_words or is_gpt2 or is_cl100k
 
-    @kernel
     def find(
         data: np.ndarray,
         starts: np.ndarray,
@@ -254,4 +253,6 @@ def finder(preset: str) -> Function:
             stretch += 1
         return count, stretch, position
 
-    return find
+    # Under one name the presets would share a cache file, which two processes could fill at once.
+    find.__name__ = find.__qualname__ = f"find_{preset}"
+    return kernel(find)
