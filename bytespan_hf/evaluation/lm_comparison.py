@@ -274,7 +274,7 @@ def format_lm_table(comparison: Mapping[str, Any]) -> str:
         for name, result in results.items():
             scores = result[f"equal_{budget}"]
             run, deviation = scores["runs"][0], scores["deviation"]
-            row = [name, f"{run['steps']:,}", f"{run['train_bytes'] / 1e6:,.1f}", f"{scores['bits_per_byte']:.4f}"]
+            row = [name, f"{run['steps']:,}", f"{run['train_bytes'] / 1e6:,.2f}", f"{scores['bits_per_byte']:.4f}"]
             row += ["-" if deviation is None else f"{deviation:.4f}", "", ""]
             if "change" in scores:
                 row[-2:] = f"{scores['change']:+.2%}", "{:+.2%} to {:+.2%}".format(*scores["change_range"])
@@ -286,7 +286,7 @@ def format_lm_table(comparison: Mapping[str, Any]) -> str:
     fewest, most = (extreme(run["parameters"] for run in runs.values()) for extreme in (min, max))
     size = " to ".join(dict.fromkeys(f"{count / 1e6:,.2f}" for count in (fewest, most)))
     notes = [
-        f"Lower is better. {settings['num_layers']} layers of width {settings['hidden_size']}, {size} million "
+        f"Lower is better. A {settings['num_layers']}-layer model of width {settings['hidden_size']}, {size} million "
         f"parameters, {comparison['held_out']['bytes']:,} held-out bytes. SD is the standard deviation over seeds, "
         f"of which there are {comparison['seeds']}."
     ]

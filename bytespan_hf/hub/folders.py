@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ..core.errors import ByteSpanError
-from ..corpus.provenance import UNFINISHED, mark_schema, read_provenance
+from ..corpus.provenance import SHARD_KEY, UNFINISHED, mark_schema, read_provenance
 
 _USUAL_SPLITS = {
     "train": "train|training",
@@ -105,7 +105,7 @@ def _scored_split(file: Path) -> str | None:
     """The split in the name of a shard that scoring wrote."""
     match = re.fullmatch(r"(.+)-\d{6}", file.stem)
     try:
-        return match[1] if match and b"bytespan_shard" in (pq.read_metadata(file).metadata or {}) else None
+        return match[1] if match and SHARD_KEY in (pq.read_metadata(file).metadata or {}) else None
     except (pa.ArrowException, OSError):
         return None
 
