@@ -3,7 +3,9 @@
 pip install rustbpe gigabpe
 python benchmarks/whole_command.py --peer rustbpe train.parquet
 python benchmarks/whole_command.py --peer gigabpe large.txt --rounds 1
-python benchmarks/whole_command.py --peer BpeTrainer train.parquet -- --superwords
+python benchmarks/whole_command.py --peer BpeTrainer train.parquet --superwords
+
+Other options go to `bytespan train`.
 """
 
 import argparse
@@ -52,16 +54,15 @@ def run(command, scratch, **environment):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("file")
-    parser.add_argument("options", nargs="*", help="further options of `bytespan train`, after --")
     parser.add_argument("--peer", choices=PEERS)
     parser.add_argument("--peer-python", default=sys.executable)
     parser.add_argument("--vocab-size", type=int, default=32_000)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--first-run", action="store_true", help="also time a run that has to compile")
-    args = parser.parse_args()
+    args, options = parser.parse_known_args()
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
-        ours = [sys.executable, "-m", "bytespan_hf", "train", args.file, "-q", "-o", scratch / "out", *args.options]
+        ours = [sys.executable, "-m", "bytespan_hf", "train", args.file, "-q", "-o", scratch / "out", *options]
         commands = {"bytespan": [*ours, "--vocab-size", args.vocab_size]}
         if args.peer:
             code = f"import sys; sys.path.append({str(Path(__file__).parent)!r})"

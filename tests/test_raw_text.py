@@ -107,7 +107,6 @@ def report():
     modules = (counting, smoothing, walking, boundaries, candidates, misses, sorting, worth)
     kernels = {name: each.stats for m in modules for name, each in vars(m).items() if hasattr(each, "py_func")}
     loaded, compiled = ([name for name in kernels if kernels[name][field]] for field in (1, 2))
-    compiled = sorted(set(compiled) - {"load_word", "hash_range"})  # Parts of other kernels too.
     heavy = [name for name in ("transformers", "torch", "datasets", "pandas") if name in sys.modules]
     print(json.dumps([loaded, compiled, heavy]))
 

@@ -1,5 +1,7 @@
 """The `bytespan` command: thin wrappers over the public API."""
 
+import atexit
+import gc
 import inspect
 import io
 import os
@@ -89,6 +91,10 @@ def _report(kind: str, message: object) -> None:
 def main() -> None:
     # Otherwise transformers says on import that torch is missing, which only the `lm` extra needs.
     os.environ.setdefault("TRANSFORMERS_NO_ADVISORY_WARNINGS", "1")
+    # Imports and numba make a great many objects that live to the end. Searching those for cycles, on the way and at
+    # exit, would take a seventh of a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():

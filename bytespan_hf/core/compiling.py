@@ -39,7 +39,9 @@ def compiling_ahead(warm_up: Callable[[], None] | None) -> Iterator[None]:
     def start() -> None:
         if warm_up is not None and not started and sys.executable and not getattr(sys, "frozen", False):
             started.append(None)
-            code = f"import sys; sys.path[:] = sys.argv[1:]; import {warm_up.__module__} as m; m.{warm_up.__name__}()"
+            # It is short-lived, so it neither collects garbage nor tidies up.
+            code = "import gc, os, sys; gc.disable(); sys.path[:] = sys.argv[1:]; "
+            code += f"import {warm_up.__module__} as m; m.{warm_up.__name__}(); os._exit(0)"
             command, quiet = [sys.executable, "-c", code, *map(os.fspath, sys.path)], subprocess.DEVNULL
             with suppress(OSError):
                 started[0] = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)

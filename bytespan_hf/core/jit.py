@@ -7,7 +7,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 from .compiling import say_when_compiling
 
@@ -20,6 +20,9 @@ Function = Callable[..., Any]
 # which would otherwise put atomic instructions in the inner loops, and it shortens compilation.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
+# A kernel that called `ord` would first have to compile numba's strings.
+SPACE_BYTE, A_BYTE, Z_BYTE = b" az"
+
 
 def kernel(function: Function) -> Function:
     """Compile a function on first use, without the GIL, and cache the result on disk."""
@@ -31,8 +34,8 @@ def kernel(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """Compile a helper into the kernels that call it."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    """Compile a helper into the kernels that call it. With `njit`, each constant argument would compile it again."""
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
 def read_only(array: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import ByteSpanError, check_choice, check_number
-from ..core.jit import kernel, read_only
+from ..core.jit import SPACE_BYTE, kernel, read_only
 from ..tokenizer.custom import describe_pre_tokenizer
 from ..tokenizer.pretokens import PreTokenizer
 from .threshold import threshold_of
@@ -56,7 +56,7 @@ class Constraint:
         self, marks: np.ndarray, data: np.ndarray, values: np.ndarray, threshold: float | None, *, as_bars: bool
     ) -> None:
         """Treat the space before each word of a run as one that opens a pre-token, though it need not start a span."""
-        after_space = 1 + np.flatnonzero((data[:-1] == ord(" ")) & (data[1:] > ord(" ")))
+        after_space = 1 + np.flatnonzero((data[:-1] == SPACE_BYTE) & (data[1:] > SPACE_BYTE))
         bars = values[after_space] if self.name == "global" else np.float32(-np.inf)
         marks[after_space] = bars if as_bars else ~(bars < np.float32(threshold or 0))
 
@@ -72,7 +72,7 @@ class Constraint:
     def open_bars(
         self, bars: np.ndarray, data: np.ndarray, values: np.ndarray, starts: np.ndarray, ends: np.ndarray
     ) -> None:
-        after_space = starts[(data[starts] == ord(" ")) & (ends - starts > 1)] + 1
+        after_space = starts[(data[starts] == SPACE_BYTE) & (ends - starts > 1)] + 1
         bars[after_space] = values[after_space] if self.name == "global" else -np.inf
 
 
@@ -90,7 +90,7 @@ def _open_pretokens(
         start = starts[index]
         second = min(start + 1, ends[index] - 1)
         after_space = only_when_low and not values[second] < threshold
-        cuts[second] = after_space if data[start] == ord(" ") else cuts[second]
+        cuts[second] = after_space if data[start] == SPACE_BYTE else cuts[second]
         cuts[start] = 1
 
 

@@ -3,10 +3,10 @@
 from functools import cache
 
 import numpy as np
-from tokenizers import Regex
+from tokenizers import NormalizedString, Regex
 from tokenizers.pre_tokenizers import Split
 
-from ..core.jit import inline, load_word, read_only, trailing_zeros
+from ..core.jit import SPACE_BYTE, inline, load_word, read_only, trailing_zeros
 
 # Each character has one of these bits.
 UPPER, LOWER, CASELESS, MARK, JOINER, NUMBER, BLANK, NEWLINE, APOSTROPHE, SLASH, SYMBOL = (1 << n for n in range(11))
@@ -34,8 +34,9 @@ def character_classes() -> np.ndarray:
     codes = np.concatenate([np.arange(*bounds, dtype="<u4") for bounds in _CLASSIFIED])
     # One pass finds the runs of one class, and the runs' first characters then stand for them.
     rest = r"[^\s\p{L}\p{M}\p{N}/'\x{2019}\x{200c}\x{200d}]"
-    any_run = Split(Regex("|".join(f"{pattern}+" for pattern in [*_PATTERNS.values(), rest])), "isolated")
-    runs = [run for run, _ in any_run.pre_tokenize_str(codes.tobytes().decode("utf-32-le"))]
+    any_run = Regex("|".join(f"{pattern}+" for pattern in [*_PATTERNS.values(), rest]))
+    # A pre-tokenizer would take ten times as long, to work out offsets.
+    runs = [run.normalized for run in NormalizedString(codes.tobytes().decode("utf-32-le")).split(any_run, "isolated")]
     firsts, kinds = "".join(run[0] for run in runs), np.full(len(runs), SYMBOL, np.uint16)
     for kind, pattern in _PATTERNS.items():
         for _, (start, end) in Split(Regex(f"{pattern}+"), "removed", invert=True).pre_tokenize_str(firsts):
@@ -103,7 +104,7 @@ def ascii_word_end(data: np.ndarray, position: int, end: int, either_case: bool)
 
     Most pre-tokens are of this kind, and this looks at eight bytes at once.
     """
-    body, case_bits = position + (data[position] == ord(" ")), np.uint64(0x2020202020202020 * either_case)
+    body, case_bits = position + (data[position] == SPACE_BYTE), np.uint64(0x2020202020202020 * either_case)
     letters = _ascii_letters(data, body, end, case_bits)
     if letters == 8:
         letters += _ascii_letters(data, body + 8, end, case_bits)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...core.jit import inline, kernel, prefetch
+from ...core.jit import A_BYTE, SPACE_BYTE, Z_BYTE, inline, kernel, prefetch
 from ...core.limits import MAX_PRETOKEN_BYTES
 
 # Candidate 0 stands for any single byte.
@@ -72,7 +72,7 @@ def _ends_well(data: np.ndarray, position: int, length: int, end: int) -> bool:
     """A candidate ends between characters, unless it holds only the start of one, after a space at most."""
     if not _is_inside_character(data, position + length, end):
         return True
-    inner = position + 1 + (data[position] == ord(" "))
+    inner = position + 1 + (data[position] == SPACE_BYTE)
     while inner < position + length and _is_inside_character(data, inner, end):
         inner += 1
     return inner == position + length
@@ -81,7 +81,7 @@ def _ends_well(data: np.ndarray, position: int, length: int, end: int) -> bool:
 @inline
 def _is_letter(byte: int) -> bool:
     """Near enough: punctuation outside ASCII mostly ends a run of words."""
-    return (byte >= 0x80) | (ord("a") <= byte | 0x20 <= ord("z"))
+    return (byte >= 0x80) | (A_BYTE <= byte | 0x20 <= Z_BYTE)
 
 
 @inline
@@ -92,11 +92,11 @@ def _suits_superwords(data: np.ndarray, position: int, length: int, ends_words: 
     """
     last = position + length - 1
     if not _is_letter(data[last]):
-        while last > position and data[last] == ord(" "):
+        while last > position and data[last] == SPACE_BYTE:
             last -= 1
-        return last == position + length - 1 or data[last] <= ord(" ")
+        return last == position + length - 1 or data[last] <= SPACE_BYTE
     for inner in range(position + 1, last if not ends_words else 0):
-        if not _is_letter(data[inner]) and (data[inner] == ord(" ") or _is_letter(data[inner - 1])):
+        if not _is_letter(data[inner]) and (data[inner] == SPACE_BYTE or _is_letter(data[inner - 1])):
             return False
     return True
 
@@ -139,7 +139,7 @@ def descend(
             word, reach = word_of[position], items[start] >> _REACH_SHIFT & 0xFFFF
             is_whole = position == starts[word] and reach == ends[word] - position and reach > 1
             # A character that stands at one place alone still saves tokens whenever it comes again.
-            size = 1 + (data[position] == ord(" "))
+            size = 1 + (data[position] == SPACE_BYTE)
             while _is_inside_character(data, position + size, ends[word]):
                 size += 1
             if (
