@@ -109,7 +109,7 @@ class TrainerSettings:
     margin: float = 0.0
     seed_fraction: float = 0.5
     boundary_weight: float = 1.0
-    sample_bytes: int | None = 6_000_000
+    sample_bytes: int | str | None = "auto"
     balance_by: str | None = None
     pre_tokenizer: str | Regex | PreTokenizer | None = None
     max_digits: int | None = None
@@ -184,7 +184,7 @@ class TrainerSettings:
                 _check_text(name, getattr(self, name))
         for character in self.initial_alphabet or ():
             _check_text("initial_alphabet", character)
-        if self.sample_bytes is not None:
+        if self.sample_bytes not in ("auto", None):
             check_integer("sample_bytes", self.sample_bytes, 10_000)
         if self.max_digits is not None:
             check_integer("max_digits", self.max_digits, 1, MAX_PRETOKEN_CHARACTERS)

@@ -77,8 +77,8 @@ class ByteSpanTrainer(TrainerSettings):
         margin: How far the signal may rise within a span, under the monotonic and combined constraints.
         seed_fraction: The share of the vocabulary, byte tokens included, that "seeding" fills by frequency.
         boundary_weight: For "pruning": what it costs, in tokens, to cut a word where the signal does not.
-        sample_bytes: For "pruning" on raw text: how much of it is scored. All of it is counted. None
-            scores everything, as the `count` methods and clusters always do.
+        sample_bytes: For "pruning" on raw text: how much of it is scored. All of it is counted. "auto" takes
+            6 to 20 MB, by how varied its words are. None scores everything, as the `count` methods and clusters do.
         balance_by: A column of labels, such as languages, whose groups get equal weight.
         pre_tokenizer: Where text is cut before the vocabulary sees it: "words", "gpt2", "cl100k", "o200k", "none", a
             `tokenizers.Regex`, or any pre-tokenizer that drops no text. Unset: "words" for "pruning", else "gpt2".
@@ -288,11 +288,12 @@ class ByteSpanTrainer(TrainerSettings):
         passes = Passes(sampled, names, thread_count(self.num_threads), self._progress, is_normalized=True)
         with compiling_ahead(crossfit.warm_up if lm is None and passes.threads > 1 else None):
             words = passes.count(self._count_settings(), self.memory_budget)
-        if sampled.is_whole:
+        sample = sampled.sample(int(words.entries.lengths.sum()))
+        if sample is None:
             return self._score_and_count(sampled, lm)
         plain = copy(self)
         plain.normalizer = plain.balance_by = None
-        scored = plain._score_and_count(as_source(sampled.sample()), lm)
+        scored = plain._score_and_count(as_source(sample), lm)
         provenance = words.provenance | {"lm": scored.provenance["lm"], "scored_bytes": scored.bytes}
         settings = replace(words.settings, threshold=scored.threshold)
         return replace(words, settings=settings, provenance=provenance, sample=scored.entries)

@@ -5,7 +5,9 @@ import os
 import subprocess
 import sys
 from collections import Counter
+from itertools import product
 from pathlib import Path
+from random import Random
 
 import plain
 import pytest
@@ -17,6 +19,7 @@ from bytespan_hf import ByteSpanTrainer, NgramLM
 from bytespan_hf.core.progress import SILENT
 from bytespan_hf.corpus import inputs
 from bytespan_hf.corpus.batches import StatsColumns
+from bytespan_hf.lm import sampled
 from bytespan_hf.spans.counting import Passes
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (vocabulary|corpus)")
@@ -57,9 +60,9 @@ def test_a_model_is_given_only_the_sample_and_its_signal_steers_words_outside_it
     monkeypatch.setattr(
         NgramLM, "score_bytes", lambda self, data, *rest: sizes.append(len(data)) or score_bytes(self, data, *rest)
     )
-    sampled = set(trainer().train_from_iterator(texts, lm).get_vocab())
+    steered = set(trainer().train_from_iterator(texts, lm).get_vocab())
     assert 55_000 < sum(sizes) <= 60_000
-    assert len(sampled - set(everything.get_vocab())) < len(set(none.get_vocab()) - set(everything.get_vocab()))
+    assert len(steered - set(everything.get_vocab())) < len(set(none.get_vocab()) - set(everything.get_vocab()))
 
 
 @pytest.mark.parametrize("options", [{"sample_bytes": None}, {"sample_bytes": 10**6}, {"method": "frequency"}])
@@ -68,6 +71,20 @@ def test_everything_is_scored_on_request_when_it_fits_and_for_the_papers_methods
     assert file_of(chosen.train_from_iterator(iter(texts))) == file_of(
         chosen.train_from_counts(chosen.count_text(texts))
     )
+
+
+def test_the_sample_grows_with_the_variety_of_words(monkeypatch):
+    def scored(texts):
+        return trainer(sample_bytes="auto").train_from_iterator(texts).training_record["data"].get("scored_bytes")
+
+    monkeypatch.setattr(sampled, "_LEAST_BYTES", 20_000)
+    monkeypatch.setattr(sampled, "_MOST_BYTES", 100_000)
+    # With its space, each of these words has five bytes.
+    words = ["".join(letters) for letters in product("abcdefghij", repeat=4)]
+    for distinct, size in ((100, 20_000), (2000, 50_000), (10_000, 100_000)):
+        rows = [" " + " ".join(Random(row).choices(words[:distinct], k=100)) for row in range(600)]
+        assert size - 1000 < scored(rows) <= size
+    assert scored(rows[:100]) is None
 
 
 def test_copies_of_one_text_can_be_sampled():

@@ -69,7 +69,7 @@ _OPTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
         "boundary_weight": (float, "What pruning pays for a cut where the signal has none. Default: 1."),
         "sample_bytes": (
             int,
-            "How much of a raw text pruning scores. All of it is counted. Default: 6000000.",
+            "How much of a raw text pruning scores. All of it is counted. Default: 6 to 20 MB.",
             "BYTES",
         ),
         "score_all": (bool, "Score all of a raw text, as the paper's methods do."),

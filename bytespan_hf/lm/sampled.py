@@ -10,18 +10,18 @@ from ..corpus.batches import text_buffers
 from ..corpus.source import Rows, Source
 from .ngram.pieces import Pieces, PieceSample
 
+# A sample that suits one language is too thin for many, so its size follows that of the distinct words.
+_LEAST_BYTES, _MOST_BYTES, _BYTES_A_DISTINCT_BYTE = 6_000_000, 20_000_000, 5
+
 
 class Sampled(Source):
-    """Read it once. If it then `is_whole`, it can be read again; if not, up to `max_bytes` of it are kept."""
+    """Read it once. It can then give a `sample`, or if it is small enough to need none, be read again."""
 
-    def __init__(self, source: Source, max_bytes: int) -> None:
+    def __init__(self, source: Source, size: int | str) -> None:
         self.columns, self.num_rows, self.total_bytes = source.columns, source.num_rows, source.total_bytes
-        self._source, self._room, self._sample = source, max_bytes, PieceSample(max_bytes)
-        self._held, self._was_read = list[Rows](), False
-
-    @property
-    def is_whole(self) -> bool:
-        return self._room >= 0
+        self._least, self._most = (_LEAST_BYTES, _MOST_BYTES) if isinstance(size, str) else (size, size)
+        self._source, self._sample = source, PieceSample(self._most)
+        self._held, self._bytes, self._was_read = list[Rows](), 0, False
 
     def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
         if self._was_read:
@@ -30,15 +30,20 @@ class Sampled(Source):
         for rows in self._source.read(columns):
             data, offsets = text_buffers(rows)
             self._sample.add(Pieces.cut(data, offsets))
-            self._room -= len(data)
+            self._bytes += len(data)
             self._held.append(rows)
-            if not self.is_whole:
+            if self._bytes > self._most:
                 self._held.clear()
             yield rows
         self._was_read = True
 
-    def sample(self) -> pa.Table:
-        pieces = self._sample.pieces()
+    def sample(self, distinct_bytes: int) -> pa.Table | None:
+        """The text to score, given the size of the corpus's distinct words, or None if that is all of it."""
+        size = min(max(_BYTES_A_DISTINCT_BYTE * distinct_bytes, self._least), self._most)
+        if self._bytes <= size:
+            return None
+        self._held.clear()
+        pieces = self._sample.pieces(size)
         view = pieces.data.data
         # A piece may start or end inside a character.
         bounds = zip(pieces.starts.tolist(), pieces.ends.tolist(), strict=True)

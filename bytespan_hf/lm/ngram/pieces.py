@@ -94,11 +94,11 @@ class PieceSample:
             kept, self._bound = _lowest(self._parts, self._max_bytes)
             self._parts, self._size = [_joined(list(kept))], self._max_bytes
 
-    def pieces(self) -> Pieces:
+    def pieces(self, max_bytes: int) -> Pieces:
+        """The sample of this size, which is at most the one that was planned for."""
         if not self._size:
             raise ByteSpanError("The corpus is empty: it has no text. Check the files, the split and the text column.")
-        is_full = self._size >= self._max_bytes
-        return _joined(list(_lowest(self._parts, self._max_bytes)[0]) if is_full else self._parts)
+        return _joined(list(_lowest(self._parts, max_bytes)[0]) if self._size >= max_bytes else self._parts)
 
 
 def sample_pieces(source: Source, max_bytes: int, threads: int, progress: Progress) -> Pieces:
@@ -110,7 +110,7 @@ def sample_pieces(source: Source, max_bytes: int, threads: int, progress: Progre
         for size, pieces in imap(cut, source.read(["text"]), threads):
             sample.add(pieces)
             advance(size)
-    return sample.pieces()
+    return sample.pieces(max_bytes)
 
 
 def _costs(pieces: Pieces) -> np.ndarray:
