@@ -120,8 +120,8 @@ from bytespan_hf.cli import main
 
 def report():
     from bytespan_hf.lm.ngram import counting, smoothing, walking
-    from bytespan_hf.vocab.pruning import boundaries, candidates, misses, sorting, worth
-    modules = (counting, smoothing, walking, boundaries, candidates, misses, sorting, worth)
+    from bytespan_hf.vocab.pruning import boundaries, candidates, misses, sorting, words, worth
+    modules = (counting, smoothing, walking, boundaries, candidates, misses, sorting, words, worth)
     kernels = {name: each.stats for m in modules for name, each in vars(m).items() if hasattr(each, "py_func")}
     loaded, compiled = ([name for name in kernels if kernels[name][field]] for field in (1, 2))
     heavy = [name for name in ("transformers", "torch", "datasets", "pandas") if name in sys.modules]

@@ -8,6 +8,8 @@ import numpy as np
 from ...core.progress import SILENT
 from ...spans.counts import SpanCounts
 from ...spans.entries import NO_CUTS, Entries
+from ...spans.table import CountTable
+from ...spans.threshold import threshold_of
 from ...tokenizer.tokens import Token
 from ..lookup import find, tokens_of
 from ..request import Learned, VocabRequest
@@ -15,7 +17,7 @@ from .boundaries import token_costs
 from .candidates import Candidates, find_candidates
 from .misses import miss_chances
 from .sorting import BYTE
-from .words import Words, weighted_words
+from .words import Words, gathered, weighted_words
 from .worth import Matching
 
 # Sizes, as multiples of the one asked for. A step down drops the tokens that are worth least. A step up puts back
@@ -124,10 +126,12 @@ def _best(among: np.ndarray, scores: np.ndarray, candidates: Candidates, count: 
 
 
 def warm_up() -> None:
-    """Run the kernels that only pruning has, on one word."""
+    """Run pruning's kernels on one word, and the others that come too late for counting to have compiled them."""
+    CountTable().entries()
+    threshold_of(np.ones(1, np.float32), 50)
     data, one = np.frombuffer(bytearray(b" banana"), np.uint8), np.ones(1, np.int64)
     entries = Entries.packed(data, NO_CUTS, 7 * one, one.astype(np.uint32), one)
-    words = Words(entries, one, one, np.arange(7, dtype=np.uint8), one)
+    words = gathered(entries, [(replace(entries, cuts=np.ones_like(data)), one, one - 1)])
     request = VocabRequest(1, [], True, False, 1, 9, 0, 1.0, None, 1 << 20, 1, SILENT)
     candidates = find_candidates(entries, request)
     matching = Matching(words, candidates, miss_chances(words, candidates), *token_costs(words, request), 1)

@@ -38,15 +38,21 @@ def weighted_words(counts: SpanCounts, request: VocabRequest) -> Words:
     )
     ids, words = number(replace(cut_words.keeping_tags(0), cuts=NO_CUTS))
     words = words.pack()
-    weights, documents, scored = sums = np.zeros((3, len(words)), np.int64)
-    at_cuts = np.zeros(len(words.data), np.int64)
-    parts = map(read_only, (cut_words.cuts, cut_words.starts, cut_words.ends, cut_words.tags, cut_words.counts))
-    _add_up(*parts, _balanced_counts(cut_words, floor), ids, words.starts, sums, at_cuts)
+    views = [(cut_words, _balanced_counts(cut_words, floor), ids)]
     if counts.sample is not None:
         ids = places_among(words, replace(counts.sample.keeping_tags(0), cuts=NO_CUTS))
         sample = counts.sample.take(ids >= 0).keeping_tags(0)
-        parts = map(read_only, (sample.cuts, sample.starts, sample.ends, sample.tags, sample.counts))
-        _add_up(*parts, np.zeros(len(sample), np.int64), ids[ids >= 0], words.starts, sums, at_cuts)
+        views.append((sample, np.zeros(len(sample), np.int64), ids[ids >= 0]))
+    return gathered(words, views)
+
+
+def gathered(words: Entries, views: list[tuple[Entries, np.ndarray, np.ndarray]]) -> Words:
+    """Each view has ways of cutting the words, their weights, and which word each one is."""
+    weights, documents, scored = sums = np.zeros((3, len(words)), np.int64)
+    at_cuts = np.zeros(len(words.data), np.int64)
+    for view, view_weights, ids in views:
+        parts = map(read_only, (view.cuts, view.starts, view.ends, view.tags, view.counts))
+        _add_up(*parts, view_weights, ids, words.starts, sums, at_cuts)
     cut_shares = np.empty(len(words.data), np.uint8)
     _as_shares(at_cuts, words.starts, words.ends, scored, cut_shares)
 
