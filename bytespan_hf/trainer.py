@@ -2,7 +2,6 @@
 
 import logging
 import os
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from copy import copy
@@ -13,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from tokenizers import Tokenizer
 
 from .core.compiling import compiling_ahead
-from .core.errors import ByteSpanError, require_extra
+from .core.errors import ByteSpanError, require_extra, warn
 from .core.output import check_writable, printable
 from .core.parallel import thread_count
 from .corpus.batches import StatsColumns, signal_columns
@@ -342,7 +341,7 @@ class ByteSpanTrainer(TrainerSettings):
         request, roles = self._request(), self._roles()
         learned = METHODS[self.method](counts, request) if request.size else Learned([], counts.threshold)
         for message in advice(learned, request, self.method, self.vocab_size):
-            warnings.warn(message, stacklevel=3)
+            warn(message)
         tokens, threshold = learned.tokens, learned.threshold
         backend = assemble(
             [*request.base, *tokens],

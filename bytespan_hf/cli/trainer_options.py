@@ -2,13 +2,12 @@
 
 import re
 import shlex
-import warnings
 from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
 
-from ..core.errors import ByteSpanError
+from ..core.errors import ByteSpanError, warn
 from .options import NORMALIZER_HELP, RUNNING, NumThreads, grouped, option_group
 
 # Under each heading of the help: an option's type, its help and, if it is not the usual one, its metavar.
@@ -118,9 +117,7 @@ def _warn_of_a_list(token: str) -> None:
     parts = [part.strip() for part in token.split(",") if part.strip()]
     if len(parts) > 1 and all(re.search(r"\w", part) for part in parts):
         repeated = " ".join(f"--special-tokens {shlex.quote(part)}" for part in parts[:2]) + " ..." * (len(parts) > 2)
-        warnings.warn(
-            f"{token!r} is taken as one special token. For several, repeat the option: {repeated}", stacklevel=2
-        )
+        warn(f"{token!r} is taken as one special token. For several, repeat the option: {repeated}")
 
 
 LM = Annotated[

@@ -1,6 +1,8 @@
-"""The error that every stage raises for bad input, and the checks that they share."""
+"""The error and the warning that every stage gives for bad input, and the checks that they share."""
 
+import inspect
 import math
+import warnings
 from collections.abc import Collection
 from importlib.util import find_spec
 from numbers import Integral, Real
@@ -21,6 +23,14 @@ class ByteSpanError(ValueError):
 
 class MissingExtraError(ByteSpanError, ImportError):
     """An optional dependency is not installed."""
+
+
+def warn(message: str) -> None:
+    """Warn at the caller's own line, however deep in this package the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(("bytespan_hf.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def require_extra(extra: str, *modules: str) -> None:

@@ -1,7 +1,6 @@
 """Datasets, frames, tables and iterators as sources."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
@@ -10,7 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from ..core.errors import ByteSpanError
+from ..core.errors import ByteSpanError, warn
 from .account import Damage, add_accounts
 from .batches import signal_columns
 from .columns import AUTHORS_SIGNALS, SIGNALS
@@ -31,7 +30,7 @@ def as_source(data: Any, text_column: TextColumn = None, errors: str = "strict")
     if isinstance(data, Source):
         if text_column or errors != "strict":
             option = "text_column" if text_column else "errors"
-            warnings.warn(f"{option} has no effect on files that are open. Give it to read_files().", stacklevel=3)
+            warn(f"{option} has no effect on files that are open. Give it to read_files().")
         return data
     wanted, data = named_fields(text_column), unframed(data)
     if isinstance(data, pa.Table):
@@ -97,7 +96,7 @@ def _dataset_source(dataset: Any, wanted: Sequence[str], errors: str) -> Source:
             source.num_rows, source.repeatable = len(dataset), False
             if "text" in source.columns or signal_columns(source.columns):
                 return source
-        warnings.warn("The dataset's transform gives no text, so the stored rows are read without it.", stacklevel=4)
+        warn("The dataset's transform gives no text, so the stored rows are read without it.")
     view = dataset.with_format("arrow")
     source = NamedColumns(view[:128], partial(_stored_tables, dataset), wanted, errors, origin_of(dataset))
     # From a sample, since asking every stored batch for its size takes long.

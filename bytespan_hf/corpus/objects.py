@@ -2,14 +2,13 @@
 
 import os
 import sys
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain, groupby
 from typing import Any
 
 import pyarrow as pa
 
-from ..core.errors import ByteSpanError
+from ..core.errors import ByteSpanError, warn
 from .fields import LISTS, TURN_KEYS
 from .records import Part, in_batches
 from .source import TABLE_BYTES
@@ -52,7 +51,7 @@ def warn_of_file_names(items: Sequence[Any]) -> None:
         return os.path.isfile(item) or (" " not in item and item.lower().endswith(_FILE_ENDINGS))
 
     if items and all(map(is_name, items[:100])):
-        warnings.warn(f"{items[0]!r} is read as a text, and not as the name of a file. {FILES_ADVICE}", stacklevel=4)
+        warn(f"{items[0]!r} is read as a text, and not as the name of a file. {FILES_ADVICE}")
 
 
 def _is_batch(item: Mapping[str, Any]) -> bool:

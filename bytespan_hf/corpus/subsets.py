@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping
 from itertools import pairwise
@@ -10,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import ByteSpanError, check_integer
+from ..core.errors import ByteSpanError, check_integer, warn
 from .batches import group_labels, text_buffers
 from .building import build_dataset, with_features
 from .columns import group_column
@@ -91,7 +90,7 @@ def _budgets(max_bytes: int | Mapping[str, int] | None, groups: set[str]) -> Map
     if not isinstance(max_bytes, Mapping):
         return dict.fromkeys(groups, math.inf if max_bytes is None else max_bytes)
     if absent := sorted(max_bytes.keys() - groups):
-        warnings.warn(f"max_bytes names groups that have no documents: {', '.join(absent)}.", stacklevel=3)
+        warn(f"max_bytes names groups that have no documents: {', '.join(absent)}.")
     return max_bytes
 
 

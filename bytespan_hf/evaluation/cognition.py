@@ -1,10 +1,10 @@
 """How well the number of tokens predicts people's speed and accuracy in telling words from nonwords."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
+from ..core.errors import warn
 from ..tokenizer.loading import encode
 from .gold import LexicalDecisions
 from .vocabulary import Vocabulary
@@ -21,10 +21,9 @@ def cognitive_plausibility(token_counts: Sequence[int], gold: LexicalDecisions) 
     correlations = []
     for kind, chosen in (("word", gold.is_word), ("nonword", ~gold.is_word)):
         if np.ptp(chunkability[chosen]) == 0:
-            warnings.warn(
+            warn(
                 f"cognitive_plausibility has no value: every {kind} has the same number of tokens per character. "
-                "Give more gold items.",
-                stacklevel=2,
+                "Give more gold items."
             )
             return None
         for responses in (gold.response_times, gold.accuracies):

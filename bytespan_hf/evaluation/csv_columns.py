@@ -4,14 +4,13 @@ import csv
 import math
 import os
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 
 import numpy as np
 
-from ..core.errors import ByteSpanError
+from ..core.errors import ByteSpanError, warn
 from ..core.output import printable
 from ..corpus.files import open_text
 
@@ -41,10 +40,9 @@ class CsvColumns:
         if len(rows) == len(self.lines):
             raise ByteSpanError(f"{self.file} has no usable word: " + (f"every row {reason}." if rows else "no rows."))
         if rows:
-            warnings.warn(
+            warn(
                 f"{self.file}: skipped {len(rows):,} of {len(self.lines):,} rows, the first on line "
-                f"{self.lines[rows[0]]}. Each {reason}.",
-                stacklevel=2,
+                f"{self.lines[rows[0]]}. Each {reason}."
             )
 
     def numbers(self, column: str) -> np.ndarray:

@@ -3,13 +3,12 @@
 import logging
 import os
 import unicodedata
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ..core.errors import ByteSpanError, require_extra
+from ..core.errors import ByteSpanError, require_extra, warn
 from ..core.output import atomic_file, check_writable, printable
 
 FORMATS = (".png", ".svg", ".pdf")
@@ -49,10 +48,9 @@ def saved_figure(
     families, missing = find_fonts(set(printable("".join(texts))))
     code_points = {ord(character): f"<U+{ord(character):04X}>" for character in missing}
     if missing:
-        warnings.warn(
+        warn(
             f"No installed font has {' '.join(sorted(missing)[:8])}, so the figure shows code points in their place. "
-            "Install a font for this script, such as Noto (on Debian: fonts-noto-core and fonts-noto-cjk).",
-            stacklevel=3,
+            "Install a font for this script, such as Noto (on Debian: fonts-noto-core and fonts-noto-cjk)."
         )
     style: Any = {**_STYLE, "font.family": families}
     with rc_context(style), _without_weight_notices():

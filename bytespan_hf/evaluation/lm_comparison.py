@@ -3,7 +3,6 @@
 import json
 import os
 import tempfile
-import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import asdict, replace
@@ -14,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import ByteSpanError, check_choice, check_integer, require_extra
+from ..core.errors import ByteSpanError, check_choice, check_integer, require_extra, warn
 from ..core.output import printable
 from ..core.progress import Progress
 from ..corpus.fields import TextColumn
@@ -162,9 +161,7 @@ class _Experiment:
         self._texts = {"train": training.digest(len(training)), "held_out": held_out.digest(count)}
         seen = held_out.sizes[:count][np.isin(held_out.hashes[:count], training.hashes)].sum() / self.measured["bytes"]
         if seen > 0.01:
-            warnings.warn(
-                f"{seen:.0%} of the held-out text is also in the training text. Keep them apart.", stacklevel=3
-            )
+            warn(f"{seen:.0%} of the held-out text is also in the training text. Keep them apart.")
 
     def runs(self, vocabularies: dict[str, Vocabulary], seeds: int) -> dict[str, dict[str, list[Any]]]:
         """Each tokenizer's runs at each budget, by seed. Those that the folder lacks are made."""

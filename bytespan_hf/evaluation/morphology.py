@@ -1,12 +1,12 @@
 """How well token boundaries agree with morpheme boundaries."""
 
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from functools import cache
 from itertools import accumulate, pairwise
 from statistics import fmean
 
+from ..core.errors import warn
 from ..tokenizer.loading import encode
 from .gold import Segmentation
 from .vocabulary import Vocabulary
@@ -46,9 +46,8 @@ def measure_morphology(vocabulary: Vocabulary, gold: Sequence[Segmentation]) -> 
 
     alignment = splittable_words.value()
     if alignment is None:
-        warnings.warn(
+        warn(
             "morph_alignment has no value: no gold word has all its segments in the vocabulary without being in it "
-            "whole. Compare boundary_f1, or give more gold words.",
-            stacklevel=2,
+            "whole. Compare boundary_f1, or give more gold words."
         )
     return {"morph_alignment": alignment, "morph_coverage": covered / len(gold), "boundary_f1": all_words.value()}

@@ -1,7 +1,6 @@
 """One repository on the Hub, written to in whole commits. Every request that a push makes starts here."""
 
 import tempfile
-import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -12,7 +11,7 @@ from huggingface_hub import CommitOperationAdd, HfApi, get_token
 from huggingface_hub.errors import RepositoryNotFoundError
 
 from .. import __version__
-from ..core.errors import ByteSpanError
+from ..core.errors import ByteSpanError, warn
 from .changes import COMMIT_FILES, Changes, Plan, Snapshot
 from .failures import LOG_IN, explained
 from .request import Commit, PushReport, PushRequest
@@ -217,8 +216,7 @@ def open_remote(request: PushRequest, repo_type: str) -> EmptyRemote:
 
 
 def warn_readme_kept(name: str) -> None:
-    warnings.warn(
+    warn(
         f"{name} has been edited or was not written by bytespan_hf, so its text was kept. To replace it, delete it on "
-        "the Hub and push again.",
-        stacklevel=2,
+        "the Hub and push again."
     )

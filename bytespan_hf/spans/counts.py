@@ -1,7 +1,6 @@
 """What a pass over a corpus leaves behind."""
 
 import os
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..core.errors import ByteSpanError
+from ..core.errors import ByteSpanError, warn
 from ..core.limits import MAX_GROUPS, MAX_PRETOKEN_BYTES
 from ..core.output import atomic_file
 from ..core.storage import damaged, load_arrays, save_arrays
@@ -211,10 +210,9 @@ def _labelled_gpt2(counts: SpanCounts) -> SpanCounts:
 
 def _with_gpt2_cuts(counts: SpanCounts) -> SpanCounts:
     """Cut the words again, as GPT-2's pattern does. The other way round is impossible: pieces cannot be rejoined."""
-    warnings.warn(
+    warn(
         'Some of these counts were made with pre_tokenizer="gpt2", as those of format version 1 were, so the others '
-        'were cut again to match and the sum has that pattern. For "words", count all of the text again.',
-        stacklevel=4,
+        'were cut again to match and the sum has that pattern. For "words", count all of the text again.'
     )
     words = counts.entries.pack()
     cuts, weights = words.cuts.copy(), np.maximum(words.counts, counts.floor)

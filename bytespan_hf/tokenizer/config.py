@@ -2,7 +2,6 @@
 
 import json
 import tempfile
-import warnings
 from collections.abc import Collection
 from functools import cache
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 
 from tokenizers import Tokenizer, models
 
+from ..core.errors import warn
 from ..core.output import printable
 from .special import ROLES
 
@@ -63,10 +63,9 @@ def write_config(path: Path, config: dict[str, Any], added_tokens: dict[int, Any
 def warn_if_class_is_swapped(model_type: str | None) -> None:
     """Warn if `AutoTokenizer` would not load our file as it is beside a config.json with this `model_type`."""
     if isinstance(model_type, str) and (outcome := _swap_beside(model_type)):
-        warnings.warn(
+        warn(
             f"Beside a config.json with model_type {model_type!r}, AutoTokenizer {outcome}. Load this tokenizer with "
-            "PreTrainedTokenizerFast.from_pretrained, or give a server a folder that holds the tokenizer alone.",
-            stacklevel=2,
+            "PreTrainedTokenizerFast.from_pretrained, or give a server a folder that holds the tokenizer alone."
         )
 
 
@@ -94,13 +93,12 @@ def warn_about_neighbours(folder: Path, saved: Collection[str]) -> None:
     """Name the files, other than those just saved, that change how the tokenizer in this folder loads."""
     found = {path for pattern in _TOKENIZER_FILES for path in folder.glob(pattern) if str(path) not in saved}
     if left := sorted(path.relative_to(folder).as_posix() for path in found):
-        warnings.warn(
+        warn(
             printable(
                 f"{folder} also holds {', '.join(left)}, which this tokenizer did not write. A chat template there "
                 "loads as its own, and some tools prefer such files to tokenizer.json. Nothing was deleted: remove "
                 "what belongs to another tokenizer, or save to a new folder."
-            ),
-            stacklevel=3,
+            )
         )
     try:
         model_type = json.loads((folder / "config.json").read_bytes())["model_type"]

@@ -4,13 +4,12 @@ import codecs
 import io
 import os
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import chain
 from typing import TextIO
 
-from ...core.errors import ByteSpanError
+from ...core.errors import ByteSpanError, warn
 from ..account import ERRORS_ADVICE, SURROGATE
 from .entries import Entry
 from .streams import as_stream, open_bytes, peek
@@ -123,7 +122,7 @@ def _unmarked_encoding(head: bytes, name: str, given: str | None) -> str:
     if not given.startswith("utf") and not head.isascii():
         with suppress(UnicodeDecodeError):
             if not codecs.getincrementaldecoder("utf-8")().decode(head).isascii():
-                warnings.warn(f"{name} looks like UTF-8, but is read as {given}, as --encoding asks.", stacklevel=2)
+                warn(f"{name} looks like UTF-8, but is read as {given}, as --encoding asks.")
     return {"utf-16": utf16, "utf-8-sig": "utf-8"}.get(given, given)
 
 

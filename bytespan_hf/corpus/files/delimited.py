@@ -2,7 +2,6 @@
 
 import csv
 import re
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ from itertools import chain, islice
 from typing import Any, TextIO
 
 from ...core import limits
-from ...core.errors import ByteSpanError
+from ...core.errors import ByteSpanError, warn
 from ..account import Damage
 from ..columns import fold
 from ..fields import is_number
@@ -204,7 +203,7 @@ def _find_header(sample: list[str], name: str, format: str, text_column: str) ->
             )
         layout = choices[0]
     if _hides_rows(layout):
-        warnings.warn(f"{name}: line {layout.line} is read as the header, and the lines above as titles.", stacklevel=2)
+        warn(f"{name}: line {layout.line} is read as the header, and the lines above as titles.")
     return layout
 
 

@@ -4,10 +4,9 @@ import difflib
 import glob
 import os
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 
-from ...core.errors import ByteSpanError
+from ...core.errors import ByteSpanError, warn
 from ..account import describe_account
 from ..provenance import UNFINISHED
 from .archives import ARCHIVE_NAME
@@ -51,7 +50,7 @@ def open_files(paths: Sequence[str], options: Options, finder: Finder, config_na
                 found += members
             else:
                 if finder.is_excluded(entry, os.path.dirname(entry.path)):
-                    warnings.warn(f"{entry.name} is read in spite of --exclude, because it was named.", stacklevel=3)
+                    warn(f"{entry.name} is read in spite of --exclude, because it was named.")
                 yield DataFile(entry, options).with_columns()
                 break
         else:

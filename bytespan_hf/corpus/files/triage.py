@@ -1,10 +1,9 @@
 """What to do with each of the files that were found, and not named: read it, read it as text, or leave it out."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
-from ...core.errors import ByteSpanError
+from ...core.errors import ByteSpanError, warn
 from ..account import AS_TEXT, add_accounts
 from ..batches import signal_columns
 from ..fields import NoTextError
@@ -73,7 +72,7 @@ def open_found(entries: Sequence[Entry], options: Options, finder: Finder, *, in
                 f"{largest}\nFiles that cannot be read hold most of the text, so they are not just left out "
                 f"({len(lost):,} in all). To do without them, name them in --exclude."
             )
-        warnings.warn(f"Files that cannot be read are left out: {len(lost):,}. The largest is {largest}", stacklevel=4)
+        warn(f"Files that cannot be read are left out: {len(lost):,}. The largest is {largest}")
     return kept
 
 

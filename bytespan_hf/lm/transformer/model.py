@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...cards import write_model_card
-from ...core.errors import ByteSpanError, check_integer, require_extra
+from ...core.errors import ByteSpanError, check_integer, require_extra, warn
 from ...core.output import atomic_folder, check_writable
 from ...corpus.fields import TextColumn
 from ...corpus.inputs import as_source
@@ -141,7 +140,7 @@ class TransformerLM(ByteLM):
                     ) from error
             # The largest batches come first, so starting again loses little.
             self.batch_size = size // 2
-            warnings.warn(f"Memory ran out, so scoring goes on with batch_size={self.batch_size}.", stacklevel=2)
+            warn(f"Memory ran out, so scoring goes on with batch_size={self.batch_size}.")
 
     def describe(self) -> dict[str, Any]:
         return {

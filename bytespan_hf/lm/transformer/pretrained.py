@@ -2,7 +2,6 @@
 
 import json
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import torch
 from transformers import CONFIG_MAPPING, MODEL_FOR_CAUSAL_LM_MAPPING, AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
-from ...core.errors import ByteSpanError
+from ...core.errors import ByteSpanError, warn
 from ...core.output import printable
 from ...tokenizer.alphabet import END_OF_TEXT_ID, FIRST_BYTE_ID, PADDING_ID
 from ..location import Location
@@ -61,9 +60,7 @@ def _load_tokenizer(location: Location, config: Any) -> Any:
     numbering = [getattr(config, name, None) for name in ("vocab_size", "pad_token_id", "eos_token_id")]
     if numbering != [FIRST_BYTE_ID + 256, PADDING_ID, END_OF_TEXT_ID]:
         raise ByteSpanError(f"{location} has no tokenizer to say which id is which byte. Save its tokenizer there.")
-    warnings.warn(
-        f"{location} has no tokenizer. Its config fits the ByteSpan authors' byte ids, so those are used.", stacklevel=4
-    )
+    warn(f"{location} has no tokenizer. Its config fits the ByteSpan authors' byte ids, so those are used.")
     return byte_tokenizer(config.max_position_embeddings)
 
 

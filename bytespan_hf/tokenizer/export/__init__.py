@@ -1,14 +1,13 @@
 """The same ids in a file that another program reads."""
 
 import os
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from tokenizers import Tokenizer
 
-from ...core.errors import ByteSpanError, check_choice
+from ...core.errors import ByteSpanError, check_choice, warn
 from ...core.output import atomic_file, atomic_folder, check_writable, printable
 from ..config import TOKENIZER_CONFIG, repair_config, warn_about_neighbours
 from ..loading import encode
@@ -53,7 +52,7 @@ def _tokenizer_file(path: Path) -> Path:
 def _to_gguf(backend: Tokenizer, wrapper: Any, path: Path, texts: Any) -> dict[str, Any]:
     matcher = matcher_for(backend)
     for caveat in list(caveats(matcher)):
-        warnings.warn(printable(caveat), stacklevel=3)
+        warn(printable(caveat))
     measured = _measured(backend, lambda batch: map(matcher.encode, batch), matcher.cause, texts)
     with atomic_file(path) as staged:
         write_gguf(matcher, wrapper, staged)
