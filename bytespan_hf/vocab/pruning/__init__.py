@@ -26,8 +26,8 @@ _START = 3
 _STEPS = (2.2, 1.6, 1.25, 1.0, 1.3, 1.12, 1.0, 1.12, 1.04, 1.0, 1.04, 1.0)
 # The steps of a trial without the prefix, which starts from the finished vocabulary.
 _TRIAL_STEPS = (1.3, 1.15, 1.0, 1.1, 1.0)
-# On the benchmark panel, the prefix has cost up to six times the rough estimate, so below this it is of no account.
-_NEGLIGIBLE_ESTIMATE = 0.0025
+# On the benchmark panel, wherever the prefix costs 2%, the rough estimate is above this.
+_NEGLIGIBLE_ESTIMATE = 0.0033
 
 
 def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
