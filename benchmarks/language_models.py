@@ -24,6 +24,11 @@ OURS = {
     "no signal": {"continuing_subword_prefix": "", "boundary_weight": 0},
     "superwords": {"superwords": True},
 }
+# Run only when they are named.
+TRIALS = {
+    "weight 3": {"continuing_subword_prefix": "", "boundary_weight": 3},
+    "cl100k": {"continuing_subword_prefix": "", "pre_tokenizer": "cl100k"},
+}
 # A third of the tokens of the cpu preset, in smaller batches.
 RUN = {"max_steps": 600, "batch_size": 24, "train_bytes": 3_800_000, "eval_bytes": 500_000}
 
@@ -40,10 +45,9 @@ def tokenizer_file(name, texts, size, folder, wanted):
     def path(name):
         return folder / f"{name}.json"
 
-    if not path(name).exists() and name in OURS:
-        ByteSpanTrainer(size, show_progress=False, **OURS[name]).train_from_iterator(texts).backend_tokenizer.save(
-            str(path(name))
-        )
+    if not path(name).exists() and name not in BASELINES:
+        trainer = ByteSpanTrainer(size, show_progress=False, **(OURS | TRIALS)[name])
+        trainer.train_from_iterator(texts).backend_tokenizer.save(str(path(name)))
     elif not path(name).exists():
         # Only its pattern is used, so it needs to learn nothing.
         like = ByteSpanTrainer(259, continuing_subword_prefix="", show_progress=False).train_from_iterator(["like"])
