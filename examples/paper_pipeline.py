@@ -58,8 +58,8 @@ push_to_hub(args.output / "lm", f"{args.owner}/bytespan-lm", **hub)
 
 scores = args.output / f"stats-{lm.fingerprint()[:12]}"
 if not (scores / "state.json").exists():
-    score_dataset(subsets["tokenizer"], lm, signals=["surprisal", "entropy"]).save_to_disk(scores)
-stats = load_from_disk(scores)
+    score_dataset(subsets["tokenizer"], lm, signals=["surprisal", "entropy"]).save_to_disk(str(scores))
+stats = load_from_disk(str(scores))
 push_to_hub(stats, f"{args.owner}/bytespan-stats", **hub)
 
 results = {}

@@ -274,6 +274,7 @@ def test_the_shell_has_a_flag_for_each(run_cli, tmp_path):
 
 
 def test_what_the_first_release_pickled_still_loads():
+    pytest.importorskip("numpy._core", reason="the fixture holds arrays that numpy 2 pickled")
     stored = pickle.loads((FIXTURES / "v1-objects.pickle").read_bytes())
     assert repr(stored["trainer"]).startswith("ByteSpanTrainer(vocab_size=530")
     assert isinstance(stored["error"], ByteSpanError)

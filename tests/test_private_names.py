@@ -99,7 +99,7 @@ def test_ray_starts_its_dashboard_only_through_the_method_that_we_replace():
 def test_datasets_lists_the_files_that_it_saves(tmp_path):
     from datasets import Dataset
 
-    Dataset.from_dict({"text": ["a"]}).save_to_disk(tmp_path)
+    Dataset.from_dict({"text": ["a"]}).save_to_disk(str(tmp_path))
     listed = json.loads((tmp_path / "state.json").read_text()).get("_data_files")
     saved = [{"filename": file.name} for file in tmp_path.glob("*.arrow")]
     assert listed == saved, gone("_data_files in state.json", "corpus/files/")

@@ -1,5 +1,6 @@
 """A real two-node Ray cluster on loopback, which is started once and stopped afterwards."""
 
+import gc
 import os
 import signal
 import sys
@@ -159,6 +160,7 @@ def test_actors_take_only_the_cores_that_are_free(ray, lm):
     with no_hang():
         ray.get((neighbour := Neighbour.remote()).started.remote())
         while ray.available_resources().get("CPU") != 1:
+            gc.collect()  # An earlier test's dataset holds its actors until then.
             time.sleep(0.1)
         # Checked first, since no alarm can end the wait for an actor that never starts.
         assert _placement(lm) == (1, {"num_cpus": 1})

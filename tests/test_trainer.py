@@ -78,8 +78,8 @@ def test_a_stream_that_can_be_read_once_works_with_a_percentile(stats, small_tab
 
 def test_releasing_a_mapped_datasets_pages_changes_nothing(stats, tmp_path, monkeypatch):
     monkeypatch.setattr(mapped, "_RELEASE_EVERY_BYTES", 1000)
-    stats.save_to_disk(tmp_path)
-    assert trainer().count(datasets.load_from_disk(tmp_path)) == trainer().count(stats)
+    stats.save_to_disk(str(tmp_path))
+    assert trainer().count(datasets.load_from_disk(str(tmp_path))) == trainer().count(stats)
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from .mapped import page_releaser
 from .objects import FILES_ADVICE, is_a, parts_of, rows_of, unframed, warn_of_file_names
 from .origin import origin_of
 from .records import ColumnMap, Part, in_batches
-from .sizes import document_sizes, slices
+from .sizes import document_sizes, slices, stored_bytes
 from .source import TABLE_BYTES, Rows, Source
 
 # A stats dataset may have ids in place of text, and its other strings are labels.
@@ -137,7 +137,7 @@ class NamedColumns(Source):
         self.stored, self.columns = self._map.stored, list(self._map.stored)
 
     def sized(self, num_rows: int, sample: pa.Table) -> "NamedColumns":
-        size = (sample.select(self._map.text.roots) if self._map.text else sample).nbytes
+        size = stored_bytes(sample.select(self._map.text.roots) if self._map.text else sample)
         self.num_rows, self.total_bytes = num_rows, size * num_rows // max(1, len(sample))
         return self
 

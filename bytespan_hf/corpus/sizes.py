@@ -29,6 +29,13 @@ def too_long(where: str) -> ByteSpanError:
     )
 
 
+def stored_bytes(data: pa.Table | pa.ChunkedArray) -> int:
+    try:
+        return int(data.nbytes)
+    except pa.ArrowTypeError:  # pyarrow 21 cannot measure string views.
+        return int(data.get_total_buffer_size())
+
+
 def document_sizes(table: pa.Table) -> np.ndarray:
     """Each row's bytes of text: its longest text or list of values for each byte, and its share of all else."""
     sizes = np.ones(table.num_rows, np.int64)
@@ -38,7 +45,7 @@ def document_sizes(table: pa.Table) -> np.ndarray:
         elif isinstance(column.type, _LISTS) and pa.types.is_primitive(column.type.value_type):
             sizes = np.maximum(sizes, pc.list_value_length(column).fill_null(0).to_numpy())
         else:
-            sizes = sizes + column.nbytes // max(1, table.num_rows)
+            sizes = sizes + stored_bytes(column) // max(1, table.num_rows)
     return sizes
 
 

@@ -56,7 +56,7 @@ def find_candidates(words: Entries, request: VocabRequest) -> Candidates:
 def _find_within(words: Entries, request: VocabRequest, floor: int, most: int) -> Candidates | None:
     """The candidates that occur at least `floor` times, or None if there are over `most`."""
     # Positions with the same form and first byte make a bucket, and no candidate is found in two buckets.
-    buckets = words.data + np.uint16(256 * request.has_prefix)
+    buckets = np.add(words.data, 256 * request.has_prefix, dtype=np.uint16)
     buckets[words.starts] = words.data[words.starts]
     edges = offsets_of(np.bincount(buckets, minlength=512))
     items, longest = np.empty(len(buckets), np.int64), np.zeros(len(buckets), np.int32)
