@@ -111,7 +111,7 @@ def _stored_tables(dataset: Any, needed: list[str]) -> Iterator[pa.Table]:
     while start < len(view):
         table = view[start : start + step].select(needed)
         yield table
-        release_pages(table.nbytes, table.num_rows)
+        release_pages(stored_bytes(table), table.num_rows)
         start += step
         step = max(1, min(4 * step, step * TABLE_BYTES // int(document_sizes(table).sum())))
 
@@ -150,7 +150,7 @@ class NamedColumns(Source):
                 raise ByteSpanError(f"row {row} lacks {sorted(missing)}. Give every row the same columns.")
             for part in slices(whole.select(needed), TABLE_BYTES) if isinstance(whole, pa.Table) else [whole]:
                 table = chosen.table(part, damage, _row, row)
-                size = table["text"].nbytes if chosen.text else table.nbytes
+                size = stored_bytes(table["text"] if chosen.text else table)
                 if self.total_bytes is not None and self.num_rows:
                     before, after = (self.total_bytes * end // self.num_rows for end in (row, row + len(part)))
                     size = after - before

@@ -21,6 +21,7 @@ from ..columns import find_column
 from ..fields import TEXT_NAMES, NoTextError
 from ..provenance import read_provenance
 from ..records import ColumnMap
+from ..sizes import stored_bytes
 from ..spool import scratch_error
 from . import columnar, formats
 from .archives import Member
@@ -155,7 +156,7 @@ class DataFile:
         is_clear, rows, size = not text.guessed or bool(find_column(text.roots[0], TEXT_NAMES)), 0, 0
         try:
             for table in self.tables(self.columns.select(["text"], self.name), Damage(self._options.errors)):
-                rows, size = rows + table.num_rows, size + table.nbytes
+                rows, size = rows + table.num_rows, size + stored_bytes(table)
                 if size > _TRIAL_BYTES:
                     break
         except ByteSpanError:

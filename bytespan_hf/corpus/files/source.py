@@ -14,6 +14,7 @@ from ..account import ERRORS, Damage, add_accounts
 from ..columns import find_column
 from ..fields import TextColumn, named_fields
 from ..origin import stored_origin
+from ..sizes import stored_bytes
 from ..source import TABLE_BYTES, Rows, Source
 from .data_file import DataFile, Options
 from .decoding import check_encoding
@@ -131,7 +132,7 @@ class FileSource(Source):
         for plain, files in groupby(self._files, lambda file: file.format == "text"):
             read = _read_plain if plain else partial(_read_tables, selected)
             for rows in read(files, damage, steps.append):
-                yield replace(rows, input_bytes=sum(steps) if self.repeatable else rows.table.nbytes)
+                yield replace(rows, input_bytes=sum(steps) if self.repeatable else stored_bytes(rows.table))
                 steps.clear()
 
     def provenance(self) -> dict[str, Any]:
