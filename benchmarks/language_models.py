@@ -45,10 +45,12 @@ def tokenizer_file(name, texts, size, folder, wanted):
     def path(name):
         return folder / f"{name}.json"
 
-    if not path(name).exists() and name not in BASELINES:
+    if path(name).exists():
+        return path(name)
+    if name not in BASELINES:
         trainer = ByteSpanTrainer(size, show_progress=False, **(OURS | TRIALS)[name])
         trainer.train_from_iterator(texts).backend_tokenizer.save(str(path(name)))
-    elif not path(name).exists():
+    else:
         # Only its pattern is used, so it needs to learn nothing.
         like = ByteSpanTrainer(259, continuing_subword_prefix="", show_progress=False).train_from_iterator(["like"])
         for kind, baseline in train_baselines(texts, size, like=like, unigram="Unigram" in wanted).items():

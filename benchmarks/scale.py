@@ -64,14 +64,13 @@ def train(path, method, interrupt_after=None):
     from bytespan_hf import ByteSpanTrainer
 
     trainer = ByteSpanTrainer(32_000, method=method, show_progress=False)
-    count = trainer.count
-    trainer.train_from_counts(count(Dataset.from_file(str(path.with_name("warm-up")))))
+    trainer.train_from_counts(trainer.count(Dataset.from_file(str(path.with_name("warm-up")))))
     data, started = Dataset.from_file(str(path)), time.perf_counter()
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background jobs ignore it.
     timer = threading.Timer(interrupt_after or 1e6, os.kill, (os.getpid(), signal.SIGINT))
     timer.start()
     try:
-        counts = count(data)
+        counts = trainer.count(data)
         trainer.train_from_counts(counts)
         timer.cancel()
     except KeyboardInterrupt:

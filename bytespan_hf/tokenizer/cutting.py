@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from ..core.jit import Function, inline, kernel
+from ..core.jit import SPACE_BYTE, Function, inline, kernel
 from .characters import (
     ANY,
     APOSTROPHE,
@@ -80,7 +80,9 @@ def _superwords_end(data: np.ndarray, position: int, end: int, classes: np.ndarr
                 goes_on = not before & _WORD or _links(data, stop, end, classes)
             else:
                 goes_on = (
-                    kind == BLANK and data[stop] == ord(" ") and character(data, stop + 1, end, classes)[0] & solid != 0
+                    kind == BLANK
+                    and data[stop] == SPACE_BYTE
+                    and character(data, stop + 1, end, classes)[0] & solid != 0
                 )
             if not goes_on:
                 break
@@ -125,7 +127,7 @@ def _gpt2_end(
         position > start and character(data, character_before(data, position, start), end, classes)[0] & _OTHER
     ):
         return position + length
-    body = position + (data[position] == ord(" "))
+    body = position + (data[position] == SPACE_BYTE)
     kind = character(data, body, end, classes)[0]
     if not kind & ~SPACE:
         return _spaces_end(data, position, end, classes, most, 0)
@@ -141,7 +143,7 @@ def _non_word_end(
     stop = run_of(data, position, end, classes, NUMBER, digits, 0)[0]
     if stop > position:
         return stop
-    body = position + (data[position] == ord(" "))
+    body = position + (data[position] == SPACE_BYTE)
     stop = run_of(data, body, end, classes, _OTHER, most, 0)[0]
     if stop > body:
         return run_of(data, stop, end, classes, trailing, most, 0)[0]
