@@ -27,6 +27,7 @@ from .spans.counts import CountSettings
 from .tokenizer.alphabet import spell
 from .tokenizer.custom import describe_pre_tokenizer
 from .tokenizer.normalizer import describe_normalizer
+from .tokenizer.patterns import SUPERWORDS
 from .tokenizer.pipeline import Pipeline
 from .tokenizer.special import ROLES, check_special_token, usual_roles
 from .tokenizer.template import post_processor
@@ -194,8 +195,10 @@ class TrainerSettings:
                 "superwords=True works with no prefix, since a token may start anywhere in a run of words. "
                 "Leave out continuing_subword_prefix."
             )
-        if pipeline.superwords and pipeline.pre_tokenizer != "words":
-            raise ByteSpanError('superwords=True joins the pre-tokens of "words". Leave out pre_tokenizer.')
+        if pipeline.superwords and pipeline.pre_tokenizer not in SUPERWORDS:
+            raise ByteSpanError(
+                'superwords=True joins the pre-tokens of "general" or "words". Leave out pre_tokenizer.'
+            )
         for token in self._special_tokens():
             check_special_token(token, pipeline)
         self._post_processor()
@@ -284,7 +287,7 @@ class TrainerSettings:
         return roles | ({"additional_special_tokens": others} if others else {})
 
     def _pipeline(self) -> Pipeline:
-        usual = "words" if self.method == "pruning" or self.superwords else "gpt2"
+        usual = "general" if self.method == "pruning" else "words" if self.superwords else "gpt2"
         return Pipeline(
             normalizer=describe_normalizer(self.normalizer),
             pre_tokenizer=usual if self.pre_tokenizer is None else describe_pre_tokenizer(self.pre_tokenizer),

@@ -29,7 +29,7 @@ from .lm.sampled import Sampled
 from .lm.scored import Scored, model_signal, scoring_plan
 from .settings import INHERITED, TrainerSettings
 from .spans.counting import Passes
-from .spans.counts import SpanCounts, add_counts
+from .spans.counts import SpanCounts, add_counts, cut_again
 from .spans.stored import counts_files
 from .spans.threshold import find_percentile
 from .tokenizer.assembly import assemble
@@ -79,8 +79,9 @@ class ByteSpanTrainer(TrainerSettings):
         sample_bytes: For "pruning" on raw text: how much of it is scored. All of it is counted. "auto" takes
             6 to 20 MB, by how varied its words are. None scores everything, as the `count` methods and clusters do.
         balance_by: A column of labels, such as languages, whose groups get equal weight.
-        pre_tokenizer: Where text is cut before the vocabulary sees it: "words", "gpt2", "cl100k", "o200k", "none", a
-            `tokenizers.Regex`, or any pre-tokenizer that drops no text. Unset: "words" for "pruning", else "gpt2".
+        pre_tokenizer: Where text is cut before the vocabulary sees it: "general", "words", "gpt2", "cl100k", "o200k",
+            "none", a `tokenizers.Regex`, or any pre-tokenizer that drops no text. Unset: "general" for "pruning", and
+            "gpt2" for the paper's methods.
         max_digits: Cut numbers into groups of at most this many digits.
         superwords: Tokens may hold several words, for about a quarter fewer tokens. It implies no prefix.
         normalizer: "nfc", "nfkc", or any normalizer of `tokenizers`. Decoding gives the normalized text.
@@ -337,6 +338,10 @@ class ByteSpanTrainer(TrainerSettings):
     def _build(self, counts: SpanCounts) -> tuple[Tokenizer, dict[str, Any], dict[str, Any]]:
         """The tokenizer, its special tokens by role, and the record of its training."""
         self._check()
+        if not isinstance(counts, SpanCounts):
+            raise ByteSpanError(f"Expected SpanCounts, from count() or SpanCounts.load(), not {type(counts).__name__}.")
+        if self.pre_tokenizer is not None and counts.settings.yields_to(self._count_settings()):
+            counts = cut_again(counts, self._count_settings().pre_tokenizer)
         self._check_counts(counts)
         request, roles = self._request(), self._roles()
         learned = METHODS[self.method](counts, request) if request.size else Learned([], counts.threshold)
@@ -354,8 +359,6 @@ class ByteSpanTrainer(TrainerSettings):
         return backend, roles, {"settings": self._record(counts.settings), "threshold": threshold, "data": data}
 
     def _check_counts(self, counts: SpanCounts) -> None:
-        if not isinstance(counts, SpanCounts):
-            raise ByteSpanError(f"Expected SpanCounts, from count() or SpanCounts.load(), not {type(counts).__name__}.")
         wanted, found = self._count_settings(), counts.settings
         wanted = replace(wanted, **{name: getattr(found, name) for name in INHERITED if getattr(self, name) is None})
         for token in self._special_tokens():

@@ -3,7 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from functools import cache
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 from hypothesis import strategies as st
@@ -14,11 +14,14 @@ from bytespan_hf.tokenizer.pretokens import PreTokenizer
 AWKWARD = ["#", "##", " ", "  ", "\n", "\t", "\r\n", "\0", "\x1f", "\x85", "\xa0", "\u3000", "'", "'s", "'ll", "'re"]
 AWKWARD += ["a", "word", "Z", "1", "٣", ".", "!", "é", "e\u0301", "中", "文", "ก", "😀", "Ġ", "<", "|>", "_"]
 AWKWARD += ["’", "\u0301", "\u200d", "ि", "ǅ", "ʰ", "WORD", "'LL", "'ſ", "/", "\r", "123", "\ufe0f", "\U000e0100"]
+AWKWARD += ["-", "，", "("]
 awkward_texts = st.lists(
     st.one_of(
         st.sampled_from(AWKWARD),
         st.characters(codec="utf-8"),
-        st.builds(str.__mul__, st.sampled_from(AWKWARD), st.sampled_from([3, 8, 9, 17, 63, 64, 65, 66, 130])),
+        st.builds(
+            str.__mul__, st.sampled_from(AWKWARD), st.sampled_from([3, 8, 9, 17, 31, 32, 33, 63, 64, 65, 66, 130])
+        ),
     ),
     max_size=12,
 ).map("".join)
@@ -26,11 +29,20 @@ awkward_texts = st.lists(
 
 @cache
 def _component(*settings):
-    return PreTokenizer(*settings).component()
+    return PreTokenizer(*settings).training_component()
 
 
 def pretokens(text, prefix="##", pattern="gpt2", max_digits=None):
     return [unspell(piece) for piece, _ in _component(prefix, pattern, max_digits).pre_tokenize_str(text)]
+
+
+def words_with_forms(text, prefix="##", max_digits=None):
+    """The pre-tokens of "general", each with 1 if the file does not cut before it, and else 0."""
+    in_file = PreTokenizer(prefix, "general", max_digits).component().pre_tokenize_str(text)
+    cuts, position = set(accumulate((len(piece) for piece, _ in in_file), initial=0)), 0
+    for word in pretokens(text, prefix, "general", max_digits):
+        yield word, int(position not in cuts)
+        position += len(word)
 
 
 def joins(word, values, index, constraint, threshold, margin):
@@ -105,7 +117,7 @@ def table_of(counts):
     """SpanCounts as `word_counts` gives them."""
     entries, table = counts.entries, Counter()
     for start, end, count in zip(entries.starts, entries.ends, entries.counts, strict=True):
-        cuts = [*(start + np.flatnonzero(entries.cuts[start:end])), end]
+        cuts = [start, *(start + 1 + np.flatnonzero(entries.cuts[start + 1 : end])), end]
         table[tuple(entries.data[first:last].tobytes() for first, last in pairwise(cuts))] += int(count)
     return table
 

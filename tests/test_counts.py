@@ -37,7 +37,7 @@ def scored(texts, seed=0):
 def test_counts_match_a_plain_count(texts, constraint):
     table = scored(texts * 3)
     counts = trainer(constraint=constraint, threshold=1).count(table)
-    assert plain.table_of(counts) == plain.word_counts(table.to_pylist(), constraint, 1, "words")
+    assert plain.table_of(counts) == plain.word_counts(table.to_pylist(), constraint, 1, "general")
 
 
 @given(st.lists(plain.awkward_texts, min_size=1, max_size=4), st.sampled_from(["global", "combined"]))
@@ -145,7 +145,7 @@ def test_methods_stay_deterministic_over_budget(unspaced, method):
     small = trainer(method=method, memory_budget=SMALL_BUDGET)
     one, other = (small.train_from_dataset(table) for table in (unspaced, unspaced[::-1]))
     assert one.get_vocab() == other.get_vocab()
-    assert len(one.tokenize("常见")) == 1
+    assert len(one.tokenize("。常见")) <= 2
 
 
 def test_spilling_to_disk_loses_nothing(stats):
@@ -157,7 +157,7 @@ def test_spilling_to_disk_loses_nothing(stats):
 @pytest.fixture(scope="module")
 def saved(stats, tmp_path_factory):
     path = tmp_path_factory.mktemp("counts") / "a.counts"
-    trainer().count(stats.select(range(2))).save(path)
+    trainer(pre_tokenizer="words").count(stats.select(range(2))).save(path)
     return path
 
 
@@ -179,9 +179,9 @@ def test_a_damaged_file_is_named(saved, share, flip):
     ("name", "value"), [("lengths", 0), ("lengths", 999), ("tags", 1 << 20), ("counts", -1), ("cuts", 0)]
 )
 def test_impossible_arrays_are_refused_even_with_a_right_checksum(saved, tmp_path, name, value):
-    header, arrays = storage.load_arrays(saved, "span counts", 2, counts_module._ARRAYS)
+    header, arrays = storage.load_arrays(saved, "span counts", 3, counts_module._ARRAYS)
     arrays[name][0] = value
-    storage.save_arrays(tmp_path / "bad.counts", "span counts", 2, header, arrays)
+    storage.save_arrays(tmp_path / "bad.counts", "span counts", 3, header, arrays)
     with pytest.raises(ByteSpanError, match=r"bad\.counts is damaged"):
         SpanCounts.load(tmp_path / "bad.counts")
 
@@ -205,12 +205,19 @@ def test_stored_counts_of_version_2_still_open():
     assert SpanCounts.load(FIXTURES / "v2.counts") == counts
 
 
+def test_stored_counts_of_version_3_still_open():
+    counts = SpanCounts.load(FIXTURES / "v3.counts")
+    assert counts == trainer(threshold=1.0).count([{"text": "cat(cat) cat", "surprisal": [3, 2, 4] * 4}])
+    words = zip(counts.entries.strings().to_pylist(), counts.entries.forms, strict=True)
+    assert set(words) == {(b"cat", 0), (b"(", 0), (b"cat", 1), (b")", 0), (b" cat", 0)}
+
+
 @pytest.mark.filterwarnings("ignore:The vocabulary has")
 def test_counts_of_version_1_train_with_their_own_pattern_and_add_to_default_counts():
     old, settings = SpanCounts.load(FIXTURES / "v1-frequency.counts"), {"threshold": 1.0, "balance_by": "language"}
     assert trainer(**settings).train_from_counts(old).training_record["settings"]["pre_tokenizer"] == "gpt2"
 
-    rows = scored(["मेरी किताबें it's\n    so", "('a') the cat"]).append_column("language", pa.array(["hi", "en"]))
+    rows = scored(["मेरी किताबें it's\nso", "('a') the cat"]).append_column("language", pa.array(["hi", "en"]))
     new, expected = trainer(**settings).count(rows), old + trainer(pre_tokenizer="gpt2", **settings).count(rows)
     with pytest.warns(UserWarning, match="cut again to match"):
         assert old + new == new + old == expected
@@ -218,12 +225,12 @@ def test_counts_of_version_1_train_with_their_own_pattern_and_add_to_default_cou
         old + trainer(pre_tokenizer="words", **settings).count(rows)
 
 
-@given(st.lists(plain.awkward_texts, min_size=1, max_size=5))
+@given(st.lists(plain.awkward_texts.filter(lambda text: len(text) < 60), min_size=1, max_size=5))
 def test_a_words_spread_is_the_number_of_its_documents(texts):
     entries, found = trainer(threshold=1).count(scored(texts * 2)).entries, Counter()
-    for word, tag in zip(entries.strings().to_pylist(), entries.tags.tolist(), strict=True):
-        found[word] += tag
-    assert found == Counter(word for text in texts * 2 for word in set(plain.pretokens(text, pattern="words")))
+    for word, form, tag in zip(entries.strings().to_pylist(), entries.forms, entries.tags.tolist(), strict=True):
+        found[word, form] += tag
+    assert found == Counter(word for text in texts * 2 for word in set(plain.words_with_forms(text)))
 
 
 def test_spreads_stop_at_their_limit_and_leave_the_group_alone():

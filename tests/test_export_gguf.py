@@ -127,7 +127,7 @@ def test_the_words_pattern_agrees_on_held_out_prose_and_code(trained, texts, tmp
     ],
 )
 def test_a_tokenizer_whose_ids_cannot_agree_is_refused(trained, tmp_path, options, reason):
-    with pytest.raises(ByteSpanError, match=f"{reason}.*--no-prefix --pre-tokenizer words"):
+    with pytest.raises(ByteSpanError, match=f"{reason}.*--no-prefix --pre-tokenizer general"):
         export(trained(**options), "gguf", tmp_path / "v.gguf")
     assert list(tmp_path.iterdir()) == []
 
@@ -213,7 +213,7 @@ def test_a_converted_llama_writes_the_same_greedy_text(trained, texts, tmp_path)
     # It learns a different text after each prompt, so that no choice is a near tie.
     rows = [tokenizer.encode(f"{prompt} é😀 {text}")[:56] for prompt, text in zip(rendered, texts[5:], strict=False)]
     optimizer, batch = torch.optim.Adam(model.parameters(), 1e-2), torch.tensor(rows)
-    for _ in range(40):
+    for _ in range(80):
         model(batch, labels=batch).loss.backward()
         optimizer.step()
         optimizer.zero_grad()

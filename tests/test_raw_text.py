@@ -37,8 +37,8 @@ def file_of(tokenizer):
 def test_words_and_their_documents_are_counted_exactly_without_a_signal(texts):
     texts = [text * 3 for text in texts] * 2
     passes = Passes(inputs.as_source(texts), StatsColumns("text", None), 1, SILENT)
-    entries = passes.count(trainer()._count_settings(), 1 << 30).entries
-    documents = [plain.pretokens(text, pattern="words") for text in texts]
+    entries = passes.count(trainer(continuing_subword_prefix="")._count_settings(), 1 << 30).entries
+    documents = [plain.pretokens(text, "", "general") for text in texts]
     words = entries.strings().to_pylist()
     assert dict(zip(words, entries.counts, strict=True)) == Counter(word for each in documents for word in each)
     assert dict(zip(words, entries.tags, strict=True)) == Counter(word for each in documents for word in set(each))

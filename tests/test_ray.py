@@ -63,7 +63,7 @@ def test_every_method_gives_the_single_process_file(ray, table, tmp_path):
     counts = trainer(balance_by="part").count(in_blocks(ray, table, 20))
     assert counts == trainer(balance_by="part").count(table)
     for method in ("frequency", "seeding", "pruning"):
-        each = trainer(method=method, balance_by="part", pre_tokenizer="words")
+        each = trainer(method=method, balance_by="part", pre_tokenizer="general")
         assert file_of(each.train_from_counts(counts)) == file_of(each.train_from_dataset(table))
     # Over its budget, too: the table is thinned only once the totals are exact.
     each = trainer(method="incremental", min_frequency=3, constraint="combined", memory_budget=1 << 20)

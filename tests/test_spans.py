@@ -38,7 +38,7 @@ def test_the_kernel_cuts_where_the_shipped_pretokenizer_does(pattern, text, pref
 
 @pytest.mark.parametrize("pattern", PATTERNS)
 def test_the_kernel_agrees_on_every_short_sequence_of_classes(pattern):
-    text = "0".join(map("".join, product("aA中\u0301\u200d1 \t\n'’/.s", repeat=4)))
+    text = "0".join(map("".join, product("aA中\u0301\u200d1 \t\n'’/.s_-，", repeat=4)))
     assert PreTokenizer("##", pattern).split(text.encode()) == plain.pretokens(text, "##", pattern)
 
 
@@ -70,6 +70,9 @@ def test_words_cuts_depend_only_on_the_two_characters_beside_them(text):
 @pytest.mark.parametrize(
     ("pattern", "expected"),
     [
+        ("general", "It|'s| किताबें|,| 12345|\n|helloWorld|:\n|    x|('a|')| ❤️"),
+        ("general", 'snake_case|(|__x|.|y|)|  \n\n|\t"|well|-known|”中文|，中文|1|a'),
+        ("general_superwords", "It's किताबें|,| 12345|\n|hello World|:\n|    x('a|') ❤️"),
         ("words", "It|'s| किताबें|,| 12345|\n|helloWorld|:|\n    x|('a|')| ❤️"),
         ("gpt2", "It|'s| क|ि|त|ा|ब|ें,| 12345|\n|helloWorld|:|\n   | x|('|a|')| ❤️"),
         ("cl100k", "It|'s| क|ित|ाब|ें,| |123|45|\n|helloWorld|:\n|   | x|('|a|')| ❤️"),

@@ -71,6 +71,8 @@ def test_the_papers_spans_cross_words_where_the_signal_says():
 
 
 def test_it_needs_fewer_tokens_than_two_stage_bpe(texts):
+    # Its tokens may run on over the end of a line, and ours may not, so lines are not wrapped here.
+    texts = [re.sub(r"(?<=\S)\n *(?=\S)", " ", text) for text in texts]
     train, held_out = [text for index, text in enumerate(texts) if index % 5], texts[::5]
     ours = trainer(2500).train_from_iterator(train).backend_tokenizer
     tokenizers = {"ours": ours, **train_baselines(train, 2500, like=ours)}
@@ -97,7 +99,7 @@ def test_settings_that_do_not_go_with_superwords_are_refused():
     ):
         with pytest.raises(ByteSpanError, match=message):
             trainer(**options)
-    assert trainer(continuing_subword_prefix="", pre_tokenizer="words").count_text(CORPUS) == trainer().count_text(
+    assert trainer(continuing_subword_prefix="", pre_tokenizer="general").count_text(CORPUS) == trainer().count_text(
         CORPUS
     )
     with pytest.raises(ByteSpanError, match="made with superwords=True"):

@@ -26,8 +26,8 @@ _OPTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
         "normalizer": (str, NORMALIZER_HELP),
         "pre_tokenizer": (
             str,
-            "Where text is always cut: words, gpt2, cl100k, o200k, none, regex:PATTERN, or a pre-tokenizer's JSON "
-            "from a tokenizer.json. Default: words for pruning, else gpt2.",
+            "Where text is always cut: general, words, gpt2, cl100k, o200k, none, regex:PATTERN, or a "
+            "pre-tokenizer's JSON from a tokenizer.json. Default: general for pruning, else gpt2.",
         ),
         "max_digits": (int, "Cut numbers into groups of at most this many digits."),
         "add_prefix_space": (bool, "Open each text with a space, unless it has one."),

@@ -131,7 +131,7 @@ def segment(
     elif constraint != "monotonic":
         threshold = threshold_of(signal, check_number("threshold_percentile", threshold_percentile, 0, 100))
     cuts = rule.cuts(signal, threshold)
-    for starts, ends in PreTokenizer("##", describe_pre_tokenizer(pre_tokenizer)).blocks(
+    for starts, ends, _ in PreTokenizer("##", describe_pre_tokenizer(pre_tokenizer)).blocks(
         data, np.array([0]), np.array([len(data)])
     ):
         rule.open_pretokens(cuts, data, signal, starts, ends, threshold)

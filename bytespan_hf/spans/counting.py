@@ -11,6 +11,7 @@ from ..core.parallel import PerThread, imap, stop_if_abandoned
 from ..core.progress import Progress
 from ..corpus.batches import Batch, StatsColumns, group_labels, stats_batch
 from ..corpus.source import Rows, Source
+from ..tokenizer.tokens import CONTINUES
 from .budget import Tally
 from .constraints import Constraint
 from .counts import CountSettings, GroupNumbers, SpanCounts, with_totals
@@ -26,7 +27,7 @@ def entries_of(
 ) -> Iterator[Entries]:
     """A batch's pre-tokens with their cuts, or their spans by threshold level, in blocks of reused arrays.
 
-    A word that was not scored has no cuts, not even at its start.
+    A word that was not scored has no cuts after its first byte.
     """
     batch = without_special_tokens(batch, settings.special_tokens)
     if settings.add_prefix_space:
@@ -42,18 +43,20 @@ def entries_of(
     stretch, edges, _ = cut_ranges(batch.starts, batch.ends, DOCUMENT_BYTES)
     edge_tags = np.zeros(len(edges), np.uint32) if tag_of_row is None else tag_of_row[batch.rows[stretch]]
     sightings = FirstSightings(data, edges)
-    for starts, ends in settings.pretokens.blocks(data, batch.starts, batch.ends):
+    for starts, ends, opens in settings.pretokens.blocks(data, batch.starts, batch.ends):
         if is_scored:
             counts = np.ones(len(starts), np.int64)
         else:
-            starts, ends, counts = without_repeats(data, starts, ends, edges)
+            starts, ends, opens, counts = without_repeats(data, starts, ends, opens, edges)
         tags = np.repeat(edge_tags, np.diff(np.searchsorted(starts, edges), append=len(starts)))
         if not settings.incremental:
             if is_scored:
                 rule.open_pretokens(marks, data, values, starts, ends, settings.threshold)
-            sightings.mark(starts, ends, tags)
+            marks[starts] = opens
+            sightings.mark(starts, ends, opens, tags)
             yield Entries(data, marks, starts, ends, tags, counts)
         elif len(starts):
+            tags[~opens] |= CONTINUES
             rule.open_bars(marks, data, values, starts, ends)
             levels[starts[0] : ends[-1]] = levels_of(marks[starts[0] : ends[-1]])
             yield from changes(Entries(data, NO_CUTS, starts, ends, tags, counts), levels)

@@ -20,10 +20,12 @@ from .entries import BELOW_GROUP, LEVEL_SHIFT, NO_CUTS, Entries
 from .levels import LEVELS
 from .spread import with_bits_as_spreads
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT = "span counts"
 _ARRAYS = {"data": np.uint8, "cuts": np.uint8, "lengths": np.uint16, "tags": np.uint32, "counts": np.int64}
 _FACTS = ("documents", "bytes", "skipped", "floor", "memory_budget")
+# Pruning's default in each release, from the oldest.
+_DEFAULT_PATTERNS = ("gpt2", "words", "general")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,11 +49,12 @@ class CountSettings(Pipeline):
         compared = {each.name for each in fields(self) if each.compare}
         return [(name, ours, theirs) for name, ours, theirs in pairs if ours != theirs and name in compared]
 
-    @property
-    def can_take_gpt2_cuts(self) -> bool:
-        return (
-            self.pre_tokenizer == "words" and self.pattern_is_default and not self.incremental and not self.superwords
-        )
+    def yields_to(self, other: "CountSettings") -> bool:
+        """Whether these counts can be cut again for the other's pattern, which was the default before theirs."""
+        if self.incremental or not self.pattern_is_default or self.pre_tokenizer not in _DEFAULT_PATTERNS:
+            return False
+        older = _DEFAULT_PATTERNS[: _DEFAULT_PATTERNS.index(self.pre_tokenizer)]
+        return other.pre_tokenizer in older and other.superwords == self.superwords
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -158,15 +161,16 @@ class SpanCounts:
             raise damaged(path, f"its settings cannot be read ({error!r})") from None
         if not 1 <= facts["floor"] < 2**62 or facts["memory_budget"] < MIN_BUDGET:
             raise damaged(path, "its floor or memory budget is impossible")
-        entries = _checked_entries(path, arrays, settings.incremental, len(groups))
+        entries = _checked_entries(path, arrays, settings, len(groups))
         if header["format_version"] == 1 and not settings.incremental:
             entries = with_bits_as_spreads(entries)
         return cls(settings, entries, groups, provenance=provenance, **facts)
 
 
 def _checked_entries(
-    path: str | os.PathLike[str], arrays: dict[str, np.ndarray], incremental: bool, groups: int
+    path: str | os.PathLike[str], arrays: dict[str, np.ndarray], settings: CountSettings, groups: int
 ) -> Entries:
+    incremental = settings.incremental
     data, bits, lengths, tags, counts = (arrays[name] for name in _ARRAYS)
     cut_bytes = 0 if incremental else (len(data) + 7) // 8
     if not len(lengths) == len(tags) == len(counts) or lengths.sum() != len(data) or len(bits) != cut_bytes:
@@ -177,7 +181,9 @@ def _checked_entries(
     if incremental:
         wrong |= tags & BELOW_GROUP >= LEVELS << LEVEL_SHIFT
     elif not wrong.any():
-        wrong = (counts < 1) | (cuts[entries.starts] != 1)
+        wrong = counts < 1
+        if not settings.pretokens.file_cuts_less:
+            wrong |= entries.forms != 0
     if wrong.any():
         raise damaged(path, f"entry {wrong.argmax()} is impossible")
     return entries
@@ -194,30 +200,32 @@ def add_counts(parts: Iterable[SpanCounts]) -> SpanCounts:
         part: SpanCounts | None = first
         is_mixed = False
         while part is not None:
-            for one, other in ((total.settings, part.settings), (part.settings, total.settings)):
-                if one.can_take_gpt2_cuts and other.pre_tokenizer == "gpt2":
-                    total, part, is_mixed = _labelled_gpt2(total), _labelled_gpt2(part), True
+            if total.settings.yields_to(part.settings):
+                total, is_mixed = _relabelled(total, part.settings.pre_tokenizer), True
+            elif part.settings.yields_to(total.settings):
+                part, is_mixed = _relabelled(part, total.settings.pre_tokenizer), True
             total = _add_facts(total, part)
             tally.add(part.entries.regrouped(labels.numbers(part.groups)) if part.groups else part.entries)
             part = next(parts, None)
         total = with_totals(total, tally.totals(), labels.labels)
-    return _with_gpt2_cuts(total) if is_mixed else total
+    return cut_again(total, total.settings.pre_tokenizer) if is_mixed else total
 
 
-def _labelled_gpt2(counts: SpanCounts) -> SpanCounts:
-    return replace(counts, settings=replace(counts.settings, pre_tokenizer="gpt2", pattern_is_default=False))
+def _relabelled(counts: SpanCounts, pattern: str) -> SpanCounts:
+    return replace(counts, settings=replace(counts.settings, pre_tokenizer=pattern))
 
 
-def _with_gpt2_cuts(counts: SpanCounts) -> SpanCounts:
-    """Cut the words again, as GPT-2's pattern does. The other way round is impossible: pieces cannot be rejoined."""
+def cut_again(counts: SpanCounts, pattern: str) -> SpanCounts:
+    """Cut the words by an earlier default pattern. That is near what it makes of the text: pieces are not rejoined."""
     warn(
-        'Some of these counts were made with pre_tokenizer="gpt2", as those of format version 1 were, so the others '
-        'were cut again to match and the sum has that pattern. For "words", count all of the text again.'
+        f'Counts with the default pattern were cut again to match pre_tokenizer="{pattern}", an earlier default, and '
+        "the result has that pattern. For the best tokenizer, count all of the text again with one pattern."
     )
+    counts = _relabelled(counts, pattern)
     words = counts.entries.pack()
     cuts, weights = words.cuts.copy(), np.maximum(words.counts, counts.floor)
     with Tally(counts.memory_budget) as tally:
-        for starts, ends in counts.settings.pretokens.blocks(words.data, words.starts, words.ends):
+        for starts, ends, _ in counts.settings.pretokens.blocks(words.data, words.starts, words.ends):
             word = np.searchsorted(words.starts, starts, "right") - 1
             cuts[starts] = 1
             if counts.settings.constraint != "global":

@@ -24,11 +24,11 @@ class FirstSightings:
         # Each slot holds a document's number above a word's hash, so that it need not be cleared for the next one.
         self._slots = np.zeros(2 * DOCUMENT_BYTES, np.uint64)
 
-    def mark(self, starts: np.ndarray, ends: np.ndarray, tags: np.ndarray) -> None:
+    def mark(self, starts: np.ndarray, ends: np.ndarray, opens: np.ndarray, tags: np.ndarray) -> None:
         """Add 1 to the tag of each first sighting."""
         if len(starts):
             document = int(np.searchsorted(self._edges, starts[0], "right"))
-            _mark(self._data, starts, ends, self._edges, document, self._slots, tags)
+            _mark(self._data, starts, ends, opens, self._edges, document, self._slots, tags)
 
 
 @kernel
@@ -36,6 +36,7 @@ def _mark(
     data: np.ndarray,
     starts: np.ndarray,
     ends: np.ndarray,
+    opens: np.ndarray,
     edges: np.ndarray,
     document: int,
     slots: np.ndarray,
@@ -51,7 +52,7 @@ def _mark(
             while size < min(2 * (edges[document] - edges[document - 1]), len(slots)):
                 size *= 2
             stamp, wrap = np.uint64(document), np.uint64(size - 1)
-        hashed = hash_range(np.uint64(1), data, starts[index], ends[index]) >> np.uint64(64 - _HASH_BITS)
+        hashed = hash_range(np.uint64(opens[index]), data, starts[index], ends[index]) >> np.uint64(64 - _HASH_BITS)
         slot, key = hashed & wrap, stamp << shift | hashed
         while (slots[slot] ^ key) - np.uint64(1) < (np.uint64(1) << shift) - np.uint64(
             1
@@ -74,20 +75,26 @@ def with_bits_as_spreads(words: Entries) -> Entries:
 
 
 def without_repeats(
-    data: np.ndarray, starts: np.ndarray, ends: np.ndarray, document_starts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Fold most of a document's repeats of a word into an earlier sighting, in place. Returns starts, ends and counts.
+    data: np.ndarray, starts: np.ndarray, ends: np.ndarray, opens: np.ndarray, document_starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Fold most of a document's repeats of a word into an earlier sighting, in place. Also returns their counts.
 
     This happens in the processor's cache, and spares the count table most of its work.
     """
     counts, edges = np.empty(len(starts), np.int64), np.append(document_starts, len(data) + 1)
-    kept = _fold(data, starts, ends, edges, np.zeros((_RECENT_WORDS, 4), np.uint64), counts)
-    return starts[:kept], ends[:kept], counts[:kept]
+    kept = _fold(data, starts, ends, opens, edges, np.zeros((_RECENT_WORDS, 4), np.uint64), counts)
+    return starts[:kept], ends[:kept], opens[:kept], counts[:kept]
 
 
 @kernel
 def _fold(
-    data: np.ndarray, starts: np.ndarray, ends: np.ndarray, edges: np.ndarray, recent: np.ndarray, counts: np.ndarray
+    data: np.ndarray,
+    starts: np.ndarray,
+    ends: np.ndarray,
+    opens: np.ndarray,
+    edges: np.ndarray,
+    recent: np.ndarray,
+    counts: np.ndarray,
 ) -> int:
     kept = document = np.uint64(0)
     for index in range(len(starts)):
@@ -97,10 +104,11 @@ def _fold(
         first, second = load_word(data, start, end - start), load_word(data, start + 8, end - start - 8)
         # A word that is too long to compare here is told from all others by its place.
         kind = document << np.uint64(32) | np.uint64(end - start if end - start <= 16 else 17 + index)
+        kind = kind << np.uint64(1) | np.uint64(opens[index])
         slot = mix(mix(kind, first), second) & np.uint64(_RECENT_WORDS - 1)
         is_new = (recent[slot, 0] ^ first) | (recent[slot, 1] ^ second) | (recent[slot, 2] ^ kind) != 0
         # Written every time and kept only if new, since a branch here would often be guessed wrong.
-        starts[kept], ends[kept], counts[kept] = start, end, 0
+        starts[kept], ends[kept], opens[kept], counts[kept] = start, end, opens[index], 0
         place = kept if is_new else recent[slot, 3]
         recent[slot, 0], recent[slot, 1], recent[slot, 2], recent[slot, 3] = first, second, kind, place
         counts[place] += 1

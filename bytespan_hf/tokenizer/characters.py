@@ -9,8 +9,14 @@ from tokenizers.pre_tokenizers import Split
 from ..core.jit import SPACE_BYTE, inline, load_word, read_only, trailing_zeros
 
 # Each character has one of these bits.
-UPPER, LOWER, CASELESS, MARK, JOINER, NUMBER, BLANK, NEWLINE, APOSTROPHE, SLASH, SYMBOL = (1 << n for n in range(11))
-LETTER, SPACE, PUNCTUATION = UPPER | LOWER | CASELESS, BLANK | NEWLINE, APOSTROPHE | SLASH | SYMBOL
+UPPER, LOWER, CASELESS, MARK, JOINER, NUMBER, BLANK, NEWLINE = (1 << n for n in range(8))
+APOSTROPHE, CURLY_APOSTROPHE, HYPHEN, SLASH, UNDERSCORE, ASCII_SYMBOL, SYMBOL = (1 << n for n in range(8, 15))
+
+LETTER = UPPER | LOWER | CASELESS
+SPACE = BLANK | NEWLINE
+ASCII_PUNCTUATION = APOSTROPHE | HYPHEN | SLASH | UNDERSCORE | ASCII_SYMBOL
+WIDE_PUNCTUATION = CURLY_APOSTROPHE | SYMBOL
+PUNCTUATION = ASCII_PUNCTUATION | WIDE_PUNCTUATION
 ANY = 2 * SYMBOL - 1
 _PATTERNS = {
     UPPER: r"[\p{Lu}\p{Lt}]",
@@ -21,8 +27,12 @@ _PATTERNS = {
     NUMBER: r"\p{N}",
     BLANK: r"[^\S\r\n]",
     NEWLINE: r"[\r\n]",
-    APOSTROPHE: r"['\x{2019}]",
+    APOSTROPHE: "'",
+    CURLY_APOSTROPHE: r"\x{2019}",
+    HYPHEN: "-",
     SLASH: "/",
+    UNDERSCORE: "_",
+    ASCII_SYMBOL: r"[^\s0-9A-Za-z'\-/_\x{80}-\x{10ffff}]",
 }
 # Past the first four planes of Unicode, only the variation selectors are anything but symbols.
 _CLASSIFIED = ((0, 0xD800), (0xE000, 0x40000), (0xE0100, 0xE0200))
@@ -33,7 +43,7 @@ def character_classes() -> np.ndarray:
     """Each code point's class. We ask the installed regex engine, whose Unicode version is not Python's."""
     codes = np.concatenate([np.arange(*bounds, dtype="<u4") for bounds in _CLASSIFIED])
     # One pass finds the runs of one class, and the runs' first characters then stand for them.
-    rest = r"[^\s\p{L}\p{M}\p{N}/'\x{2019}\x{200c}\x{200d}]"
+    rest = r"[^\x{0}-\x{7f}\s\p{L}\p{M}\p{N}\x{2019}\x{200c}\x{200d}]"
     any_run = Regex("|".join(f"{pattern}+" for pattern in [*_PATTERNS.values(), rest]))
     # A pre-tokenizer would take ten times as long, to work out offsets.
     runs = [run.normalized for run in NormalizedString(codes.tobytes().decode("utf-32-le")).split(any_run, "isolated")]

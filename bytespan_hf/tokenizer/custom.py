@@ -70,7 +70,7 @@ def _lossless_steps(step: dict[str, Any]) -> Iterator[dict[str, Any]]:
 def _loses_text(example: str) -> ByteSpanError:
     return ByteSpanError(
         f"This pre_tokenizer drops or changes text, so decoding could not restore it: {example}. "
-        'Use a preset such as "words", a tokenizers.Regex, or Split(..., behavior="isolated").'
+        'Use a preset such as "general", a tokenizers.Regex, or Split(..., behavior="isolated").'
     )
 
 

@@ -8,8 +8,11 @@ from ..core.jit import SPACE_BYTE, Function, inline, kernel
 from .characters import (
     ANY,
     APOSTROPHE,
+    ASCII_PUNCTUATION,
     BLANK,
     CASELESS,
+    CURLY_APOSTROPHE,
+    HYPHEN,
     JOINER,
     LETTER,
     LOWER,
@@ -19,17 +22,50 @@ from .characters import (
     PUNCTUATION,
     SLASH,
     SPACE,
+    UNDERSCORE,
     UPPER,
+    WIDE_PUNCTUATION,
     ascii_word_end,
     character,
     character_before,
     run_of,
 )
-from .patterns import MAX_LINK, MAX_OPENING_PUNCTUATION, SUPERWORDS
+from .patterns import MAX_FURTHER_ASCII, MAX_LINK, MAX_OPENING_PUNCTUATION, MAX_SYMBOLS
 
 # A kernel returns once it has found this many pre-tokens.
 BLOCK = 1 << 15
 _WORD, _OTHER = LETTER | MARK | JOINER, PUNCTUATION | MARK | JOINER
+# In "general", an underscore is part of a word.
+_NAME, _SYMBOL = _WORD | UNDERSCORE, PUNCTUATION & ~UNDERSCORE
+_UNDERSCORE_BYTE = ord("_")
+
+
+@inline
+def _general_end(data: np.ndarray, position: int, end: int, classes: np.ndarray, most: int, digits: int) -> int:
+    body, kind, _ = run_of(data, position, end, classes, BLANK, most, 0)
+    if kind & _SYMBOL:
+        takes_word = APOSTROPHE | HYPHEN | WIDE_PUNCTUATION
+        stop, kind, after_taker = run_of(data, body, end, classes, _SYMBOL, MAX_SYMBOLS, takes_word)
+        if kind & _SYMBOL & ASCII_PUNCTUATION:
+            stop, kind, after_taker = run_of(
+                data, stop, end, classes, _SYMBOL & ASCII_PUNCTUATION, MAX_FURTHER_ASCII, takes_word
+            )
+        body, kind = stop, kind & (NEWLINE | _NAME if after_taker == stop else NEWLINE)
+    wanted = _NAME if kind & _NAME else kind & (NUMBER | NEWLINE)
+    return run_of(data, body, end, classes, wanted, digits if kind == NUMBER else most, 0)[0]
+
+
+@inline
+def _goes_on_in_file(data: np.ndarray, position: int, start: int, end: int, classes: np.ndarray, digits: int) -> bool:
+    """Whether `general_with_prefix` leaves out the cut here. It may differ in a long mix of letters and digits."""
+    if position == start or data[position] == SPACE_BYTE:
+        return False
+    kind = character(data, position, end, classes)[0]
+    if not kind & (_NAME if digits else _NAME | NUMBER):
+        return False
+    # A cut within a word or a number is a length cap's, which the file has too.
+    before = character(data, character_before(data, position, start), end, classes)[0]
+    return not before & (_NAME if kind & _NAME else NUMBER)
 
 
 @inline
@@ -39,7 +75,7 @@ def _words_end(data: np.ndarray, position: int, end: int, classes: np.ndarray, m
         return body
     if kind & PUNCTUATION:
         stop, following, after_apostrophe = run_of(
-            data, body, end, classes, PUNCTUATION, MAX_OPENING_PUNCTUATION, APOSTROPHE
+            data, body, end, classes, PUNCTUATION, MAX_OPENING_PUNCTUATION, APOSTROPHE | CURLY_APOSTROPHE
         )
         if following & (MARK | JOINER) or (following & LETTER and after_apostrophe == stop):
             body, kind = stop, following
@@ -49,47 +85,67 @@ def _words_end(data: np.ndarray, position: int, end: int, classes: np.ndarray, m
 
 
 @inline
-def _links(data: np.ndarray, position: int, end: int, classes: np.ndarray) -> bool:
+def _links(data: np.ndarray, position: int, end: int, classes: np.ndarray, word: int) -> bool:
     """Whether the punctuation here links the word before it to another."""
     for _ in range(MAX_LINK):
         kind, length = character(data, position, end, classes)
-        if not (kind == APOSTROPHE or (kind & PUNCTUATION and 0x20 < data[position] < 0x7F)):
+        if not (kind == CURLY_APOSTROPHE or (kind & PUNCTUATION and 0x20 < data[position] < 0x7F)):
             return False
         position += length
-        if character(data, position, end, classes)[0] & _WORD:
+        if character(data, position, end, classes)[0] & word:
             return True
     return False
 
 
 @inline
-def _superwords_end(data: np.ndarray, position: int, end: int, classes: np.ndarray, most: int, digits: int) -> int:
-    solid = _WORD | PUNCTUATION
-    stop = run_of(data, position, end, classes, PUNCTUATION, 2 * MAX_OPENING_PUNCTUATION, 0)[0]
-    body, kind, _ = run_of(data, stop, end, classes, SPACE, most, 0)
-    if body == stop or not kind & solid:
-        body = position
-    before, length = character(data, body, end, classes)
-    if not before & solid:
-        return _words_end(data, position, end, classes, most, digits)
-    stop, after_word, room = body + length, 0, 2 * most
+def _run_of_words_end(
+    data: np.ndarray, position: int, end: int, classes: np.ndarray, before: int, room: int, is_general: bool
+) -> int:
+    """The end of a run that has begun, with a character of the class `before`, and has room for this many more."""
+    word = _NAME if is_general else _WORD
+    after_word = 0
     while True:
-        kind, length = character(data, stop, end, classes)
-        if not kind & _WORD:
-            after_word = stop if before != BLANK else after_word
-            if kind & PUNCTUATION:
-                goes_on = not before & _WORD or _links(data, stop, end, classes)
+        kind, length = character(data, position, end, classes)
+        if not kind & word:
+            if before != BLANK:
+                after_word = position
+            following = character(data, position + length, end, classes)[0]
+            if not kind & PUNCTUATION:
+                goes_on = kind == BLANK and data[position] == SPACE_BYTE and following & (word | PUNCTUATION) != 0
+            elif before & word or (is_general and kind & WIDE_PUNCTUATION and not following & LETTER):
+                goes_on = _links(data, position, end, classes, word)
             else:
-                goes_on = (
-                    kind == BLANK
-                    and data[stop] == SPACE_BYTE
-                    and character(data, stop + 1, end, classes)[0] & solid != 0
-                )
+                goes_on = True
             if not goes_on:
                 break
         if room == 0:
             break
-        stop, before, room = stop + length, kind, room - 1
-    return after_word or stop
+        position, before, room = position + length, kind, room - 1
+    return after_word or position
+
+
+@inline
+def _superwords_end(
+    data: np.ndarray, position: int, end: int, classes: np.ndarray, most: int, digits: int, is_general: bool
+) -> int:
+    solid = _WORD | PUNCTUATION
+    opening = _SYMBOL if is_general else PUNCTUATION
+    after_opening = run_of(data, position, end, classes, opening, 2 * MAX_OPENING_PUNCTUATION, 0)[0]
+    body, kind, _ = run_of(data, after_opening, end, classes, BLANK if is_general else SPACE, most, 0)
+    if body == after_opening or not kind & solid:
+        body = position
+    first, length = character(data, body, end, classes)
+    if not first & solid:
+        if is_general:
+            return _general_end(data, position, end, classes, most, digits)
+        return _words_end(data, position, end, classes, most, digits)
+    stop = body + length
+    if is_general and first & WIDE_PUNCTUATION:
+        stop = run_of(data, body, end, classes, WIDE_PUNCTUATION, MAX_SYMBOLS, 0)[0]
+    stop = _run_of_words_end(data, stop, end, classes, first, 2 * most, is_general)
+    if is_general and not character(data, character_before(data, stop, body), end, classes)[0] & _NAME:
+        return run_of(data, stop, end, classes, NEWLINE, most, 0)[0]
+    return stop
 
 
 @inline
@@ -196,11 +252,28 @@ def _opens_with(data: np.ndarray, position: int, end: int, clash: np.ndarray) ->
     return matched == len(clash)
 
 
+@kernel
+def skip_to_words(
+    data: np.ndarray,
+    ends: np.ndarray,
+    classes: np.ndarray,
+    clash: np.ndarray,
+    positions: np.ndarray,
+    is_capital: np.ndarray,
+) -> None:
+    """Move each position to the word or number in its pre-token, or to its end if there is none that could open one."""
+    for index in range(len(positions)):
+        end = ends[index]
+        start, kind, _ = run_of(data, positions[index], end, classes, SPACE | _SYMBOL, end, 0)
+        positions[index] = end if start == end or _opens_with(data, start, end, clash) else start
+        is_capital[index] = kind == UPPER
+
+
 @cache
 def finder(preset: str) -> Function:
     """The kernel for one preset. numba drops the branches of the others before it compiles."""
     is_words, is_gpt2, is_cl100k, is_o200k = (preset == name for name in ("words", "gpt2", "cl100k", "o200k"))
-    is_superwords = preset == SUPERWORDS
+    is_general, is_superwords = preset.startswith("general"), preset.endswith("superwords")
     has_whole_words = is_words or is_gpt2 or is_cl100k
 
     def find(
@@ -214,19 +287,26 @@ def finder(preset: str) -> Function:
         clash_is_text: bool,
         most: int,
         digits: int,
+        file_cuts_less: bool,
         found: np.ndarray,
+        opens: np.ndarray,
     ) -> tuple[int, int, int]:
         """Fill `found` with a block of pre-tokens. Returns their number, and the stretch and position to go on from."""
         count = 0
         while stretch < len(starts):
             start, end = starts[stretch], ends[stretch]
             position = max(position, start)
+            follows_prefix = False
             while position < end:
-                if count >= BLOCK:
+                is_prefix = _opens_with(data, position, end, clash)
+                if count >= BLOCK and (is_prefix or not follows_prefix):
                     return count, stretch, position
                 stop = 0
                 if has_whole_words:
                     stop = ascii_word_end(data, position, end, True)
+                elif is_general and not is_superwords:
+                    stop = ascii_word_end(data, position, end, True)
+                    stop = 0 if data[stop] == _UNDERSCORE_BYTE else stop
                 elif is_o200k:
                     stop = ascii_word_end(data, position, end, False)
                     stop += _contraction(data, stop, end, True) if stop else 0
@@ -235,7 +315,9 @@ def finder(preset: str) -> Function:
                 elif is_words:
                     stop = _words_end(data, position, end, classes, most, digits or most)
                 elif is_superwords:
-                    stop = _superwords_end(data, position, end, classes, most, digits or most)
+                    stop = _superwords_end(data, position, end, classes, most, digits or most, is_general)
+                elif is_general:
+                    stop = _general_end(data, position, end, classes, most, digits or most)
                 elif is_gpt2:
                     stop = _gpt2_end(data, position, start, end, classes, most, digits or most)
                 elif is_cl100k:
@@ -244,12 +326,18 @@ def finder(preset: str) -> Function:
                     stop = _o200k_end(data, position, end, classes, most, digits or 3)
                 else:
                     stop = _none_end(data, position, end, classes, most, digits)
-                if _opens_with(data, position, end, clash):
+                opens[count] = True
+                if is_prefix:
                     if clash_is_text:
                         stop = position + len(clash)
                     while position + len(clash) < stop and _opens_with(data, position, stop, clash):
                         found[0, count], found[1, count] = position, position + len(clash)
                         count, position = count + 1, position + len(clash)
+                        opens[count] = True
+                elif is_general and file_cuts_less and not follows_prefix:
+                    opens[count] = not _goes_on_in_file(data, position, start, end, classes, digits)
+                # The file cuts after a prefix that stands alone.
+                follows_prefix = is_prefix
                 found[0, count], found[1, count] = position, stop
                 count, position = count + 1, stop
             stretch += 1

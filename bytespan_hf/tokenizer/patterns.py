@@ -6,6 +6,9 @@ from collections.abc import Callable
 MAX_OPENING_PUNCTUATION = 8
 # In a run of words, this much ASCII punctuation can link two of them.
 MAX_LINK = 3
+# In "general", a run of punctuation has at most this many characters of any kind, and then only ASCII. WordPiece's time
+# grows with the square of a pre-token's bytes, and an emoji has four. Rules in comments are some 80 characters long.
+MAX_SYMBOLS, MAX_FURTHER_ASCII = 32, 96
 
 _OTHER = r"[^\s\p{L}\p{N}]"
 # The zero-width joiner and non-joiner stand inside words in Persian and in Indic scripts.
@@ -15,10 +18,63 @@ _LEAD = r"[^\r\n\p{L}\p{N}]?"
 # Spelled out, with the long s that case folding would add, since regex engines differ in their flags.
 _CONTRACTION = r"'(?:[sdmtSDMT\x{17f}]|[lL][lL]|[vrVR][eE])"
 
+# The classes of "general", where an underscore is part of a word.
+_BLANK, _LINE_END = r"[^\S\r\n]", r"[\r\n]"
+_NAME = rf"[\p{{L}}{_MARKS}_]"
+_NAME_OR_DIGIT = rf"[\p{{L}}{_MARKS}_\p{{N}}]"
+_SYMBOL = rf"[^\s\p{{L}}\p{{N}}{_MARKS}_]"
+_ASCII_SYMBOL = r"[^\s0-9A-Za-z_\x{80}-\x{10ffff}]"
+_WIDE_SYMBOL = rf"[^\x{{0}}-\x{{7f}}\s\p{{L}}\p{{N}}{_MARKS}]"
+_SYMBOLS = rf"{_SYMBOL}{{1,{MAX_SYMBOLS}}}{_ASCII_SYMBOL}{{0,{MAX_FURTHER_ASCII}}}"
+
 
 def literal(text: str) -> str:
     """A pattern that matches exactly this text."""
     return "".join(c if c == "#" or (c.isascii() and c.isalnum()) else rf"\x{{{ord(c):x}}}" for c in text)
+
+
+def _general(most: int, digits: int | None) -> list[str]:
+    """A word, a number, punctuation or line ends, each with the blanks before it.
+
+    Punctuation takes the line ends after it. It takes a word only if it ends in an apostrophe, a hyphen or a character
+    beyond ASCII, as in Chinese. So a prompt that stops after a bracket, a dot or a double quote stops between tokens.
+    """
+    word = rf"{_NAME}{{1,{most}}}"
+    punctuation = rf"{_SYMBOLS}(?:(?<=['\-\x{{80}}-\x{{10ffff}}]){word}|{_LINE_END}{{0,{most}}})"
+    body = rf"{word}|{punctuation}|\p{{N}}{{1,{digits or most}}}|{_LINE_END}{{1,{most}}}"
+    # The first alternative only saves time.
+    return [rf" ?{word}", rf"{_BLANK}{{0,{most}}}(?:{body})", rf"{_BLANK}{{1,{most}}}"]
+
+
+def general_with_prefix(most: int, digits: int | None) -> list[str]:
+    """What a file with a continuation prefix has in place of "general": the same, but for the cuts before words.
+
+    No token can match across those cuts, so leaving them out changes only which form a token takes. A word after
+    punctuation, a digit or a line end is then always "##name", and needs no bare twin. Numbers are treated as words,
+    unless they must be cut into groups.
+    """
+    word = _NAME if digits else _NAME_OR_DIGIT
+    leads = [rf"{_SYMBOLS}{_LINE_END}{{0,{most}}}", rf"{_LINE_END}{{1,{most}}}"]
+    if digits:
+        leads.append(rf"\p{{N}}{{1,{digits}}}")
+    # The lookbehind always holds. Without it, engines that build one automaton refuse the pattern as too large.
+    body = rf"{word}{{1,{most}}}|(?:{'|'.join(leads)})(?<! ){word}{{0,{most}}}"
+    return [rf" ?{word}{{1,{most}}}", rf"{_BLANK}{{0,{most}}}(?:{body})", rf"{_BLANK}{{1,{most}}}"]
+
+
+def _general_superwords(most: int, digits: int | None) -> list[str]:
+    """As `_superwords`, but a line end closes a run instead of opening the next, and a row of symbols is cut short."""
+    solid, link = r"[^\s\p{N}]", r"[!-/:-@\x{5b}-\x{5e}\x{60}\x{7b}-~\x{2019}]"
+    symbol = rf"(?<!{_NAME})(?:{_ASCII_SYMBOL}|{_WIDE_SYMBOL}(?=\p{{L}}))"
+    inner = rf"{_NAME}| (?={solid})|{symbol}|{link}(?={link}{{0,{MAX_LINK - 1}}}{_NAME})"
+    opening = rf"(?:{_SYMBOL}{{1,{2 * MAX_OPENING_PUNCTUATION}}}(?={_BLANK}))?{_BLANK}{{0,{most}}}"
+    first = rf"(?>{_WIDE_SYMBOL}{{1,{MAX_SYMBOLS}}}|{solid})"
+    run = rf"(?:{inner}){{0,{2 * most}}}"
+    return [
+        rf"{opening}{first}(?:{run}(?<! )(?!{_NAME})|{run})(?:(?<!{_NAME}){_LINE_END}{{1,{most}}})?",
+        rf"{_BLANK}{{0,{most}}}(?:\p{{N}}{{1,{digits or most}}}|{_LINE_END}{{1,{most}}})",
+        rf"{_BLANK}{{1,{most}}}",
+    ]
 
 
 def _words(most: int, digits: int | None) -> list[str]:
@@ -90,11 +146,13 @@ def _none(most: int, digits: int | None) -> list[str]:
 
 # Each gives its alternatives, for runs of at most `most` characters and numbers of at most `digits`.
 PRESETS: dict[str, Callable[[int, int | None], list[str]]] = {
+    "general": _general,
     "words": _words,
     "gpt2": _gpt2,
     "cl100k": _cl100k,
     "o200k": _o200k,
     "none": _none,
 }
-SUPERWORDS = "superwords"
-PATTERNS = PRESETS | {SUPERWORDS: _superwords}
+# The presets whose pre-tokens can be joined into runs of words, and the name of that pattern.
+SUPERWORDS = {"general": "general_superwords", "words": "superwords"}
+PATTERNS = PRESETS | {"general_superwords": _general_superwords, "superwords": _superwords}

@@ -30,7 +30,7 @@ class Pipeline:
 
     @property
     def pretokens(self) -> PreTokenizer:
-        pattern = SUPERWORDS if self.superwords else self.pre_tokenizer
+        pattern = SUPERWORDS[self.pre_tokenizer] if self.superwords else self.pre_tokenizer
         return PreTokenizer(self.continuing_subword_prefix, pattern, self.max_digits)
 
     @property

@@ -25,16 +25,19 @@ def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
 
     known = [*request.base, *seeds]
     parts = (_symbols(words.take(part).pack(), known, request.form_bit) for part in slices(0, len(words), 1 << 16))
-    merged = merge_pairs(known, LinkedWords(parts, int(np.count_nonzero(words.cuts)), words.counts), request)
+    size = int(np.count_nonzero(words.cuts) + np.count_nonzero(words.forms))
+    merged = merge_pairs(known, LinkedWords(parts, size, words.counts), request)
     return Learned(seeds + merged, counts.threshold)
 
 
 def _symbols(words: Entries, known: list[Token], form_bit: int) -> tuple[np.ndarray, np.ndarray]:
     """The words' spans as indices into `known`, and how many each word has."""
-    starts = np.flatnonzero(words.cuts)
+    is_start = words.cuts != 0
+    is_start[words.starts] = True
+    starts = np.flatnonzero(is_start)
     firsts = np.searchsorted(starts, words.starts)
     tags = np.full(len(starts), form_bit, np.uint32)
-    tags[firsts] = 0
+    tags[firsts] = words.forms
     spans = Entries(words.data, NO_CUTS, starts, np.append(starts[1:], len(words.data)), tags, starts)
     return find(known, spans), np.diff(firsts, append=len(starts))
 
@@ -49,5 +52,7 @@ def _with_seeds_whole(words: Entries, seeds: list[Token], form_bit: int) -> Entr
         inside = np.zeros(len(some.data) + 1, np.int8)
         inside[spans.starts + 1] = 1
         inside[spans.ends] -= 1
-        table.add(replace(some, cuts=(np.cumsum(inside[:-1], dtype=np.int8) == 0).view(np.uint8)))
+        cuts = (np.cumsum(inside[:-1], dtype=np.int8) == 0).view(np.uint8)
+        cuts[some.starts] = some.cuts[some.starts]
+        table.add(replace(some, cuts=cuts))
     return table.entries()

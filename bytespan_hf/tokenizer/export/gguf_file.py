@@ -12,7 +12,7 @@ from .agreement import agreement
 from .longest_match import DIGITS, PATTERN, LongestMatch
 
 _SETTINGS = (
-    'Train with continuing_subword_prefix="" and pre_tokenizer="words" (--no-prefix --pre-tokenizer words), '
+    'Train with continuing_subword_prefix="" and pre_tokenizer="general" (--no-prefix --pre-tokenizer general), '
     "and without add_prefix_space."
 )
 _ROLES = ("bos", "eos", "unk", "sep", "pad", "mask")

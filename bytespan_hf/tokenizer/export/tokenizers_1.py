@@ -18,7 +18,7 @@ from ..patterns import literal
 from .source import steps_of
 from .spelled_pattern import CannotSpell, any_of, every_character, spelled_pattern
 
-_RETRAIN = 'Train with a preset such as pre_tokenizer="words", or with a pattern that does without it.'
+_RETRAIN = 'Train with a preset such as pre_tokenizer="general", or with a pattern that does without it.'
 
 
 def rewritten(original: Tokenizer) -> Tokenizer:
@@ -36,7 +36,7 @@ def rewritten(original: Tokenizer) -> Tokenizer:
     except Exception as error:  # tokenizers raises a bare Exception for everything.
         raise ByteSpanError(
             f"The pattern cannot be rewritten for tokenizers 1.0: the result is refused ({error}). "
-            'Train with a preset such as pre_tokenizer="words", or with a simpler pattern.'
+            'Train with a preset such as pre_tokenizer="general", or with a simpler pattern.'
         ) from None
 
 

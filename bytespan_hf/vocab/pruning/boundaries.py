@@ -28,8 +28,9 @@ def token_costs(words: Words, request: VocabRequest) -> tuple[np.ndarray, np.nda
     shares, correlation = smoothed_shares(words) if request.boundary_weight else (words.cut_shares, 0.0)
     if request.superwords:
         # However well it follows from the one before, a word is a good place to start a token.
-        for starts, _ in PreTokenizer("", "words").blocks(words.entries.data, words.entries.starts, words.entries.ends):
-            shares[starts] = SHARE_UNIT
+        runs = words.entries
+        for block in PreTokenizer("", "words").blocks(runs.data, runs.starts, runs.ends):
+            shares[block.starts] = SHARE_UNIT
     return shares, 1 + request.boundary_weight * _STRENGTH * correlation * (1 - np.arange(SHARE_UNIT + 1) / SHARE_UNIT)
 
 

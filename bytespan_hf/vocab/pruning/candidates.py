@@ -11,6 +11,7 @@ import numpy as np
 from ...core.jit import kernel, offsets_of
 from ...core.parallel import PerThread, imap, stop_if_abandoned
 from ...spans.entries import NO_CUTS, Entries
+from ...tokenizer.tokens import CONTINUES
 from ..request import VocabRequest
 from .sorting import BYTE, COLUMNS, LENGTH, PARENT, descend, list_items, new_stack
 
@@ -57,7 +58,8 @@ def _find_within(words: Entries, request: VocabRequest, floor: int, most: int) -
     """The candidates that occur at least `floor` times, or None if there are over `most`."""
     # Positions with the same form and first byte make a bucket, and no candidate is found in two buckets.
     buckets = np.add(words.data, 256 * request.has_prefix, dtype=np.uint16)
-    buckets[words.starts] = words.data[words.starts]
+    bare_starts = words.starts[words.tags != CONTINUES]
+    buckets[bare_starts] = words.data[bare_starts]
     edges = offsets_of(np.bincount(buckets, minlength=512))
     items, longest = np.empty(len(buckets), np.int64), np.zeros(len(buckets), np.int32)
     list_items(words.data, words.starts, words.ends, buckets, edges.copy(), request.max_length, items)

@@ -1,14 +1,16 @@
 """The words that pruning serves, each weighted by how much of new text it stands for."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ...core.jit import kernel, read_only
+from ...core.jit import hash_ranges, kernel, read_only
 from ...spans.budget import thinned
 from ...spans.counts import SpanCounts
 from ...spans.entries import BELOW_GROUP, NO_CUTS, Entries
 from ...spans.table import number, places_among
+from ...tokenizer.pretokens import PreTokenizer
 from ..request import VocabRequest
 
 # Weights and shares are whole numbers of these units, so that their sums do not depend on order.
@@ -18,11 +20,13 @@ SHARE_UNIT = 255
 _ENOUGH_DOCUMENTS = 20
 # With this many bytes of text for each token, the least useful one is still used some twenty times.
 _BYTES_A_TOKEN = 2000
+# The share of a word's occurrences that also count as opening a text. Most texts open with a capital.
+_OPENING_SHARE, _CAPITAL_OPENING_SHARE = 1 / 64, 1 / 24
 
 
 @dataclass(frozen=True)
 class Words:
-    # Packed and distinct, with their counts.
+    # Packed and distinct, with their counts. A tag is the form of the word's first token.
     entries: Entries
     weights: np.ndarray
     documents: np.ndarray
@@ -32,27 +36,81 @@ class Words:
     scored: np.ndarray
 
 
+class Sightings(NamedTuple):
+    """Words with their ways of being cut, and what each adds to its word's weight."""
+
+    entries: Entries
+    forms: np.ndarray
+    weights: np.ndarray
+    is_scored: bool
+
+    @property
+    def keys(self) -> Entries:
+        """What makes two of them the same word."""
+        return replace(self.entries, cuts=NO_CUTS, tags=self.forms)
+
+
 def weighted_words(counts: SpanCounts, request: VocabRequest) -> Words:
     cut_words, floor = thinned(
         counts.entries, max(counts.floor, _sufficient_floor(counts.entries, request)), request.max_word_bytes
     )
-    ids, words = number(replace(cut_words.keeping_tags(0), cuts=NO_CUTS))
+    counted = Sightings(cut_words, cut_words.forms, _balanced_counts(cut_words, floor), counts.sample is None)
+    if counts.settings.pretokens.file_cuts_less:
+        counted = _with_openings(counted, counts.settings.pretokens, floor, request.min_frequency)
+    ids, words = number(counted.keys)
     words = words.pack()
-    views = [(cut_words, _balanced_counts(cut_words, floor), ids)]
+    views = [(counted, ids)]
     if counts.sample is not None:
-        ids = places_among(words, replace(counts.sample.keeping_tags(0), cuts=NO_CUTS))
-        sample = counts.sample.take(ids >= 0).keeping_tags(0)
-        views.append((sample, np.zeros(len(sample), np.int64), ids[ids >= 0]))
+        sample = counts.sample.keeping_tags(0)
+        ids = places_among(words, replace(sample, cuts=NO_CUTS, tags=sample.forms))
+        sample = sample.take(ids >= 0)
+        views.append((Sightings(sample, sample.forms, np.zeros(len(sample), np.int64), True), ids[ids >= 0]))
     return gathered(words, views)
 
 
-def gathered(words: Entries, views: list[tuple[Entries, np.ndarray, np.ndarray]]) -> Words:
-    """Each view has ways of cutting the words, their weights, and which word each one is."""
+def _with_openings(counted: Sightings, pretokens: PreTokenizer, floor: int, min_frequency: int) -> Sightings:
+    """Count a few of each word's occurrences once more, as at the start of a text: bare, and with no space.
+
+    Documents seldom start, but prompts, queries and labels are short. Without this they would start letter by letter.
+    """
+    words = counted.entries
+    starts, is_capital = pretokens.word_starts(words.data, words.starts, words.ends)
+    occurrences = np.maximum(words.counts, floor)
+    expected = occurrences * np.where(is_capital, _CAPITAL_OPENING_SHARE, _OPENING_SHARE)
+    # As in any thinned table, a word under the floor is kept by chance, and then stands for the floor.
+    chosen = np.flatnonzero((starts < words.ends) & (expected > floor * _luck(words)))
+    counts = np.maximum(expected[chosen].astype(np.int64), 1)
+    remaining = words.counts.copy()
+    if min_frequency > 1:
+        # No occurrence may count twice towards the minimum.
+        has_enough = words.counts[chosen] > counts
+        chosen, counts = chosen[has_enough], counts[has_enough]
+        remaining[chosen] -= counts
+    weights = counted.weights[chosen] / occurrences[chosen] * np.maximum(counts, floor)
+    both = Entries(
+        words.data,
+        words.cuts,
+        np.concatenate([words.starts, starts[chosen]]),
+        np.concatenate([words.ends, words.ends[chosen]]),
+        np.concatenate([words.tags, words.tags[chosen]]),
+        np.concatenate([remaining, counts]),
+    )
+    forms = np.concatenate([counted.forms, np.zeros(len(chosen), np.uint32)])
+    return Sightings(both, forms, np.concatenate([counted.weights, weights.astype(np.int64)]), counted.is_scored)
+
+
+def _luck(words: Entries) -> np.ndarray:
+    """For each word, a number from 0 to 1 that is as good as random. Thinning has used the hash's other half."""
+    return (hash_ranges(words.data, words.starts, words.ends) & np.uint64(0xFFFFFFFF)) / 2**32
+
+
+def gathered(words: Entries, views: list[tuple[Sightings, np.ndarray]]) -> Words:
+    """Each view has sightings, and which of the distinct words each one is."""
     weights, documents, scored = sums = np.zeros((3, len(words)), np.int64)
     at_cuts = np.zeros(len(words.data), np.int64)
-    for view, view_weights, ids in views:
+    for (view, _, view_weights, is_scored), ids in views:
         parts = map(read_only, (view.cuts, view.starts, view.ends, view.tags, view.counts))
-        _add_up(*parts, view_weights, ids, words.starts, sums, at_cuts)
+        _add_up(*parts, view_weights, is_scored, ids, words.starts, sums, at_cuts)
     cut_shares = np.empty(len(words.data), np.uint8)
     _as_shares(at_cuts, words.starts, words.ends, scored, cut_shares)
 
@@ -93,6 +151,7 @@ def _add_up(
     tags: np.ndarray,
     counts: np.ndarray,
     weights: np.ndarray,
+    is_scored: bool,
     ids: np.ndarray,
     word_starts: np.ndarray,
     sums: np.ndarray,
@@ -103,7 +162,9 @@ def _add_up(
         word = ids[entry]
         sums[0, word] += weights[entry]
         sums[1, word] += tags[entry] & BELOW_GROUP
-        sums[2, word] += counts[entry] * cuts[starts[entry]]
+        if not is_scored:
+            continue
+        sums[2, word] += counts[entry]
         shift = word_starts[word] - starts[entry]
         for position in range(starts[entry], ends[entry]):
             at_cuts[np.uint64(position + shift)] += counts[entry] * cuts[np.uint64(position)]

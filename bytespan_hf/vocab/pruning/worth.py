@@ -5,7 +5,7 @@ matched. One pass backwards over a word gives the expected cost of its rest from
 chance that matching gets there. From those follows what the word would cost if any one match were taken away or added.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -59,10 +59,6 @@ class Matching:
         for part in parts:
             total += part
         return total
-
-    def expected_tokens(self, kept: np.ndarray) -> int:
-        """What new text would need, in the units of the words' weights."""
-        return int(replace(self, costs=np.ones_like(self.costs)).worth(kept)[BYTE])
 
     def uses(self, kept: np.ndarray) -> np.ndarray:
         """How often each token is matched in the words as they are, with no misses."""
