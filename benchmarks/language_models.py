@@ -1,7 +1,7 @@
 """Bits per byte of small Transformers, trained with each tokenizer. Hours of CPU; finished work is never repeated.
 
     python benchmarks/language_models.py OUTPUT --corpus FOLDER --seeds 3
-    python benchmarks/language_models.py OUTPUT --corpus 'LIB/**/*.py' --only BPE default "no prefix"
+    python benchmarks/language_models.py OUTPUT --corpus 'LIB/**/*.py' --only "BPE, gpt2" default "no prefix"
 
 A folder holds train.parquet for the tokenizers, lm.parquet for the models and eval.parquet. Files that a glob names
 are dealt into the same three parts.
@@ -15,7 +15,10 @@ from panel_corpora import files
 
 from bytespan_hf import ByteSpanTrainer
 from bytespan_hf.evaluation import compare, compare_lm, format_lm_table, format_table, load_tokenizer, train_baselines
+from bytespan_hf.evaluation.stock import STOCK_PATTERNS, stock_pre_tokenizer, train_bpe
 
+STOCK = {f"BPE, {pattern}": pattern for pattern in STOCK_PATTERNS}
+# These have our pattern.
 BASELINES = ("BPE", "BPE-WP", "Unigram")
 OURS = {
     "paper's best": {"method": "seeding"},
@@ -47,7 +50,9 @@ def tokenizer_file(name, texts, size, folder, wanted):
 
     if path(name).exists():
         return path(name)
-    if name not in BASELINES:
+    if name in STOCK:
+        train_bpe(texts, size, stock_pre_tokenizer(STOCK[name])).save(str(path(name)))
+    elif name not in BASELINES:
         trainer = ByteSpanTrainer(size, show_progress=False, **(OURS | TRIALS)[name])
         trainer.train_from_iterator(texts).backend_tokenizer.save(str(path(name)))
     else:
@@ -65,7 +70,7 @@ def main():
     parser.add_argument("--vocab-size", type=int, default=8000)
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--equal", default="compute")
-    parser.add_argument("--only", nargs="+", default=[*BASELINES, *OURS], metavar="NAME")
+    parser.add_argument("--only", nargs="+", default=[*STOCK, *BASELINES, *OURS], metavar="NAME")
     parser.add_argument("--ngram", action="store_true", help="also give tokens and n-gram bits per byte")
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)

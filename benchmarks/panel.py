@@ -1,7 +1,8 @@
-"""Held-out tokens against BPE under the same pattern, on many kinds of corpus, with and without the prefix.
+"""Held-out tokens on many kinds of corpus, against the best stock BPE and against BPE with our pattern.
 
     python benchmarks/panel.py --english FOLDER --multilingual FOLDER --python 'LIB/**/*.py' --c 'SRC/**/*.c' \\
-        --json 'DATA/**/*.json' --logs FILE --genome FASTA --proteins FASTA
+        --javascript 'SRC/**/*.js' --go 'SRC/**/*.go' --json 'DATA/**/*.json' --logs FILE --genome FASTA \\
+        --proteins FASTA
 """
 
 import argparse
@@ -9,56 +10,78 @@ import re
 import warnings
 from statistics import geometric_mean
 
-from common import count_tokens, train_bpe
+from common import count_tokens
 from panel_corpora import corpora
 
 from bytespan_hf import ByteSpanTrainer
+from bytespan_hf.evaluation.stock import STOCK_PATTERNS, stock_pre_tokenizer, train_bpe
+
+INPUTS = ("english", "multilingual", "python", "c", "javascript", "go", "json", "logs", "genome", "proteins")
+PREFIXES = {"With `##`": "##", "No prefix": ""}
+SEQUENCES = ("Random DNA", "Genome", "Proteins")
+USUAL_SIZE = 8000
 
 
-def cell(corpus, counts, size):
-    """Our tokens over BPE's, by prefix, and the cost of the prefix if training spoke of it."""
+def measure(corpus, counts, size):
+    """Held-out tokens by tokenizer, the best stock pattern, and the prefix's cost if training spoke of it."""
+    # BPE has no special tokens here, which gives it three more to learn.
+    stock = {
+        pattern: count_tokens(train_bpe(corpus.train, size, stock_pre_tokenizer(pattern)), corpus.held_out)
+        for pattern in STOCK_PATTERNS
+    }
+    best = min(stock, key=stock.get)
+    tokens = {"stock": stock[best]}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        ours = {
-            prefix: ByteSpanTrainer(size, continuing_subword_prefix=prefix, show_progress=False).train_from_counts(each)
-            for prefix, each in counts.items()
-        }
-    # BPE has no special tokens here, which gives it three more to learn.
-    bpe = count_tokens(train_bpe(corpus.train, size, ours[""].backend_tokenizer.pre_tokenizer), corpus.held_out)
-    said = re.search(r"prefix costs about (\S+)", " ".join(str(warning.message) for warning in caught))
-    return {prefix: count_tokens(each, corpus.held_out) / bpe for prefix, each in ours.items()}, said and said[1]
+        for name, prefix in PREFIXES.items():
+            trainer = ByteSpanTrainer(size, continuing_subword_prefix=prefix, show_progress=False)
+            tokens[name] = count_tokens(trainer.train_from_counts(counts[name]), corpus.held_out)
+    our_cuts = counts["No prefix"].settings.pretokens.component()
+    tokens["same pattern"] = count_tokens(train_bpe(corpus.train, size, our_cuts), corpus.held_out)
+    said = re.search(r"prefix costs about (\S+)%", " ".join(str(warning.message) for warning in caught))
+    return tokens, best, said[1] if said else "-"
+
+
+def changes(cells, ours, peer):
+    return ", ".join(f"{100 * (tokens[ours] / tokens[peer] - 1):+.1f}" for tokens in cells)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    for name in ("english", "multilingual", "python", "c", "json", "logs", "genome", "proteins"):
+    for name in INPUTS:
         parser.add_argument(f"--{name}", required=True)
     parser.add_argument("--only", nargs="+", metavar="KIND")
     args = parser.parse_args()
-    print("| Corpus | MB | Sizes | No prefix | With `##` | The prefix's cost | As training reported it |")
-    ratios = []
+    print("| Corpus | MB | Sizes | Best BPE | With `##` | No prefix | No prefix, against our pattern | Warning |")
+    text_and_code = []
     for name, read in corpora(args).items():
         if args.only and name not in args.only:
             continue
-        corpus = read()
-        trainers = (ByteSpanTrainer(continuing_subword_prefix=prefix, show_progress=False) for prefix in ("", "##"))
-        counts = {trainer.continuing_subword_prefix: trainer.count_text(corpus.train) for trainer in trainers}
-        cells, said = zip(*(cell(corpus, counts, size) for size in corpus.sizes), strict=True)
-        ratios += [(each, corpus.is_blind) for each in cells]
+        corpus, counts = read(), {}
+        for label, prefix in PREFIXES.items():
+            trainer = ByteSpanTrainer(continuing_subword_prefix=prefix, show_progress=False)
+            counts[label] = trainer.count_text(corpus.train)
+        cells, best, said = zip(*(measure(corpus, counts, size) for size in corpus.sizes), strict=True)
+        for size, tokens in zip(corpus.sizes, cells, strict=True):
+            if size >= USUAL_SIZE and name not in SEQUENCES:
+                text_and_code.append((tokens, corpus.is_blind))
         columns = [
             name + " (blind)" * corpus.is_blind,
-            f"{counts[''].bytes / 1e6:.1f}",
+            f"{counts['No prefix'].bytes / 1e6:.1f}",
             ", ".join(f"{size // 1000}k" for size in corpus.sizes),
-            *(", ".join(f"{100 * (each[prefix] - 1):+.1f}" for each in cells) for prefix in counts),
-            ", ".join(f"{100 * (each['##'] / each[''] - 1):.1f}" for each in cells),
-            ", ".join(figure or "-" for figure in said),
+            ", ".join(dict.fromkeys(best)),
+            *(changes(cells, ours, "stock") for ours in PREFIXES),
+            changes(cells, "No prefix", "same pattern"),
+            ", ".join(said),
         ]
         print("|", " | ".join(columns), "|", flush=True)
-    for label, kinds in (("All", (False, True)), ("Blind", (True,))):
-        for prefix in ("", "##"):
-            if chosen := [each[prefix] for each, is_blind in ratios if is_blind in kinds]:
-                mean, worst = geometric_mean(chosen) - 1, max(chosen) - 1
-                print(f"{label}, prefix {prefix!r}: geometric mean {mean:+.2%}, worst {worst:+.2%}")
+    print(f"\nText and code at {USUAL_SIZE:,} tokens and above:")
+    for ours, peer in [*((name, "stock") for name in PREFIXES), ("No prefix", "same pattern")]:
+        for label, kinds in (("all", (False, True)), ("blind", (True,))):
+            ratios = [tokens[ours] / tokens[peer] for tokens, is_blind in text_and_code if is_blind in kinds]
+            if ratios:
+                mean, worst = geometric_mean(ratios) - 1, max(ratios) - 1
+                print(f"{ours} against {peer}, {label}: geometric mean {mean:+.2%}, worst {worst:+.2%}")
 
 
 if __name__ == "__main__":

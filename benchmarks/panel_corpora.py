@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import pyarrow.parquet as pq
 
-SMALL, USUAL = (1000, 4000, 16_000), (1000, 8000, 32_000)
+SMALL, USUAL = (1000, 8000, 16_000), (1000, 8000, 32_000)
 
 
 class Corpus(NamedTuple):
@@ -44,7 +44,7 @@ def rows_of(folder, language=None):
 def files(pattern):
     paths = [path for path in sorted(glob.glob(pattern, recursive=True)) if "site-packages" not in path]
     # One huge generated file would be a corpus of its own.
-    paths = [path for path in paths if 0 < Path(path).stat().st_size < 200_000]
+    paths = [path for path in paths if Path(path).is_file() and 0 < Path(path).stat().st_size < 200_000]
     return [
         Path(path).read_bytes().decode(errors="ignore")
         for path in random.Random(0).sample(paths, min(len(paths), 4000))
@@ -82,7 +82,7 @@ def corpora(paths):
 
     return {
         "Prose": lambda: dealt(rows_of(paths.english), 10, USUAL, False),
-        "Small prose": lambda: dealt(rows_of(paths.english), 0.3, (1000, 4000, 32_000), False),
+        "Small prose": lambda: dealt(rows_of(paths.english), 0.3, USUAL, False),
         "25 languages": lambda: dealt(rows_of(paths.multilingual), 1.5, USUAL, False),
         "Chinese": language("Chinese", False),
         "Russian": language("Russian", False),
@@ -91,12 +91,14 @@ def corpora(paths):
         "Word rows": lambda: dealt(" ".join(english(1.5)).split(), 2, SMALL, False),
         "Duplicated rows": lambda: dealt(duplicated(english(1)), 8, SMALL, False),
         "Logs": lambda: dealt(unpacked(paths.logs).splitlines(keepends=True), 4, SMALL, False),
-        "Hindi": language("Hindi", True),
+        "Hindi": language("Hindi", False),
         "Arabic": language("Arabic", True),
         "Japanese": language("Japanese", True),
         "Korean": language("Korean", True),
-        "C": lambda: dealt(files(paths.c), 8, USUAL, True),
-        "JSON": lambda: dealt(files(paths.json), 8, SMALL, True),
+        "C": lambda: dealt(files(paths.c), 8, USUAL, False),
+        "JavaScript": lambda: dealt(files(paths.javascript), 8, USUAL, False),
+        "Go": lambda: dealt(files(paths.go), 8, USUAL, True),
+        "JSON": lambda: dealt(files(paths.json), 8, SMALL, False),
         "Genome": lambda: dealt(sequences(paths.genome), 4, SMALL, True),
         "Proteins": lambda: dealt(sequences(paths.proteins), 4, SMALL, True),
         "Short rows": lambda: dealt(re.split(r"(?<=[.,;?!])\s+", " ".join(english(4))), 4, USUAL, True),

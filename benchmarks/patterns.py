@@ -13,7 +13,7 @@ from tokenizers import Regex, pre_tokenizers
 from bytespan_hf import ByteSpanTrainer, NgramLM, score_dataset
 
 OWN = r" ?[\p{L}\p{M}]+|\p{N}| ?[^\s\p{L}\p{N}]+|\s+"
-PATTERNS = {name: {"pre_tokenizer": name} for name in ("gpt2", "words", "cl100k", "o200k", "none")}
+PATTERNS = {name: {"pre_tokenizer": name} for name in ("gpt2", "general", "words", "cl100k", "o200k", "none")}
 HOSTILE = ("a", "#", " ", "中", "😀", "\u0301", "\u3000" * 60 + "😀" * 128)
 
 
@@ -47,6 +47,12 @@ def main():
     trainer(pre_tokenizer=own).train_from_iterator(texts[:20])
     ours = seconds(trainer(32_000, pre_tokenizer=own).train_from_iterator, texts)
     print(f"Training with a pattern of one's own: {ours / seconds(train_bpe, texts, 32_000, own):.2f} of BpeTrainer's")
+
+    bpe = train_bpe(texts, 32_000)
+    default = trainer(32_000).train_from_iterator(texts).backend_tokenizer
+    for name, rows in (("the text", texts[::4]), ("rows of emoji", ["😀🎉👍" * 100] * 100)):
+        ours, theirs = (seconds(each.encode_batch_fast, rows, rounds=3) for each in (default, bpe))
+        print(f"The default encodes {name} in {ours / theirs:.2f} of BPE's time")
 
     for name, options in (PATTERNS | {"superwords": {"superwords": True}}).items():
         encode = trainer(**options).train_from_iterator(texts[:20]).backend_tokenizer.encode

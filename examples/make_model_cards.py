@@ -32,9 +32,10 @@ with tempfile.TemporaryDirectory() as scratch:
     NgramLM.fit(read_files(files["model"])).save_pretrained(work / "model")
     score_files(files["tokenizer"], work / "dataset", work / "model")
     tokenizer = ByteSpanTrainer(vocab_size=args.vocab_size).train([work / "dataset"])
-    bpe = train_baselines(read_files(files["tokenizer"]), args.vocab_size, like=tokenizer)["BPE"]
+    baselines = train_baselines(read_files(files["tokenizer"]), args.vocab_size, stock=True)
+    name, bpe = next(iter(baselines.items()))  # The best stock BPE comes first.
     scores = evaluate(
-        tokenizer, read_files(files["evaluation"]), lm_texts=read_files(files["model"]), baseline={"BPE": bpe}
+        tokenizer, read_files(files["evaluation"]), lm_texts=read_files(files["model"]), baseline={name: bpe}
     )
     tokenizer.save_pretrained(work / "tokenizer", evaluation=scores)
 

@@ -115,7 +115,8 @@ def test_the_demo_shows_true_scores_beside_bpe(run_cli, texts, monkeypatch):
     cells = [re.split("  +", line) for line in result.out.splitlines() if re.search(r"  \d\.\d{3}\b", line)]
     rows = {name: rest for name, *rest in cells}
     assert list(rows) == ["BPE", "ByteSpan", "ByteSpan --no-prefix", "ByteSpan --superwords", "Two-stage BPE"]
-    bpe = train_baselines(training, 1500, like="kept")["BPE"]
+    name, bpe = next(iter(train_baselines(training, 1500, stock=True).items()))
+    assert f"The peer is {name}" in " ".join(result.out.split())
     scores = evaluate("kept", held_out, lm_texts=training, baseline=bpe)
     tokens, bits = (scores["change"][key]["value"] for key in ("tokens", "ngram_bits_per_byte"))
     assert rows["ByteSpan"][::2] == [f"{scores['tokens']:,}", f"{scores['ngram_bits_per_byte']:.3f}"]

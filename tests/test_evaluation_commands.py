@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import runpy
 import sys
 from pathlib import Path
@@ -81,7 +82,10 @@ def test_baselines_are_trained_on_their_own_text_at_each_size(folder, run_cli, t
         name: scores["vocab_size"] for name, scores in json.loads(Path("r.json").read_bytes())["tokenizers"].items()
     }
     small, ours = sizes.pop("small.json"), sizes.pop("ours")
-    assert sizes == {f"{kind} {size}": size for kind in ("BPE", "BPE-WP") for size in (small, ours)}
+    for size in (small, ours):
+        assert sizes.pop(f"BPE {size}") == sizes.pop(f"BPE-WP {size}") == size
+        assert size in (sizes.get(f"BPE (cl100k) {size}"), sizes.get(f"BPE (o200k) {size}"))
+    assert all(re.fullmatch(rf"BPE \((gpt2|cl100k|o200k)\) {size}", name) for name, size in sizes.items())
 
 
 def test_several_files_may_follow_one_option(folder):
@@ -245,9 +249,11 @@ def test_reports_hold_the_baseline_and_the_changes(folder, run_cli, tokenizer, t
     inputs = ["--text", "held.parquet", "--baselines", "train.parquet", "--lm-text", "train.parquet"]
     run = run_cli("evaluate", "ours", *inputs, "-o", "r.json", "-o", "r.csv")
     results = json.loads(Path("r.json").read_bytes())["tokenizers"]
-    ours, bpe = results["ours"], results["BPE"]
+    _, best, *_ = results
+    ours, bpe = results["ours"], results[best]
+    assert best.startswith("BPE (") and results["BPE"]["baseline"]["name"] == best
     assert (ours["ngram"]["order"], ours["ngram"]["corpus"]["files"]) == (2, ["train.parquet"])
-    assert (ours["baseline"]["name"], ours["baseline"]["fertility"]) == ("BPE", bpe["fertility"])
+    assert (ours["baseline"]["name"], ours["baseline"]["fertility"]) == (best, bpe["fertility"])
     assert "baseline" not in bpe
     with open("r.csv", encoding="utf-8", newline="") as file:
         row = next(csv.DictReader(file))

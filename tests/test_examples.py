@@ -101,7 +101,7 @@ def test_train_small_lm(hub, texts, tokenizer):
 def test_make_model_cards_writes_cards_like_those_in_the_repository(hub, texts):
     def prose(path):
         lines = path.read_text("utf-8").splitlines()[:-1]
-        return [re.sub(r"[\d,.]+", "", line) for line in lines if not line.startswith("|")]
+        return [re.sub(r"BPE \(\w+\)|[\d,.]+", "", line) for line in lines if not line.startswith("|")]
 
     with patch("bytespan_hf.corpus.sample.python_documentation", return_value=texts):
         run("make_model_cards.py", "--output", "cards", "--vocab-size", "1200")

@@ -24,9 +24,9 @@ _NOTES = (
     "Tokens: how many the held-out text takes. Fewer make a model cheaper to run.",
     "Bits per byte: how hard that text is to predict, for a model that sees only the token before and was fitted to "
     "the training text. Lower is better. It is a quick stand-in for training a real model.",
-    "ByteSpan's default marks tokens inside a word with ##, as the paper does, so many are needed in two forms. That "
-    "costs tokens on text like this, which is close to code. --no-prefix drops the mark, and suits a model that will "
-    "be served. --superwords lets a token hold several words, as two-stage BPE does.",
+    "ByteSpan's default marks tokens inside a word with ##, as the paper does, so each byte is a token twice over. "
+    "--no-prefix drops the mark, and suits a model that will be served. --superwords lets a token hold several words, "
+    "as two-stage BPE does.",
 )
 
 
@@ -65,15 +65,17 @@ def demo(
             folder = output if output and not index else Path(scratch, str(index))
             trainer.train_from_iterator(training).save_pretrained(folder)
             ours[name] = _reloaded(folder)
-    announce("Training BPE and two-stage BPE")
-    baselines = train_baselines(training, vocab_size, like=ours["ByteSpan --superwords"])
-    tokenizers = {"BPE": baselines["BPE"], **ours, "Two-stage BPE": baselines["Two-stage BPE"]}
+    announce("Training BPE with each of the usual patterns, and two-stage BPE")
+    baselines = train_baselines(training, vocab_size, like=ours["ByteSpan --superwords"], stock=True)
+    best_name, best = next(iter(baselines.items()))
+    tokenizers = {"BPE": best, **ours, "Two-stage BPE": baselines["Two-stage BPE"]}
     announce("Measuring them on held-out text\n")
     results = compare(tokenizers, held_out, lm_texts=training, against="BPE")
 
     _paragraph(
         f"Each tokenizer learned up to {vocab_size:,} tokens from {_size(training)} of Python's documentation, and is "
-        f"measured on another {_size(held_out)}. BPE finds words by the same pattern as ByteSpan."
+        f"measured on another {_size(held_out)}. The peer is {best_name}: of the gpt2, cl100k and o200k "
+        "patterns, that one suits this text best."
     )
     _print_splits(tokenizers)
     _print_table(results)

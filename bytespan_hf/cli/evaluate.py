@@ -29,14 +29,15 @@ def evaluate(
         list[str] | None,
         under(
             _BASELINES,
-            "Your training text. BPE and BPE-WP (its vocabulary, matched as WordPiece) are trained on it, with each "
-            "tokenizer's size and cuts.",
+            "Your training text. At each tokenizer's size, it trains BPE with the best of the gpt2, cl100k and o200k "
+            "patterns, and BPE and BPE-WP (its vocabulary, matched as WordPiece) with the tokenizer's own cuts.",
             "FILES",
         ),
     ] = None,
     unigram: Annotated[bool, under(_BASELINES, "Add Unigram to the baselines.", None, "--unigram")] = False,
     against: Annotated[
-        str | None, under(_BASELINES, "Give changes against this tokenizer. Default: the BPE of --baselines.")
+        str | None,
+        under(_BASELINES, "Give changes against this tokenizer. Default: the best stock BPE of --baselines."),
     ] = None,
     lm_text: Annotated[
         list[str] | None, under(_MEASURES, "Other text. Adds the bits per byte of an n-gram model of it.", "FILES")
@@ -105,7 +106,7 @@ def evaluate(
     pairs = None
     if baselines:
         trained, pairs = baselines_for(
-            loaded, read(baselines, baselines_split), unigram=unigram, show_progress=not quiet
+            loaded, read(baselines, baselines_split), unigram=unigram, stock=True, show_progress=not quiet
         )
         loaded |= trained
     results = yardstick.compare(loaded, against=against or pairs, show_progress=not quiet)

@@ -1,7 +1,8 @@
-"""Stock tokenizers to compare with, trained on the same text, at the same size and with the same cuts."""
+"""Tokenizers to compare with, trained by `tokenizers` on the same text and at the same size."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,8 +17,10 @@ from ..corpus.inputs import as_source
 from ..corpus.source import Source
 from ..corpus.spool import repeatable
 from ..tokenizer.loading import load_tokenizer
+from ..tokenizer.patterns import SUPERWORDS
 from ..tokenizer.pretokens import PreTokenizer
 from .documents import documents_of
+from .stock import best_stock_patterns, sample_of, stock_pre_tokenizer
 from .two_stage import FIRST_STAGE_SHARE, across_words, second_stage
 from .vocabulary import Vocabulary
 
@@ -37,6 +40,7 @@ def train_baselines(
     *,
     like: Any = None,
     unigram: bool = False,
+    stock: bool = False,
     text_column: TextColumn = None,
     errors: str = "strict",
     show_progress: bool = False,
@@ -49,6 +53,8 @@ def train_baselines(
         like: A byte-level tokenizer whose normalizer and pre-tokenizer they take, in place of GPT-2's. If it has
             superwords they keep within words, and "Two-stage BPE", which does not, joins them.
         unigram: Add a byte-level "Unigram".
+        stock: Put first the BPE that people would train instead, named as in "BPE (o200k)". Its pattern is the one of
+            gpt2, cl100k and o200k that does best on a sample of the text. If that is gpt2, the next best follows.
         text_column, errors: As in `read_files`.
 
     >>> baselines = train_baselines(["low lower lowest"], 600)
@@ -56,8 +62,11 @@ def train_baselines(
     (['Ġlower', 's'], ['Ġlower', '##s'])
     """
     size = _checked_size(vocab_size)
-    recipes = _recipes(size, None if like is None else Vocabulary(load_tokenizer(like)), unigram)
-    trained = _train_all(recipes, as_source(texts, text_column, errors), Progress.shown(show_progress))
+    vocabulary = None if like is None else Vocabulary(load_tokenizer(like))
+    with _repeatable_text(texts, text_column, errors) as source:
+        patterns = best_stock_patterns(sample_of(source), size) if stock else []
+        recipes = _recipes(size, vocabulary, unigram, patterns)
+        trained = _train_all(recipes, source, Progress.shown(show_progress))
     return {recipe.kind: trained[recipe] for recipe in recipes}
 
 
@@ -66,14 +75,14 @@ def train_baselines_at(
 ) -> dict[int, dict[str, Tokenizer]]:
     """BPE and BPE-WP at each size."""
     recipes = {size: _recipes(size, None, False) for size in sorted(set(map(_checked_size, sizes)))}
-    source = as_source(texts, text_column)
-    trained = _train_all([recipe for each in recipes.values() for recipe in each], source, progress)
+    with _repeatable_text(texts, text_column, "strict") as source:
+        trained = _train_all([recipe for each in recipes.values() for recipe in each], source, progress)
     return {size: {recipe.kind: trained[recipe] for recipe in each} for size, each in recipes.items()}
 
 
 class Baselines(NamedTuple):
     tokenizers: dict[str, Tokenizer]
-    # For each tokenizer and baseline, the name of the plain BPE that it is to be compared with.
+    # For each tokenizer and baseline, the name of the BPE that it is to be compared with.
     against: dict[str, str]
 
 
@@ -82,6 +91,7 @@ def baselines_for(
     texts: Any,
     *,
     unigram: bool = False,
+    stock: bool = False,
     text_column: TextColumn = None,
     errors: str = "strict",
     show_progress: bool = False,
@@ -92,23 +102,20 @@ def baselines_for(
     >>> baselines_for({"mine": mine}, ["a rose is a rose"]).against
     {'mine': 'BPE', 'BPE-WP': 'BPE'}
     """
-    wanted = {}
-    for name, tokenizer in tokenizers.items():
-        vocabulary = Vocabulary(load_tokenizer(tokenizer))
-        wanted[name] = _recipes(_checked_size(vocabulary.tokenizer.get_vocab_size()), vocabulary, unigram)
-    owners = {recipe: name for name, recipes in reversed(wanted.items()) for recipe in recipes}
-    recipes = sorted(dict.fromkeys(each for own in wanted.values() for each in own), key=lambda recipe: recipe.size)
-    names = {}
-    for recipe in recipes:
-        if len({other.cuts for other in recipes if other.size == recipe.size}) > 1:
-            name = f"{recipe.kind} for {owners[recipe]}"
-        else:
-            name = recipe.kind if recipes[0].size == recipes[-1].size else f"{recipe.kind} {recipe.size}"
-        names[recipe] = f"{name} (baseline)" if name in tokenizers else name
-    trained = _train_all(recipes, as_source(texts, text_column, errors), Progress.shown(show_progress))
-    against = {name: names[own[0]] for name, own in wanted.items()}
-    against |= {names[each]: names[replace(each, kind="BPE")] for each in recipes if each.kind != "BPE"}
-    return Baselines({names[recipe]: trained[recipe] for recipe in recipes}, against)
+    vocabularies = {name: Vocabulary(load_tokenizer(tokenizer)) for name, tokenizer in tokenizers.items()}
+    sizes = {name: _checked_size(each.tokenizer.get_vocab_size()) for name, each in vocabularies.items()}
+    with _repeatable_text(texts, text_column, errors) as source:
+        sample = sample_of(source) if stock else []
+        patterns = {size: best_stock_patterns(sample, size) if stock else [] for size in set(sizes.values())}
+        wanted = {name: _recipes(size, vocabularies[name], unigram, patterns[size]) for name, size in sizes.items()}
+        names = _names(wanted)
+        trained = _train_all(list(names), source, Progress.shown(show_progress))
+    against = {}
+    for name, (first, *others) in wanted.items():
+        against[name] = names[first]
+        for recipe in others:
+            against.setdefault(names[recipe], names[first])
+    return Baselines({name: trained[recipe] for recipe, name in names.items()}, against)
 
 
 @dataclass(frozen=True)
@@ -117,6 +124,7 @@ class _Recipe:
     size: int
     # An empty tokenizer with the normalizer and the pre-tokenizer, as JSON.
     cuts: str
+    is_stock: bool = False
 
     def around(self, model: Any) -> Tokenizer:
         tokenizer = Tokenizer.from_str(self.cuts)
@@ -124,25 +132,74 @@ class _Recipe:
         return tokenizer
 
 
+def _names(wanted: dict[str, list[_Recipe]]) -> dict[_Recipe, str]:
+    """The distinct recipes of these tokenizers, from the smallest, each with a name that tells it from the others."""
+    owners: dict[_Recipe, str] = {}
+    for name, own in wanted.items():
+        for recipe in own:
+            owners.setdefault(recipe, name)
+    recipes = sorted(owners, key=lambda recipe: recipe.size)
+    names = {}
+    for recipe in recipes:
+        if recipe.is_stock:
+            rivals = {other.cuts for other in recipes if (other.size, other.kind) == (recipe.size, recipe.kind)}
+        else:
+            rivals = {other.cuts for other in recipes if other.size == recipe.size and not other.is_stock}
+        if len(rivals) > 1:
+            name = f"{recipe.kind} for {owners[recipe]}"
+        else:
+            name = recipe.kind if recipes[0].size == recipes[-1].size else f"{recipe.kind} {recipe.size}"
+        names[recipe] = f"{name} (baseline)" if name in wanted else name
+    return names
+
+
 def _checked_size(size: int) -> int:
     return check_integer("vocab_size", size, len(_WORDPIECE_BASE), MAX_VOCAB_SIZE)
 
 
-def _recipes(size: int, like: Vocabulary | None, unigram: bool) -> list[_Recipe]:
-    """Plain BPE comes first."""
+def _repeatable_text(texts: Any, text_column: TextColumn, errors: str) -> AbstractContextManager[Source]:
+    source = as_source(texts, text_column, errors)
+    require_text(source.columns)
+    return repeatable(source, ["text"])
+
+
+def _recipes(size: int, like: Vocabulary | None, unigram: bool, stock_patterns: Sequence[str] = ()) -> list[_Recipe]:
+    """The one that the others are compared with comes first."""
     kinds = ["BPE", "BPE-WP", *["Unigram"] * unigram]
-    empty, taken = Tokenizer(models.BPE()), {}
-    empty.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
+    normalizer, pre_tokenizer = None, stock_pre_tokenizer("gpt2")
     # The parts of other families drop spaces or respell them, and would not fit a vocabulary of bytes.
     if like and like.is_byte_level:
-        own = json.loads(like.tokenizer.to_str())
-        taken = {part: own[part] for part in ("normalizer", "pre_tokenizer")}
+        normalizer, pre_tokenizer = json.loads(like.tokenizer.to_str())["normalizer"], _cuts_of_training(like)
+    recipes = []
+    for pattern in stock_patterns:
+        cuts = _cuts(_without_spelling(normalizer), stock_pre_tokenizer(pattern))
+        recipes.append(_Recipe(f"BPE ({pattern})", size, cuts, is_stock=True))
     if like and like.has_superwords:
         kinds.append(_TWO_STAGE)
-        empty.pre_tokenizer = PreTokenizer("", "words", like.max_digits).component()
-        taken = {"normalizer": _without_spelling(taken.get("normalizer"))}
-    cuts = json.loads(empty.to_str()) | taken
-    return [_Recipe(kind, size, json.dumps(cuts)) for kind in kinds]
+        pattern = "general" if _is_cut_by(like, SUPERWORDS["general"]) else "words"
+        normalizer, pre_tokenizer = (
+            _without_spelling(normalizer),
+            PreTokenizer("", pattern, like.max_digits).component(),
+        )
+    return recipes + [_Recipe(kind, size, _cuts(normalizer, pre_tokenizer)) for kind in kinds]
+
+
+def _cuts_of_training(like: Vocabulary) -> pre_tokenizers.PreTokenizer | None:
+    """The default file leaves out cuts that none of its tokens can cross. Without them, a BPE's tokens would."""
+    if _is_cut_by(like, "general"):
+        return PreTokenizer(like.prefix, "general", like.max_digits).training_component()
+    return like.tokenizer.pre_tokenizer
+
+
+def _is_cut_by(like: Vocabulary, pattern: str) -> bool:
+    ours = PreTokenizer(like.prefix, pattern, like.max_digits).component()
+    return _cuts(None, ours) == _cuts(None, like.tokenizer.pre_tokenizer)
+
+
+def _cuts(normalizer: dict[str, Any] | None, pre_tokenizer: pre_tokenizers.PreTokenizer | None) -> str:
+    empty = Tokenizer(models.BPE())
+    empty.pre_tokenizer = pre_tokenizer
+    return json.dumps(json.loads(empty.to_str()) | {"normalizer": normalizer})
 
 
 def _without_spelling(normalizer: dict[str, Any] | None) -> dict[str, Any] | None:
@@ -152,13 +209,12 @@ def _without_spelling(normalizer: dict[str, Any] | None) -> dict[str, Any] | Non
     return None if normalizer and normalizer["type"] == "ByteLevel" else normalizer
 
 
-def _train_all(recipes: list[_Recipe], stream: Source, progress: Progress) -> dict[_Recipe, Tokenizer]:
-    require_text(stream.columns)
+def _train_all(recipes: list[_Recipe], source: Source, progress: Progress) -> dict[_Recipe, Tokenizer]:
     trained, learned = {}, {}
     passes = sum({"BPE-WP": 0, _TWO_STAGE: 2}.get(recipe.kind, 1) for recipe in set(recipes))
     passes += len({recipe.cuts for recipe in recipes if recipe.kind == "BPE-WP"})
-    total = stream.total_bytes and passes * stream.total_bytes
-    with repeatable(stream, ["text"]) as source, progress.stage("Training baselines", total) as advance:
+    total = source.total_bytes and passes * source.total_bytes
+    with progress.stage("Training baselines", total) as advance:
         for recipe in sorted(recipes, key=lambda recipe: -recipe.size):
             if recipe.kind == "BPE-WP":
                 # Merges come in the same order at every size, so a smaller vocabulary is the start of the largest.
@@ -173,11 +229,10 @@ def _train_all(recipes: list[_Recipe], stream: Source, progress: Progress) -> di
 
 def _train(recipe: _Recipe, source: Source, advance: Advance) -> Tokenizer:
     model, trainer, options = {
-        "BPE": (models.BPE, trainers.BpeTrainer, {}),
         # WordPieceTrainer runs BPE, and marks the tokens that continue a word.
         "BPE-WP": (models.WordPiece, trainers.WordPieceTrainer, {}),
         "Unigram": (models.Unigram, trainers.UnigramTrainer, {"max_piece_length": _MAX_UNIGRAM_BYTES}),
-    }[recipe.kind]
+    }.get(recipe.kind, (models.BPE, trainers.BpeTrainer, {}))
     tokenizer = recipe.around(model())
     tokenizer.train_from_iterator(
         _batches(source, advance),
