@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 CONSTRAINTS ?= constraints.txt
 CONSUMERS := $(VENV)/consumers
 INSTALL_ALONE := $(BIN)/python -m pip install --quiet --no-deps
-KERNEL_TESTS := $(foreach name,spans counts methods pruning ngram project,tests/test_$(name).py)
+KERNEL_TESTS := $(foreach name,spans general_pattern counts methods pruning ngram project,tests/test_$(name).py)
 
 .PHONY: demo test test-lowest
 
@@ -16,8 +16,7 @@ test: $(VENV)/installed-dev $(CONSUMERS)/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
-	@# numba's cache does not know about bounds checking, so this run has a cache of its own.
-	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$(VENV)/bounds-checked $(BIN)/pytest -q -n 2 -m hypothesis $(KERNEL_TESTS)
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n 2 -m hypothesis $(KERNEL_TESTS)
 
 # The same tests on the lowest versions that pyproject.toml allows, in an environment of their own.
 test-lowest:

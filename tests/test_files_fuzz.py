@@ -3,7 +3,7 @@
 import csv
 import io
 import json
-from contextlib import suppress
+from collections import Counter
 from unittest.mock import patch
 
 import pyarrow as pa
@@ -88,22 +88,34 @@ def test_a_damaged_parquet_footer_neither_crashes_nor_loses_rows(folder):
             assert len(documents(path)) == whole(path).num_rows == 1
         except ByteSpanError:
             refused += 1
-    assert refused
+    assert 0 < refused < int.from_bytes(data[-8:-4], "little")
 
 
 @pytest.mark.filterwarnings("ignore:.*is read as the header")
-@settings(QUICK, max_examples=400)
-@given(
-    st.sampled_from(SAMPLES),
-    st.sampled_from([bytes, bytes, bytes, *COMPRESSORS.values()]),
-    st.lists(st.tuples(st.integers(0, 2000), st.integers(0, 3), st.binary(max_size=2) | AWKWARD.map(str.encode))),
-)
-def test_damage_gives_valid_tables_or_our_own_error(folder, sample, compress, edits):
-    name, data = sample[0], bytearray(compress(sample[1]))
-    for position, length, new in edits[:4]:
-        position %= len(data)
-        data[position : position + (len(new) if name in BINARY_FORMS else length)] = new
-    path = write(folder / name, bytes(data))
-    with suppress(ByteSpanError):
-        if documents(path):
-            whole(path).validate(full=True)
+def test_damage_gives_valid_tables_or_our_own_error(folder):
+    outcomes = Counter()
+
+    @settings(QUICK, max_examples=400)
+    @given(
+        st.sampled_from(SAMPLES),
+        st.sampled_from([bytes, bytes, bytes, *COMPRESSORS.values()]),
+        st.lists(st.tuples(st.integers(0, 2000), st.integers(0, 3), st.binary(max_size=2) | AWKWARD.map(str.encode))),
+    )
+    def read_damaged(sample, compress, edits):
+        name, sound = sample[0], compress(sample[1])
+        data = bytearray(sound)
+        for position, length, new in edits[:4]:
+            position %= len(data)
+            data[position : position + (len(new) if name in BINARY_FORMS else length)] = new
+        path = write(folder / name, bytes(data))
+        try:
+            if documents(path):
+                whole(path).validate(full=True)
+        except ByteSpanError:
+            assert data != sample[1], "A sound file was refused."
+            outcomes["refused"] += 1
+        else:
+            outcomes["read" if data == sound else "read despite damage"] += 1
+
+    read_damaged()
+    assert min(outcomes[kind] for kind in ("refused", "read", "read despite damage")) >= 10

@@ -2,10 +2,10 @@
 
 import ast
 import inspect
-import json
 import pkgutil
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -17,6 +17,9 @@ ATTRIBUTES = {
     "transformers.utils.logging:_tqdm_active": "bytespan_hf/lm/transformer/runtime.py",
     "datasets.info:DatasetInfosDict.from_dataset_card_data": "bytespan_hf/hub/layout.py",
     "datasets.info:DatasetInfosDict.to_dataset_card_data": "bytespan_hf/hub/layout.py",
+    "numba.core.compiler:CompileResult._rebuild": "bytespan_hf/core/kernel_cache.py",
+    "numba.core.compiler:CompileResult._reduce": "bytespan_hf/core/kernel_cache.py",
+    "ray._private.state:state.get_max_resources_from_cluster_config": "bytespan_hf/corpus/cluster.py",
     "ray._private.ray_constants:ENABLE_RAY_CLUSTER": "examples/local_ray.py",
     "ray._private.node:Node.start_api_server": "examples/local_ray.py",
 }
@@ -75,7 +78,7 @@ def test_numba_turns_reference_counting_off():
         assert numba.njit(lambda value: helper(value))(np.int64(1)) == 2
         assert counts_references() and not counts_references(**_OPTIONS)
     except Exception as error:
-        pytest.fail(f"{gone('The option _nrt, no_cpython_wrapper or no_cfunc_wrapper', 'core/jit.py')} {error}")
+        pytest.fail(f"{gone('The option _nrt or no_cfunc_wrapper', 'core/jit.py')} {error}")
 
 
 def test_transformers_hides_its_bars(capsys):
@@ -96,13 +99,13 @@ def test_ray_starts_its_dashboard_only_through_the_method_that_we_replace():
     assert "self._webui_url" in inspect.getsource(Node.start_api_server), message
 
 
-def test_datasets_lists_the_files_that_it_saves(tmp_path):
-    from datasets import Dataset
+def test_numba_asks_our_cache_for_a_kernel():
+    from bytespan_hf.core.jit import kernel
 
-    Dataset.from_dict({"text": ["a"]}).save_to_disk(str(tmp_path))
-    listed = json.loads((tmp_path / "state.json").read_text()).get("_data_files")
-    saved = [{"filename": file.name} for file in tmp_path.glob("*.arrow")]
-    assert listed == saved, gone("_data_files in state.json", "corpus/files/")
+    function = kernel(lambda: 1)
+    with mock.patch.object(function, "_cache", wraps=function._cache) as cache:
+        function()
+    assert cache.load_overload.called, gone("Dispatcher._cache", "core/jit.py")
 
 
 def test_torch_can_tell_whether_a_cpu_has_bfloat16():

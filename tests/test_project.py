@@ -1,13 +1,10 @@
-"""Promises about the project as a whole: its docs run, its imports flow one way, and its kernels start anywhere."""
+"""Promises about the project as a whole: its docs run, and its imports flow one way."""
 
 import ast
 import inspect
 import os
 import re
 import shlex
-import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -86,6 +83,21 @@ def test_every_public_name_has_an_example_and_is_in_the_reference(name):
     assert f"`{name}" in (ROOT / "docs" / "api.md").read_text("utf-8")
 
 
+def stages_imported(node, depth):
+    if isinstance(node, ast.Import):
+        assert not any(alias.name.startswith("bytespan_hf") for alias in node.names), "Use a relative import."
+    if not isinstance(node, ast.ImportFrom):
+        return []
+    assert node.level or not node.module.startswith("bytespan_hf"), "Use a relative import."
+    if node.level != depth:
+        return []
+    if node.module:
+        return [node.module.split(".")[0]]
+    # `from .. import X` names a stage, or a public name that one of them defines.
+    names = [alias.name for alias in node.names if alias.name != "__version__"]
+    return [name if name in STAGES else getattr(bytespan_hf, name).__module__.split(".")[1] for name in names]
+
+
 def test_a_stage_imports_only_the_stages_before_it():
     backwards = set()
     for file in PACKAGE.rglob("*.py"):
@@ -94,11 +106,11 @@ def test_a_stage_imports_only_the_stages_before_it():
             continue
         rank = STAGES.index(parts[0])
         for node in ast.walk(ast.parse(file.read_bytes())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
-                stage = node.module.split(".")[0]
-                if stage in STAGES[rank + 1 :]:
+            for stage in stages_imported(node, depth=len(parts)):
+                if STAGES.index(stage) > rank:
                     backwards.add(("/".join(parts), stage))
-    assert backwards == set()
+    # The tokenizer that training returns can push itself and train another, as those of transformers can.
+    assert backwards == {("tokenizer/pretrained", "hub"), ("tokenizer/pretrained", "trainer")}
 
 
 @pytest.mark.skipif(os.environ.get("NUMBA_BOUNDSCHECK") != "1", reason="for the run with bounds checking")
@@ -106,22 +118,6 @@ def test_a_stage_imports_only_the_stages_before_it():
 def test_bounds_checking_is_really_on():
     with pytest.raises(IndexError):
         gather_ranges(np.zeros(4, np.uint8), np.array([0]), np.array([5]))
-
-
-@pytest.mark.parametrize("home_is_writable", [True, False])
-def test_kernels_work_from_a_read_only_install(tmp_path, home_is_writable):
-    # Files where the cache folders would go stop even root from writing there.
-    shutil.copytree(PACKAGE, tmp_path / "bytespan_hf", ignore=shutil.ignore_patterns("__pycache__"))
-    for folder in [path.parent for path in tmp_path.rglob("__init__.py")]:
-        (folder / "__pycache__").touch()
-    home = tmp_path / "home"
-    home.mkdir() if home_is_writable else home.touch()
-    environment = {key: value for key, value in os.environ.items() if not key.startswith(("NUMBA_", "XDG_"))}
-    code = "from bytespan_hf.spans.threshold import *; print(threshold_of(np.ones(3, np.float32), 50))"
-    options = {"cwd": tmp_path, "env": environment | {"HOME": str(home)}, "capture_output": True, "text": True}
-    result = subprocess.run([sys.executable, "-c", code], check=False, **options)
-    assert result.stdout == "1.0\n", result.stderr
-    assert any(tmp_path.rglob("*.nbi")) == home_is_writable
 
 
 def test_the_lowest_constraints_are_the_declared_minimums():

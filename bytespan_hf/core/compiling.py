@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 
 from numba.core import event
 
+from .kernel_cache import can_save_kernels
 from .progress import announce_compiling
 
 
@@ -39,6 +40,8 @@ def compiling_ahead(warm_up: Callable[[], None] | None) -> Iterator[None]:
     def start() -> None:
         if warm_up is not None and not started and sys.executable and not getattr(sys, "frozen", False):
             started.append(None)
+            if not can_save_kernels():
+                return
             # It is short-lived, so it neither collects garbage nor tidies up.
             code = "import gc, os, sys; gc.disable(); sys.path[:] = sys.argv[1:]; "
             code += f"import {warm_up.__module__} as m; m.{warm_up.__name__}(); os._exit(0)"

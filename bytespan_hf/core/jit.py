@@ -10,6 +10,7 @@ from numba import types
 from numba.extending import intrinsic, register_jitable
 
 from .compiling import say_when_compiling
+from .kernel_cache import KernelCache
 
 say_when_compiling()
 
@@ -26,11 +27,9 @@ SPACE_BYTE, A_BYTE, Z_BYTE = b" az"
 
 def kernel(function: Function) -> Function:
     """Compile a function on first use, without the GIL, and cache the result on disk."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        # Neither the install nor the user's cache folder is writable: compile in each process.
-        return numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(**_OPTIONS)(function)
+    compiled._cache = KernelCache(function, _OPTIONS)
+    return compiled
 
 
 def inline(function: Function) -> Function:

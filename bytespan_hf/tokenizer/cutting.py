@@ -343,6 +343,6 @@ def finder(preset: str) -> Function:
             stretch += 1
         return count, stretch, position
 
-    # Under one name the presets would share a cache file, which two processes could fill at once.
+    # The cache keeps one version of the kernel of each name.
     find.__name__ = find.__qualname__ = f"find_{preset}"
     return kernel(find)

@@ -1,0 +1,149 @@
+"""Compiled kernels on disk, each under a digest of everything that it was compiled from.
+
+numba's own cache looks only at the file that defines a kernel. After an upgrade that changed a helper or a constant in
+another file, it would run the old code. It also lets a full disk or a damaged file end the run.
+"""
+
+import hashlib
+import os
+import pickle
+import secrets
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
+
+_PACKAGE = Path(__file__).parent.parent
+_CHECKSUM_BYTES = 32
+# About the size of a compiled kernel. An empty file can often be made on a disk that is full.
+_PROBE_BYTES = 1 << 16
+
+
+def cache_folders() -> list[Path]:
+    """Where kernels are looked for. They are saved in the first of these that takes them."""
+    install = f"bytespan_hf-{_digest(_PACKAGE)}"
+    if numba.config.CACHE_DIR:
+        return [Path(numba.config.CACHE_DIR, install)]
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return [_PACKAGE / "__pycache__" / "kernels", Path(user_cache, install)]
+
+
+def can_save_kernels() -> bool:
+    for folder in cache_folders():
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=folder) as probe:
+                probe.write(bytes(_PROBE_BYTES))
+            return True
+    return False
+
+
+class KernelCache:
+    """Stands in for the cache of one numba function. Whatever goes wrong here only makes numba compile."""
+
+    # numba reports this among a function's statistics.
+    cache_path = None
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        self._function, self._options = function, options
+        self._name = f"{function.__module__}.{function.__name__}"
+
+    @cached_property
+    def _stem(self) -> str:
+        # Not before the first call, since a kernel may use helpers that are defined below it.
+        return f"{self._name}-{_digest(self._options, *_ingredients(self._function, set()))}"
+
+    def _file_name(self, argument_types: Any, codegen: Any) -> str:
+        versions = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
+        switches = (numba.config.BOUNDSCHECK, numba.config.OPT)
+        return f"{self._stem}-{_digest(argument_types, codegen.magic_tuple(), versions, switches)}.kernel"
+
+    def load_overload(self, argument_types: Any, context: Any) -> CompileResult | None:
+        context.refresh()
+        for folder in cache_folders():
+            with suppress(Exception):
+                content = (folder / self._file_name(argument_types, context.codegen())).read_bytes()
+                checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+                if hashlib.sha256(payload).digest() == checksum:
+                    return CompileResult._rebuild(context, *pickle.loads(payload))
+        return None
+
+    def save_overload(self, argument_types: Any, compiled: CompileResult) -> None:
+        # Such code holds addresses that mean nothing to another process.
+        if compiled.library.has_dynamic_globals:
+            return
+        for folder in cache_folders():
+            with suppress(Exception):
+                payload = dumps(compiled._reduce())
+                path = folder / self._file_name(argument_types, compiled.codegen)
+                _write_whole(path, hashlib.sha256(payload).digest() + payload)
+                self._remove_earlier_versions(folder)
+                return
+
+    def _remove_earlier_versions(self, folder: Path) -> None:
+        for path in folder.glob(f"{self._name}-*.kernel"):
+            if not path.name.startswith(self._stem):
+                path.unlink(missing_ok=True)
+
+
+def _write_whole(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_suffix(f".{secrets.token_hex(4)}.partial")
+    try:
+        partial.write_bytes(content)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+def _ingredients(value: Any, seen: set[FunctionType]) -> Iterator[object]:
+    """A function's code, and that of every helper and the value of every constant that it reaches."""
+    # Kernels and intrinsics wrap a Python function.
+    value = value if isinstance(value, FunctionType) else getattr(value, "__wrapped__", value)
+    if isinstance(value, FunctionType):
+        yield value.__name__
+        if value not in seen:
+            seen.add(value)
+            captured = [cell.cell_contents for cell in value.__closure__ or ()]
+            for part in [*captured, value.__defaults__]:
+                yield from _ingredients(part, seen)
+            yield from _code_ingredients(value.__code__, value.__globals__, seen)
+    elif isinstance(value, tuple):
+        yield len(value)
+        for item in value:
+            yield from _ingredients(item, seen)
+    elif isinstance(value, np.ndarray):
+        yield value.dtype, value.shape, value.tobytes()
+    else:
+        yield value.__name__ if isinstance(value, ModuleType) else value
+
+
+def _code_ingredients(code: CodeType, namespace: dict[str, Any], seen: set[FunctionType]) -> Iterator[object]:
+    yield code.co_code, code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _code_ingredients(constant, namespace, seen)
+        else:
+            yield constant
+    for name in code.co_names:
+        if name not in namespace:
+            continue
+        value = namespace[name]
+        yield from _ingredients(value, seen)
+        # As in `limits.MAX_PRETOKEN_BYTES`. Other libraries' modules are covered by their versions.
+        if isinstance(value, ModuleType) and value.__name__.startswith(f"{_PACKAGE.name}."):
+            yield from _ingredients(tuple(getattr(value, each, None) for each in code.co_names), seen)
