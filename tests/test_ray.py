@@ -1,9 +1,10 @@
 """A real two-node Ray cluster on loopback, which is started once and stopped afterwards."""
 
-import gc
+import copy
 import os
 import signal
 import sys
+import threading
 import time
 from contextlib import contextmanager
 from pathlib import Path
@@ -115,7 +116,7 @@ def test_scoring_loads_the_model_once_a_worker_and_survives_its_death(ray, table
     found = pa.concat_tables(scored.iter_batches(batch_size=None, batch_format="pyarrow"))
     assert found.sort_by("text").to_pylist() == table.sort_by("text").to_pylist()
     loads = (tmp_path / "loads").read_text().split()
-    assert len(loads) == len(set(loads)) == 2
+    assert len(loads) == len(set(loads)) >= 2
 
 
 @contextmanager
@@ -149,8 +150,8 @@ def test_scoring_into_a_folder_reads_first_and_in_order(ray, lm, tmp_path):
     assert not dataset.context.execution_options.preserve_order
 
 
-def test_actors_take_only_the_cores_that_are_free(ray, lm):
-    from bytespan_hf.lm.cluster import _placement, pooled
+def test_scoring_goes_on_beside_a_job_that_holds_a_core(ray, lm):
+    from bytespan_hf.lm.cluster import pooled
 
     @ray.remote(num_cpus=1)
     class Neighbour:
@@ -159,11 +160,6 @@ def test_actors_take_only_the_cores_that_are_free(ray, lm):
 
     with no_hang():
         ray.get((neighbour := Neighbour.remote()).started.remote())
-        while ray.available_resources().get("CPU") != 1:
-            gc.collect()  # An earlier test's dataset holds its actors until then.
-            time.sleep(0.1)
-        # Checked first, since no alarm can end the wait for an actor that never starts.
-        assert _placement(lm) == (1, {"num_cpus": 1})
         with pooled(lm) as pool:
             for _ in range(pool.concurrent_calls(1)):
                 np.testing.assert_array_equal(pool.score("a café"), lm.score("a café"))
@@ -174,10 +170,114 @@ def test_a_model_that_was_put_on_the_cpu_asks_for_no_gpu(ray, monkeypatch):
     from bytespan_hf.lm.cluster import _placement
 
     monkeypatch.setattr(ray, "cluster_resources", lambda: {"CPU": 8, "GPU": 4})
-    monkeypatch.setattr(ray, "available_resources", lambda: {"CPU": 5, "GPU": 3})
-    lm = load_lm(STORED_CHECKPOINT)
-    assert _placement(lm) == (3, {"num_cpus": 0, "num_gpus": 1})
-    assert _placement(load_lm(STORED_CHECKPOINT, device="cpu")) == (5, {"num_cpus": 1})
+    assert _placement(load_lm(STORED_CHECKPOINT)) == ("GPU", 4)
+    assert _placement(load_lm(STORED_CHECKPOINT, device="cpu")) == ("CPU", 8)
+
+
+def test_a_cluster_that_can_grow_is_asked_for_workers(ray, lm, monkeypatch):
+    from ray._private.state import state
+
+    from bytespan_hf.lm.cluster import _placement
+
+    monkeypatch.setattr(ray, "cluster_resources", lambda: {"memory": 1})
+    monkeypatch.setattr(state, "get_max_resources_from_cluster_config", lambda: {"CPU": sys.maxsize, "GPU": 8})
+    assert _placement(load_lm(STORED_CHECKPOINT)) == ("GPU", 8)
+    assert _placement(lm) == ("CPU", 64)
+
+
+def test_a_cluster_with_no_core_says_so(ray, lm, monkeypatch):
+    from bytespan_hf.corpus import cluster as on_ray
+    from bytespan_hf.lm.cluster import pooled
+
+    @ray.remote(num_cpus=1)
+    class Neighbour:
+        def started(self):
+            pass
+
+    # No work can start while these hold both cores, which the cluster then denies having.
+    neighbours = [Neighbour.remote() for _ in range(2)]
+    ray.get([neighbour.started.remote() for neighbour in neighbours])
+    monkeypatch.setattr(ray, "cluster_resources", lambda: {"memory": 1})
+    monkeypatch.setattr(on_ray, "SECONDS_FOR_A_NODE_TO_JOIN", 0)
+    task = ray.remote(lambda: None).remote()
+    try:
+        with no_hang(), pytest.raises(ByteSpanError, match="no node with a CPU"), pooled(lm) as pool:
+            pool.score("a café")
+        with no_hang(), pytest.raises(ByteSpanError, match="no node with a CPU"):
+            on_ray.watched(lambda: ray.get(task))
+    finally:
+        for neighbour in neighbours:
+            ray.kill(neighbour)
+
+
+@contextmanager
+def losing_a_node(cluster, signal_file):
+    """Add a node, and kill it once something there has made the file. Yields a function that does so, and waits."""
+    node = cluster.add_node(num_cpus=1, object_store_memory=100_000_000, node_ip_address="127.0.0.1")
+    node_id, is_over = node.node_id, threading.Event()
+
+    def kill_on_signal():
+        while not signal_file.exists() and not is_over.wait(0.1):
+            pass
+        cluster.remove_node(node, allow_graceful=False)
+
+    def hang_if_on_that_node():
+        import ray
+
+        if ray.get_runtime_context().get_node_id() == node_id:
+            signal_file.touch()
+            time.sleep(60)
+        # The other nodes must leave it some work.
+        while not signal_file.exists():
+            time.sleep(0.1)
+
+    killer = threading.Thread(target=kill_on_signal)
+    killer.start()
+    try:
+        with no_hang(240):
+            yield hang_if_on_that_node
+    finally:
+        is_over.set()
+        killer.join()
+    assert signal_file.exists()
+
+
+def test_scoring_outlives_a_node(cluster, lm, texts, tmp_path):
+    from bytespan_hf import score_files
+
+    pq.write_table(pa.table({"text": texts}), tmp_path / "a.parquet")
+    options = {"shard_bytes": 20_000, "show_progress": False}
+    score_files(tmp_path / "a.parquet", tmp_path / "here", lm, **options)
+    with losing_a_node(cluster, tmp_path / "signal") as hang_if_on_that_node:
+
+        class Doomed(NgramLM):
+            def score_bytes(self, *arguments):
+                hang_if_on_that_node()
+                return super().score_bytes(*arguments)
+
+        doomed = copy.copy(lm)
+        doomed.__class__ = Doomed
+        score_files(tmp_path / "a.parquet", tmp_path / "there", doomed, ray_address=cluster.address, **options)
+    here, there = (
+        [path.read_bytes() for path in sorted((tmp_path / each).glob("*.parquet"))] for each in ("here", "there")
+    )
+    assert len(here) > 6 and here == there
+
+
+def test_counting_with_damage_outlives_a_node(ray, cluster, lm, texts, tmp_path):
+    table = pa.table({"text": [text.encode() + b"\xff" * (row % 5 == 0) for row, text in enumerate(texts)]})
+    each = trainer(threshold=1.0)
+    with losing_a_node(cluster, tmp_path / "signal") as hang_if_on_that_node:
+
+        def slow(block):
+            hang_if_on_that_node()
+            return block
+
+        dataset = in_blocks(ray, table, 8).map_batches(slow, batch_size=None, batch_format="pyarrow")
+        dataset.bytespan_columns = ["text"]
+        there = each.count_text(dataset, lm, errors="skip")
+    here = each.count_text(table, lm, errors="skip")
+    assert here == there and here.provenance == there.provenance
 
 
 def test_nested_and_damaged_text_is_read_and_counted_as_in_one_process(ray, cluster, lm, tmp_path):

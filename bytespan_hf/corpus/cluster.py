@@ -4,13 +4,17 @@ import hashlib
 import logging
 import pickle
 import re
+import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import Future, wait
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import pyarrow as pa
 import ray
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from ..core.errors import ByteSpanError
 from .account import Damage, add_accounts
@@ -19,6 +23,9 @@ from .files.source import FileSource
 from .inputs import NamedColumns, RaySource, as_source
 from .records import to_python
 from .source import Rows, Source
+
+Result = TypeVar("Result")
+SECONDS_FOR_A_NODE_TO_JOIN = 120
 
 
 @contextmanager
@@ -54,6 +61,53 @@ def our_errors() -> Iterator[None]:
         raise ByteSpanError(messages[-1]) from None
 
 
+def capacity() -> dict[str, float]:
+    """The resources that the cluster has, or that its autoscaler may add."""
+    resources = dict(ray.cluster_resources())
+    # Ray has no public way to ask this. Without it, we go by the nodes that are there.
+    with suppress(Exception):
+        from ray._private.state import state
+
+        for name, most in (state.get_max_resources_from_cluster_config() or {}).items():
+            resources[name] = max(resources.get(name, 0), most)
+    return resources
+
+
+class Watch:
+    """Ends the wait for a job that the cluster has no node for. Ray itself would wait for ever."""
+
+    def __init__(self, resource: str = "CPU") -> None:
+        self._resource, self._last_possible = resource, time.monotonic()
+
+    def check(self) -> None:
+        if capacity().get(self._resource, 0) >= 1:
+            self._last_possible = time.monotonic()
+        elif time.monotonic() - self._last_possible > SECONDS_FOR_A_NODE_TO_JOIN:
+            raise ByteSpanError(
+                f"For {SECONDS_FOR_A_NODE_TO_JOIN} s the Ray cluster has had no node with a {self._resource}, so it "
+                "cannot run this job. Start a worker node, and run the job again."
+            )
+
+
+def watched(call: Callable[[], Result]) -> Result:
+    """Make a call that waits for the cluster, with our own errors, for as long as the cluster could finish it."""
+    outcome: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    # Ray's wait cannot be interrupted, so it gets a thread that can be left behind.
+    threading.Thread(target=run, daemon=True).start()
+    watch = Watch()
+    while not wait([outcome], timeout=1).done:
+        watch.check()
+    with our_errors():
+        return outcome.result()
+
+
 class _Ledger:
     """The damage that tasks have met. Work that is done again replaces its own entry."""
 
@@ -72,7 +126,10 @@ class _OnRay(RaySource):
 
     def _reporter(self, damage: Damage) -> Callable[[Any, Damage], object]:
         """The function by which a task reports its damage. That takes the place of what this process has met."""
-        ledger = self._ledger = None if damage.strict else ray.remote(num_cpus=0)(_Ledger).remote()
+        # On the driver's node, which is the one node that the job cannot outlive.
+        here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
+        ledger = None if damage.strict else ray.remote(num_cpus=0, scheduling_strategy=here)(_Ledger).remote()
+        self._ledger = ledger
         damage.account.clear()
         return lambda key, met: met.account and ray.get(ledger.note.remote(key, met.account))  # type: ignore[union-attr]
 
@@ -88,7 +145,7 @@ class RayDataset(NamedColumns, _OnRay):
     def __init__(self, dataset: Any, wanted: Sequence[str], errors: str) -> None:
         self._dataset, self._scored_from = dataset, getattr(dataset, "bytespan_origin", dict)
         self.is_scored_lazily = hasattr(dataset, "bytespan_origin")
-        if not (names := getattr(dataset, "bytespan_columns", None) or dataset.columns()):
+        if not (names := getattr(dataset, "bytespan_columns", None) or watched(dataset.columns)):
             raise ByteSpanError("The corpus is empty: the Ray dataset has no rows.")
         first = pa.table({name: [] for name in names})
         # A look at the first rows runs the user's pipeline.
@@ -126,8 +183,9 @@ def _in_order(dataset: Any) -> Iterator[pa.Table]:
     options = dataset.context.execution_options
     before, options.preserve_order = options.preserve_order, True
     try:
-        with our_errors():
-            yield from dataset.iter_batches(batch_size=None, batch_format="pyarrow")
+        tables = iter(dataset.iter_batches(batch_size=None, batch_format="pyarrow"))
+        while (table := watched(lambda: next(tables, None))) is not None:
+            yield table
     finally:
         options.preserve_order = before
 

@@ -1,16 +1,22 @@
-"""Scoring on a pool of Ray actors, each of which loads the model once."""
+"""Scoring on a Ray cluster, where each worker loads the model once."""
 
+import logging
 import os
+import threading
+import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from queue import SimpleQueue
+from contextlib import contextmanager, suppress
+from functools import lru_cache
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import ray
 
-from ..corpus.cluster import Block
+from ..core.errors import ByteSpanError
+from ..core.parallel import stop_if_abandoned
+from ..corpus.cluster import Block, Watch, capacity
 from ..corpus.columns import require_text
 from ..corpus.inputs import RaySource
 from .base import ByteLM
@@ -18,15 +24,18 @@ from .signals import score_rows
 from .transformer import TransformerLM
 from .transformer.runtime import choose_device
 
+# A cluster that can grow is asked for no more workers than this, or than it has, since one driver feeds them all.
+_MOST_ASKED_FOR = 64
+_ATTEMPTS = 10
+_SECONDS_BEFORE_A_NOTICE = 30
 
-def _placement(lm: ByteLM) -> tuple[int, dict[str, int]]:
-    """How many actors the cluster has room for now, and what each needs. An actor with no room would never start."""
-    free = ray.available_resources()
-    if _may_use_gpu(lm) and ray.cluster_resources().get("GPU", 0) >= 1:
-        # If all are taken, waiting for one is still quicker than a core.
-        return max(1, int(free.get("GPU", 0))), {"num_cpus": 0, "num_gpus": 1}
-    cores = int(free.get("CPU", 0))
-    return max(1, cores), {"num_cpus": min(1, cores)}
+
+def _placement(lm: ByteLM) -> tuple[str, int]:
+    """The resource that a scoring worker holds one of, and how many workers to ask for."""
+    possible = capacity()
+    resource = "GPU" if _may_use_gpu(lm) and possible.get("GPU", 0) >= 1 else "CPU"
+    present = ray.cluster_resources().get(resource, 0)
+    return resource, int(max(1, present, min(possible.get(resource, 0), _MOST_ASKED_FOR)))
 
 
 def _may_use_gpu(lm: ByteLM) -> bool:
@@ -45,7 +54,7 @@ def _share(lm: ByteLM) -> list[Any]:
         lm.model.to(device)
 
 
-class _ScoringActor:
+class _Scorer:
     def __init__(self, shared: list[Any], signals: Sequence[str] = ()) -> None:
         self._lm, self._signals = ray.get(shared[0]), signals
         if isinstance(self._lm, TransformerLM):
@@ -57,41 +66,119 @@ class _ScoringActor:
     def score_bytes(self, data: np.ndarray, offsets: np.ndarray, signals: Sequence[str]) -> dict[str, np.ndarray]:
         return self._lm.score_bytes(data, offsets, signals, 1)
 
+    def started(self) -> None:
+        """Returns once the actor has been placed and has loaded the model."""
+
+
+@lru_cache(maxsize=1)
+def _scorer_of_this_worker(model: Any, signals: tuple[str, ...]) -> _Scorer:
+    return _Scorer([model], signals)
+
+
+def _score_block(table: pa.Table, shared: list[Any], signals: tuple[str, ...]) -> Iterator[pa.Table]:
+    yield from _scorer_of_this_worker(shared[0], signals)(table)
+
 
 def score_on_ray(source: RaySource, columns: Sequence[str], lm: ByteLM, signals: Sequence[str]) -> Any:
     """A lazy Ray dataset of these columns and the signals."""
     require_text(columns)
-    blocks = source.blocks(columns)
-    actors, needs = _placement(lm)
-    # Reading and counting run beside the actors, and would wait for ever if those held every core.
-    if needs["num_cpus"]:
-        actors, needs = max(1, actors - max(1, actors // 8)), {"num_cpus": int(actors > 1)}
-    scored = blocks.map_batches(
-        _ScoringActor,
-        fn_constructor_args=(_share(lm), signals),
-        compute=ray.data.ActorPoolStrategy(min_size=1, max_size=actors),
-        batch_size=None,
-        batch_format="pyarrow",
-        **needs,
-    )
+    blocks, arguments = source.blocks(columns), (_share(lm), tuple(signals))
+    whole_blocks = {"batch_size": None, "batch_format": "pyarrow"}
+    resource, workers = _placement(lm)
+    if resource == "GPU":
+        pool = ray.data.ActorPoolStrategy(min_size=1, max_size=workers)
+        scored = blocks.map_batches(
+            _Scorer, fn_constructor_args=arguments, compute=pool, num_cpus=0, num_gpus=1, **whole_blocks
+        )
+    else:
+        # Tasks, since actors that held every core would leave none for reading and counting.
+        scored = blocks.map_batches(_score_block, fn_args=arguments, **whole_blocks)
     # Asking Ray for the columns would run the model.
     scored.bytespan_columns = list(dict.fromkeys([*columns, *signals]))
     scored.bytespan_origin = lambda: source.provenance() | {"lm": lm.describe()}
     return scored
 
 
+class _Actors:
+    """Scoring actors, of which only those that have started are given work.
+
+    The others wait for room: for a core that another job holds, or for a node, which an autoscaler takes as a request.
+    """
+
+    def __init__(self, lm: ByteLM) -> None:
+        self._resource, self.size = _placement(lm)
+        needs = {"num_cpus": 0, "num_gpus": 1} if self._resource == "GPU" else {"num_cpus": 1}
+        self._kind, self._shared = ray.remote(**needs)(_Scorer), _share(lm)
+        self._lock, self._idle = threading.Lock(), SimpleQueue[Any]()
+        self._alive: set[Any] = set()
+        self._starting: dict[Any, Any] = {}
+        self._failed_starts, self._was_noticed = 0, False
+        for _ in range(self.size):
+            self._start_one()
+
+    def _start_one(self) -> None:
+        actor = self._kind.remote(self._shared)
+        self._starting[actor.started.remote()] = actor
+
+    def _admit_started(self) -> None:
+        for call in ray.wait(list(self._starting), num_returns=len(self._starting), timeout=0)[0]:
+            actor = self._starting.pop(call)
+            try:
+                ray.get(call)
+            except ray.exceptions.RayActorError:
+                self._failed_starts += 1
+                if self._failed_starts > self.size + _ATTEMPTS:
+                    raise
+                self._start_one()
+                continue
+            self._failed_starts = 0
+            self._alive.add(actor)
+            # Twice, so that an actor has its next call at hand.
+            self._idle.put(actor)
+            self._idle.put(actor)
+
+    def take(self) -> Any:
+        watch, since = Watch(self._resource), time.monotonic()
+        while True:
+            stop_if_abandoned()
+            with self._lock:
+                self._admit_started()
+                if not self._alive:
+                    watch.check()
+                    self._notice(time.monotonic() - since)
+            with suppress(Empty):
+                actor = self._idle.get(timeout=0.2)
+                if actor in self._alive:
+                    return actor
+
+    def _notice(self, seconds: float) -> None:
+        if seconds > _SECONDS_BEFORE_A_NOTICE and not self._was_noticed:
+            self._was_noticed = True
+            logging.getLogger(__name__).warning("Waiting for the Ray cluster to have a free %s.", self._resource)
+
+    def give_back(self, actor: Any) -> None:
+        self._idle.put(actor)
+
+    def replace(self, actor: Any) -> None:
+        with self._lock:
+            if actor in self._alive:
+                self._alive.remove(actor)
+                ray.kill(actor)
+                self._start_one()
+
+    def stop(self) -> None:
+        for actor in [*self._alive, *self._starting.values()]:
+            ray.kill(actor)
+
+
 class PooledLM(ByteLM):
     """A model whose calls go to a cluster, so that `bytespan score` can write its usual, resumable shards."""
 
-    def __init__(self, lm: ByteLM, actors: list[Any]) -> None:
-        self._lm, self._free = lm, SimpleQueue[Any]()
-        # Two calls each, so that an actor has its next one at hand.
-        for actor in actors * 2:
-            self._free.put(actor)
-        self._calls = 2 * len(actors)
+    def __init__(self, lm: ByteLM, actors: _Actors) -> None:
+        self._lm, self._actors = lm, actors
 
     def concurrent_calls(self, threads: int) -> int:
-        return self._calls
+        return 2 * self._actors.size
 
     def score_bytes(
         self,
@@ -100,11 +187,18 @@ class PooledLM(ByteLM):
         signals: Sequence[str] = ("surprisal",),
         num_threads: int | None = None,
     ) -> dict[str, np.ndarray]:
-        actor = self._free.get()
-        try:
-            return dict(ray.get(actor.score_bytes.remote(data, offsets, signals)))
-        finally:
-            self._free.put(actor)
+        for _ in range(_ATTEMPTS):
+            actor = self._actors.take()
+            try:
+                return dict(ray.get(actor.score_bytes.remote(data, offsets, signals)))
+            except (ray.exceptions.RayActorError, ray.exceptions.ObjectLostError):
+                self._actors.replace(actor)
+            finally:
+                self._actors.give_back(actor)
+        raise ByteSpanError(
+            f"{_ATTEMPTS} Ray workers in a row died while scoring the same text. Check the cluster's logs for a lack "
+            "of memory, and run the same command again: it goes on from the last shard."
+        )
 
     def describe(self) -> dict[str, Any]:
         return self._lm.describe()
@@ -118,11 +212,8 @@ class PooledLM(ByteLM):
 
 @contextmanager
 def pooled(lm: ByteLM) -> Iterator[PooledLM]:
-    count, needs = _placement(lm)
-    shared, scorer = _share(lm), ray.remote(max_restarts=10, max_task_retries=3, **needs)(_ScoringActor)
-    actors = [scorer.remote(shared) for _ in range(count)]
+    actors = _Actors(lm)
     try:
         yield PooledLM(lm, actors)
     finally:
-        for actor in actors:
-            ray.kill(actor)
+        actors.stop()

@@ -14,7 +14,7 @@ import ray
 
 from ..core.progress import SILENT
 from ..corpus.batches import StatsColumns
-from ..corpus.cluster import Block, our_errors
+from ..corpus.cluster import Block, watched
 from ..corpus.inputs import RaySource
 from .budget import partitioned
 from .counting import Passes
@@ -42,8 +42,7 @@ class RayPasses:
     def over(cls, source: RaySource, names: StatsColumns, several: bool, is_normalized: bool) -> "RayPasses":
         blocks = source.blocks(names.columns)
         if several and source.is_scored_lazily:
-            with our_errors():
-                blocks = blocks.materialize()
+            blocks = watched(blocks.materialize)
         return cls(blocks, names, source.provenance, is_normalized)
 
     def _partials(self, work: Callable[[Passes], object]) -> Iterator[list[Any]]:
@@ -69,23 +68,27 @@ class RayPasses:
             histogram = passes.histogram(within)
             return np.flatnonzero(histogram), histogram[histogram > 0]
 
-        tree = _Tree(_add_arrays)
-        with our_errors():
+        def add_up() -> np.ndarray:
+            tree = _Tree(_add_arrays)
             for references in self._partials(sparse):
                 tree.add(_add_histograms.remote(within, *references))
             return np.array(ray.get(tree.root()))
 
+        return watched(add_up)
+
     def count(self, settings: CountSettings, memory_budget: int) -> SpanCounts:
+        return watched(lambda: self._count(settings, memory_budget))
+
+    def _count(self, settings: CountSettings, memory_budget: int) -> SpanCounts:
         nothing = SpanCounts(settings, Entries.join([]), (), 0, 0, 0, memory_budget=_UNLIMITED)
         facts, *trees = (_Tree(_add_counts) for _ in range(1 + _PARTITIONS))
-        with our_errors():
-            for references in self._partials(lambda passes: passes.count(settings, _UNLIMITED)):
-                for tree, part in zip([facts, *trees], _partition.remote(nothing, *references), strict=True):
-                    tree.add(part)
-            roots = [tree.root() for tree in trees]
-            total = replace(ray.get(facts.root()), memory_budget=memory_budget, provenance=self.provenance())
-            # Every partition knows all the labels, so they number their groups alike.
-            return with_totals(total, (ray.get(root).entries for root in roots), total.groups)
+        for references in self._partials(lambda passes: passes.count(settings, _UNLIMITED)):
+            for tree, part in zip([facts, *trees], _partition.remote(nothing, *references), strict=True):
+                tree.add(part)
+        roots = [tree.root() for tree in trees]
+        total = replace(ray.get(facts.root()), memory_budget=memory_budget, provenance=self.provenance())
+        # Every partition knows all the labels, so they number their groups alike.
+        return with_totals(total, (ray.get(root).entries for root in roots), total.groups)
 
 
 class _Tree:
