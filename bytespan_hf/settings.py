@@ -1,7 +1,7 @@
 """The trainer's settings: their defaults, their checks, and what follows from them."""
 
 import reprlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, asdict, dataclass, fields
 from difflib import get_close_matches
 from functools import wraps
@@ -17,7 +17,7 @@ from tokenizers.pre_tokenizers import PreTokenizer
 from tokenizers.processors import PostProcessor
 from tokenizers.trainers import Trainer
 
-from .core.errors import ByteSpanError, check_choice, check_integer, check_number
+from .core.errors import ByteSpanError, check_choice, check_integer, check_number, warn
 from .core.limits import MAX_PRETOKEN_BYTES, MAX_PRETOKEN_CHARACTERS, MAX_VOCAB_SIZE
 from .core.parallel import thread_count
 from .core.progress import FORMATS, Progress
@@ -29,7 +29,7 @@ from .tokenizer.custom import describe_pre_tokenizer
 from .tokenizer.normalizer import describe_normalizer
 from .tokenizer.patterns import SUPERWORDS
 from .tokenizer.pipeline import Pipeline
-from .tokenizer.special import ROLES, check_special_token, usual_roles
+from .tokenizer.special import ROLES, as_special, check_special_token, usual_roles
 from .tokenizer.template import post_processor
 from .tokenizer.tokens import base_tokens, spelling
 from .vocab import METHODS
@@ -129,9 +129,12 @@ class TrainerSettings:
     cls_token: str | AddedToken | None = None
     mask_token: str | AddedToken | None = None
 
+    # The warnings about these settings that have been given. It is no setting, so it has no annotation.
+    _warned = frozenset[str]()
+
     def __post_init__(self) -> None:
         self._check_types()
-        self.special_tokens = list(DEFAULT_SPECIAL_TOKENS if self.special_tokens is None else self.special_tokens)
+        self.special_tokens = self._listed_special_tokens()
         self.initial_alphabet = list(self.initial_alphabet or ())
         self._check()
 
@@ -142,12 +145,18 @@ class TrainerSettings:
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
+        def storable(value: Any) -> Any:
+            if isinstance(value, AddedToken):  # Its pickle would not say which flags were left unset.
+                return as_special(value)
+            return [storable(item) for item in value] if type(value) is list else value
+
+        state = {name: storable(value) for name, value in vars(self).items()}
         if isinstance(self.pre_tokenizer, Regex):  # Which cannot be pickled itself.
-            return vars(self) | {"pre_tokenizer": describe_pre_tokenizer(self.pre_tokenizer)}
-        return vars(self)
+            state["pre_tokenizer"] = describe_pre_tokenizer(self.pre_tokenizer)
+        return state
 
     def __repr__(self) -> str:
-        defaults = vars(TrainerSettings())
+        defaults = vars(TrainerSettings()) | {"_warned": self._warned}
         changed = {
             name: value for name, value in vars(self).items() if name == "vocab_size" or value != defaults.get(name)
         }
@@ -208,6 +217,51 @@ class TrainerSettings:
                 f"vocab_size={self.vocab_size} is too small for the byte tokens and special tokens that every "
                 f"vocabulary holds. The minimum with these settings is {self.vocab_size - size}."
             )
+        for message in self._idle_settings():
+            if message not in self._warned:
+                self._warned |= {message}
+                warn(message)
+
+    def _idle_settings(self) -> Iterator[str]:
+        """A message for each setting that was given, and that the others leave with no effect."""
+        method, constraint = f"method={self.method!r}", f"constraint={self._constraint!r}"
+        reasons = {}
+        if self.method != "seeding":
+            reasons["seed_fraction"] = method
+        if self.method != "pruning":
+            reasons["boundary_weight"] = reasons["sample_bytes"] = method
+        if self.method == "incremental":
+            reasons["threshold_percentile"] = method
+        if self.threshold is not None:
+            reasons["threshold_percentile"] = "a threshold"
+        if self._constraint == "monotonic":
+            reasons["threshold"] = reasons["threshold_percentile"] = constraint
+        if self._constraint == "global":
+            reasons["margin"] = constraint
+        weight = {"pruning": "boundary_weight", "seeding": "seed_fraction"}.get(self.method)
+        if weight and getattr(self, weight) == 0:
+            reasons |= dict.fromkeys(
+                ("signal", "constraint", "threshold", "threshold_percentile", "margin"), f"{weight}=0"
+            )
+        if self.method == "seeding" and self.seed_fraction == 0:
+            reasons["balance_by"] = "seed_fraction=0"
+        for name, reason in reasons.items():
+            value = getattr(self, name)
+            # The paper's methods do score all of the text, as sample_bytes=None asks.
+            if value != getattr(TrainerSettings, name) and value is not None:
+                yield f"{name}={value!r} has no effect with {reason}. Leave it out."
+
+        if longer := [entry for entry in self.initial_alphabet or () if len(entry) > 1]:
+            yield (
+                f"initial_alphabet takes characters, so only the first of {longer[0]!r} is used. "
+                "To make a whole string a token, give it in required_tokens."
+            )
+        for token in self._given_special_tokens():
+            if self.add_prefix_space and as_special(token).normalized:
+                yield (
+                    f"normalized=True has no effect on {str(token)!r} with add_prefix_space=True, since the token "
+                    "would then be found only after a space. Leave it out."
+                )
 
     def _check_types(self) -> None:
         def refuse(name: str, wanted: str, fix: str = "") -> WrongTypeError:
@@ -269,13 +323,38 @@ class TrainerSettings:
     def _progress(self) -> Progress:
         return Progress(self.progress_format if self.show_progress else "silent")
 
-    def _special_tokens(self) -> list[str | AddedToken]:
-        """Those listed, then any that were given only as a role."""
+    def _listed_special_tokens(self) -> list[str | AddedToken]:
+        listed = DEFAULT_SPECIAL_TOKENS if self.special_tokens is None else self.special_tokens
+        if isinstance(listed, set | frozenset):  # Its order would differ from run to run.
+            return sorted(listed, key=str)
+        if not isinstance(listed, Mapping):
+            return list(listed)
+        ids: Mapping[Any, int] = listed
+        if set(ids.values()) != set(range(len(listed))):
+            raise ByteSpanError(
+                f"special_tokens={dict(listed)!r} asks for ids that cannot be given: special tokens take the ids 0, 1, "
+                "... Give a list in the order that you want."
+            )
+        return sorted(listed, key=lambda token: ids[token])
+
+    def _given_special_tokens(self) -> list[str | AddedToken]:
+        """Those listed, then any that were given only as a role. Flags count wherever they were given."""
         distinct: dict[str, str | AddedToken] = {}
-        for token in [*(self.special_tokens or ()), *self._given_roles().values()]:
+        listed = [] if self.special_tokens is None else self._listed_special_tokens()
+        for token in [*listed, *self._given_roles().values()]:
             _check_text("special_tokens", token.content if isinstance(token, AddedToken) else token)
-            distinct.setdefault(str(token), token)
+            earlier = distinct.setdefault(str(token), token)
+            if isinstance(earlier, str):
+                distinct[str(token)] = token
+            elif isinstance(token, AddedToken) and as_special(token) != as_special(earlier):
+                raise ByteSpanError(
+                    f"The special token {str(token)!r} is given twice, with different flags. Give it once."
+                )
         return list(distinct.values())
+
+    def _special_tokens(self) -> list[AddedToken]:
+        may_be_normalized = not self.add_prefix_space
+        return [as_special(token, may_be_normalized=may_be_normalized) for token in self._given_special_tokens()]
 
     def _given_roles(self) -> dict[str, str | AddedToken]:
         return {role: getattr(self, role) for role in ROLES if getattr(self, role) is not None}

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from tokenizers import Tokenizer
 
 from .core.compiling import compiling_ahead
-from .core.errors import ByteSpanError, require_extra, warn
+from .core.errors import ByteSpanError, check_integer, require_extra, warn
 from .core.output import check_writable, printable
 from .core.parallel import thread_count
 from .corpus.batches import StatsColumns, signal_columns
@@ -171,7 +171,7 @@ class ByteSpanTrainer(TrainerSettings):
         >>> print(trainer.train_to_folder("corpus.txt", "out").splitlines()[-1])
         Saved 262 tokens (pruning method) to out
         """
-        sizes, trainers = list(dict.fromkeys(vocab_sizes or [self.vocab_size])), {}
+        sizes, trainers = list(dict.fromkeys(_listed_sizes(vocab_sizes))) or [self.vocab_size], {}
         for size in sizes:
             folder = Path(output, str(size)) if len(sizes) > 1 else Path(output)
             trainers[folder] = trainer = copy(self)
@@ -215,6 +215,10 @@ class ByteSpanTrainer(TrainerSettings):
         ):
             if lm is not None:
                 raise ByteSpanError("--lm scores raw text, and these files are counts. Leave it out.")
+            options = reading | {"ray_address": ray_address}
+            for name in options.keys() - {"exclude"}:
+                if options[name] not in (None, "strict"):
+                    warn(f"{name}={options[name]!r} has no effect on files of counts. Leave it out.")
             return add_counts(map(SpanCounts.load, stored))
         if ray_address is None:
             return self._count_any(read_files(given, **reading), lm, may_sample)
@@ -347,6 +351,12 @@ class ByteSpanTrainer(TrainerSettings):
         learned = METHODS[self.method](counts, request) if request.size else Learned([], counts.threshold)
         for message in advice(learned, request, self.method, self.vocab_size):
             warn(message)
+        was_all_scored = counts.sample is None and self.method == "pruning"
+        if was_all_scored and isinstance(self.sample_bytes, int) and counts.bytes > self.sample_bytes:
+            warn(
+                f"sample_bytes={self.sample_bytes} has no effect here: it applies when one machine trains on raw text, "
+                "and not to a stats dataset, to counts or on a cluster. Leave it out."
+            )
         tokens, threshold = learned.tokens, learned.threshold
         backend = assemble(
             [*request.base, *tokens],
@@ -384,6 +394,12 @@ class ByteSpanTrainer(TrainerSettings):
         if not len(counts) and (not counts.bytes or not found.incremental):
             cause = "nothing but special tokens" if counts.bytes else f"no text in its {counts.skipped:,} rows"
             raise ByteSpanError(f"The corpus is empty: it has {cause}. Check the files, the split and the text column.")
+
+
+def _listed_sizes(vocab_sizes: Any) -> list[int]:
+    if isinstance(vocab_sizes, str) or not isinstance(vocab_sizes, Iterable | None):
+        raise ByteSpanError(f"vocab_sizes={vocab_sizes!r} cannot be used. Give a list, such as [8000, 32000].")
+    return [] if vocab_sizes is None else [check_integer("vocab_sizes", size, 1) for size in vocab_sizes]
 
 
 def _wrapper() -> Callable[..., "PreTrainedTokenizerFast"]:

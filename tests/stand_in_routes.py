@@ -113,7 +113,10 @@ class Handler(BaseHTTPRequestHandler):
                     self.spend_request()
                 self.dispatch(url.path)
         except Refusal as refusal:
-            self.reply({"error": refusal.message}, refusal.status, refusal.headers)
+            is_page = refusal.message.startswith("<html>")
+            self.reply(
+                refusal.message.encode() if is_page else {"error": refusal.message}, refusal.status, refusal.headers
+            )
         except ConnectionError:
             self.close_connection = True
 

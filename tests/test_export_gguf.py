@@ -239,3 +239,23 @@ def test_a_converted_llama_writes_the_same_greedy_text(trained, texts, tmp_path)
         assert choice.get("message", {"content": choice.get("text")})["content"] == written
         assert answer["usage"]["prompt_tokens"] == length and written.startswith(" é😀 ")
     assert json.loads(constrained["choices"][0]["text"]) == "naïve 中文"
+
+
+def test_further_ends_of_the_generation_config_are_written_or_named(trained, tmp_path):
+    from gguf import GGUFReader
+
+    tokenizer = trained(special_tokens=("</s>", "<turn>", "<tool>", "<more>"))
+    tokenizer.save_pretrained(tmp_path)
+    (tmp_path / "generation_config.json").write_text(json.dumps({"eos_token_id": [0, 1, 2, 3]}))
+    with pytest.warns(UserWarning, match=r"will not stop at the ids \[3\]"):
+        export(tmp_path, "gguf", tmp_path / "v.gguf")
+    fields = GGUFReader(tmp_path / "v.gguf").fields
+    assert [fields[f"tokenizer.ggml.{role}_token_id"].contents() for role in ("eos", "eot", "eom")] == [0, 1, 2]
+
+
+def test_a_dataset_can_be_the_text_to_compare_on(trained, texts, tmp_path):
+    from datasets import Dataset
+
+    dataset = Dataset.from_dict({"text": texts[:3], "id": [1, 2, 3]})
+    for rows in (dataset, dataset.to_iterable_dataset()):
+        assert export(trained(), "gguf", tmp_path / "v.gguf", texts=rows)["documents"] == 3

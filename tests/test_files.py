@@ -290,3 +290,11 @@ def test_open_text():
         assert list(text) == ["a;é\r\n", "b\n"]
     with pytest.raises(ByteSpanError, match=r"Cannot read missing\.csv"), open_text("missing.csv"):
         pass
+
+
+def test_reading_a_csv_leaves_the_limit_of_the_csv_module_alone(tmp_path):
+    import csv
+
+    before, long = csv.field_size_limit(), "word " * 100_000
+    assert documents(write(tmp_path / "a.csv", f"id,text\n1,{long}\n")) == [long]
+    assert csv.field_size_limit() == before < len(long)

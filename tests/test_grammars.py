@@ -155,6 +155,8 @@ def test_the_loaders_get_a_prefix_wrong_as_the_manual_says(tokenizer, tmp_path):
 
 
 def test_the_recipes_of_the_manual_run(tokenizer, tmp_path, monkeypatch):
+    from transformers import LlamaConfig, LlamaForCausalLM
+
     pytest.importorskip("xgrammar")
     monkeypatch.chdir(tmp_path)
     tokenizer.save_pretrained("my-tokenizer")
@@ -163,6 +165,10 @@ def test_the_recipes_of_the_manual_run(tokenizer, tmp_path, monkeypatch):
     for block in blocks("docs/serving.md", "python"):
         exec(block, variables)
     assert variables["result"]["share"] == 1
+    sizes = {"hidden_size": 8, "intermediate_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2}
+    model = LlamaForCausalLM(LlamaConfig(vocab_size=len(tokenizer), **sizes))
+    for prompt in ("call f(na", "the stateme", "a\n#"):
+        assert variables["generate_with_healing"](model, tokenizer, prompt, max_new_tokens=3).startswith(prompt)
     assert variables["info"].decoded_vocab == [b""] * SPECIALS + right_bytes(tokenizer)
     assert xgrammar_verdicts(tokenizer, variables["info"]) == [True, False]
     assert outlines_verdicts(tokenizer, variables["table"][SPECIALS:]) == [True, False]

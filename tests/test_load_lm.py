@@ -174,3 +174,20 @@ def test_wrong_paths(folder):
         load_lm(folder.parent)
     with pytest.raises(ByteSpanError, match="no revisions"):
         load_lm(folder, revision="step-20")
+
+
+def test_a_model_that_only_its_own_code_can_run_is_not_called_damaged(tmp_path):
+    (tmp_path / "config.json").write_text('{"args": {"dim": 768, "n_layers": 14, "vocab_size": 260}}')
+    with pytest.raises(ByteSpanError, match=r"only its authors' code can run.*Byte Latent.*train_from_dataset"):
+        load_lm(tmp_path)
+
+
+@against_hub
+def test_weights_that_are_only_on_branches_get_the_advice_to_choose_one(hub):
+    from bytespan_hf import push_to_hub
+
+    push_to_hub(STORED_CHECKPOINT, "me/run", revision="step-20")
+    for on_main in ([], ["config.json"], ["tokenizer.json", "tokenizer_config.json"]):
+        hub.edit("me/run", {name: (STORED_CHECKPOINT / name).read_bytes() for name in on_main})
+        with pytest.raises(ByteSpanError, match=r"other branches: step-20\. Choose one with revision="):
+            load_lm("me/run")

@@ -130,3 +130,9 @@ def test_a_stored_model_of_version_1_still_opens():
 def test_bad_input_is_refused(texts, options, message):
     with pytest.raises(ByteSpanError, match=message):
         fit(texts, **options)
+
+
+@pytest.mark.parametrize(("text", "message"), [("a\ud800", "lone surrogate.*character 1"), (b"a", "is a bytes")])
+def test_a_text_that_cannot_be_scored_is_named(lm, text, message):
+    with pytest.raises(ByteSpanError, match=message):
+        lm.score(text)

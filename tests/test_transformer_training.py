@@ -292,3 +292,21 @@ def test_the_paper_preset_has_the_authors_norm_epsilon_unless_a_run_began_with_a
     config = tmp_path / "checkpoint-2" / "config.json"
     config.write_text(config.read_text().replace('"rms_norm_eps": 1e-05', '"rms_norm_eps": 1e-06'))
     assert TransformerLM.fit(TEXTS, **options).model.config.rms_norm_eps == 1e-6
+
+
+def test_running_out_of_memory_names_the_setting_that_helps(monkeypatch):
+    from bytespan_hf.evaluation import compare_lm, train_baselines
+
+    def fail(*_, **__):
+        raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB")
+
+    texts = [f"{number} is a rose is a rose" for number in range(100)]
+    monkeypatch.setattr(torch.Tensor, "backward", fail)
+    with pytest.raises(ByteSpanError, match=r"Memory ran out.*micro_batch_size=4\. Lower it"):
+        TransformerLM.fit(texts, preset="tiny", max_steps=1, micro_batch_size=4, show_progress=False)
+    small = {"context": 8, "batch_size": 4, "micro_batch_size": 4, "max_steps": 1, "equal": "compute", "seeds": 1}
+    with pytest.raises(ByteSpanError, match=r"Memory ran out.*micro_batch_size=4\. Lower it"):
+        compare_lm(train_baselines(texts, 600), texts, ["a nose"], **small)
+    monkeypatch.setattr(torch, "zeros", fail)
+    with pytest.raises(ByteSpanError, match="device='cuda:0' has no free memory"):
+        compare_lm(train_baselines(texts, 600), texts, ["a nose"], device="cuda:0", **small)

@@ -24,6 +24,7 @@ _FIELD_TYPES = {
     "subsets": list,
     "tags": list,
     "checkpoints": list,
+    "files": list,
 }
 
 

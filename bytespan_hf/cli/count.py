@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from ..core.errors import warn
 from ..core.output import check_writable, printable
 from .options import Files, NumThreads, Quiet, with_reading
 from .terminal import say
@@ -29,6 +30,9 @@ def count(
     from .. import ByteSpanTrainer
 
     trainer = ByteSpanTrainer(**trainer_arguments(settings, quiet))
+    for name in ("template", "trim_offsets"):
+        if name in settings:
+            warn(f"--{name.replace('_', '-')} has no effect on counts. Give it to `bytespan train`.")
     check_writable(output, folder=False)
     counts = trainer.count_files(files, lm, **reading)
     counts.save(output)

@@ -43,6 +43,19 @@ def require_extra(extra: str, *modules: str) -> None:
             )
 
 
+def utf8(text: str) -> bytes:
+    """The bytes of one text that a user has passed."""
+    if not isinstance(text, str):
+        raise ByteSpanError(f"The text is a {type(text).__name__}. Give one string.")
+    try:
+        return text.encode()
+    except UnicodeEncodeError as error:
+        raise ByteSpanError(
+            f"The text has a lone surrogate, {text[error.start]!a}, at character {error.start}. UTF-8 cannot hold it: "
+            "remove or replace it."
+        ) from None
+
+
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ByteSpanError(f"{name}={value!r} is not known. Choose one of: {', '.join(choices)}.")

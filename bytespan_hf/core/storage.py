@@ -49,6 +49,7 @@ def load_arrays(
     path: str | os.PathLike[str], kind: str, version: int, types: Mapping[str, type]
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A file's header and arrays. The caller must still check every index in them before a kernel follows it."""
+    path = os.path.expanduser(path)
     if not os.path.isfile(path):
         raise ByteSpanError(f"There is no file {os.fspath(path)}. Check the path.")
     try:

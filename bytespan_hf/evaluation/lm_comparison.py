@@ -18,7 +18,7 @@ from ..core.output import printable
 from ..core.progress import Progress
 from ..corpus.fields import TextColumn
 from ..corpus.inputs import as_source
-from ..lm.transformer.runtime import choose_device, torch_threads
+from ..lm.transformer.runtime import choose_device, explaining_lack_of_memory, torch_threads
 from ..lm.transformer.settings import COMPARISON_PRESETS, ComparisonSettings, override
 from ..tokenizer.loading import load_tokenizer
 from .documents import held_out_source
@@ -90,6 +90,7 @@ def compare_lm(
 
     with ExitStack() as stack:
         stack.enter_context(torch_threads(num_threads))
+        stack.enter_context(explaining_lack_of_memory(chosen.micro_batch_size))
         device = choose_device(device)
         path = stack.enter_context(tempfile.TemporaryDirectory(prefix="bytespan-")) if output is None else output
         folder = RunFolder(Path(path).expanduser())

@@ -14,6 +14,8 @@ LOG_IN = "Run `hf auth login`, set HF_TOKEN or pass token=, with a token that ha
 _AGAIN = "Your local files are unchanged. Run the same push again: large files that arrived are not sent twice."
 # huggingface_hub has changed its HTTP library between releases, so these are matched by name.
 _NETWORK_ERRORS = {"ConnectionError", "TimeoutError", "Timeout", "ChunkedEncodingError", "TransportError"}
+# The client parses the answer about a card before it looks at the status, and a busy Hub answers with a web page.
+_NETWORK_ERRORS.add("JSONDecodeError")
 # Xet transfers run in Rust, and their errors name a status only in their text.
 _XET_STATUS = re.compile(r"HTTP status (?:client|server) error \((\d{3})")
 # Someone else committed first.

@@ -3,6 +3,7 @@
 import copy
 import re
 from collections.abc import Iterable
+from fnmatch import fnmatchcase
 from typing import Any
 
 from datasets import DatasetInfo, Features, SplitDict, SplitInfo
@@ -43,6 +44,20 @@ class DatasetLayout:
         if isinstance(listed, str) or any(isinstance(entry, str) for entry in listed):
             return {"train": listed}
         return {str(entry["split"]): entry["path"] for entry in listed}
+
+    def files_free_for(self, config: str, split: str, files: Iterable[str]) -> set[str]:
+        """Without the files that the card gives to other splits and not to this one."""
+        own: list[str] = []
+        others: list[str] = []
+        for each_config in self._configs:
+            for each_split, listed in self.patterns(each_config).items():
+                patterns = own if (each_config, each_split) == (config, split) else others
+                patterns += [listed] if isinstance(listed, str) else listed
+
+        def matches(path: str, patterns: list[str]) -> bool:
+            return any(fnmatchcase(path, str(pattern)) for pattern in patterns)
+
+        return {path for path in files if matches(path, own) or not matches(path, others)}
 
     def check_features(self, config: str, splits: list[str], features: Features) -> None:
         info = self._infos.get(config)

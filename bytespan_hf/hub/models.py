@@ -1,15 +1,17 @@
 """Pushing to a model repository: a tokenizer, a model, or a training run's checkpoints."""
 
-import json
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ..cards.readme import README, is_edited
-from ..cards.record import RECORD_FILE, dump_record, new_record, with_evaluation
+from ..cards.record import RECORD_FILE, dump_record, new_record, parse_record, with_evaluation
 from ..cards.render import Address, render_card
+from ..core.errors import ByteSpanError, warn
+from ..core.output import printable
 from ..lm.location import find_checkpoints
-from ..tokenizer.config import warn_if_class_is_swapped
+from ..tokenizer.config import warn_about_model_config
 from .changes import Changes, Snapshot
 from .remote import open_remote, warn_readme_kept
 from .request import PushReport, PushRequest
@@ -64,12 +66,11 @@ def _branch_name(step: int, request: PushRequest) -> str:
 def _plan(saved: Saved, record: dict[str, Any], address: Address, snapshot: Snapshot) -> Changes:
     prefix = f"{address.subfolder}/" if address.subfolder else ""
     changes = Changes({prefix + name: content for name, content in saved.files.items()})
-    changes.add[prefix + RECORD_FILE] = dump_record(record)
-    earlier = (path for path in snapshot.files if path.startswith(prefix) and path not in changes.add)
-    changes.delete = [path for path in earlier if saved.replaces(path.removeprefix(prefix))]
+    changes.add[prefix + RECORD_FILE] = dump_record(record | {"files": sorted(saved.files)})
+    changes.delete = _replaced(saved, snapshot, prefix, address.repo_id)
 
     if saved.kind == "tokenizer":
-        warn_if_class_is_swapped(_model_type(snapshot.read(prefix + "config.json")))
+        warn_about_model_config(snapshot.read(prefix + "config.json"), record.get("vocab_size", 0))
 
     card = saved.edited_readme or render_card(record, address).encode()
     there = snapshot.read(prefix + README)
@@ -86,8 +87,24 @@ def _plan(saved: Saved, record: dict[str, Any], address: Address, snapshot: Snap
     return changes
 
 
-def _model_type(config: bytes | None) -> Any:
-    try:
-        return json.loads(config or b"{}").get("model_type")
-    except (ValueError, AttributeError, RecursionError):
-        return None
+def _replaced(saved: Saved, snapshot: Snapshot, prefix: str, repo_id: str | None) -> list[str]:
+    """What an earlier push to this folder left and this one lacks. Any other file that would load with it is named."""
+    content, earlier = snapshot.read(prefix + RECORD_FILE), {}
+    with suppress(ByteSpanError):  # A record that cannot be read proves nothing.
+        earlier = parse_record(content, RECORD_FILE) if content else {}
+    replaced, foreign = [], []
+    for path in snapshot.files:
+        name = path.removeprefix(prefix)
+        if not path.startswith(prefix) or name in saved.files:
+            continue
+        if saved.replaces(name, earlier):
+            replaced.append(path)
+        elif saved.would_load(name):
+            foreign.append(path)
+    if foreign:
+        warn(
+            f"{repo_id} also holds {printable(', '.join(foreign))}, which loaders will take for a part of this "
+            f"{saved.kind}. Nothing shows that an earlier push of it wrote them, so they were kept. Delete them on the "
+            "Hub if they do not belong to it, or push to a subfolder."
+        )
+    return replaced

@@ -3,8 +3,7 @@
 import json
 import re
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from types import SimpleNamespace
 from typing import Any
 
@@ -24,8 +23,18 @@ _TOKENIZER_FILES = (
     "chat_template.jinja",
     "additional_chat_templates/*.jinja",
 )
-_MODEL_FILES = ("config.json", "generation_config.json", "model*.safetensors", "model.safetensors.index.json")
+_MODEL_FILES = (
+    "config.json",
+    "generation_config.json",
+    "model.safetensors",
+    "model-*-of-*.safetensors",
+    "model.safetensors.index.json",
+)
 PUBLISHED = {"tokenizer": _TOKENIZER_FILES, "model": _MODEL_FILES + _TOKENIZER_FILES}
+
+# A file with one of these names is part of the weights, or restates tokenizer.json, whoever wrote it.
+_WEIGHTS = re.compile(r"model(-\d+-of-\d+)?\.safetensors|model\.safetensors\.index\.json")
+_TOKEN_LISTS = ("special_tokens_map.json", "added_tokens.json")
 
 # transformers copies these from the arguments of from_pretrained into the configs that it saves.
 _PRIVATE_KEYS = re.compile(r"_?name_or_path|token|use_auth_token|cache_dir|\w+_file")
@@ -40,14 +49,25 @@ class Saved:
     record: dict[str, Any]
     edited_readme: bytes | None
 
-    def replaces(self, name: str) -> bool:
-        """Whether an earlier file of this name would be mistaken for part of this artifact."""
-        return any(fnmatchcase(name, pattern) for pattern in PUBLISHED[self.kind])
+    def would_load(self, name: str) -> bool:
+        """Whether loaders take a file at this path, from the artifact's folder, for a part of it."""
+        path = PurePosixPath("/", name)
+        return any(path.match(f"/{pattern}") for pattern in PUBLISHED[self.kind])
+
+    def replaces(self, name: str, earlier: dict[str, Any]) -> bool:
+        """Whether the file belongs to an earlier push of this kind, whose record lies in the same folder."""
+        if earlier.get("kind") != self.kind:
+            return False
+        if name in earlier.get("files", ()):
+            return True
+        return self.would_load(name) and (name in _TOKEN_LISTS or bool(_WEIGHTS.fullmatch(name)))
 
 
 def read_saved(folder: Path) -> Saved:
     kind = "model" if (folder / "config.json").is_file() else "tokenizer"
-    paths = sorted(path for pattern in PUBLISHED[kind] for path in folder.glob(pattern))
+    # An index may give its shards any names.
+    patterns = [*PUBLISHED[kind], *["model*.safetensors"] * (kind == "model")]
+    paths = sorted({path for pattern in patterns for path in folder.glob(pattern)})
     files = {path.relative_to(folder).as_posix(): _public_form(path) for path in paths}
     record = read_record(folder, kind)
     if kind == "model":

@@ -35,9 +35,9 @@ def push_stats(
     own_card = _parse(edited_readme, f"The folder's {README}")[0] if edited_readme else None
     remote = open_remote(request, "dataset")
     before = remote.snapshot(request.revision)
-    _current_card(before, remote, config, splits)  # Fail before the long upload, not after it.
+    layout = _current_card(before, remote, config, splits)[2]  # This may fail, so it comes before the long upload.
     uploads = [Upload(split, config, remote) for split in splits]
-    plans = _Plans(remote, config, uploads, own_card, apart=not _fits_one_commit(before, config, uploads))
+    plans = _Plans(remote, config, uploads, own_card, apart=not _fits_beside_others(before, layout, config, uploads))
 
     message = request.commit_message or "Upload dataset"
     if plans.apart:
@@ -51,7 +51,11 @@ def push_stats(
     return remote.report()
 
 
-def _fits_one_commit(snapshot: Snapshot, config: str, uploads: list[Upload]) -> bool:
+def _fits_beside_others(snapshot: Snapshot, layout: DatasetLayout, config: str, uploads: list[Upload]) -> bool:
+    """Whether the shards can go into the config's own folder, in one commit."""
+    for upload in uploads:
+        if upload.would_mix_with(snapshot.files, layout.files_free_for(config, upload.split.name, snapshot.files)):
+            return False
     shards = sum(len(upload.shards) for upload in uploads)
     replaced = sum(len(upload.replaced(snapshot.files, apart=False)) for upload in uploads)
     entries = {path.split("/")[1] for path in snapshot.files if path.startswith(f"{config_folder(config)}/")}
@@ -104,7 +108,12 @@ class _Plans:
         return Changes(delete=self._replaced(snapshot)[:COMMIT_FILES] if ours else [])
 
     def _replaced(self, snapshot: Snapshot) -> list[str]:
-        return [path for upload in self.uploads for path in upload.replaced(snapshot.files, self.apart)]
+        layout, replaced = self._card(snapshot)[2], []
+        for upload in self.uploads:
+            replaced += upload.replaced(
+                layout.files_free_for(self.config, upload.split.name, snapshot.files), self.apart
+            )
+        return replaced
 
     def _card(self, snapshot: Snapshot) -> tuple[bytes, Card, DatasetLayout]:
         return _current_card(snapshot, self.remote, self.config, [upload.split for upload in self.uploads])

@@ -4,7 +4,7 @@ import hashlib
 import re
 import secrets
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
 import pyarrow.parquet as pq
@@ -27,6 +27,9 @@ class Upload:
         self.split, self.info = split, SplitInfo(split.name, num_bytes=0, num_examples=0)
         self.shards: list[CommitOperationAdd] = []
         self._stem = f"{config_folder(config)}/{split.name}"
+        # As we name shards, and as `datasets` does.
+        names = r"-\d{5,}(-of-\d{5,})?(-[0-9a-f]{16})?\.parquet$|/[0-9a-f]{12}-\d{3}/"
+        self._shard = re.compile(f"{re.escape(self._stem)}({names})")
         self._digest = hashlib.sha256()
         with tempfile.TemporaryDirectory() as scratch:
             self._send(split.shards(Path(scratch)), Path(scratch), remote)
@@ -63,8 +66,12 @@ class Upload:
         return {path(index): shard for index, shard in enumerate(self.shards)}
 
     def replaced(self, files: Iterable[str], apart: bool) -> list[str]:
-        """What earlier pushes left of this split. A folder of shards counts as one, and ends in "/"."""
+        """The earlier shards of this split among the files. A folder of shards counts as one, and ends in "/"."""
         own = self.paths(apart)
         kept = {*own, *(path.rpartition("/")[0] + "/" for path in own)}
-        earlier = re.compile(rf"{re.escape(self._stem)}(-.*|/[0-9a-f]{{12}}-\d{{3}}/)")
-        return sorted({match[0] for path in files if (match := earlier.match(path))} - kept)
+        return sorted({match[0] for path in files if (match := self._shard.match(path))} - kept)
+
+    def would_mix_with(self, files: Iterable[str], own_files: Collection[str]) -> bool:
+        """Whether the split's plain pattern would find a file that is no shard of it."""
+        found = [path for path in files if path.startswith(f"{self._stem}-")]
+        return any(path not in own_files or not self._shard.match(path) for path in found)

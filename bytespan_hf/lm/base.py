@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import ByteSpanError, check_choice
+from ..core.errors import ByteSpanError, check_choice, utf8
 from ..corpus.columns import SIGNALS
 
 
@@ -60,5 +60,5 @@ class ByteLM(ABC):
         >>> NgramLM.fit(["one café, two cafés"], show_progress=False).score("café").shape
         (5,)
         """
-        data = np.frombuffer(text.encode(), np.uint8)
+        data = np.frombuffer(utf8(text), np.uint8)
         return self.score_bytes(data, np.array([0, len(data)], np.int64), check_signals(signal))[signal]

@@ -37,15 +37,7 @@ def load_lm(
     'ngram'
     """
     location = Location(os.path.expanduser(name), subfolder or "", revision, token)
-    config_file = location.fetch("config.json")
-    try:
-        model_type = json.loads(config_file.read_bytes())["model_type"]
-    except (ValueError, LookupError, TypeError, RecursionError) as error:
-        problem = error if isinstance(error, ValueError) else "it names no model_type"
-        raise ByteSpanError(
-            f"{location}/config.json is damaged or is not a model's: {problem}. Download or save the model again."
-        ) from error
-
+    model_type = _model_type(location)
     options = {"context": context, "stride": stride, "device": device, "dtype": dtype, "batch_size": batch_size}
     if model_type != _NGRAM:
         require_extra("lm", "torch")
@@ -58,6 +50,24 @@ def load_lm(
     from .ngram import NgramLM
 
     return NgramLM.from_folder(location.fetch("model.safetensors").parent)
+
+
+def _model_type(location: Location) -> Any:
+    content = location.fetch("config.json").read_bytes()
+    try:
+        config = json.loads(content)
+        if not isinstance(config, dict):
+            raise ValueError("it is not a JSON object")
+    except (ValueError, RecursionError) as error:
+        raise ByteSpanError(f"{location}/config.json is damaged: {error}. Download or save the model again.") from error
+    if "model_type" not in config:
+        raise ByteSpanError(
+            f"{location}/config.json names no model_type, so this is a model that only its authors' code can run, as "
+            "the Byte Latent Transformer's entropy model is. Score your text with that code, store one value for each "
+            "UTF-8 byte in a column beside the text, and give that to train_from_dataset with signal=. Value i must "
+            "describe byte i, so shift the values of a model that gives the next byte's."
+        )
+    return config["model_type"]
 
 
 def as_lm(lm: ByteLM | str | os.PathLike[str], subfolder: str | None = None) -> ByteLM:

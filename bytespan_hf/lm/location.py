@@ -2,13 +2,14 @@
 
 import os
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ..core.errors import ByteSpanError
 from ..core.output import printable
 
 _HUB_NAME = re.compile(r"(\w[\w.-]*/)?\w[\w.-]*", re.ASCII)
+_BRANCHES_SHOWN = 8
 
 
 @dataclass(frozen=True)
@@ -68,11 +69,31 @@ class Location:
     def fetch(self, filename: str) -> Path:
         path = self.find(filename)
         if path is None:
+            self.refuse_if_on_branches(filename)
             raise ByteSpanError(
                 f"{self} has no {printable(filename)}. Give the folder that holds the model; "
                 "for one inside a Hub repository, use subfolder= (--subfolder)."
             )
         return path
+
+    def refuse_if_on_branches(self, filename: str) -> None:
+        """For a file that is missing. Training runs are often published with one branch for each checkpoint."""
+        if self.is_local or self.revision is not None:
+            return
+        from huggingface_hub import list_repo_refs
+
+        try:
+            branches = sorted(branch.name for branch in list_repo_refs(self.name, token=self.token).branches)
+            branches.remove("main")
+            has_file = bool(branches) and replace(self, revision=branches[-1]).find(filename) is not None
+        except Exception:  # This is only advice, and the caller has an error of its own to raise.
+            return
+        if has_file:
+            shown = ", ".join(branches[:_BRANCHES_SHOWN]) + (", ..." if len(branches) > _BRANCHES_SHOWN else "")
+            raise ByteSpanError(
+                f"{self} has no {filename} on its main branch, but it has other branches: {printable(shown)}. "
+                "Choose one with revision= (--revision)."
+            )
 
     def origin(self) -> dict[str, str]:
         """What a card may say: nothing for a local path."""

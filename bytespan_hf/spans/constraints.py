@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import ByteSpanError, check_choice, check_number
+from ..core.errors import ByteSpanError, check_choice, check_number, utf8
 from ..core.jit import SPACE_BYTE, kernel, read_only
 from ..tokenizer.custom import describe_pre_tokenizer
 from ..tokenizer.pretokens import PreTokenizer
@@ -115,10 +115,7 @@ def segment(
     """
     check_choice("constraint", constraint, CONSTRAINTS)
     rule = Constraint(constraint, check_number("margin", margin, lowest=0))
-    try:
-        encoded = text.encode()
-    except UnicodeEncodeError as error:
-        raise ByteSpanError(f"The text has a lone surrogate at character {error.start}. Remove it.") from None
+    encoded = utf8(text)
     data, signal = np.frombuffer(encoded, np.uint8), read_only(np.asarray(values, np.float32))
     if signal.shape != data.shape:
         raise ByteSpanError(

@@ -3,6 +3,7 @@
 import json
 import tempfile
 from collections.abc import Collection
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,8 @@ TOKENIZER_CONFIG = "tokenizer_config.json"
 _GENERIC_CLASSES = ("ByteSpanTokenizer", "TokenizersBackend", "PreTrainedTokenizer")
 # Version 5 notes how it loaded the tokenizer.
 _LOADER_KEYS = ("backend", "is_local", "local_files_only")
+# transformers takes a vocabulary of over this size, beside such a model, for Mistral's own.
+_MISTRAL_VOCAB_SIZE, _MISTRAL_TYPES = 100_000, ("mistral", "mistral3", "ministral", "pixtral", "voxtral")
 # What other tokenizers are saved as.
 _TOKENIZER_FILES = (
     *("vocab.json", "vocab.txt", "merges.txt", "added_tokens.json", "special_tokens_map.json", "tekken.json"),
@@ -51,17 +54,41 @@ def repair_config(path: Path, tokenizer: Any, added_tokens: dict[int, Any] | Non
     config = json.loads(path.read_bytes()) | {"model_input_names": list(tokenizer.model_input_names)}
     if any(kind.__name__ == "ByteSpanTokenizer" for kind in type(tokenizer).__mro__):
         config["tokenizer_class"] = "ByteSpanTokenizer"
-    write_config(path, config, added_tokens or tokenizer.added_tokens_decoder)
+    write_config(path, config, tokenizer.backend_tokenizer, added_tokens or tokenizer.added_tokens_decoder)
 
 
-def write_config(path: Path, config: dict[str, Any], added_tokens: dict[int, Any]) -> None:
+def write_config(path: Path, config: dict[str, Any], backend: Tokenizer, added_tokens: dict[int, Any]) -> None:
+    config |= _framing_keys(config, backend)
     # With this entry, loaders ignore any special_tokens_map.json that another tokenizer left in the folder.
     config["added_tokens_decoder"] = {index: token.__getstate__() for index, token in added_tokens.items()}
     path.write_bytes(json.dumps(portable_config(config), indent=2, sort_keys=True, ensure_ascii=False).encode() + b"\n")
 
 
-def warn_if_class_is_swapped(model_type: str | None) -> None:
-    """Warn if `AutoTokenizer` would not load our file as it is beside a config.json with this `model_type`."""
+def _framing_keys(config: dict[str, Any], backend: Tokenizer) -> dict[str, bool]:
+    """transformers needs none of these. Without them, other loaders, such as litgpt's, strip the template's BOS."""
+    if backend.post_processor is None:
+        return {}
+    text = Tokenizer(models.WordLevel({"a": 0}, "a")).encode("a")
+    framed = backend.post_processor.process(text)
+    keys = {}
+    for role, place in (("bos_token", 0), ("eos_token", -1)):
+        if framed.special_tokens_mask[place] and framed.tokens[place] == config.get(role):
+            keys[f"add_{role}"] = True
+    return keys
+
+
+def warn_about_model_config(content: bytes | None, vocab_size: int) -> None:
+    """Warn if transformers would not load our file as it is beside a config.json with this content."""
+    try:
+        model_type = json.loads(content or b"")["model_type"]
+    except (ValueError, KeyError, TypeError, RecursionError):
+        return
+    if model_type in _MISTRAL_TYPES and vocab_size > _MISTRAL_VOCAB_SIZE:
+        warn(
+            f"Beside a config.json with model_type {model_type!r}, transformers may call this tokenizer's pattern "
+            "incorrect and advise fix_mistral_regex=True. Ignore that advice: it swaps in Mistral's pattern, which "
+            "changes the ids and loses text. Load with fix_mistral_regex=False to silence it."
+        )
     if isinstance(model_type, str) and (outcome := _swap_beside(model_type)):
         warn(
             f"Beside a config.json with model_type {model_type!r}, AutoTokenizer {outcome}. Load this tokenizer with "
@@ -89,7 +116,7 @@ def _swap_beside(model_type: str) -> str | None:
     return f"swaps in {type(loaded).__name__}, which gives other ids and no error"
 
 
-def warn_about_neighbours(folder: Path, saved: Collection[str]) -> None:
+def warn_about_neighbours(folder: Path, saved: Collection[str], vocab_size: int) -> None:
     """Name the files, other than those just saved, that change how the tokenizer in this folder loads."""
     found = {path for pattern in _TOKENIZER_FILES for path in folder.glob(pattern) if str(path) not in saved}
     if left := sorted(path.relative_to(folder).as_posix() for path in found):
@@ -100,8 +127,5 @@ def warn_about_neighbours(folder: Path, saved: Collection[str]) -> None:
                 "what belongs to another tokenizer, or save to a new folder."
             )
         )
-    try:
-        model_type = json.loads((folder / "config.json").read_bytes())["model_type"]
-    except (OSError, ValueError, KeyError, TypeError):
-        return
-    warn_if_class_is_swapped(model_type)
+    with suppress(OSError):
+        warn_about_model_config((folder / "config.json").read_bytes(), vocab_size)

@@ -12,6 +12,7 @@ from ..cards.record import with_evaluation
 from ..core.errors import ByteSpanError
 from .assembly import decoder_for
 from .config import TOKENIZER_CONFIG, repair_config
+from .patterns import SUPERWORDS
 from .saving import tokenizer_folder, tokenizer_record, wrapper_options
 from .special import ROLES, as_special
 from .template import renamed_in
@@ -125,6 +126,14 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
             and [renamed_in(each, renamed) for each in ([template] if isinstance(template, str) else template)],
             **{role: renamed(token) if (token := self.special_tokens_map.get(role)) else None for role in ROLES},
         }
+        # The record holds what the old method and pattern chose by default, which other settings may not allow.
+        if settings.get("superwords"):
+            del earlier["continuing_subword_prefix"]
+            if earlier["pre_tokenizer"] not in SUPERWORDS:
+                del earlier["pre_tokenizer"]
+        if settings.get("method", recorded["method"]) != recorded["method"]:
+            for name in ("constraint", "seed_fraction", "boundary_weight", "sample_bytes"):
+                earlier.pop(name, None)
         lm = settings.pop("lm", None)
         trained = ByteSpanTrainer(**earlier | settings).train_from_iterator(text_iterator, lm, length=length)
         for name in ("chat_template", "model_max_length", "padding_side", "truncation_side"):

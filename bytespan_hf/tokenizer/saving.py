@@ -43,7 +43,7 @@ def tokenizer_folder(path: str | os.PathLike[str], record: dict[str, Any], saved
         write_record(staged, record)
         write_card(staged, record, folder)
         saved += sorted(str(folder / file.relative_to(staged)) for file in staged.rglob("*") if file.is_file())
-    warn_about_neighbours(folder, saved)
+    warn_about_neighbours(folder, saved, record["vocab_size"])
 
 
 def save_tokenizer_files(
@@ -54,4 +54,4 @@ def save_tokenizer_files(
     with tokenizer_folder(path, tokenizer_record(backend.get_vocab_size(), roles, training), []) as staged:
         backend.save(str(staged / "tokenizer.json"))
         config |= wrapper_options(backend, roles, training)
-        write_config(staged / TOKENIZER_CONFIG, config, backend.get_added_tokens_decoder())
+        write_config(staged / TOKENIZER_CONFIG, config, backend, backend.get_added_tokens_decoder())

@@ -2,7 +2,6 @@
 
 import codecs
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import replace
 
 from tokenizers import AddedToken
@@ -63,13 +62,13 @@ def check_special_token(special: str | AddedToken, pipeline: Pipeline) -> None:
             )
 
 
-def as_special(token: str | AddedToken, name: str | None = None) -> AddedToken:
-    added = AddedToken(token) if isinstance(token, str) else copy(token)
-    return AddedToken(
-        name or added.content,
-        single_word=added.single_word,
-        lstrip=added.lstrip,
-        rstrip=added.rstrip,
-        normalized=False,
-        special=True,
-    )
+def as_special(token: str | AddedToken, name: str | None = None, *, may_be_normalized: bool = True) -> AddedToken:
+    """A special token with the same flags, under its own name or another."""
+    if isinstance(token, str):
+        return AddedToken(name or token, normalized=False, special=True)
+    # Unless it was given, `normalized` follows `special`. A copy would not remember whether it was.
+    was_special, token.special = token.special, True
+    flags = {flag: getattr(token, flag) for flag in ("single_word", "lstrip", "rstrip", "normalized")}
+    token.special = was_special
+    flags["normalized"] &= may_be_normalized
+    return AddedToken(name or token.content, special=True, **flags)

@@ -1,6 +1,7 @@
 """CSV and TSV as spreadsheets and scripts write them. Every cell is read as text, so "NA" and "007" survive."""
 
 import csv
+import importlib.util
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -39,9 +40,20 @@ class _Header:
     fit: float
 
 
+def _parser_of_our_own() -> Any:
+    """A second copy of the parser behind `csv`. Its limit of 128 KB on a field is one setting for all who share it."""
+    spec = importlib.util.find_spec("_csv")
+    assert spec is not None and spec.loader is not None
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    module.field_size_limit(limits.MAX_DOCUMENT_BYTES)
+    return module
+
+
+_csv = _parser_of_our_own()
+
+
 def read_delimited(stream: TextIO, name: str, format: str, text_column: str | None, damage: Damage) -> Iterator[Record]:
-    # The limit is one setting for the whole process, and by default refuses a document of 128 KB.
-    csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_DOCUMENT_BYTES))
     lines = _lines(stream, name)
     sample, size = [], 0
     for line in lines:
@@ -68,10 +80,10 @@ def read_delimited(stream: TextIO, name: str, format: str, text_column: str | No
             elif (
                 line.count(delimiter) == len(layout.header) - 1 and (swallowed := swallowed + len(line)) > RUNAWAY_CHARS
             ):
-                raise csv.Error("runaway")
+                raise _csv.Error("runaway")
             yield line
 
-    rows = csv.reader(watched(), **layout.dialect)
+    rows = _csv.reader(watched(), **layout.dialect)
     start = layout.line + 1
     try:
         for row in rows:
@@ -90,7 +102,7 @@ def read_delimited(stream: TextIO, name: str, format: str, text_column: str | No
                     "--errors skip goes on."
                 )
             start = layout.line + rows.line_num + 1
-    except csv.Error as error:
+    except _csv.Error as error:
         if "field limit" in str(error):
             raise too_long(f"{name}, line {start}") from None
         if "NUL" in str(error):
@@ -134,9 +146,9 @@ def _trimmed(row: list[str]) -> list[str]:
 
 def _parse(sample: list[str], dialect: dict[str, Any]) -> list[tuple[int, list[str]]]:
     """The rows of the sample that are not blank, each with its last line."""
-    reader = csv.reader(sample, **{**dialect, "strict": False})
+    reader = _csv.reader(sample, **{**dialect, "strict": False})
     rows = []
-    with suppress(csv.Error):
+    with suppress(_csv.Error):
         for row in reader:
             if "".join(row).strip():
                 rows.append((reader.line_num, row))

@@ -17,7 +17,14 @@ from ...corpus.inputs import as_source
 from ..base import ByteLM, check_signals
 from .byte_tokenizer import byte_ids, byte_tokenizer, save_tokenizer
 from .record import read_run_record, summarize_record
-from .runtime import choose_device, choose_dtype, is_out_of_memory, quiet_transformers, torch_threads
+from .runtime import (
+    choose_device,
+    choose_dtype,
+    explaining_lack_of_memory,
+    is_out_of_memory,
+    quiet_transformers,
+    torch_threads,
+)
 from .settings import PRESETS, check_window, choose_settings
 from .windows import batches, default_batch_size, score_windows
 
@@ -65,7 +72,7 @@ class TransformerLM(ByteLM):
         self._ids = byte_ids(tokenizer)
         self._record = read_run_record(model.config)
         self.context, self.stride = self._window(model.config, context, stride)
-        self.model, self.tokenizer = model.float().to(choose_device(device)).eval(), tokenizer
+        self.model, self.tokenizer = _moved(model.float(), choose_device(device)).eval(), tokenizer
         # The Hub name and its like, when `load_lm` knows them.
         self._origin: dict[str, str] = {}
         self._check_model()  # In float32, where rounding cannot pass for looking ahead.
@@ -106,7 +113,7 @@ class TransformerLM(ByteLM):
         from .training import new_accelerator, train
 
         accelerator = new_accelerator()
-        with torch_threads(num_threads):
+        with torch_threads(num_threads), explaining_lack_of_memory(chosen.micro_batch_size):
             model = train(accelerator, source, preset, chosen, folder, show_progress)
             lm = cls(model, byte_tokenizer(chosen.context), device=str(model.device))
             lm.requested_device = None
@@ -203,3 +210,14 @@ class TransformerLM(ByteLM):
         first = self.score_bytes(data, np.array([0, 8, 16]))["surprisal"][::8]
         if not np.allclose(first[0], first[1], rtol=0, atol=1e-4):
             raise ByteSpanError("This model looks ahead at the bytes that it should predict. Use a causal model.")
+
+
+def _moved(model: Any, device: str) -> Any:
+    try:
+        return model.to(device)
+    except (RuntimeError, MemoryError) as error:
+        if not is_out_of_memory(error):
+            raise
+        raise ByteSpanError(
+            f"device={device!r} has no free memory for the model. Stop the programs that are using it, or give another."
+        ) from error

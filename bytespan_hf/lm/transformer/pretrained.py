@@ -59,6 +59,7 @@ def _load_tokenizer(location: Location, config: Any) -> Any:
     # The authors keep their byte tokenizer in a repository of its own.
     numbering = [getattr(config, name, None) for name in ("vocab_size", "pad_token_id", "eos_token_id")]
     if numbering != [FIRST_BYTE_ID + 256, PADDING_ID, END_OF_TEXT_ID]:
+        location.refuse_if_on_branches("tokenizer_config.json")
         raise ByteSpanError(f"{location} has no tokenizer to say which id is which byte. Save its tokenizer there.")
     warn(f"{location} has no tokenizer. Its config fits the ByteSpan authors' byte ids, so those are used.")
     return byte_tokenizer(config.max_position_embeddings)
@@ -95,6 +96,8 @@ def _weight_files(location: Location) -> set[str]:
         names = set(json.loads(index.read_bytes())["weight_map"].values())
         if all(name.endswith(".safetensors") for name in names):
             return names
+    for name in ("model.safetensors", "model.safetensors.index.json"):
+        location.refuse_if_on_branches(name)
     raise ByteSpanError(
         f"{location} has no model.safetensors, and pickled weights such as pytorch_model.bin are never loaded. "
         + _OWN_RISK

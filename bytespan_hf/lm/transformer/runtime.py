@@ -18,6 +18,10 @@ def choose_device(device: str | None) -> str:
     try:
         torch.zeros(1, device=device).item()
     except (RuntimeError, AssertionError, ImportError, TypeError) as error:
+        if is_out_of_memory(error):
+            raise ByteSpanError(
+                f"device={device!r} has no free memory. Stop the programs that are using it, or give another device."
+            ) from error
         raise ByteSpanError(
             f'device={device!r} is not available. Give "cpu", or omit it to choose the best.'
         ) from error
@@ -35,6 +39,20 @@ def is_out_of_memory(error: Exception) -> bool:
     """Only CUDA has a class for this. These are the words of its allocator, the CPU's and MPS's."""
     phrases = ("out of memory", "can't allocate memory", "not enough memory", "Invalid buffer size")
     return isinstance(error, MemoryError) or any(phrase in str(error) for phrase in phrases)
+
+
+@contextmanager
+def explaining_lack_of_memory(micro_batch_size: int) -> Iterator[None]:
+    """For a block that trains a model."""
+    try:
+        yield
+    except (RuntimeError, MemoryError) as error:
+        if not is_out_of_memory(error):
+            raise
+        fix = "Choose a smaller model or context, or a device with more memory."
+        if micro_batch_size > 1:
+            fix = "Lower it (--micro-batch-size): the model learns the same, from fewer windows at a time."
+        raise ByteSpanError(f"Memory ran out while training with micro_batch_size={micro_batch_size}. {fix}") from error
 
 
 @contextmanager

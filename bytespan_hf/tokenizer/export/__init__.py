@@ -13,7 +13,7 @@ from ..config import TOKENIZER_CONFIG, repair_config, warn_about_neighbours
 from ..loading import encode
 from .agreement import Cause, Encode, agreement, documents_in
 from .gguf_file import caveats, matcher_for, write_gguf
-from .source import load_backend, load_wrapper
+from .source import further_eos_ids, load_backend, load_wrapper
 from .tokenizers_1 import rewritten
 
 TARGETS = ("tokenizers-1", "gguf")
@@ -55,7 +55,7 @@ def _to_gguf(backend: Tokenizer, wrapper: Any, path: Path, texts: Any) -> dict[s
         warn(printable(caveat))
     measured = _measured(backend, lambda batch: map(matcher.encode, batch), matcher.cause, texts)
     with atomic_file(path) as staged:
-        write_gguf(matcher, wrapper, staged)
+        write_gguf(matcher, wrapper, further_eos_ids(wrapper), staged)
     return {"files": [str(path)], **measured}
 
 
@@ -75,7 +75,7 @@ def _to_tokenizers_1(backend: Tokenizer, wrapper: Any, folder: Path, texts: Any)
         repair_config(staged / TOKENIZER_CONFIG, wrapper, exported.get_added_tokens_decoder())
         (staged / "special_tokens_map.json").unlink(missing_ok=True)
         files = sorted(str(folder / file.relative_to(staged)) for file in staged.rglob("*") if file.is_file())
-    warn_about_neighbours(folder, files)
+    warn_about_neighbours(folder, files, backend.get_vocab_size())
     return {"files": files, **measured}
 
 

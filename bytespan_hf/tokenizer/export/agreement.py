@@ -17,12 +17,14 @@ Cause = Callable[[str, list[int], list[int], int], str]
 
 
 def documents_in(texts: Any) -> Iterator[str]:
-    """Of an iterable of strings, or of a corpus from `read_files`. Null and empty ones are left out."""
+    """Of an iterable of strings, a dataset, or a corpus from `read_files`. Null and empty ones are left out."""
     wanted = 'Give strings, such as dataset["text"], or what read_files returns.'
     if hasattr(texts, "read") and hasattr(texts, "columns"):
         if "text" not in texts.columns:
             raise ByteSpanError(f"The text has the columns {texts.columns}. Choose one with --text-column.")
         texts = (text for rows in texts.read(["text"]) for text in rows.table["text"].to_pylist())
+    elif hasattr(texts, "column_names") and "text" in (texts.column_names or ()) and hasattr(texts, "select_columns"):
+        texts = (row["text"] for row in texts.select_columns(["text"]))
     elif isinstance(texts, str | bytes | Mapping) or hasattr(texts, "columns") or not isinstance(texts, Iterable):
         raise ByteSpanError(f"texts cannot be a {type(texts).__name__}. {wanted}")
     for number, text in enumerate(texts):

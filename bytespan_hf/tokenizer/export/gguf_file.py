@@ -7,7 +7,7 @@ from typing import Any
 
 from tokenizers import Tokenizer
 
-from ...core.errors import ByteSpanError
+from ...core.errors import ByteSpanError, warn
 from .agreement import agreement
 from .longest_match import DIGITS, PATTERN, LongestMatch
 
@@ -65,7 +65,7 @@ def _cannot_agree(reason: str) -> ByteSpanError:
     return ByteSpanError(f"llama.cpp cannot give this tokenizer's ids: {reason}. {_SETTINGS}")
 
 
-def write_gguf(matcher: LongestMatch, wrapper: Any, path: Path) -> None:
+def write_gguf(matcher: LongestMatch, wrapper: Any, further_eos_ids: list[int], path: Path) -> None:
     from gguf import GGUFWriter, TokenType
 
     names, types = [_escaped(piece) for piece in matcher.pieces], [TokenType.NORMAL] * len(matcher.pieces)
@@ -80,6 +80,14 @@ def write_gguf(matcher: LongestMatch, wrapper: Any, path: Path) -> None:
     for role in _ROLES:
         if (index := getattr(wrapper, f"{role}_token_id")) is not None:
             getattr(writer, f"add_{role}_token_id")(index)
+    # The format has room for two more: the end of a turn and the end of a message.
+    for add_id, index in zip((writer.add_eot_token_id, writer.add_eom_token_id), further_eos_ids, strict=False):
+        add_id(index)
+    if left_out := further_eos_ids[2:]:
+        warn(
+            f"llama.cpp stops at three tokens at most, so it will not stop at the ids {left_out} of "
+            "generation_config.json. Give their text as stop strings in each request."
+        )
     # Told that the vocabulary adds these, llama.cpp would drop them from a chat and then not add them.
     writer.add_add_bos_token(False)
     writer.add_add_eos_token(False)

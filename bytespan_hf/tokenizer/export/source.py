@@ -48,7 +48,9 @@ def load_wrapper(tokenizer: Any, backend: Tokenizer) -> Any:
         return tokenizer
     if isinstance(tokenizer, str | os.PathLike) and (place := _place_of_config(os.fspath(tokenizer))):
         try:
-            return PreTrainedTokenizerFast.from_pretrained(place[0], subfolder=place[1])
+            wrapper = PreTrainedTokenizerFast.from_pretrained(place[0], subfolder=place[1])
+            wrapper.loaded_from_subfolder = place[1]
+            return wrapper
         except Exception as error:  # A damaged config fails in many ways.
             raise ByteSpanError(
                 printable(f"The {TOKENIZER_CONFIG} of {tokenizer} cannot be loaded: {error}. Correct or remove it.")
@@ -66,3 +68,23 @@ def _place_of_config(name: str) -> tuple[str, str] | None:
         return f"{owner}/{repository}".rstrip("/"), subfolder
     folder = path.parent if path.name == "tokenizer.json" else path
     return (str(folder), "") if (folder / TOKENIZER_CONFIG).is_file() else None
+
+
+def further_eos_ids(wrapper: Any) -> list[int]:
+    """The ids besides the tokenizer's EOS that the model beside it stops at, by its generation_config.json."""
+    from transformers.utils import cached_file
+
+    if not wrapper.name_or_path:
+        return []
+    try:
+        file = cached_file(
+            wrapper.name_or_path, "generation_config.json", subfolder=getattr(wrapper, "loaded_from_subfolder", "")
+        )
+    except OSError:  # There is no model beside the tokenizer.
+        return []
+    try:
+        listed = json.loads(Path(file).read_bytes()).get("eos_token_id")
+        ids = [] if listed is None else [listed] if isinstance(listed, int) else [int(each) for each in listed]
+    except (ValueError, TypeError, AttributeError) as error:
+        raise ByteSpanError(printable(f"{file} cannot be read ({error}). Correct or remove it.")) from None
+    return [each for each in dict.fromkeys(ids) if each != wrapper.eos_token_id and 0 <= each < len(wrapper)]

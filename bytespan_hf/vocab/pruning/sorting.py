@@ -159,6 +159,9 @@ def descend(
                 item = items[index] & (1 << _SYMBOL_SHIFT) - 1
                 symbol = np.int64(data[(item & _POSITION) + length]) + 1 if length < item >> _REACH_SHIFT else 0
                 items[index], is_ending = item | symbol << _SYMBOL_SHIFT, not _is_letter(symbol - 1)
+                # The longest allowed string may stop in the middle of a word.
+                if superwords and not symbol and (item & _POSITION) + length < ends[word_of[item & _POSITION]]:
+                    is_ending = not _is_letter(data[(item & _POSITION) + length])
                 endings += is_ending
                 if superwords and 2 * ending_occurrences < floor and is_ending:
                     ending_occurrences += counts[word_of[item & _POSITION]]
