@@ -150,7 +150,7 @@ def test_few_words_are_learned_for_each_depth_of_indentation(code):
 
 def test_a_row_of_emoji_is_cut_into_short_pretokens(tokenizer):
     pieces = tokenizer.backend_tokenizer.pre_tokenizer.pre_tokenize_str("😀" * 1000)
-    assert max(len(piece) for piece, _ in pieces) == 128
+    assert max(len(piece) for piece, _ in pieces) == 32
 
 
 @pytest.mark.parametrize("superwords", [False, True])

@@ -8,7 +8,7 @@ MAX_OPENING_PUNCTUATION = 8
 MAX_LINK = 3
 # In "general", a run of punctuation has at most this many characters of any kind, and then only ASCII. WordPiece's time
 # grows with the square of a pre-token's bytes, and an emoji has four. Rules in comments are some 80 characters long.
-MAX_SYMBOLS, MAX_FURTHER_ASCII = 32, 96
+MAX_SYMBOLS, MAX_FURTHER_ASCII = 8, 120
 
 _OTHER = r"[^\s\p{L}\p{N}]"
 # The zero-width joiner and non-joiner stand inside words in Persian and in Indic scripts.
