@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .corpus.subsets import split_corpus
     from .evaluation import evaluate
     from .hub import push_to_hub
+    from .inspection import inspect_files
     from .lm.loading import load_lm
     from .lm.ngram import NgramLM
     from .lm.scoring import score_dataset, score_files
@@ -32,6 +33,7 @@ __all__ = [
     "TransformerLM",
     "evaluate",
     "export",
+    "inspect_files",
     "load_lm",
     "push_to_hub",
     "read_files",
@@ -50,6 +52,7 @@ _MODULES = {
     "TransformerLM": ".lm.transformer",
     "evaluate": ".evaluation",
     "export": ".tokenizer.export",
+    "inspect_files": ".inspection",
     "load_lm": ".lm.loading",
     "push_to_hub": ".hub",
     "read_files": ".corpus.files",

@@ -15,13 +15,10 @@ from .core.compiling import compiling_ahead
 from .core.errors import ByteSpanError, check_integer, require_extra, warn
 from .core.output import check_writable, printable
 from .core.parallel import thread_count
-from .corpus.batches import StatsColumns, signal_columns
-from .corpus.columns import find_column, group_column, require_text
-from .corpus.fields import TextColumn
-from .corpus.inputs import RaySource, as_source
-from .corpus.normalized import normalized
-from .corpus.source import Source
-from .corpus.spool import repeatable
+from .corpus.batches import StatsColumns, is_signal_name
+from .corpus.fields import TextColumn, find_column, group_column, require_text
+from .corpus.inputs import as_source
+from .corpus.source import RaySource, Source, normalized, repeatable
 from .lm import crossfit
 from .lm.base import ByteLM
 from .lm.loading import as_lm
@@ -29,8 +26,7 @@ from .lm.sampled import Sampled
 from .lm.scored import Scored, model_signal, scoring_plan
 from .settings import INHERITED, TrainerSettings
 from .spans.counting import Passes
-from .spans.counts import SpanCounts, add_counts, cut_again
-from .spans.stored import counts_files
+from .spans.counts import SpanCounts, add_counts, cut_again, load_counts
 from .spans.threshold import find_percentile
 from .tokenizer.assembly import assemble
 from .tokenizer.saving import save_tokenizer_files
@@ -50,7 +46,7 @@ _Path = str | os.PathLike[str]
 class ByteSpanTrainer(TrainerSettings):
     """Learns a vocabulary from the runs of bytes that a language model finds predictable.
 
-    >>> from bytespan_hf.corpus.sample import documentation_topics
+    >>> from bytespan_hf.corpus.demo_text import documentation_topics
     >>> trainer = ByteSpanTrainer(vocab_size=2000, show_progress=False)
     >>> tokenizer = trainer.train_from_iterator(documentation_topics())
     >>> tokenizer.decode(tokenizer.encode("### Any text, 任何文本"))
@@ -121,7 +117,7 @@ class ByteSpanTrainer(TrainerSettings):
         of the text, or of its sample, and score the other half. `length` is accepted for `BpeTrainer`'s sake, and
         `iterator` is its name for `texts`. `text_column` and `errors` are as in `read_files`.
 
-        >>> from bytespan_hf.corpus.sample import documentation_topics
+        >>> from bytespan_hf.corpus.demo_text import documentation_topics
         >>> trainer = ByteSpanTrainer(vocab_size=1000, show_progress=False)
         >>> len(trainer.train_from_iterator(documentation_topics()))
         1000
@@ -144,7 +140,7 @@ class ByteSpanTrainer(TrainerSettings):
         The other keywords are those of `count_files` and `read_files`.
 
         >>> from pathlib import Path
-        >>> from bytespan_hf.corpus.sample import documentation_topics
+        >>> from bytespan_hf.corpus.demo_text import documentation_topics
         >>> _ = Path("corpus.txt").write_text("\\n".join(documentation_topics()), encoding="utf-8")
         >>> len(ByteSpanTrainer(vocab_size=1000, show_progress=False).train("corpus.txt"))
         1000
@@ -206,28 +202,25 @@ class ByteSpanTrainer(TrainerSettings):
     def _count_files(
         self, files: Any, lm: ByteLM | _Path | None, may_sample: bool, *, ray_address: str | None = None, **reading: Any
     ) -> SpanCounts:
-        from .corpus.files import read_files
+        from .corpus.files.source import open_paths
 
         self._check_call(files, lm, reading)
-        given = list(files) if isinstance(files, Iterable) and not isinstance(files, str | bytes) else [files]
-        if all(isinstance(name, str | os.PathLike) for name in given) and (
-            stored := counts_files(given, reading.get("exclude"))
-        ):
+        source = open_paths(files, may_be_counts=True, **reading)
+        if not isinstance(source, Source):
             if lm is not None:
                 raise ByteSpanError("--lm scores raw text, and these files are counts. Leave it out.")
-            options = reading | {"ray_address": ray_address}
-            for name in options.keys() - {"exclude"}:
-                if options[name] not in (None, "strict"):
-                    warn(f"{name}={options[name]!r} has no effect on files of counts. Leave it out.")
-            return add_counts(map(SpanCounts.load, stored))
+            for name, value in (reading | {"ray_address": ray_address}).items():
+                if name not in ("exclude", "split") and value not in (None, "strict"):
+                    warn(f"{name}={value!r} has no effect on files of counts. Leave it out.")
+            return add_counts(map(load_counts, source))
         if ray_address is None:
-            return self._count_any(read_files(given, **reading), lm, may_sample)
+            return self._count_any(source, lm, may_sample)
         require_extra("ray", "ray")
         from .corpus.cluster import FilesOnRay, connected
 
-        source = FilesOnRay(read_files(given, **reading))
+        on_ray = FilesOnRay(source)
         with connected(ray_address, self.show_progress):
-            return self._count_any(source, lm, may_sample)
+            return self._count_any(on_ray, lm, may_sample)
 
     def _compiling_method(self) -> AbstractContextManager[None]:
         is_worthwhile = self.method == "pruning" and thread_count(self.num_threads) > 1
@@ -235,7 +228,9 @@ class ByteSpanTrainer(TrainerSettings):
 
     def _count_any(self, source: Source, lm: ByteLM | _Path | None, may_sample: bool) -> SpanCounts:
         # A stats dataset that lacks our signal is an error in `count`: it is never scored silently.
-        is_scored = signal_columns(source.columns) or find_column(self.signal, source.columns)
+        is_scored = any(is_signal_name(name) and name in source.columns for name in source.signals)
+        if not is_signal_name(self.signal):
+            is_scored = is_scored or find_column(self.signal, source.columns) is not None
         return self.count(source) if is_scored and lm is None else self._count_raw(source, lm, may_sample=may_sample)
 
     def find_threshold(self, dataset: Any) -> float:
@@ -257,7 +252,10 @@ class ByteSpanTrainer(TrainerSettings):
         with self._passes(dataset, several=settings.threshold_percentile is not None) as passes:
             if settings.threshold_percentile is not None:
                 settings = replace(settings, threshold=find_percentile(passes.histogram, settings.threshold_percentile))
-            return passes.count(settings, self.memory_budget)
+            counts = passes.count(settings, self.memory_budget)
+        for message in counts.provenance.get("reading", {}).get("signal_warnings", ()):
+            warn(message)
+        return counts
 
     def count_text(
         self,
@@ -280,6 +278,14 @@ class ByteSpanTrainer(TrainerSettings):
 
     def _count_raw(self, source: Source, lm: ByteLM | _Path | None, *, may_sample: bool) -> SpanCounts:
         self._check()
+        for name, fit in source.signals.items():
+            # Giving a model for a stats dataset is how to ask for new scores.
+            if lm is None or not is_signal_name(name):
+                warn(
+                    f"The column {name!r} looks like a signal{fit and ', with ' + fit}, but it is passed over, and the "
+                    f"text is scored anew. To train on it, it needs one value for each byte of every text, and "
+                    f"--signal {name} (signal= in Python, with train_from_dataset or train)."
+                )
         source = normalized(source, self._pipeline().normalize)
         if not may_sample or self.method != "pruning" or self.sample_bytes is None or isinstance(source, RaySource):
             return self._score_and_count(source, lm)
@@ -332,7 +338,7 @@ class ByteSpanTrainer(TrainerSettings):
     def train_from_counts(self, counts: SpanCounts) -> "PreTrainedTokenizerFast":
         """Build a tokenizer from counts. One count serves every size, and every method but "incremental".
 
-        >>> from bytespan_hf.corpus.sample import documentation_topics
+        >>> from bytespan_hf.corpus.demo_text import documentation_topics
         >>> counts = ByteSpanTrainer(show_progress=False).count_text(documentation_topics())
         >>> [len(ByteSpanTrainer(size, show_progress=False).train_from_counts(counts)) for size in (1000, 2000)]
         [1000, 2000]

@@ -16,7 +16,7 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from tokenizers.trainers import BpeTrainer
 
 from bytespan_hf import ByteSpanTrainer
-from bytespan_hf.corpus.sample import python_documentation
+from bytespan_hf.corpus.demo_text import python_documentation
 from bytespan_hf.evaluation import compare, format_table
 
 

@@ -63,6 +63,6 @@ def compare(texts):
 
 if __name__ == "__main__":
     with local_cluster():
-        from bytespan_hf.corpus.sample import documentation_topics
+        from bytespan_hf.corpus.demo_text import documentation_topics
 
         compare(documentation_topics())

@@ -13,7 +13,7 @@ import tempfile
 from pathlib import Path
 
 from bytespan_hf import ByteSpanTrainer, NgramLM, evaluate, read_files, score_files, split_corpus
-from bytespan_hf.corpus.sample import python_documentation
+from bytespan_hf.corpus.demo_text import python_documentation
 from bytespan_hf.evaluation import train_baselines
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

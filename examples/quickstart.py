@@ -10,7 +10,7 @@ import argparse
 from transformers import AutoTokenizer
 
 from bytespan_hf import ByteSpanTrainer
-from bytespan_hf.corpus.sample import python_documentation
+from bytespan_hf.corpus.demo_text import python_documentation
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("files", nargs="*", help="text, JSON Lines, CSV or Parquet files")

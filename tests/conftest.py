@@ -18,7 +18,7 @@ os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
 @pytest.fixture(scope="session")
 def texts():
     """About 300 KB of real English, in documents of a few paragraphs."""
-    from bytespan_hf.corpus.sample import documentation_topics
+    from bytespan_hf.corpus.demo_text import documentation_topics
 
     paragraphs = list(dict.fromkeys("\n\n".join(documentation_topics()).split("\n\n")))
     return ["\n\n".join(paragraphs[start : start + 8]) for start in range(0, len(paragraphs), 8)]

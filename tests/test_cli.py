@@ -107,7 +107,7 @@ def test_a_list_given_as_one_special_token_is_warned_of(run_cli, stats):
 
 
 def test_the_demo_shows_true_scores_beside_bpe(run_cli, texts, monkeypatch):
-    monkeypatch.setattr("bytespan_hf.corpus.sample.python_documentation", lambda: texts)
+    monkeypatch.setattr("bytespan_hf.corpus.demo_text.python_documentation", lambda: texts)
     result = run_cli("demo", "--vocab-size", 1500, "--quiet", "-o", "kept")
     assert (result.code, result.err) == (0, "")
     held_out, training = texts[::10], [text for index, text in enumerate(texts) if index % 10]
@@ -152,7 +152,7 @@ def test_version(run_cli):
 @pytest.mark.parametrize("file", sorted(Path(cli.__file__).parent.glob("*.py")), ids=lambda file: file.stem)
 def test_commands_import_only_public_names(file):
     # Errors and safe output are no part of the work, and the demo needs its text.
-    allowed = ["core.errors", "core.output", *["corpus.sample"] * (file.stem == "demo")]
+    allowed = ["core.errors", "core.output", *["corpus.demo_text"] * (file.stem == "demo")]
     for node in ast.walk(ast.parse(file.read_bytes())):
         if isinstance(node, ast.ImportFrom) and node.level == 2 and node.module not in allowed:
             assert node.module in (None, "evaluation", "evaluation.plots")

@@ -24,7 +24,7 @@ from small_models import EchoLM
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, evaluate, read_files, score_dataset
 from bytespan_hf.corpus.inputs import as_source
-from bytespan_hf.corpus.spool import repeatable
+from bytespan_hf.corpus.source import repeatable
 
 HASH = "9f" * 32
 CHATS = [
@@ -48,6 +48,7 @@ SHAPES = {
     "text and more": ([{"title": "T", "text": "body"}], ["title", "text"], ["T\nbody"]),
     "lists in lists": ([{"n": 1, "a": [{"b": [{"c": "x"}, {"c": "y"}]}, {"b": []}]}], "a.b.c", ["x\ny"]),
     "a dot in a name": ([{"a.b": "flat", "a": {"b": "nested"}}], "a.b", ["flat"]),
+    "a hash and nested prose": ([{"key": HASH, "parts": [{"prose": "Once upon"}]}], None, ["Once upon"]),
     "an id and one other": ([{"doc_id": HASH, "tweet": "hello"}], None, ["hello"]),
 }
 FORMS = {
@@ -86,7 +87,6 @@ def test_a_guess_that_would_miss_most_of_the_text_is_refused(form):
     story = "Once upon a time there was a long story."
     for rows, text_column, choice in [
         ([{"title": "A tale", "parts": [{"prose": story}]}], None, "'parts.prose', 'title'"),
-        ([{"key": HASH, "parts": [{"prose": "Once upon"}]}], None, "parts.prose"),
         ([{"messages": [{"role": "user", "content": "Sum up"}], "article": story}], None, "'article'"),
         ([{"id": HASH, "n": 1}], None, "'id'"),
         (TASKS, None, "'task'"),

@@ -15,8 +15,8 @@ from tokenizers import Regex
 from tokenizers.pre_tokenizers import Split
 
 from bytespan_hf import ByteSpanError
-from bytespan_hf.corpus.account import Damage
 from bytespan_hf.corpus.files import delimited, json_records, plain
+from bytespan_hf.corpus.reading import Reading
 from bytespan_hf.tokenizer.patterns import PRESETS
 
 QUICK = settings(max_examples=120, derandomize=True, deadline=None, database=None)
@@ -75,7 +75,7 @@ def test_pieces_have_the_pre_tokens_of_the_whole(preset, text, window):
         return [token for token, _ in split.pre_tokenize_str(text)]
 
     with patch.object(plain, "TABLE_BYTES", 1), patch.object(plain, "WINDOW", window):
-        pieces = [piece.decode() for piece in plain.read_pieces(io.StringIO(text, newline=""), "", Damage())]
+        pieces = [piece.decode() for piece in plain.read_pieces(io.StringIO(text, newline=""), "", Reading())]
     assert [token for piece in pieces for token in pre_tokens(piece)] == pre_tokens(text)
 
 

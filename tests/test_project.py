@@ -27,6 +27,7 @@ STAGES = [
     "vocab",
     "evaluation",
     "hub",
+    "inspection",
     "settings",
     "trainer",
     "cli",
@@ -44,7 +45,7 @@ def test_the_snippets_of_the_readme_and_the_guide_run(hub, texts):
     for page in ("README.md", "docs/guide.md"):
         Path("corpus.txt").write_text("\n\n".join(texts), "utf-8")
         variables = {}
-        with mock.patch("bytespan_hf.corpus.sample.python_documentation", return_value=texts):
+        with mock.patch("bytespan_hf.corpus.demo_text.python_documentation", return_value=texts):
             for block in blocks(page, "python"):
                 exec(block, variables)
         assert variables["tokenizer"].decode(variables["tokenizer"].encode("### café")) == "### café"

@@ -19,8 +19,8 @@ from bytespan_hf import ByteSpanError, load_lm, score_dataset, score_files
 from bytespan_hf.core.output import atomic_file
 from bytespan_hf.corpus.files import read_files
 from bytespan_hf.corpus.inputs import as_source
-from bytespan_hf.corpus.precheck import precheck
 from bytespan_hf.corpus.provenance import read_provenance
+from bytespan_hf.corpus.subsets import precheck
 from bytespan_hf.lm.shards import ShardFolder
 
 ORIGIN = {"format_version": 1, "lm": {"kind": "ngram", "name": "echo"}, "signals": ["surprisal"]}
@@ -134,7 +134,7 @@ def test_text_column_and_scoring_again(wrap):
     stats = score(wrap(data), None, ["entropy", "surprisal"], text_column="body")
     assert list(stats) == [{"text": "a", "entropy": [98], "surprisal": [97]}]
     with pytest.raises(ByteSpanError, match=r'no "text" column.*body'):
-        score(wrap(data))
+        score(wrap(data.add_column("content", ["b"])))
     both = score(wrap(data.add_column("text", ["b"])), text_column="body")
     assert list(both) == [{"text": "a", "original_text": "b", "surprisal": [97]}]
 
@@ -168,7 +168,7 @@ def test_a_hub_dataset_is_known_by_its_name(hub):
 
 
 def test_a_large_result_is_mapped_from_disk(monkeypatch):
-    monkeypatch.setattr("bytespan_hf.corpus.building._IN_MEMORY_BYTES", 100)
+    monkeypatch.setattr("bytespan_hf.corpus.subsets._IN_MEMORY_BYTES", 100)
     monkeypatch.setattr("bytespan_hf.corpus.inputs.TABLE_BYTES", 500)
     stats = score(TEXTS)
     assert len(stats.cache_files) == 1

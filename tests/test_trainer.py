@@ -12,7 +12,7 @@ import pytest
 from tokenizers.trainers import BpeTrainer
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, score_dataset
-from bytespan_hf.corpus import inputs, mapped
+from bytespan_hf.corpus import inputs
 from bytespan_hf.tokenizer.alphabet import BYTES_IN_ID_ORDER
 
 METHODS = ["frequency", "incremental", "seeding", "pruning"]
@@ -77,7 +77,7 @@ def test_a_stream_that_can_be_read_once_works_with_a_percentile(stats, small_tab
 
 
 def test_releasing_a_mapped_datasets_pages_changes_nothing(stats, tmp_path, monkeypatch):
-    monkeypatch.setattr(mapped, "_RELEASE_EVERY_BYTES", 1000)
+    monkeypatch.setattr(inputs, "_RELEASE_EVERY_BYTES", 1000)
     stats.save_to_disk(str(tmp_path))
     assert trainer().count(datasets.load_from_disk(str(tmp_path))) == trainer().count(stats)
 
@@ -144,7 +144,7 @@ def test_a_bad_row_is_named(row, message, small_tables):
     ("columns", "settings", "message"),
     [
         ({"text": ["a"], "id": [1]}, {}, "no signal column 'surprisal'.*text, id.*score_dataset"),
-        ({"body": ["a"], "surprisal": [[1.0]]}, {}, 'no "text" or "input_ids" column'),
+        ({"year": [1], "surprisal": [[1.0]]}, {}, 'no "text" column, and no text but labels'),
         ({"text": ["a"], "surprisal": [1.0]}, {}, "list of numbers"),
         ({"input_ids": [[5, 300]], "Surprisal": [[1.0, 1.0]]}, {}, "row 0, byte 1: 300 is not the id of a byte"),
         ({"text": ["a"], "surprisal": [[1.0]]}, {"balance_by": "language"}, "'language' is not a column"),

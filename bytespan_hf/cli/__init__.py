@@ -2,12 +2,12 @@
 
 import atexit
 import gc
-import inspect
 import io
 import os
 import sys
 import warnings
 from collections.abc import Callable
+from inspect import getdoc
 from typing import Annotated
 
 import typer
@@ -20,6 +20,7 @@ from .count import count, threshold
 from .demo import demo
 from .evaluate import evaluate
 from .export import export
+from .inspect_files import inspect
 from .push import push
 from .score import score
 from .show import show
@@ -30,6 +31,7 @@ from .train_lm import train_lm
 # The commands in the order of the help, each with its examples.
 EXAMPLES: dict[Callable[..., None], list[str]] = {
     demo: ["", "--vocab-size 8000 --output demo-tokenizer"],
+    inspect: ["corpus/", "chats.jsonl --text-column messages.content"],
     train: [
         "corpus.txt --vocab-size 32000 --output my-tokenizer",
         "corpus.txt --no-prefix --output for-serving",
@@ -64,7 +66,7 @@ for _command, _examples in EXAMPLES.items():
         _name,
         cls=SpreadingCommand if _command in (evaluate, compare_lm, export) else Command,
         # Given outright, it is wrapped and not cut short.
-        short_help=(inspect.getdoc(_command) or "").partition("\n\n")[0],
+        short_help=(getdoc(_command) or "").partition("\n\n")[0],
         epilog="\n".join(f"bytespan {_name} {arguments}".rstrip() for arguments in _examples),
     )(_command)
 

@@ -39,7 +39,7 @@ def demo(
 ) -> None:
     """Train on Python's own documentation, and compare with BPE."""
     from .. import ByteSpanTrainer
-    from ..corpus.sample import python_documentation
+    from ..corpus.demo_text import python_documentation
     from ..evaluation import compare, train_baselines
 
     def announce(step: str) -> None:

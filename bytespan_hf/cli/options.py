@@ -77,7 +77,7 @@ _READING: dict[str, tuple[Any, ...]] = {
     "text_column": (
         list[str],
         'The field with the text, such as body or messages.content. Repeat it to join several. Default: "text", '
-        "a chat's turns, a translation, or the only column of text.",
+        "or the field with clearly the most text.",
     ),
     "encoding": (str, "The encoding of files that are not UTF-8 or UTF-16, such as cp1252."),
     "errors": (
@@ -87,7 +87,8 @@ _READING: dict[str, tuple[Any, ...]] = {
     "exclude": (list[str], "Leave these out of folders and archives, as in '*.min.js' or tests. May repeat.", "GLOB"),
     "format": (
         str,
-        "text, json, jsonl, csv, tsv, tsv-unquoted, parquet or arrow. Default: from each file's name and content.",
+        "text, json, jsonl, csv, tsv, tsv-unquoted, parquet, arrow, notebook or wet. "
+        "Default: from each file's name and content.",
     ),
     "config_name": (str, "The configuration of a Hub dataset or a dataset folder."),
     "split": (str, "The split of a Hub dataset or a dataset folder. Default: train."),

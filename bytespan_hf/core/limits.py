@@ -3,6 +3,8 @@
 MAX_DOCUMENT_BYTES = 1 << 30
 MAX_VOCAB_SIZE = 1 << 24
 MAX_NGRAM_ORDER = 32
+# Lists and objects within one another, in a field that is copied. Arrow and Parquet cannot store many more.
+MAX_NESTING = 32
 MAX_GROUPS = 1 << 16
 
 # WordPiece matching is worse than quadratic in a pre-token's length, so longer runs are cut.

@@ -1,5 +1,7 @@
 """Arrow rows in; checked, flat arrays of bytes and signal values out."""
 
+import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,13 +12,19 @@ import pyarrow.compute as pc
 from ..core.errors import ByteSpanError
 from ..core.jit import offsets_of, read_only
 from ..tokenizer.alphabet import BYTES_IN_ID_ORDER, FIRST_BYTE_ID
-from .columns import AUTHORS_SIGNALS, SIGNALS, find_column, group_column, require_text
-from .sizes import check_document_sizes
-from .source import Rows
+from .fields import AUTHORS_SIGNALS, SIGNALS, find_column, group_column, require_text
+from .source import Rows, check_document_sizes
 
 _NEVER_NEGATIVE = {name.lower() for name in SIGNALS + AUTHORS_SIGNALS}
 # Rounding in a model can leave a surprisal a hair below zero.
 _ROUNDING = -1e-3
+_EXTRA_VALUES = {
+    0: "one value for each byte",
+    1: "one value for each byte and one more, as if for a BOS or an EOS",
+    2: "one value for each byte and two more, as if for a BOS and an EOS",
+    -1: "one value for each byte but one, as if no BOS came before the first",
+}
+_PROBE_ROWS, _PROBE_BYTES = 8, 1024
 _BYTE_OF_ID = np.frombuffer(bytes(FIRST_BYTE_ID) + BYTES_IN_ID_ORDER, np.uint8)
 
 
@@ -40,6 +48,8 @@ class StatsColumns:
     # None for text that is only to be counted. Its values are all zero.
     signal: str | None
     group: str | None = None
+    # Whether there is a "text" column to check a content of ids against.
+    has_text: bool = False
 
     @classmethod
     def find(cls, columns: Sequence[str], signal: str, balance_by: str | None) -> "StatsColumns":
@@ -56,20 +66,39 @@ class StatsColumns:
         content = ids if ids and (authors or "text" not in columns) else "text"
         if content not in columns:
             raise ByteSpanError(f'There is no "text" or "input_ids" column. {found} Rename the one with the text.')
-        return cls(content, signal_column, group_column(columns, balance_by))
+        return cls(content, signal_column, group_column(columns, balance_by), "text" in columns)
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(name for name in (self.content, self.signal, self.group) if name is not None))
+        names = (self.content, self.signal, self.group, "text" if self.has_text else None)
+        return list(dict.fromkeys(name for name in names if name is not None))
 
 
-def signal_columns(columns: Sequence[str]) -> list[str]:
-    """Those of our and the authors' signal columns that are present."""
-    return [column for column in columns if column.lower() in _NEVER_NEGATIVE]
+def is_signal_name(column: str) -> bool:
+    """Whether this is one of our signals or the authors'."""
+    return column.lower() in _NEVER_NEGATIVE
+
+
+def describe_fit(lengths: Sequence[int], texts: Sequence[bytes]) -> str:
+    """What lists of these lengths have one value for, if that shows.
+
+    >>> describe_fit([6, 3], ["café".encode(), b"ab"])
+    'one value for each byte and one more, as if for a BOS or an EOS'
+    """
+    extra = {length - len(text) for length, text in zip(lengths, texts, strict=True)}
+    if extra != {0} and list(lengths) == [len(text.decode(errors="replace")) for text in texts]:
+        return "one for each character"
+    if len(extra) == 1 and min(extra) in _EXTRA_VALUES:
+        return _EXTRA_VALUES[min(extra)]
+    are_fewer = all(length < len(text) <= 12 * length for length, text in zip(lengths, texts, strict=True))
+    # Embeddings all have one length.
+    return "about one for each token or word" if are_fewer and (len(set(lengths)) > 1 or len(texts) == 1) else ""
 
 
 def _whole(column: pa.ChunkedArray) -> pa.Array:
     array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if isinstance(array, pa.FixedShapeTensorArray):
+        return array.storage
     return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
 
 
@@ -88,11 +117,11 @@ def text_buffers(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     return read_only(data), offsets - offsets[0]
 
 
-def _list_buffers(rows: Rows, name: str, kind: type) -> tuple[np.ndarray, np.ndarray]:
+def _list_buffers(rows: Rows, name: str) -> tuple[np.ndarray, np.ndarray]:
     """A list column's values, flat, and each row's length. A missing number becomes NaN."""
     array = _whole(rows.table[name])
     if array.null_count == len(array):
-        return np.empty(0, kind), np.zeros(len(array), np.int64)
+        return np.empty(0, np.int32), np.zeros(len(array), np.int64)
     value_type = array.type.value_type if hasattr(array.type, "value_type") else None
     is_number = (pa.types.is_floating, pa.types.is_integer, pa.types.is_null)
     if value_type is None or not any(test(value_type) for test in is_number):
@@ -114,14 +143,15 @@ def _locate(rows: Rows, offsets: np.ndarray, position: int) -> str:
 def _signal_values(rows: Rows, names: StatsColumns, data: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     if (name := names.signal) is None:
         return np.zeros(len(data), np.float32)
-    values, lengths = _list_buffers(rows, name, np.float32)
-    for row in np.flatnonzero(lengths != np.diff(offsets))[:1]:
-        text = data[offsets[row] : offsets[row + 1]]
-        per_character = lengths[row] == np.count_nonzero(text & 0xC0 != 0x80)
+    values, lengths = _list_buffers(rows, name)
+    wrong = np.flatnonzero(lengths != np.diff(offsets))[:_PROBE_ROWS]
+    if len(wrong):
+        texts = [data[offsets[row] : offsets[row + 1]].tobytes() for row in wrong]
+        fit = describe_fit(lengths[wrong].tolist(), texts)
         raise ByteSpanError(
-            f"{rows.where(row)} has {len(text):,} bytes but {lengths[row]:,} values in {name!r}"
-            f"{', which is one for each character' if per_character else ''}. "
-            "There must be one value for each UTF-8 byte: score this text again with score_dataset()."
+            f"{rows.where(wrong[0])} has {len(texts[0]):,} bytes but {lengths[wrong[0]]:,} values in {name!r}"
+            f"{fit and ', which is ' + fit}. There must be one value for each UTF-8 byte, and value i must describe "
+            "byte i. Mend the column, or score this text again with score_dataset()."
         )
     with np.errstate(over="ignore"):
         values = values.astype(np.float32, copy=False)
@@ -142,20 +172,50 @@ def _signal_values(rows: Rows, names: StatsColumns, data: np.ndarray, offsets: n
 
 def stats_batch(rows: Rows, names: StatsColumns) -> Batch:
     """Check rows of a stats dataset and flatten them, without copying where their types allow."""
-    if names.content == "text":
-        data, offsets = text_buffers(rows)
-        values = _signal_values(rows, names, data, offsets)
-        filled = np.flatnonzero(np.diff(offsets))
-        return Batch(data, values, offsets[filled], offsets[filled + 1], filled)
-
-    ids, lengths = _list_buffers(rows, names.content, np.int32)
-    check_document_sizes(lengths, rows.where)
-    offsets = offsets_of(lengths)
-    for position in np.flatnonzero(~((ids >= 0) & (ids < len(_BYTE_OF_ID))))[:1]:
-        raise ByteSpanError(
-            f"{_locate(rows, offsets, position)}: {ids[position]} is not the id of a byte. {names.content!r} must "
-            f"hold ids from 0 to {len(_BYTE_OF_ID) - 1}; if it holds subword ids, remove it and keep the text."
+    if names.content != "text":
+        ids, lengths = _list_buffers(rows, names.content)
+        check_document_sizes(lengths, rows.where)
+        problem = _problem_with_ids(rows, names, ids, offsets_of(lengths))
+        if problem is None:
+            return _batch_of_ids(rows, names, ids, offsets_of(lengths))
+        values_fit_text = names.has_text and np.array_equal(
+            _list_buffers(rows, str(names.signal))[1], np.diff(text_buffers(rows)[1])
         )
+        if not values_fit_text:
+            raise ByteSpanError(
+                f"{problem} Only the ByteSpan authors' byte ids can be decoded. Remove {names.content!r}, and give the "
+                'text in a "text" column, with one value of the signal for each of its UTF-8 bytes.'
+            )
+    data, offsets = text_buffers(rows)
+    values = _signal_values(rows, names, data, offsets)
+    filled = np.flatnonzero(np.diff(offsets))
+    return Batch(data, values, offsets[filled], offsets[filled + 1], filled)
+
+
+def _problem_with_ids(rows: Rows, names: StatsColumns, ids: np.ndarray, offsets: np.ndarray) -> str | None:
+    """Why these ids cannot be taken for the authors', judging by the start of a few rows."""
+    wrong = ~((ids >= 0) & (ids < len(_BYTE_OF_ID)))
+    if wrong.any():
+        return f"{_locate(rows, offsets, int(wrong.argmax()))}: {ids[wrong.argmax()]} is not the id of a byte."
+    decoded, agreeing = [], 0
+    for row in np.flatnonzero(np.diff(offsets))[:_PROBE_ROWS].tolist():
+        own = ids[offsets[row] : offsets[row + 1]][:_PROBE_BYTES].astype(np.intp)
+        decoded.append(_BYTE_OF_ID[own[own >= FIRST_BYTE_ID]].tobytes().decode(errors="replace"))
+        if names.has_text:
+            # The authors add a space, and may have normalized the text.
+            texts = (decoded[-1], str(rows.table["text"][row].as_py() or "")[:_PROBE_BYTES])
+            agreeing += len({unicodedata.normalize("NFKD", text).lstrip()[:24] for text in texts}) == 1
+    if names.has_text:
+        return None if 2 * agreeing >= len(decoded) else f"{rows.where(0)}: {names.content!r} does not spell the text."
+    # In any other order, letters and spaces come out as stray bytes or control characters, or there are no spaces.
+    text = "".join(decoded)
+    strays = len(re.findall(r"[\x00-\x08\x0e-\x1f\x7f\ufffd]", text))
+    if 20 * strays > len(text) or (text and text.isascii() and " " not in text):
+        return f"{rows.where(0)}: {names.content!r} holds ids in an order that is not known."
+    return None
+
+
+def _batch_of_ids(rows: Rows, names: StatsColumns, ids: np.ndarray, offsets: np.ndarray) -> Batch:
     data = _BYTE_OF_ID[ids.astype(np.intp)]
     values = _signal_values(rows, names, data, offsets)
     # Padding and end-of-text ids are dropped, and end a stretch as a row's end does.

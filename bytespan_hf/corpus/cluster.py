@@ -17,12 +17,12 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from ..core.errors import ByteSpanError
-from .account import Damage, add_accounts
-from .columns import find_column
+from .fields import find_column
 from .files.source import FileSource
-from .inputs import NamedColumns, RaySource, as_source
+from .inputs import NamedColumns, as_source, checked_table
+from .reading import Reading
 from .records import to_python
-from .source import Rows, Source
+from .source import RaySource, Rows, Source, WrappedSource
 
 Result = TypeVar("Result")
 SECONDS_FOR_A_NODE_TO_JOIN = 120
@@ -109,36 +109,36 @@ def watched(call: Callable[[], Result]) -> Result:
 
 
 class _Ledger:
-    """The damage that tasks have met. Work that is done again replaces its own entry."""
+    """What each task's reading has met. Work that is done again replaces its own entry."""
 
     def __init__(self) -> None:
-        self._accounts: dict[Any, dict[str, Any]] = {}
+        self._readings: dict[Any, Reading] = {}
 
-    def note(self, key: Any, account: dict[str, Any]) -> None:
-        self._accounts[key] = account
+    def note(self, key: Any, reading: Reading) -> None:
+        self._readings[key] = reading
 
-    def total(self) -> dict[str, Any]:
-        return add_accounts(*self._accounts.values())
+    def added_to(self, total: Reading) -> Reading:
+        for reading in self._readings.values():
+            total.add(reading)
+        return total
 
 
 class _OnRay(RaySource):
+    """A source with a `Reading`, whose place the tasks' readings take when the cluster does a pass."""
+
+    reading: Reading
     _ledger: Any = None
 
-    def _reporter(self, damage: Damage) -> Callable[[Any, Damage], object]:
-        """The function by which a task reports its damage. That takes the place of what this process has met."""
+    def _reporter(self) -> Callable[[Any, Reading], object]:
         # On the driver's node, which is the one node that the job cannot outlive.
         here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
-        ledger = None if damage.strict else ray.remote(num_cpus=0, scheduling_strategy=here)(_Ledger).remote()
-        self._ledger = ledger
-        damage.account.clear()
-        return lambda key, met: met.account and ray.get(ledger.note.remote(key, met.account))  # type: ignore[union-attr]
+        self._ledger = ledger = ray.remote(num_cpus=0, scheduling_strategy=here)(_Ledger).remote()
+        return lambda key, reading: ray.get(ledger.note.remote(key, reading))
 
-    def _with_damage(self, provenance: dict[str, Any]) -> dict[str, Any]:
-        if self._ledger is None:
-            return provenance
-        return provenance | {
-            "reading": add_accounts(provenance.get("reading", {}), ray.get(self._ledger.total.remote()))
-        }
+    def _collect(self) -> None:
+        if self._ledger is not None:
+            self.reading.continue_from(ray.get(self._ledger.added_to.remote(self.reading.for_a_task())))
+            self.reading.finish()
 
 
 class RayDataset(NamedColumns, _OnRay):
@@ -154,28 +154,32 @@ class RayDataset(NamedColumns, _OnRay):
         super().__init__(first, self._tables, wanted, errors, {})
 
     def blocks(self, columns: Sequence[str]) -> Any:
-        chosen, errors = self._map.select(columns, "The data"), self._damage.errors
-        selected = self._dataset.select_columns(chosen.needed)
-        if errors == "strict" and all(name == own for name, own in chosen.stored.items()):
-            return selected
-        report = self._reporter(self._damage)
+        chosen, start = self._map.select(columns, "The data"), self.reading.for_a_task()
+        is_named = all(name == own for name, own in chosen.stored.items())
+        if start.strict and is_named and self.signals:
+            return self._dataset.select_columns(chosen.needed)
+        schema = getattr(self._dataset.schema(fetch_if_missing=False), "base_schema", None)
+        looked_at = chosen.looked_at(schema) if isinstance(schema, pa.Schema) else chosen.needed
+        report = self._reporter()
 
         def with_text_named(table: pa.Table) -> Iterator[pa.Table]:
             if table.num_rows:
-                named = chosen.table(table, damage := Damage(errors), _QuotedRows(table).where)
+                reading = start.for_a_task()
+                named = checked_table(chosen, table, reading, _QuotedRows(table).where)
                 # A block has no number, so it is known by its content.
-                if damage.account:
-                    report(hashlib.sha256(pickle.dumps(table.combine_chunks())).digest(), damage)
+                report(hashlib.sha256(pickle.dumps(table.combine_chunks())).digest(), reading)
                 yield named
 
-        return selected.map_batches(with_text_named, batch_size=None, batch_format="pyarrow")
+        blocks = self._dataset.select_columns(looked_at)
+        return blocks.map_batches(with_text_named, batch_size=None, batch_format="pyarrow")
 
     def _tables(self, needed: list[str]) -> Iterator[pa.Table]:
         self._ledger = None
         return _in_order(self._dataset.select_columns(needed))
 
     def provenance(self) -> dict[str, Any]:
-        return self._with_damage(super().provenance()) | self._scored_from()
+        self._collect()
+        return super().provenance() | self._scored_from()
 
 
 def _in_order(dataset: Any) -> Iterator[pa.Table]:
@@ -190,7 +194,7 @@ def _in_order(dataset: Any) -> Iterator[pa.Table]:
         options.preserve_order = before
 
 
-class FilesOnRay(_OnRay):
+class FilesOnRay(WrappedSource, _OnRay):
     """Files that the cluster reads, a task for each file or archive. Every node must see them under the same paths."""
 
     def __init__(self, files: Source) -> None:
@@ -199,8 +203,8 @@ class FilesOnRay(_OnRay):
                 "--ray-address needs files that every node can read, not a pipe or a Hub name. "
                 "Download the data to shared storage first."
             )
-        self.columns, self.num_rows, self.total_bytes = files.columns, files.num_rows, files.total_bytes
-        self._files = files
+        super().__init__(files)
+        self._files, self.reading = files, files.reading
 
     def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
         self._ledger = None
@@ -208,19 +212,20 @@ class FilesOnRay(_OnRay):
 
     def blocks(self, columns: Sequence[str]) -> Any:
         shares = [pickle.dumps(share) for share in self._files.shares()]
-        errors, report = self._files.damage.errors, self._reporter(self._files.damage)
+        start, report = self.reading.for_a_task(), self._reporter()
 
         def read(numbers: pa.Table) -> Iterator[pa.Table]:
             for number in numbers["id"].to_pylist():
-                source = FileSource(pickle.loads(shares[number]), errors)
+                source = FileSource(pickle.loads(shares[number]), start.for_a_task())
                 yield from (rows.table for rows in source.read(columns))
-                report(number, source.damage)
+                report(number, source.reading)
 
         numbers = ray.data.range(len(shares), override_num_blocks=max(1, len(shares)))
         return numbers.map_batches(read, batch_size=None, batch_format="pyarrow")
 
     def provenance(self) -> dict[str, Any]:
-        return self._with_damage(self._files.provenance())
+        self._collect()
+        return super().provenance()
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,11 @@
 """Which fields of a record hold its text, whether the record comes from a file, a table or Python."""
 
+import ast
+import json
 import re
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +13,12 @@ import numpy as np
 import pyarrow as pa
 
 from ..core.errors import ByteSpanError
-from .columns import find_column, fold, list_names
+from ..core.limits import MAX_NESTING
+
+# What a model can say of each byte.
+SIGNALS = ("surprisal", "entropy", "space_surprisal", "eos_surprisal")
+# The same, as the authors' datasets name them.
+AUTHORS_SIGNALS = ("Surprisal", "Entropy", "Space Probability", "EOS Probability")
 
 TextColumn = str | Sequence[str] | None
 # The keys that lead to a value. Lists on the way take no key.
@@ -25,51 +33,70 @@ OPTION = "--text-column (text_column= in Python)"
 
 _STRINGS = (pa.string(), pa.large_string(), pa.string_view())
 _BINARIES = (pa.binary(), pa.large_binary(), pa.binary_view())
+_NAME_OF_AN_ID = re.compile(r"(.*[_ ])?(id|uid|uuid|url|hash)")
+_CALENDAR = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}|[ap]m|gmt|utc"
+# Numbers, dates and lists of them; hashes; and addresses and paths.
+_NEVER_TEXT = re.compile(
+    rf"(?=.*\d)(?:[\W\d]|(?<=\d)[etz]|\b(?:{_CALENDAR})\b)+|(?:\w+:)?[0-9a-f-]{{16,}}|[!-~]*/[!-~]*", re.I | re.DOTALL
+)
+_BASE64 = re.compile(r"[A-Za-z0-9+/=_\\\r\n-]{64,}")
+# So much of a string is looked at to tell its kind. A label is shorter, and stands in many rows.
+_GLANCE, _LABEL_LENGTH, _ROWS_A_LABEL = 200, 40, 10
+# The share of the text that makes a field the clear winner, and the share that is enough for one where text is usual.
+_CLEAR_SHARE, _USUAL_SHARE = 0.9, 0.5
 _NUMBER = re.compile(r"\s*[-+]?\d[\d.,]*\s*")
-_LABEL = re.compile(r"(.*[_ ])?(id|uid|uuid|url|hash)")
 
 
-class NoTextError(ByteSpanError):
-    """It is not clear which field holds the text."""
+def fold(name: str) -> str:
+    """Names match whatever their case, and whatever space is around them."""
+    return name.strip().casefold()
 
 
-@dataclass(frozen=True)
-class TextFields:
-    """The fields that are joined, a line end between them, to make each record's document."""
+def find_column(wanted: str, names: Iterable[str]) -> str | None:
+    """The name as this file spells it. An exact match wins.
 
-    paths: tuple[Field, ...]
-    # The one column of strings that is the text as it stands, if there is one.
-    column: str | None
-    account: dict[str, list[str]]
-    # Whether it was chosen only for want of any other, and whether it looks like running text.
-    guessed: bool
-    is_prose: bool
-
-    @property
-    def roots(self) -> list[str]:
-        return list(dict.fromkeys(path[0] for path in self.paths))
-
-    def join(self, record: Mapping[str, Any]) -> str | bytes | None:
-        """Raises TypeError, with the name of the type, for a value that is not text."""
-        parts = [part for path in self.paths for part in _gather(record, path, path[-1]) if part]
-        if all(isinstance(part, str) for part in parts):
-            return "\n".join(parts) or None
-        return b"\n".join(part.encode(errors="surrogatepass") if isinstance(part, str) else part for part in parts)
+    >>> find_column("text", ["ID", "Text"])
+    'Text'
+    """
+    matches = [name for name in names if fold(name) == fold(wanted)]
+    return wanted if wanted in matches else next(iter(matches), None)
 
 
-def _gather(value: Any, path: Field, last: str) -> Iterator[Any]:
-    if isinstance(value, LISTS):
-        for item in value:
-            yield from _gather(item, path, last)
-    elif isinstance(value, Mapping):
-        keys = [path[0] if path[0] in value else find_column(path[0], value)] if path else _text_keys(last, value)
-        for key in keys:
-            yield from _gather(value.get(key), path[1:], last if path else "")
-    elif isinstance(value, str | bytes):
-        if not path:
-            yield value
-    elif not is_missing(value):
-        raise TypeError(type(value).__name__)
+def list_names(names: Sequence[str]) -> str:
+    shown = ", ".join(repr(name[:40]) for name in names[:20])
+    return f"{shown} and {len(names) - 20} more" if len(names) > 20 else shown or "none"
+
+
+def with_text_named(columns: Sequence[str], text: str | None) -> dict[str, str]:
+    """Each column by the name that a source gives it. One called "text" that is not the one chosen makes way.
+
+    Without a chosen column, the text is joined from several and comes first.
+
+    >>> with_text_named(["title", "text"], None)
+    {'text': '', 'title': 'title', 'original_text': 'text'}
+    """
+    named = {"text" if c == text else f"original_{c}" if c.lower() == "text" else c: c for c in columns}
+    return {"text": ""} | named if text is None else named
+
+
+def group_column(columns: Sequence[str], balance_by: str | None) -> str | None:
+    if balance_by is None:
+        return None
+    column = find_column(balance_by, columns)
+    if column is None:
+        raise ByteSpanError(
+            f"balance_by={balance_by!r} is not a column. The columns are: {', '.join(columns)}. "
+            "Name the one that holds each document's group, such as its language."
+        )
+    return column
+
+
+def require_text(columns: Sequence[str]) -> None:
+    if "text" not in columns:
+        raise ByteSpanError(
+            f'There is no "text" column. The columns are: {", ".join(columns)}. Name the one with the text, '
+            "with --text-column (text_column= in Python)."
+        )
 
 
 def _text_keys(name: str, keys: Iterable[str]) -> list[str]:
@@ -100,6 +127,10 @@ def holds_text(type: pa.DataType) -> bool:
     return (type.value_type if pa.types.is_dictionary(type) else type) in _STRINGS + _BINARIES
 
 
+def is_binary(type: pa.DataType) -> bool:
+    return type in _BINARIES
+
+
 def string_fields(type: pa.DataType, path: Field) -> list[Field]:
     """The paths to the strings in a column. Bytes inside an object are an image or a sound."""
     if pa.types.is_struct(type):
@@ -110,99 +141,231 @@ def string_fields(type: pa.DataType, path: Field) -> list[Field]:
     return [path] if opaque or type in _STRINGS or (len(path) == 1 and type in _BINARIES) else []
 
 
-class _Survey:
-    """The fields of some records that hold strings, and how much is in each."""
-
-    def __init__(self, names: Sequence[str], records: Iterable[Mapping[str, Any]]) -> None:
-        # Characters that are not numbers, since CSV has nothing but strings; and those of them that are in prose.
-        self.size, self.prose = Counter[Field](), Counter[Field]()
-        self.nested: set[str] = set()
-        for record in records:
-            for key, value in record.items():
-                name = key if key in names else find_column(key, names) or key
-                if isinstance(value, (*LISTS, Mapping)):
-                    self.nested.add(name)
-                self._add(value.decode(errors="replace") if isinstance(value, bytes) else value, (name,))
-
-    def _add(self, value: Any, path: Field, depth: int = 0) -> None:
-        if isinstance(value, str):
-            self.size[path] += 0 if is_number(value) else len(value)
-            self.prose[path] += len(value) if " " in value or not value.isascii() else 0
-        elif isinstance(value, Mapping) and depth < 32:
-            for key, item in value.items():
-                self._add(item, (*path, str(key)), depth + 1)
-        elif isinstance(value, LISTS) and depth < 32 and len(value) and not isinstance(value[0], float | int):
-            for item in value:
-                self._add(item, path, depth + 1)
-
-
-def _covers(path: Field, field: Field) -> bool:
+def covers(path: Field, field: Field) -> bool:
     rest = field[len(path) :]
     if list(map(fold, field[: len(path)])) != list(map(fold, path)) or field[0] != path[0]:
         return False
     return all(_text_keys("" if index else path[-1], [key]) for index, key in enumerate(rest))
 
 
-def _dotted(fields: Iterable[Field]) -> list[str]:
-    return [".".join(field).encode(errors="backslashreplace").decode() for field in fields]
+class NoTextError(ByteSpanError):
+    """It is not clear which field holds the text."""
+
+    # True for a table of nothing but labels, dates, numbers and hashes.
+    has_no_text = False
+
+
+@dataclass(frozen=True)
+class TextFields:
+    """The fields that are joined, a line end between them, to make each record's document."""
+
+    paths: tuple[Field, ...]
+    # The one column of strings that is the text as it stands, if there is one.
+    column: str | None
+    account: dict[str, list[str]]
+    # The names that the user gave, and those of them that the records have.
+    wanted: Sequence[str]
+    present: Sequence[str]
+    # Whether it is running text, and whether another column holds real text too.
+    has_prose: bool
+    has_rivals: bool
+
+    @property
+    def roots(self) -> list[str]:
+        return list(dict.fromkeys(path[0] for path in self.paths))
+
+    @property
+    def is_expected(self) -> bool:
+        """Whether the user named these fields, or they have a usual name for text."""
+        return bool(self.wanted) or fold(self.roots[0]) in TEXT_NAMES
+
+    def join(self, record: Mapping[str, Any]) -> str | bytes | None:
+        """Raises TypeError, with the name of the type, for a value that is not text."""
+        parts = [part for path in self.paths for part in _gather(record, path, path[-1]) if part]
+        if all(isinstance(part, str) for part in parts):
+            return "\n".join(parts) or None
+        return b"\n".join(part.encode(errors="surrogatepass") if isinstance(part, str) else part for part in parts)
+
+
+def _gather(value: Any, path: Field, last: str) -> Iterator[Any]:
+    if isinstance(value, str | bytes) and (path or fold(last) in SHAPES):
+        value = _parsed(value)
+    if isinstance(value, LISTS):
+        for item in value:
+            yield from _gather(item, path, last if isinstance(item, Mapping) else "")
+    elif isinstance(value, Mapping):
+        keys = [path[0] if path[0] in value else find_column(path[0], value)] if path else _text_keys(last, value)
+        for key in keys:
+            yield from _gather(value.get(key), path[1:], last if path else "")
+    elif isinstance(value, str | bytes):
+        if not path:
+            yield value
+    elif not is_missing(value):
+        raise TypeError(type(value).__name__)
+
+
+def _parsed(value: str | bytes) -> Any:
+    """The objects that a string spells in JSON or as a Python literal, or else the string. Nothing is executed."""
+    text = value if isinstance(value, str) else value.decode(errors="surrogateescape")
+    if re.match(r"""\s*(\[\s*)?\{\s*["']|\[\]$""", text):
+        for parse in (json.loads, ast.literal_eval):
+            with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+                return parse(text.strip())
+    return value
+
+
+def is_turn(value: Any) -> bool:
+    return isinstance(value, Mapping) and bool(value.keys() & TURN_KEYS) and bool(value.keys() & {"role", "from"})
+
+
+def strings_by_field(records: Iterable[Mapping[str, Any]], paths: Sequence[Field] = ()) -> dict[Field, list[str]]:
+    """Every string in the records. A string that holds a chat, or that one of the paths leads into, is opened."""
+    found = defaultdict(list)
+    entered = {*SHAPES, *(fold(path[0]) for path in paths if len(path) > 1)}
+
+    def add(value: Any, path: Field, depth: int) -> None:
+        if isinstance(value, str):
+            found[path].append(value)
+        elif isinstance(value, Mapping) and depth < MAX_NESTING:
+            for key, item in value.items():
+                add(item, (*path, str(key)), depth + 1)
+        elif isinstance(value, LISTS) and depth < MAX_NESTING and len(value) and not isinstance(value[0], float | int):
+            for item in value:
+                add(item, path, depth + 1)
+
+    for record in records:
+        for key, value in record.items():
+            if isinstance(value, bytes):
+                value = value.decode(errors="replace") if b"\0" not in value[:_GLANCE] else ""
+            if isinstance(value, str) and fold(key) != "text" and value.startswith(("[", "{")):
+                opened = _parsed(value)
+                if fold(key) in entered or (isinstance(opened, list) and opened and is_turn(opened[0])):
+                    value = opened
+            add(value, (key,), 0)
+    return found
+
+
+def is_base64(text: str) -> bool:
+    """DNA and proteins have no digits, and hexadecimal has one case."""
+    if not _BASE64.fullmatch(text):
+        return False
+    digits, upper, lower = (len(re.findall(kind, text)) for kind in ("[0-9]", "[A-Z]", "[a-z]"))
+    return 20 * digits > len(text) and 5 * min(upper, lower) > len(text)
+
+
+def real_text(field: Field, strings: Sequence[str]) -> list[str]:
+    """A field's distinct strings, without labels, dates, numbers, hashes and the like.
+
+    >>> real_text(("note",), ["a rose", "a rose", "2024-01-02", "3.5"]), real_text(("kind",), ["rose", "iris"] * 10)
+    (['a rose'], [])
+    """
+    distinct = dict.fromkeys(strings)
+    are_labels = all(len(each) <= _LABEL_LENGTH and " " not in each for each in distinct)
+    if _NAME_OF_AN_ID.fullmatch(fold(field[-1])) or (are_labels and len(strings) >= _ROWS_A_LABEL * len(distinct)):
+        return []
+    return [each for each in distinct if not _NEVER_TEXT.fullmatch(each[:_GLANCE]) and not is_base64(each[-_GLANCE:])]
+
+
+def is_prose(text: str) -> bool:
+    return " " in text or not text.isascii()
+
+
+def dotted(fields: Iterable[Field]) -> list[str]:
+    """Names for messages and cards. A key that is a piece of the data, and no name, is not repeated."""
+    names = (".".join(key if len(key) <= 40 and key.count(" ") < 3 else "*" for key in field) for field in fields)
+    return list(dict.fromkeys(name.encode(errors="backslashreplace").decode() for name in names))
 
 
 def find_fields(
     names: Sequence[str],
     wanted: Sequence[str],
-    sample: Callable[[], Iterable[Mapping[str, Any]]],
+    sample: Callable[[], Sequence[Mapping[str, Any]]],
     schema: pa.Schema | None,
     subject: str,
 ) -> TextFields:
-    """The wanted fields, or else "text", a known shape, or the only column of text.
+    """Those of the wanted fields that are there, or else "text", or else the field with clearly the most real text.
 
     `sample` gives the first records, and is called only if the schema does not settle the matter.
     """
-    declared = [path for field in schema or () for path in string_fields(field.type, (field.name,))]
     column = find_column(wanted[0] if wanted else "text", names) if len(wanted) < 2 else None
-    settled = schema is not None and column is not None and holds_text(schema.field(column).type)
-    survey = _Survey(names, () if settled else sample())
-    survey.nested |= {field.name for field in schema or () if not holds_text(field.type) and field.type != pa.null()}
-    found = list(dict.fromkeys([*declared, *survey.size]))
-    choices = list_names(_dotted(sorted(found, key=lambda field: -survey.size[field])))
+    is_settled = schema is not None and column is not None and holds_text(schema.field(column).type)
+    records = [] if is_settled and fold(column or "") not in SHAPES else sample()
+    paths = [_path_of(name, names) for name in wanted or ([column] if column else [])]
+    strings = {path: list[str]() for field in schema or () for path in string_fields(field.type, (field.name,))}
+    for field, values in strings_by_field(records, paths).items():
+        own = field[0] if field[0] in names else find_column(field[0], names) or field[0]
+        strings.setdefault((own, *field[1:]), []).extend(values)
+    sizes = {field: sum(map(len, real_text(field, values))) for field, values in strings.items()}
+    nested = {field[0] for field in strings if len(field) > 1}
+    nested |= {key for record in records for key, value in record.items() if isinstance(value, (*LISTS, Mapping))}
+    nested |= {field.name for field in schema or () if not holds_text(field.type) and field.type != pa.null()}
 
-    shapes = [name for shape in SHAPES if (name := find_column(shape, names)) in survey.nested]
-    shapes = [name for name in shapes if any(_covers((name,), field) for field in found)]
-    flat = [name for name in names if (name,) in found and name not in survey.nested]
-    if schema is None:
-        flat = [name for name in flat if survey.size[name,]] or flat
-    flat = [name for name in flat if not _LABEL.fullmatch(fold(name)) or list(map(fold, names)) == ["url"]]
-    chosen = wanted or ([column] if column else shapes or flat)
-    if not wanted and not column and not shapes and len(flat) != 1:
-        has = f"These fields could be the text: {choices}" if found else f"It has: {list_names(names)}"
-        raise NoTextError(f'{subject} has no "text" column. {has}. Name one or more with {OPTION}.')
+    def is_there(path: Field) -> bool:
+        is_flat = len(path) == 1 and path[0] in names and path[0] not in nested
+        return is_flat or any(covers(path, field) for field in strings)
 
-    paths = []
-    for name in chosen:
-        # A column's own name may hold dots.
-        root, *rest = [name] if find_column(name, names) else name.split(".")
-        own = find_column(root, names)
-        path = (own or root, *rest)
-        if own is None or ((rest or own in survey.nested) and not any(_covers(path, field) for field in found)):
-            fault = f"has no column {name!r}" if own is None or rest else f"has no text in column {own!r}"
-            fault += f", which holds {schema.field(own).type}" if schema and own and not rest else ""
-            raise NoTextError(f"{subject} {fault}. Give {OPTION} one of the fields with text: {choices}.")
-        paths.append(path)
+    paths = paths or _clear_winner(strings, sizes, nested)
+    if not any(map(is_there, paths)):
+        error = NoTextError(_refusal(subject, names, paths, sizes, schema))
+        error.has_no_text = not any(sizes.values()) and len(records) > 1
+        raise error
+    present = [name for name, path in zip(wanted, paths, strict=False) if is_there(path)]
+    # Later records may have a field that the first ones lack, but a schema is final.
+    paths = [path for path in paths if schema is None or is_there(path)]
+    read = [field for field in strings if any(covers(path, field) for path in paths)] or paths
+    account = {"fields": dotted(read), "unread_fields": dotted(field for field in strings if field not in read)}
+    column = paths[0][0] if len(paths) == len(paths[0]) == 1 and paths[0][0] not in nested else None
+    has_prose = any(is_prose(each) for field in read for each in strings.get(field, ()))
+    has_rivals = any(size for field, size in sizes.items() if field not in read and field[0] not in nested)
+    return TextFields(tuple(paths), column, account, wanted, present, has_prose, has_rivals)
 
-    read = [field for field in found if any(_covers(path, field) for path in paths)] or paths
-    unread = [field for field in found if field not in read]
-    guessed = not (wanted or column or shapes)
-    # Ids and roles may outweigh a short chat, so against a known shape only prose counts.
-    ours, others = (
-        (sum(survey.prose[field] for field in fields), sum(survey.size[field] for field in fields))
-        for fields in (read, [field for field in unread if not _LABEL.fullmatch(fold(field[-1]))])
-    )
-    if not (wanted or column) and (others[0] > ours[1] or (guessed and not ours[0] and others > ours)):
-        raise NoTextError(
-            f'{subject} has no "text" column, and most of its text is not in {list_names(_dotted(read))}. '
-            f"Give {OPTION} one or more of: {choices}."
+
+def _path_of(name: str, names: Sequence[str]) -> Field:
+    # A column's own name may hold dots.
+    root, *rest = [name] if find_column(name, names) else name.split(".")
+    return (find_column(root, names) or root, *rest)
+
+
+def _clear_winner(strings: dict[Field, list[str]], sizes: dict[Field, int], nested: set[str]) -> list[Field]:
+    """The paths of the one choice that holds nearly all of the real text, or none."""
+    shapes = [(root,) for root in dict.fromkeys(field[0] for field in sizes) if fold(root) in SHAPES and root in nested]
+    in_shapes = [field for field in sizes if any(covers(shape, field) for shape in shapes)]
+    # A chat's turns, or a translation's languages, are one choice.
+    choices: dict[tuple[Field, ...], int] = {tuple(shapes): sum(map(sizes.__getitem__, in_shapes))} if in_shapes else {}
+    choices |= {(field,): size for field, size in sizes.items() if field[:1] not in shapes}
+    columns = [field for field in sizes if field[0] not in nested and (sizes[field] or not any(strings[field]))]
+    columns = [field for field in columns if not _NAME_OF_AN_ID.fullmatch(fold(field[0]))]
+    usual = [paths for paths in choices if fold(paths[0][-1]) in TEXT_NAMES and len(paths[0]) == 1]
+    if not usual and (len(columns) == 1 or list(sizes) == [("url",)]):
+        usual.append(tuple(columns or sizes))
+    total = sum(choices.values())
+    if not total:
+        return list(usual[0]) if len(usual) == 1 else []
+    best = max(choices, key=choices.__getitem__)
+    return list(best) if choices[best] > total * (_USUAL_SHARE if best in usual else _CLEAR_SHARE) else []
+
+
+def _refusal(
+    subject: str, names: Sequence[str], paths: list[Field], sizes: dict[Field, int], schema: pa.Schema | None
+) -> str:
+    choices = list_names(dotted(sorted(sizes, key=lambda field: -sizes[field])))
+    if not paths and not any(sizes.values()):
+        return (
+            f'{subject} has no "text" column, and no text but labels, dates, numbers or hashes. It has: '
+            f"{list_names(names)}. To read one all the same, name it with {OPTION}."
         )
-    plain = paths[0][0] if len(paths) == len(paths[0]) == 1 and paths[0][0] not in survey.nested else None
-    return TextFields(
-        tuple(paths), plain, {"fields": _dotted(read), "unread_fields": _dotted(unread)}, guessed, ours[0] > 0
-    )
+    if not paths:
+        return f'{subject} has no "text" column. These fields could be it: {choices}. Name one or more with {OPTION}.'
+    root, *rest = paths[0]
+    fault = f"has no column {'.'.join(paths[0])!r}"
+    if root in names and not rest:
+        fault = f"has no text in column {root!r}" + (f", which holds {schema.field(root).type}" if schema else "")
+    return f"{subject} {fault}. Give {OPTION} one of the fields with text: {choices}."
+
+
+def check_all_present(wanted: Sequence[str], found: Sequence[TextFields], subject: str) -> None:
+    """Each file gives those of the named fields that it has, but a field that none has is a mistake."""
+    absent = [name for name in wanted if not any(name in each.present for each in found)]
+    if found and absent:
+        known = sorted({name for each in found for names in each.account.values() for name in names})
+        raise NoTextError(f"{subject} has no column {absent[0]!r}. Give {OPTION} one of: {list_names(known)}.")

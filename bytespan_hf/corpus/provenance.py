@@ -1,10 +1,14 @@
-"""How a stats dataset remembers which model scored which text."""
+"""Where data came from: the model that scored it, its name on the Hub, and the account of reading it."""
 
 import json
 import re
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
+
+from ..core.output import printable
 
 FORMAT_VERSION = 1
 METADATA_KEY = b"bytespan"
@@ -15,6 +19,9 @@ SHARD_NAME = re.compile(r"(\w[\w.]*)-[0-9]{6}\.parquet")
 UNFINISHED = "UNFINISHED.json"
 # `datasets` drops schema metadata whenever it rewrites rows, but carries a description along.
 _LINE_START = "bytespan: "
+
+AS_TEXT = "records_read_as_plain_text"
+_MAX_NAMES, _SHOWN_NAMES = 20, 3
 
 
 def read_provenance(dataset_or_schema: Any) -> dict[str, Any]:
@@ -47,3 +54,88 @@ def mark_description(description: str, provenance: dict[str, Any]) -> str:
     """A dataset's description with a last line that holds its origin, in place of any earlier one."""
     lines = [line for line in description.splitlines() if not line.startswith(_LINE_START)]
     return "\n".join([*lines, _LINE_START + json.dumps(provenance)])
+
+
+def stored_origin(record: dict[str, Any]) -> dict[str, Any]:
+    origin = {key: value for key, value in record.items() if key not in ("format_version", "signals", "reading")}
+    return ({"reading_for_scoring": record["reading"]} if "reading" in record else {}) | origin
+
+
+def origin_of(dataset: Any) -> dict[str, Any]:
+    if stored := stored_origin(read_provenance(dataset)):
+        return stored
+    addresses = getattr(getattr(dataset, "info", None), "download_checksums", None) or ()
+    names = {match and match[1] for match in (re.match(r"hf://datasets/([^@]+)@", address) for address in addresses)}
+    # `datasets` 5 no longer notes the files' addresses.
+    folders = {Path(file["filename"]).parent for file in getattr(dataset, "cache_files", ())}
+    names = names or set(map(_cached_name, folders))
+    if len(names) != 1 or None in names:
+        return {}
+    origin = {"dataset": names.pop(), "config": dataset.config_name, "split": dataset.split and str(dataset.split)}
+    return {key: value for key, value in origin.items() if value}
+
+
+def _cached_name(folder: Path) -> str | None:
+    """The cache has OWNER___NAME/CONFIG/VERSION/HASH, with "TinyStories" as "tiny_stories".
+
+    The cache of downloads has the true spelling. A name that is not there is not guessed.
+    """
+    from huggingface_hub import constants
+
+    def squeezed(name: str) -> str:
+        return name.lower().replace("_", "")
+
+    owner, _, name = folder.parent.parent.parent.name.partition("___")
+    if not name or not re.fullmatch(r"[\w.-]+", owner):
+        return None
+    downloaded = [path.name.split("--", 2)[2] for path in Path(constants.HF_HUB_CACHE).glob(f"datasets--{owner}--*")]
+    matches = [each for each in downloaded if squeezed(each) == squeezed(name)]
+    return f"{owner}/{matches[0]}" if len(matches) == 1 else None
+
+
+def add_accounts(*accounts: Mapping[str, Any]) -> dict[str, Any]:
+    """Add accounts of reading, in any order: numbers add, and lists keep their first few names in sorted order.
+
+    An account has these keys, each only if it has something to say: "files", "plain_files", "replaced" and
+    "records_read_as_plain_text" (numbers), "fields" and "unread_fields" (dotted paths), "left_out" (a number for each
+    reason), "examples" (a few base names for each reason) and "warnings" and "signal_warnings" (sentences).
+
+    >>> add_accounts({"files": 1, "fields": ["b"]}, {"files": 2, "fields": ["a", "b"], "left_out": {}})
+    {'files': 3, 'fields': ['a', 'b']}
+    """
+    total: dict[str, Any] = {}
+    for key in dict.fromkeys(key for account in accounts for key in account):
+        values = [account[key] for account in accounts if account.get(key)]
+        if values and isinstance(values[0], Mapping):
+            total[key] = dict(sorted(add_accounts(*values).items()))
+        elif values:
+            total[key] = sum(values) if isinstance(values[0], int) else sorted(set().union(*values))[:_MAX_NAMES]
+    return total
+
+
+def describe_account(provenance: Mapping[str, Any]) -> list[str]:
+    """The lines that a command prints.
+
+    >>> describe_account({"reading": {"files": 2, "fields": ["body"], "left_out": {"binary files": 1}}})
+    ['Read 2 files. Text field: body.', 'Left out, binary files: 1']
+    """
+    account = provenance.get("reading", {})
+    files, plain = account.get("files", 0), account.get("plain_files", 0)
+    manner = " as plain text" if plain == files else f", {plain:,} of them as plain text" if plain else ""
+    parts = [f"Read {files:,} file{'s' * (files != 1)}{manner}."] if files else []
+    for key, label in (("fields", "Text field"), ("unread_fields", "Unread field")):
+        if names := account.get(key):
+            parts.append(f"{label}{'s' * (len(names) > 1)}: {', '.join(names)}.")
+    lines = [" ".join(parts)] if parts else []
+    tallies = [(AS_TEXT, "JSON or CSV with no text field, read as plain text", account.get(AS_TEXT))]
+    tallies += [(reason, f"Left out, {reason}", count) for reason, count in account.get("left_out", {}).items()]
+    for key, label, count in tallies:
+        names = account.get("examples", {}).get(key, [])[:_SHOWN_NAMES]
+        if count:
+            lines.append(
+                f"{label}: {count:,}" + (f" ({', '.join(names)}{', ...' * (count > len(names))})" if names else "")
+            )
+    if account.get("replaced"):
+        lines.append(f"Damaged characters replaced by U+FFFD: {account['replaced']:,}")
+    lines += [f"Warning: {message}" for key in ("warnings", "signal_warnings") for message in account.get(key, ())]
+    return list(map(printable, lines))

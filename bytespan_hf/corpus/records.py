@@ -2,19 +2,36 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 
 from ..core.errors import ByteSpanError
-from .account import ERRORS_ADVICE, SURROGATE, Damage
-from .columns import find_column, fold, list_names, with_text_named
-from .fields import OPTION, TEXT_NAMES, TextFields, find_fields, holds_text, is_missing, string_fields
-from .sizes import check_document_size
-from .source import TABLE_BYTES
+from ..core.limits import MAX_NESTING
+from .batches import describe_fit, is_signal_name
+from .fields import (
+    LISTS,
+    OPTION,
+    TEXT_NAMES,
+    NoTextError,
+    TextFields,
+    find_column,
+    find_fields,
+    fold,
+    holds_text,
+    is_binary,
+    is_missing,
+    is_number,
+    list_names,
+    string_fields,
+    with_text_named,
+)
+from .reading import ERRORS_ADVICE, SURROGATE, Reading
+from .source import TABLE_BYTES, check_document_size
 
 # The line on which a record starts, or its row, and its fields.
 Record = tuple[int, Mapping[str, Any]]
@@ -23,7 +40,7 @@ Part: TypeAlias = pa.Table | list[Record]
 # Names such a line or row in a message.
 Where = Callable[[int], str]
 _MAX_ROWS = 1 << 14
-_SAMPLE_ROWS = 128
+_SAMPLE_ROWS, _SIGNAL_ROWS = 128, 8
 _UNFIT = (pa.ArrowException, OverflowError, UnicodeError, TypeError, RecursionError)
 
 
@@ -75,7 +92,9 @@ class ColumnMap:
     """Each column by the name that we give it, with the name that it is stored under. `text` fills "text"."""
 
     stored: dict[str, str]
-    text: TextFields | None = None
+    text: TextFields | None
+    # As in `Source`.
+    signals: Mapping[str, str]
 
     @classmethod
     def find(
@@ -84,16 +103,22 @@ class ColumnMap:
         wanted: Sequence[str],
         subject: str,
         where: Where,
-        instead: Iterable[str] = ("input_ids",),
-        sample: Callable[[], list[Any]] | None = None,
+        sample: Callable[[list[str]], list[Any]] | None = None,
     ) -> "ColumnMap":
-        """With a column from `instead`, the rows need no text. `sample` reads rows, if `first` is only a schema."""
+        """`sample` reads some columns of the first rows, if `first` is only a schema."""
         schema = first.schema if isinstance(first, pa.Table) else None
         names = field_names(first, where) if schema is None else schema.names
-        if not wanted and not find_column("text", names) and any(find_column(name, names) for name in instead):
-            return cls({name: name for name in names})
-        text = find_fields(names, wanted, sample or (lambda: first_records(first)), schema, subject)
-        return cls(with_text_named(names, text.column), text)
+        sample = sample or partial(first_records, first)
+        # A stats dataset may have ids in place of text, and its strings are then labels.
+        may_lack_text = not wanted and find_column("input_ids", names) and not find_column("text", names)
+        text = None
+        if not (may_lack_text and any(map(is_signal_name, names))):
+            with suppress(NoTextError) if may_lack_text else nullcontext():
+                text = find_fields(
+                    names, wanted, lambda: sample(string_columns(schema) if schema else []), schema, subject
+                )
+        stored = with_text_named(names, text.column) if text else {name: name for name in names}
+        return cls(stored, text, _find_signals(names, text, schema, sample))
 
     def select(self, columns: Sequence[str], subject: str) -> "ColumnMap":
         selected = {}
@@ -104,7 +129,13 @@ class ColumnMap:
                     "All of the files need the columns that are used."
                 )
             selected[column] = self.stored[found]
-        return ColumnMap(selected, self.text if "text" in selected else None)
+        return ColumnMap(selected, self.text if "text" in selected else None, self.signals)
+
+    def with_fields_of(self, part: Part, where: Where) -> "ColumnMap":
+        """Records may have fields that the first ones lacked."""
+        names = part.column_names if isinstance(part, pa.Table) else field_names(part, where)
+        later = {name: name for name in names if not find_column(name, [*self.stored, *self.stored.values()])}
+        return replace(self, stored=self.stored | later)
 
     @property
     def others(self) -> dict[str, str]:
@@ -115,19 +146,66 @@ class ColumnMap:
         """The stored columns that ours are made from."""
         return list(dict.fromkeys([*(self.text.roots if self.text else ()), *self.others.values()]))
 
-    def table(self, part: Part, damage: Damage, where: Where, first_row: int = 0) -> pa.Table:
+    def looked_at(self, schema: pa.Schema) -> list[str]:
+        """Those that are needed, and those in which the check looks for text that is passed over."""
+        if self.text is None or self.text.wanted or self.signals:
+            return self.needed
+        strings = [name for name in string_columns(schema) if not is_binary(schema.field(name).type)]
+        return list(dict.fromkeys([*self.needed, *strings]))
+
+    def table(self, part: Part, reading: Reading, where: Where, first_row: int = 0) -> pa.Table:
         """Records carry their numbers, and Arrow's rows count from `first_row`. Sound text in Arrow is not copied."""
-        stored, text = part if isinstance(part, pa.Table) else None, self.text
-        arrays = {n: _array(_values(part, own)) if stored is None else stored[own] for n, own in self.others.items()}
-        skipped: list[int] = []
-        if text and text.column and stored is not None and is_sound(stored[text.column]):
-            arrays["text"] = stored[text.column]
-        elif text:
-            if stored is not None:
-                part = list(enumerate(to_python(stored.select(text.roots)), first_row))
-            arrays["text"], skipped = _text_array(part, text, damage, where)
+        arrays, skipped = {}, list[int]()
+        for name, own in self.others.items():
+            arrays[name] = part[own] if isinstance(part, pa.Table) else _array(part, own, where)
+        if self.text:
+            column = self.text.column
+            if not isinstance(part, pa.Table):
+                arrays["text"], skipped = _text_array(part, self.text, reading, where)
+            elif column and is_sound(part[column]):
+                arrays["text"] = part[column]
+            else:
+                records: list[Record] = list(enumerate(to_python(part.select(self.text.roots)), first_row))
+                arrays["text"], skipped = _text_array(records, self.text, reading, where)
+            if not self.signals and (not isinstance(part, pa.Table) or part.column_names != [column]):
+                reading.check_records(arrays["text"], self.text, partial(_records_at, part, column))
         table = pa.table({name: arrays[name] for name in self.stored})
         return table.take(np.delete(np.arange(table.num_rows), skipped)) if skipped else table
+
+
+def _records_at(part: Part, without: str | None, rows: list[int]) -> Sequence[Mapping[str, Any]]:
+    if not isinstance(part, pa.Table):
+        return [part[row][1] for row in rows]
+    strings = part.select([name for name in string_columns(part.schema) if name != without])
+    # `take` does not know every type of string.
+    return to_python(pa.concat_tables(strings.slice(row, 1) for row in rows).combine_chunks())
+
+
+def _find_signals(
+    names: list[str], text: TextFields | None, schema: pa.Schema | None, sample: Callable[[list[str]], list[Any]]
+) -> dict[str, str]:
+    """A column with the name of a signal is one, unless it has one number a row. Any other must fit the text."""
+    if schema is not None:
+        names = [name for name in names if is_signal_name(name) or _is_list_of_floats(schema.field(name).type)]
+        if all(is_signal_name(name) and _is_list_of_floats(schema.field(name).type) for name in names):
+            return dict.fromkeys(names, "")
+    records = sample([*names, *(text.roots if text else ())])[:_SIGNAL_ROWS]
+    signals = {}
+    for name in names:
+        values = [record.get(name) for record in records]
+        if is_signal_name(name):
+            if not any(isinstance(value, str | int | float) and is_number(f"{value}"[:8]) for value in values):
+                signals[name] = ""
+        elif text and any(isinstance(value, LISTS) and float in map(type, value[:8]) for value in values):
+            with suppress(TypeError, UnicodeError):
+                pairs = [(value, text.join(record)) for value, record in zip(values, records, strict=True) if value]
+                texts = [each.encode() if isinstance(each, str) else each or b"" for _, each in pairs]
+                signals[name] = describe_fit([len(value) for value, _ in pairs], texts)
+    return {name: fit for name, fit in signals.items() if fit or is_signal_name(name)}
+
+
+def _is_list_of_floats(type: pa.DataType) -> bool:
+    return hasattr(type, "value_type") and pa.types.is_floating(type.value_type)
 
 
 def is_sound(column: pa.ChunkedArray) -> bool:
@@ -140,11 +218,12 @@ def is_sound(column: pa.ChunkedArray) -> bool:
     return True
 
 
-def first_records(part: Part) -> list[Any]:
-    """A sample for `find_fields`."""
+def first_records(part: Part, columns: list[str]) -> list[Any]:
+    """A sample for `ColumnMap.find`."""
     if not isinstance(part, pa.Table):
         return [fields for _, fields in part]
-    return to_python(part.select(string_columns(part.schema)).slice(0, _SAMPLE_ROWS))
+    rows = _SAMPLE_ROWS if set(columns) <= set(string_columns(part.schema)) else _SIGNAL_ROWS
+    return to_python(part.select(list(dict.fromkeys(columns))).slice(0, rows))
 
 
 def string_columns(schema: pa.Schema) -> list[str]:
@@ -170,7 +249,7 @@ def _parsed(value: Any, type: pa.DataType) -> Any:
     return json.loads(value) if value and isinstance(type, pa.JsonType) else value
 
 
-def _text_array(batch: list[Record], text: TextFields, damage: Damage, where: Where) -> tuple[pa.Array, list[int]]:
+def _text_array(batch: list[Record], text: TextFields, reading: Reading, where: Where) -> tuple[pa.Array, list[int]]:
     """The documents, and the places of those that are to be left out."""
     label = text.column or ", ".join(map(".".join, text.paths))
     values = _values(batch, text.column) if text.column else [None] * len(batch)
@@ -192,17 +271,17 @@ def _text_array(batch: list[Record], text: TextFields, damage: Damage, where: Wh
             else:
                 _check_absence(fields, text, where, line)
         except UnicodeError as error:
-            if damage.strict:
+            if reading.strict:
                 raise ByteSpanError(f"{where(line)}{_describe(error, label)} {ERRORS_ADVICE}") from None
-            if (data := damage.mend(value or "", "records")) is None:
+            if (data := reading.mend(value or "", "records")) is None:
                 skipped.append(len(encoded))
         except (TypeError, RecursionError) as error:
-            if damage.strict:
+            if reading.strict:
                 raise ByteSpanError(
                     f"{where(line)}: {label!r} holds {error}, and it must be a string. "
                     f"Mend the record, name another field with {OPTION}, or leave it out with --errors skip."
                 ) from None
-            damage.skip("records")
+            reading.skip("records")
             skipped.append(len(encoded))
         if data and len(data) > TABLE_BYTES:
             check_document_size(len(data), where(line))
@@ -232,14 +311,65 @@ def _check_absence(fields: Mapping[str, Any], text: TextFields, where: Where, li
         )
 
 
-def _array(values: list[Any]) -> pa.Array:
+def _array(batch: list[Record], name: str, where: Where) -> pa.Array:
     """JSON lets a field change its type from record to record. Such a field is kept, as JSON text."""
+    values = _values(batch, name)
+    for (line, _), value in zip(batch, values, strict=True):
+        if isinstance(value, dict | list) and _is_too_deep(value, MAX_NESTING):
+            raise ByteSpanError(
+                f"{where(line)}: {name!r} is nested more than {MAX_NESTING} levels deep, which is the limit for a "
+                "field that is copied. Remove the field, or store it as a string."
+            )
     try:
         return pa.array(values)
     except _UNFIT:
         return as_json_text(values)
 
 
+def _is_too_deep(value: dict[str, Any] | list[Any], levels: int) -> bool:
+    if isinstance(value, list) and value and isinstance(value[0], float):
+        return False
+    items = value.values() if isinstance(value, dict) else value
+    return levels == 0 or any(_is_too_deep(item, levels - 1) for item in items if isinstance(item, dict | list))
+
+
 def as_json_text(values: list[Any]) -> pa.Array:
     texts = [v if v is None or isinstance(v, str) else json.dumps(v, ensure_ascii=False, default=str) for v in values]
     return pa.array([text and text.encode(errors="backslashreplace").decode() for text in texts], pa.string())
+
+
+def widen(schema: pa.Schema, other: pa.Schema) -> pa.Schema:
+    """The schema that holds both. A column whose types have nothing in common becomes text."""
+    fields = {field.name: field for field in schema}
+    for field in other:
+        name = find_column(field.name, [name for name in schema.names if name == field.name or name not in other.names])
+        if name is None:
+            fields[field.name] = field.with_nullable(True)
+        elif fields[name].type != field.type:
+            try:
+                pair = [pa.schema([fields[name]]), pa.schema([field.with_name(name)])]
+                fields[name] = pa.unify_schemas(pair, promote_options="permissive").field(0)
+            except pa.ArrowException:
+                fields[name] = pa.field(name, pa.string())
+    return pa.schema(fields.values())
+
+
+def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    # Parquet cannot store a struct with no fields, which is what JSON's {} gives.
+    schema = pa.schema([field.with_type(pa.string()) if "struct<>" in str(field.type) else field for field in schema])
+    columns = []
+    for field in schema:
+        name = find_column(field.name, [n for n in table.column_names if n == field.name or n not in schema.names])
+        columns.append(pa.nulls(table.num_rows, field.type) if name is None else _cast(table[name], field.type))
+    return pa.table(columns, schema=schema)
+
+
+def _cast(column: pa.ChunkedArray, type: pa.DataType) -> pa.ChunkedArray | pa.Array:
+    if column.type == type:
+        return column
+    if type == pa.string():
+        return as_json_text(column.to_pylist())
+    try:
+        return column.cast(type, safe=False)
+    except pa.ArrowException:
+        return pa.array(column.to_pylist(), type)

@@ -1,14 +1,27 @@
-"""What every kind of input looks like to the later stages: a stream of Arrow tables."""
+"""What every kind of input looks like to the later stages: a stream of Arrow tables of about one size."""
 
+import tempfile
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..core import limits
+from ..core.errors import ByteSpanError
+from ..tokenizer.normalizer import Normalize
 
 # Rows are handed on in tables of about this many bytes of text.
 TABLE_BYTES = 1 << 20
+
+_LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
 
 
 @dataclass(frozen=True)
@@ -26,6 +39,9 @@ class Rows:
         row = f"row {self.first_row + index}"
         return f"{self.file}, {row}" if self.file else row
 
+    def select(self, columns: Sequence[str] | None) -> "Rows":
+        return self if columns is None else replace(self, table=self.table.select(list(columns)))
+
 
 class Source(ABC):
     """A corpus, one document a row. Its text column, if it has one, is called "text" and is valid UTF-8."""
@@ -37,6 +53,8 @@ class Source(ABC):
     num_rows: int | None = None
     # Likewise: the size of the files, or about that of the text. The `input_bytes` of one pass add up to about that.
     total_bytes: int | None = None
+    # The columns that are named as a signal or look like one, each with how its values fit the text, if that is known.
+    signals: Mapping[str, str] = {}
 
     @abstractmethod
     def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
@@ -47,6 +65,154 @@ class Source(ABC):
 
         Keys, all optional: "dataset" (a Hub name), "config", "split", "files" (base names), "lm" (the
         `describe()` of the model that scored it), "normalizer" (what the text went through before that), "reading"
-        (see `account`; it is whole only after a pass) and "reading_for_scoring" (the same, from when it was scored).
+        (see `add_accounts`; whole only after a pass) and "reading_for_scoring" (the same, from when it was scored).
         """
         return {}
+
+
+class RaySource(Source):
+    """A corpus whose `blocks` a Ray cluster can work on. `read` streams it through this process."""
+
+    # Whether reading it runs a model, which should then happen only once.
+    is_scored_lazily = False
+
+    def blocks(self, columns: Sequence[str]) -> Any:
+        raise NotImplementedError
+
+
+def check_document_size(size: int, where: str) -> None:
+    if size > limits.MAX_DOCUMENT_BYTES:
+        raise too_long(where)
+
+
+def check_document_sizes(sizes: np.ndarray, where: Callable[[int], str]) -> None:
+    if sizes.max(initial=0) > limits.MAX_DOCUMENT_BYTES:
+        raise too_long(where(int(sizes.argmax())))
+
+
+def too_long(where: str) -> ByteSpanError:
+    return ByteSpanError(
+        f"{where}: a document is longer than the limit of {limits.MAX_DOCUMENT_BYTES:,} bytes. Split it into several."
+    )
+
+
+def stored_bytes(data: pa.Table | pa.ChunkedArray) -> int:
+    try:
+        return int(data.nbytes)
+    except pa.ArrowTypeError:  # pyarrow 21 cannot measure string views.
+        return int(data.get_total_buffer_size())
+
+
+def document_sizes(table: pa.Table) -> np.ndarray:
+    """Each row's bytes of text: its longest text or list of values for each byte, and its share of all else."""
+    sizes = np.ones(table.num_rows, np.int64)
+    for column in table.columns:
+        if column.type in (pa.string(), pa.binary(), pa.large_string(), pa.large_binary()):
+            sizes = np.maximum(sizes, pc.binary_length(column).fill_null(0).to_numpy())
+        elif isinstance(column.type, _LISTS) and pa.types.is_primitive(column.type.value_type):
+            sizes = np.maximum(sizes, pc.list_value_length(column).fill_null(0).to_numpy())
+        else:
+            sizes = sizes + stored_bytes(column) // max(1, table.num_rows)
+    return sizes
+
+
+def slices(table: pa.Table, size: int) -> Iterator[pa.Table]:
+    """Parts with about this much text. They are equal, so that a table just over the size leaves no sliver."""
+    ends = np.cumsum(sizes := document_sizes(table))
+    count = max(1, round((total := sizes.sum()) / size))
+    cuts = np.unique([0, *(np.searchsorted(ends, np.arange(1, count) * (total / count)) + 1), len(ends)])
+    return (table.slice(start, stop - start) for start, stop in pairwise(cuts))
+
+
+@contextmanager
+def writing_scratch() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise ByteSpanError(
+            f"Cannot write a temporary file in {tempfile.gettempdir()}: {error}. Set TMPDIR to a folder with more room."
+        ) from error
+
+
+@contextmanager
+def repeatable(source: Source, columns: Sequence[str] | None = None) -> Iterator[Source]:
+    """The source itself if it can be read again, or else one that keeps these columns in a temporary file."""
+    if source.repeatable:
+        yield source
+    else:
+        with tempfile.TemporaryDirectory(prefix="bytespan-") as folder:
+            yield _Spool(source, columns, Path(folder) / "rows.arrow")
+
+
+class WrappedSource(Source):
+    """Another source, changed as it is read."""
+
+    def __init__(self, source: Source) -> None:
+        self.source, self.columns, self.signals = source, source.columns, source.signals
+        self.num_rows, self.total_bytes, self.repeatable = source.num_rows, source.total_bytes, source.repeatable
+
+    def provenance(self) -> dict[str, Any]:
+        return self.source.provenance()
+
+
+class _Spool(WrappedSource):
+    """Keeps a copy of a stream on disk as it is first read, and serves later reads from the copy."""
+
+    def __init__(self, source: Source, columns: Sequence[str] | None, path: Path) -> None:
+        super().__init__(source)
+        self.columns, self.repeatable = list(columns or source.columns), True
+        self._path, self._unread = path, source.read(columns)
+        self._kept: list[tuple[int, Rows]] = []
+        path.touch()
+
+    def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
+        with pa.OSFile(str(self._path)) as file:
+            for size, place in self._kept:
+                yield replace(place, table=pa.ipc.open_stream(file.read_buffer(size)).read_all()).select(columns)
+        for rows in self._unread:
+            self._keep(rows)
+            yield rows.select(columns)
+        self.total_bytes = sum(place.input_bytes for _, place in self._kept)
+
+    def _keep(self, rows: Rows) -> None:
+        # A stream for each table, since the types that are inferred from Python rows may change along the way.
+        with writing_scratch(), self._path.open("ab") as file:
+            start = file.tell()
+            with pa.ipc.new_stream(file, rows.table.schema) as writer:
+                writer.write_table(rows.table)
+            self._kept.append((file.tell() - start, replace(rows, table=None)))
+
+
+def normalized(source: Source, normalize: Normalize | None) -> Source:
+    if normalize is None:
+        return source
+    return _NormalizedOnRay(source, normalize) if isinstance(source, RaySource) else _Normalized(source, normalize)
+
+
+def normalized_table(table: pa.Table, normalize: Normalize | None) -> pa.Table:
+    if normalize is None or "text" not in table.column_names:
+        return table
+    texts = [text and normalize(text) for text in table["text"].cast(pa.large_string()).to_pylist()]
+    kind = pa.string() if table["text"].type == pa.string() else pa.large_string()
+    return table.set_column(table.column_names.index("text"), "text", pa.array(texts, kind))
+
+
+class _Normalized(WrappedSource):
+    def __init__(self, source: Source, normalize: Normalize) -> None:
+        super().__init__(source)
+        self._normalize = normalize
+
+    def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
+        for rows in self.source.read(columns):
+            yield replace(rows, table=normalized_table(rows.table, self._normalize))
+
+    def provenance(self) -> dict[str, Any]:
+        return super().provenance() | {"normalizer": self._normalize.description}
+
+
+class _NormalizedOnRay(_Normalized, RaySource):
+    source: RaySource
+
+    def blocks(self, columns: Sequence[str]) -> Any:
+        change = partial(normalized_table, normalize=self._normalize)
+        return self.source.blocks(columns).map_batches(change, batch_size=None, batch_format="pyarrow")

@@ -1,25 +1,35 @@
-"""The paper's three disjoint subsets of a corpus."""
+"""A corpus that is written out again: as a checked `Dataset`, or as the paper's three disjoint subsets."""
 
+import atexit
 import hashlib
 import math
+import os
+import shutil
+import tempfile
+import uuid
 from collections import defaultdict
-from collections.abc import Mapping
-from itertools import pairwise
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from ..core.errors import ByteSpanError, check_integer, warn
+from ..core.progress import SILENT, Progress
 from .batches import group_labels, text_buffers
-from .building import build_dataset, with_features
-from .columns import group_column
-from .fields import TextColumn
+from .fields import TextColumn, group_column, require_text
 from .inputs import as_source
-from .precheck import precheck
-from .source import Source
-from .spool import repeatable
+from .records import conform, widen
+from .source import Rows, Source, repeatable, writing_scratch
 
 SUBSETS = ("model", "tokenizer", "evaluation")
+
+_IN_MEMORY_BYTES = 64 << 20
 
 
 def split_corpus(
@@ -107,3 +117,101 @@ def _deal(documents: list[tuple[bytes, str, int, int]], budgets: Mapping[str, fl
             dealt[subset].append(row)
             last_dealt = digest
     return dealt
+
+
+@dataclass(frozen=True)
+class CheckedCorpus:
+    """A repeatable source, its size, and one schema that fits all of its tables."""
+
+    source: Source
+    schema: pa.Schema
+    rows: int
+    empty_rows: int
+    bytes: int
+    digest: str | None
+
+    def read(self) -> Iterator[Rows]:
+        for rows in self.source.read():
+            yield replace(rows, table=conform(rows.table, self.schema))
+
+
+def precheck(source: Source, *, digest: bool = False, progress: Progress = SILENT) -> CheckedCorpus:
+    """With `digest`, also hash every column, in a way that does not depend on how rows are grouped into tables."""
+    require_text(source.columns)
+    schema = pa.schema([(name, pa.null()) for name in source.columns])
+    hashes: dict[tuple[str, int], Any] = defaultdict(hashlib.sha256)
+    count = empty = size = 0
+    with progress.stage("Checking", source.total_bytes) as advance:
+        for rows in source.read():
+            data, offsets = text_buffers(rows)
+            schema = widen(schema, rows.table.schema)
+            count += rows.table.num_rows
+            empty += int(np.count_nonzero(np.diff(offsets) == 0))
+            size += len(data)
+            for name in rows.table.column_names if digest else ():
+                parts = (data, np.diff(offsets)) if name == "text" else _content(rows.table[name])
+                for index, part in enumerate(parts):
+                    hashes[name, index].update(part)
+            advance(rows.input_bytes)
+    whole = hashlib.sha256(repr([(key, hashes[key].hexdigest()) for key in sorted(hashes)]).encode()).hexdigest()
+    return CheckedCorpus(
+        source, conform(schema.empty_table(), schema).schema, count, empty, size, whole if digest else None
+    )
+
+
+def _content(column: pa.ChunkedArray) -> Iterator[Any]:
+    while pa.types.is_list(column.type) or pa.types.is_large_list(column.type):
+        yield pc.list_value_length(column).fill_null(-1).to_numpy()
+        column = pc.list_flatten(column)
+    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type) or pa.types.is_temporal(column.type):
+        yield column.is_null().to_numpy()
+        yield column.drop_null().to_numpy().tobytes()
+    else:
+        yield "".join(f"{value!r}," for value in column.to_pylist()).encode()
+
+
+def with_features(schema: pa.Schema, known: Mapping[str, Any]) -> pa.Schema:
+    """The schema as `datasets` would store it, keeping the known columns' features, such as a ClassLabel's names."""
+    from datasets import Features
+
+    try:
+        inferred = Features.from_arrow_schema(pa.schema(field for field in schema if field.name not in known))
+    except ValueError as error:
+        raise ByteSpanError(f"A Dataset cannot hold one of the columns: {error} Remove that column.") from error
+    return Features({name: known[name] if name in known else inferred[name] for name in schema.names}).arrow_schema
+
+
+def build_dataset(tables: Iterable[pa.Table], schema: pa.Schema, info: Any = None, split: Any = None) -> Any:
+    """A small result is held in memory. A large one is mapped from a temporary file that lasts until Python exits."""
+    from datasets import Dataset
+
+    # Without a fingerprint, `datasets` would hash the whole table.
+    fingerprint = uuid.uuid4().hex[:16]
+    remaining = (table.cast(schema) for table in tables)
+    held, size = [], 0
+    for table in remaining:
+        held.append(table)
+        size += table.nbytes
+        if size > _IN_MEMORY_BYTES:
+            break
+    else:
+        return Dataset(pa.concat_tables(held or [schema.empty_table()]), info, split, fingerprint=fingerprint)
+
+    path = os.path.join(_lasting_folder(), f"bytespan-{fingerprint}.arrow")
+    try:
+        with pa.OSFile(path, "wb") as file, pa.ipc.new_stream(file, schema) as writer:
+            for table in chain(held, remaining):
+                with writing_scratch():
+                    writer.write_table(table)
+    except BaseException:
+        with suppress(OSError):
+            os.remove(path)
+        raise
+    return Dataset.from_file(path, info, split)
+
+
+@cache
+def _lasting_folder() -> str:
+    folder = tempfile.mkdtemp(prefix="bytespan-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder

@@ -11,11 +11,9 @@ from tokenizers import Regex, Tokenizer, decoders, models, pre_tokenizers, train
 from ..core.errors import ByteSpanError, check_integer
 from ..core.limits import MAX_VOCAB_SIZE
 from ..core.progress import Advance, Progress
-from ..corpus.columns import require_text
-from ..corpus.fields import TextColumn
+from ..corpus.fields import TextColumn, require_text
 from ..corpus.inputs import as_source
-from ..corpus.source import Source
-from ..corpus.spool import repeatable
+from ..corpus.source import Source, repeatable
 from ..tokenizer.loading import load_tokenizer
 from ..tokenizer.patterns import SUPERWORDS
 from ..tokenizer.pretokens import PreTokenizer

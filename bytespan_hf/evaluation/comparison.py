@@ -9,8 +9,7 @@ from typing import Any
 
 from ..core.errors import ByteSpanError, check_integer
 from ..core.progress import Progress
-from ..corpus.columns import require_text
-from ..corpus.fields import TextColumn
+from ..corpus.fields import TextColumn, require_text
 from ..corpus.inputs import as_source
 from ..tokenizer.loading import load_tokenizer
 from .cognition import measure_cognition

@@ -13,7 +13,7 @@ from ..core.errors import ByteSpanError
 from ..core.output import printable
 from ..core.progress import Progress
 from ..corpus.batches import text_buffers
-from ..corpus.columns import find_column, require_text
+from ..corpus.fields import find_column, require_text
 from ..corpus.source import Rows, Source
 from ..tokenizer.pretokens import count_pretokens
 from .bootstrap import Costs

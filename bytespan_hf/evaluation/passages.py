@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.errors import ByteSpanError
 from ..core.progress import Progress
-from ..corpus.columns import require_text
+from ..corpus.fields import require_text
 from ..corpus.source import Source
 from .documents import documents_of
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import ByteSpanError, check_choice, utf8
-from ..corpus.columns import SIGNALS
+from ..corpus.fields import SIGNALS
 
 
 def check_signals(signals: str | Sequence[str]) -> tuple[str, ...]:

@@ -17,8 +17,8 @@ import ray
 from ..core.errors import ByteSpanError
 from ..core.parallel import stop_if_abandoned
 from ..corpus.cluster import Block, Watch, capacity
-from ..corpus.columns import require_text
-from ..corpus.inputs import RaySource
+from ..corpus.fields import require_text
+from ..corpus.source import RaySource
 from .base import ByteLM
 from .signals import score_rows
 from .transformer import TransformerLM

@@ -10,7 +10,7 @@ import numpy as np
 from ..core.errors import ByteSpanError
 from ..core.parallel import thread_count
 from ..core.progress import SILENT, Progress
-from ..corpus.columns import require_text
+from ..corpus.fields import require_text
 from ..corpus.source import Source
 from .base import ByteLM
 from .ngram.model import DEFAULT_MAX_BYTES, DEFAULT_ORDER, NgramLM, cut_checked, score_pieces

@@ -9,32 +9,30 @@ from typing import Any
 from ..core.errors import ByteSpanError
 from ..core.parallel import twice
 from ..core.progress import Progress
-from ..corpus.columns import SIGNALS, require_text
-from ..corpus.source import Rows, Source
-from ..corpus.spool import repeatable
+from ..corpus.fields import SIGNALS, require_text
+from ..corpus.source import Rows, Source, WrappedSource, repeatable
 from .base import ByteLM
 from .crossfit import CrossFitLM
 from .loading import as_lm
 from .signals import score_each
 
 
-class Scored(Source):
+class Scored(WrappedSource):
     """Some of a source's columns, and a signal."""
 
-    # Scoring is slow, so a second pass should read a copy rather than score again.
-    repeatable = False
-
     def __init__(self, source: Source, columns: list[str], lm: ByteLM, signal: str, threads: int) -> None:
-        self.columns, self.num_rows, self.total_bytes = [*columns, signal], source.num_rows, source.total_bytes
-        self._source, self._lm, self._signal, self._threads = source, lm, signal, threads
+        super().__init__(source)
+        # Scoring is slow, so a second pass should read a copy rather than score again.
+        self.columns, self.repeatable = [*columns, signal], False
+        self._lm, self._signal, self._threads = lm, signal, threads
 
     def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
-        parts, places = twice(self._source.read(self.columns[:-1]))
+        parts, places = twice(self.source.read(self.columns[:-1]))
         for table, rows in zip(score_each(parts, self._lm, [self._signal], self._threads), places, strict=True):
             yield replace(rows, table=table.select(list(columns or self.columns)))
 
     def provenance(self) -> dict[str, Any]:
-        return self._source.provenance() | {"lm": self._lm.describe()}
+        return super().provenance() | {"lm": self._lm.describe()}
 
 
 def model_signal(signal: str) -> str:

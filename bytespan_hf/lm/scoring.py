@@ -13,17 +13,11 @@ from ..core.errors import ByteSpanError, require_extra
 from ..core.output import printable
 from ..core.parallel import thread_count
 from ..core.progress import Progress
-from ..corpus.account import describe_account
-from ..corpus.batches import signal_columns
-from ..corpus.building import build_dataset, with_features
-from ..corpus.columns import require_text
-from ..corpus.fields import TextColumn
-from ..corpus.inputs import NamedColumns, RaySource, as_source
-from ..corpus.normalized import normalized, normalized_rows
-from ..corpus.precheck import CheckedCorpus, precheck
-from ..corpus.provenance import mark_description, read_provenance
-from ..corpus.source import Rows, Source
-from ..corpus.spool import repeatable
+from ..corpus.fields import TextColumn, require_text
+from ..corpus.inputs import NamedColumns, as_source
+from ..corpus.provenance import describe_account, mark_description, read_provenance
+from ..corpus.source import RaySource, Rows, Source, normalized, normalized_table, repeatable
+from ..corpus.subsets import CheckedCorpus, build_dataset, precheck, with_features
 from ..tokenizer.normalizer import Normalize, describe_normalizer
 from .base import ByteLM, check_signals
 from .crossfit import CrossFitLM
@@ -147,7 +141,7 @@ def _normalize_with(normalizer: Any) -> Normalize | None:
 
 
 def _to_score(source: Source, normalize: Normalize | None, signals: Sequence[str]) -> Source:
-    stale = [column for column in signal_columns(source.columns) if column not in signals]
+    stale = [column for column in source.signals if column not in signals]
     if normalize and stale:
         raise ByteSpanError(
             f"A normalizer moves bytes, so the column {stale[0]!r} would no longer fit the text. "
@@ -228,8 +222,8 @@ class _DatasetScorer:
 
         def score_table(table: pa.Table, indices: list[int]) -> pa.Table:
             chosen[:] = chosen or [self._named(table)]
-            rows = Rows(chosen[0].named(table, indices[0]), indices[0])
-            return score_rows(normalized_rows(rows, self.normalize), self.lm, self.signals, self.num_threads)
+            rows = Rows(normalized_table(chosen[0].named(table, indices[0]), self.normalize), indices[0])
+            return score_rows(rows, self.lm, self.signals, self.num_threads)
 
         scored = dataset.with_format("arrow").map(
             score_table, batched=True, batch_size=128, with_indices=True, features=features

@@ -23,10 +23,10 @@ from ..core.output import atomic_file, atomic_folder, check_writable, printable
 from ..core.parallel import twice
 from ..core.progress import Progress
 from ..corpus.batches import text_buffers
-from ..corpus.files.folders import is_litter
-from ..corpus.precheck import CheckedCorpus
+from ..corpus.files.discovery import is_litter
 from ..corpus.provenance import FORMAT_VERSION, SHARD_KEY, SHARD_NAME, UNFINISHED, mark_schema
 from ..corpus.source import Rows
+from ..corpus.subsets import CheckedCorpus
 from .base import ByteLM
 from .signals import is_slow, score_each, stats_provenance
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..core.jit import hash_ranges
 from ..core.parallel import PerThread, slices
-from ..corpus.spool import scratch_error
+from ..corpus.source import writing_scratch
 from ..tokenizer.tokens import CONTINUES
 from .entries import Entries
 from .table import CountTable, number
@@ -104,15 +104,12 @@ class Tally(ExitStack):
     def _spill(self, table: CountTable) -> None:
         parts = partitioned(table.entries(), _PARTITIONS)
         table.clear()
-        try:
-            with self._lock:
-                self._file = file = self._file or self.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-                for places, part in zip(self._places, parts, strict=True):
-                    places.append(file.tell())
-                    file.write(part.to_bytes())
-                file.flush()
-        except OSError as error:
-            raise scratch_error(error) from error
+        with writing_scratch(), self._lock:
+            self._file = file = self._file or self.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            for places, part in zip(self._places, parts, strict=True):
+                places.append(file.tell())
+                file.write(part.to_bytes())
+            file.flush()
 
     def totals(self) -> Iterator[Entries]:
         """The exact totals, in parts that share no word."""

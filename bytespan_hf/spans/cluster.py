@@ -15,9 +15,9 @@ import ray
 from ..core.progress import SILENT
 from ..corpus.batches import StatsColumns
 from ..corpus.cluster import Block, watched
-from ..corpus.inputs import RaySource
+from ..corpus.source import RaySource
 from .budget import partitioned
-from .counting import Passes
+from .counting import Passes, with_signal_warnings
 from .counts import CountSettings, SpanCounts, add_counts, with_totals
 from .entries import Entries
 from .threshold import empty_histogram
@@ -86,7 +86,11 @@ class RayPasses:
             for tree, part in zip([facts, *trees], _partition.remote(nothing, *references), strict=True):
                 tree.add(part)
         roots = [tree.root() for tree in trees]
-        total = replace(ray.get(facts.root()), memory_budget=memory_budget, provenance=self.provenance())
+        total = ray.get(facts.root())
+        doubts = total.provenance.get("reading", {}).get("signal_warnings", ())
+        provenance = self.provenance()
+        provenance = with_signal_warnings(provenance, () if "lm" in provenance else doubts)
+        total = replace(total, memory_budget=memory_budget, provenance=provenance)
         # Every partition knows all the labels, so they number their groups alike.
         return with_totals(total, (ray.get(root).entries for root in roots), total.groups)
 

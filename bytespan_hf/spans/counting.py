@@ -1,8 +1,9 @@
 """The two passes over a stats dataset: one for the threshold, one for the counts."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ..core.jit import cut_ranges
 from ..core.parallel import PerThread, imap, stop_if_abandoned
 from ..core.progress import Progress
 from ..corpus.batches import Batch, StatsColumns, group_labels, stats_batch
+from ..corpus.provenance import add_accounts
 from ..corpus.source import Rows, Source
 from ..tokenizer.tokens import CONTINUES
 from .budget import Tally
@@ -17,6 +19,7 @@ from .constraints import Constraint
 from .counts import CountSettings, GroupNumbers, SpanCounts, with_totals
 from .entries import GROUP_SHIFT, NO_CUTS, Entries
 from .levels import changes, levels_of
+from .plausibility import doubt_about_signal
 from .preparing import check_normalized, with_prefix_spaces, without_special_tokens
 from .spread import DOCUMENT_BYTES, FirstSightings, without_repeats
 from .threshold import add_to_histogram, empty_histogram
@@ -62,6 +65,13 @@ def entries_of(
             yield from changes(Entries(data, NO_CUTS, starts, ends, tags, counts), levels)
 
 
+def with_signal_warnings(provenance: dict[str, Any], messages: Collection[str]) -> dict[str, Any]:
+    """They go in the account, which reaches the driver of a cluster, the summary and the card."""
+    if not messages:
+        return provenance
+    return provenance | {"reading": add_accounts(provenance.get("reading", {}), {"signal_warnings": messages})}
+
+
 @dataclass(frozen=True)
 class Passes:
     """Passes over a source on this machine's threads."""
@@ -100,7 +110,12 @@ class Passes:
     def count(self, settings: CountSettings, memory_budget: int) -> SpanCounts:
         groups, lock, is_scored = GroupNumbers(), threading.Lock(), self.names.signal is not None
 
+        doubts = set[str]()
+        is_foreign = is_scored and "lm" not in self.source.provenance()
+
         def add(rows: Rows, batch: Batch) -> None:
+            if is_foreign and rows.first_row == 0 and (doubt := doubt_about_signal(batch, str(self.names.signal))):
+                doubts.add(doubt)
             if not self.is_normalized:
                 check_normalized(rows, batch, settings)
             tag_of_row = None
@@ -115,5 +130,6 @@ class Passes:
 
         with Tally(memory_budget, self.threads) as tally:
             facts = self._each("Counting spans" if is_scored else "Counting words", add)
-            counts = SpanCounts(settings, Entries.join([]), (), *facts, 1, memory_budget, self.source.provenance())
+            provenance = with_signal_warnings(self.source.provenance(), doubts)
+            counts = SpanCounts(settings, Entries.join([]), (), *facts, 1, memory_budget, provenance)
             return with_totals(counts, tally.totals(), groups.labels)

@@ -1,8 +1,10 @@
 """What a pass over a corpus leaves behind."""
 
 import os
+import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,8 @@ from ..core.errors import ByteSpanError, warn
 from ..core.limits import MAX_GROUPS, MAX_PRETOKEN_BYTES
 from ..core.output import atomic_file
 from ..core.storage import damaged, load_arrays, save_arrays
-from ..corpus.account import add_accounts, describe_account
+from ..corpus.files.streams import Entry
+from ..corpus.provenance import add_accounts, describe_account
 from ..tokenizer.pipeline import Pipeline
 from .budget import DEFAULT_BUDGET, MIN_BUDGET, Tally, sample_for
 from .entries import BELOW_GROUP, LEVEL_SHIFT, NO_CUTS, Entries
@@ -165,6 +168,16 @@ class SpanCounts:
         if header["format_version"] == 1 and not settings.incremental:
             entries = with_bits_as_spreads(entries)
         return cls(settings, entries, groups, provenance=provenance, **facts)
+
+
+def load_counts(entry: Entry) -> SpanCounts:
+    """From a file that the reader has found, which may be in an archive or on another machine."""
+    if entry.is_local:
+        return SpanCounts.load(entry.path)
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, entry.base_name)
+        copy.write_bytes(entry.read_start(-1))
+        return SpanCounts.load(copy)
 
 
 def _checked_entries(

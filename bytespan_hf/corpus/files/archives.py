@@ -14,9 +14,7 @@ from dataclasses import dataclass
 from typing import IO, Any
 
 from ...core.errors import ByteSpanError
-from .decoding import TAR, ZIP
-from .entries import Entry
-from .streams import CHUNK_BYTES, as_chunks, as_stream, codec_of, open_bytes, peek
+from .streams import CHUNK_BYTES, TAR, ZIP, Entry, as_chunks, as_stream, codec_of, open_bytes, peek
 
 ARCHIVE_NAME = re.compile(r".*\.(zip|tar(\.\w+)?|tgz|tbz2?|txz)", re.IGNORECASE)
 _DOCUMENT_NAME = re.compile(r".*\.(docx|xlsx|pptx|od[tsp]|epub)", re.IGNORECASE)

@@ -11,11 +11,9 @@ import pyarrow.parquet as pq
 
 from ...core.errors import ByteSpanError
 from .. import records
-from ..account import Damage
-from ..columns import list_names
-from ..fields import holds_text
-from ..sizes import check_document_sizes, document_sizes, slices
-from ..source import TABLE_BYTES
+from ..fields import holds_text, list_names
+from ..reading import Reading
+from ..source import TABLE_BYTES, check_document_sizes, document_sizes, slices
 
 _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 _MAX_ROWS = 1 << 14
@@ -53,11 +51,10 @@ def read_schema(file: IO[bytes], name: str, format: str) -> tuple[pa.Schema, int
     return schema, num_rows
 
 
-def first_records(file: IO[bytes], name: str, format: str, schema: pa.Schema) -> list[Any]:
-    fields = records.string_columns(schema)
-    for table, _ in _checked_tables(file, name, format, fields, fields) if fields else ():
+def first_records(file: IO[bytes], name: str, format: str, columns: list[str]) -> list[Any]:
+    for table, _ in _checked_tables(file, name, format, columns, columns) if columns else ():
         with _reporting(f"{name}, from row 0", format):
-            return records.first_records(table)
+            return records.first_records(table, columns)
     return []
 
 
@@ -84,21 +81,23 @@ def read_columns(
     file: IO[bytes],
     name: str,
     format: str,
+    schema: pa.Schema,
     columns: records.ColumnMap,
-    damage: Damage,
+    reading: Reading,
     advance: Callable[[float], object],
 ) -> Iterator[pa.Table]:
     """`advance` hears of each further share of the file that is done."""
-    texts, row = [field for field in columns.needed if field not in columns.others.values()], 0
+    looked_at = columns.looked_at(schema)
+    texts, row = [field for field in looked_at if field not in columns.others.values()], 0
 
     def where(index: int) -> str:
         return f"{name}, row {row + index}"
 
-    for table, share in _checked_tables(file, name, format, columns.needed, texts):
+    for table, share in _checked_tables(file, name, format, looked_at, texts):
         for part in slices(table, TABLE_BYTES):
             check_document_sizes(document_sizes(part), where)
             with _reporting(f"{name}, from row {row}", format):
-                named = columns.table(part, damage, where)
+                named = columns.table(part, reading, where)
                 if columns.text:
                     named = named.set_column(named.column_names.index("text"), "text", _as_text(named["text"]))
             row += part.num_rows

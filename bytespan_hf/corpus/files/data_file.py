@@ -1,11 +1,13 @@
 """One file or pipe: its format and columns, found from its start, and then its rows."""
 
+import io
 import json
+import re
 import tempfile
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import tee
 from pathlib import Path
@@ -15,25 +17,69 @@ from typing import IO, Any, TextIO
 import pyarrow as pa
 
 from ...core.errors import ByteSpanError
-from .. import records
-from ..account import Damage
-from ..columns import find_column
-from ..fields import TEXT_NAMES, NoTextError
+from ..fields import NoTextError, fold
 from ..provenance import read_provenance
-from ..records import ColumnMap
-from ..sizes import stored_bytes
-from ..spool import scratch_error
-from . import columnar, formats
+from ..reading import Reading
+from ..records import ColumnMap, Record, in_batches
+from ..source import TABLE_BYTES, stored_bytes, writing_scratch
+from . import columnar
 from .archives import Member
-from .decoding import BinaryError, DecodingError, decode, refuse_other_kinds
-from .delimited import read_delimited
-from .entries import Entry
-from .json_records import read_json
-from .plain import read_pieces
-from .streams import CHUNK_BYTES, Advance, codec_of, inner_suffix, no_progress, open_bytes, peek
+from .delimited import read_delimited, table_format
+from .json_records import read_json, starts_with_records
+from .notebook import read_notebook
+from .plain import mended, read_pieces
+from .streams import (
+    CHUNK_BYTES,
+    Advance,
+    BinaryError,
+    DecodingError,
+    Entry,
+    as_stream,
+    codec_of,
+    decode,
+    inner_suffix,
+    is_plain_utf8,
+    no_progress,
+    open_bytes,
+    peek,
+    refuse_other_kinds,
+)
+from .wet import read_wet
+
+FORMATS = ("text", "json", "jsonl", "csv", "tsv", "tsv-unquoted", "parquet", "arrow", "notebook", "wet")
+# Each file of these formats is one document, and has no fields.
+DOCUMENTS = ("text", "notebook")
+JSON, COLUMNAR = ("json", "jsonl"), ("parquet", "arrow")
+SUFFIXES = {
+    ".txt": "text",
+    ".text": "text",
+    ".json": "json",
+    ".jsonl": "json",
+    ".ndjson": "json",
+    ".jl": "json",
+    ".ipynb": "notebook",
+    ".csv": "csv",
+    ".tsv": "tsv",
+    ".tab": "tsv",
+    ".parquet": "parquet",
+    ".parq": "parquet",
+    ".pq": "parquet",
+    ".arrow": "arrow",
+    ".arrows": "arrow",
+    ".feather": "arrow",
+    ".ipc": "arrow",
+}
 
 # So much of a file that was found in a folder is tried before the file is accepted.
 _TRIAL_BYTES = 4 << 20
+_START_CHARS = 1 << 14
+_MAGIC = {
+    "parquet": re.compile(rb"PAR1[\x00-\x08\x0e-\x1f]"),
+    "arrow": re.compile(rb"ARROW1\0\0|\xff{4}...\0", re.DOTALL),
+    "wet": re.compile(rb"WARC/\d\.\d\r?\n"),
+    "notebook": re.compile(rb'\s*\{\s*"cells"\s*:\s*\[\s*\{\s*"(cell_type|attachments)"'),
+}
+_NO_COLUMNS, _ONLY_TEXT = ColumnMap({}, None, {}), ColumnMap({"text": "text"}, None, {})
 
 
 @dataclass(frozen=True)
@@ -44,44 +90,72 @@ class Options:
     encoding: str | None = None
     format: str | None = None
     errors: str = "strict"
+    # Small files with the same fields are read alike, which spares judging each of them.
+    columns_by_fields: dict[tuple[str, ...], ColumnMap] = field(default_factory=dict)
 
 
 class DataFile:
     """Making one finds its format, and `with_columns` its columns. A file that was `found` is checked more closely."""
 
     def __init__(self, entry: Entry, options: Options, *, found: bool = False, format: str | None = None) -> None:
-        self.entry, self.name, self._options = entry, entry.name, options
+        self.entry, self.name, self._options, self._found = entry, entry.name, options, found
         self.schema: pa.Schema | None = None
         self.num_rows: int | None = None
-        # No records, no columns.
-        self.columns = ColumnMap({})
         self._pipe: Iterator[bytes] | None = None
         self._copy: IO[bytes] | None = None
         if entry.is_piped:
             self._held = ExitStack()
             weakref.finalize(self, self._held.close)
             self._pipe = self._held.enter_context(open_bytes(entry))
+        self.format, self._is_guess = format or options.format or "", False
+        self._is_simple = entry.size is not None and entry.size < TABLE_BYTES and options.encoding is None
+        head = self._simple_bytes() or b""
+        if head:
+            self._find_format(head, lambda: head[:_START_CHARS].decode(errors="ignore"))
+        else:
+            self._is_simple = False
+            with self._open(rewind=True) as chunks:
+                head, chunks = peek(chunks)
+                self._find_format(head, partial(self._try_as_text, head, chunks))
+        self.columns = _ONLY_TEXT if self.format in DOCUMENTS and head else _NO_COLUMNS
 
-        with self._open(rewind=True) as chunks:
-            head, chunks = peek(chunks)
-            refuse_other_kinds(head, self.name)
-            suffix = inner_suffix(entry.base_name)
-            self.format = format or options.format or formats.columnar_format(head, suffix) or ""
-            if not self.format or (found and self.format == "text"):
-                try:
-                    self._try_as_text(self._decode(chunks, Damage(options.errors), found=found), suffix, found)
-                except DecodingError as error:
-                    if found and b"\0" in head:
-                        raise BinaryError(f"{self.name} looks like a binary file.") from error
-                    raise
-        if self.format == "text" and head:
-            self.columns = ColumnMap({"text": "text"})
+    def _find_format(self, head: bytes, start_as_text: Callable[[], str]) -> None:
+        """Content counts first, and then a name that says "records". Others are text, unless they look like records."""
+        refuse_other_kinds(head, self.name)
+        suffix, fields = inner_suffix(self.entry.base_name), self._options.fields
+        by_content = next((format for format, magic in _MAGIC.items() if magic.match(head)), None)
+        by_name = SUFFIXES.get(suffix, "text")
+        is_given, self.format = bool(self.format), self.format or by_content or by_name
+        if self.format in (*COLUMNAR, "wet") or (is_given and not (self._found and self.format == "text")):
+            return
+        start = start_as_text()
+        if self.format == "text" and not is_given:
+            # A pipe has no name to go by, and a user who names a column expects records.
+            is_expected = self.entry.is_piped or bool(fields)
+            if starts_with_records(start, suffix, is_expected):
+                # With an extension such as .log, it is JSON only if that gives text.
+                self.format, self._is_guess = "json", not is_expected and bool(re.search("[a-z]", suffix))
+            else:
+                self.format = table_format(start.lstrip(), fold(next(iter(fields), "text")), is_expected) or "text"
 
-    def _try_as_text(self, stream: TextIO, suffix: str, found: bool) -> None:
-        start, fields = stream.read(CHUNK_BYTES // 4), self._options.fields
-        self.format = self.format or formats.text_format(start, suffix, fields, piped=self.entry.is_piped)
-        if found and self.format == "text":
-            stream.read(_TRIAL_BYTES)
+    def _try_as_text(self, head: bytes, chunks: Iterator[bytes]) -> str:
+        try:
+            stream = self._decode(chunks, Reading(self._options.errors), is_trial=True)
+            start = stream.read(_START_CHARS)
+            stream.read(_TRIAL_BYTES if self._found and self.format == "text" else 0)
+        except DecodingError as error:
+            if self._found and b"\0" in head:
+                raise BinaryError(f"{self.name} looks like a binary file.") from error
+            raise
+        return start
+
+    def _simple_bytes(self, advance: Advance = no_progress) -> bytes | None:
+        """All of a small file of plain UTF-8, which needs none of the layers of a stream. None for any other."""
+        data = self.entry.read_start(TABLE_BYTES) if self._is_simple else b""
+        if not 3 < len(data) < TABLE_BYTES or not is_plain_utf8(data):
+            return None
+        advance(len(data))
+        return data
 
     @contextmanager
     def _open(self, advance: Advance = no_progress, *, rewind: bool = False) -> Iterator[Iterator[bytes]]:
@@ -108,62 +182,89 @@ class DataFile:
         with ExitStack() as stack:
             copy = self._copy or (self._held if entry.is_piped else stack).enter_context(tempfile.TemporaryFile())
             if self._copy is None:
-                with self._open() as chunks:
-                    try:
-                        copy.writelines(chunks)
-                        copy.flush()
-                    except OSError as error:
-                        raise scratch_error(error) from error
+                with self._open() as chunks, writing_scratch():
+                    copy.writelines(chunks)
+                    copy.flush()
                 self._copy = copy if entry.is_piped else None
             yield copy
 
-    def _decode(self, chunks: Iterator[bytes], damage: Damage, *, found: bool = False) -> TextIO:
-        surely_text = self._options.format is not None and not found
-        return decode(chunks, self.name, self._options.encoding, surely_text=surely_text, strict=damage.strict)
+    def _decode(self, chunks: Iterator[bytes], reading: Reading, *, is_trial: bool = False) -> TextIO:
+        surely_text = self._options.format is not None and not is_trial
+        return decode(chunks, self.name, self._options.encoding, surely_text=surely_text, strict=reading.strict)
 
-    def _records(self, chunks: Iterator[bytes], damage: Damage) -> Iterator[records.Record]:
-        stream, fields = self._decode(chunks, damage), self._options.fields
-        if self.format in ("json", "jsonl"):
-            return read_json(stream, self.name, fields, damage)
-        return read_delimited(stream, self.name, self.format, next(iter(fields), None), damage)
+    def records(self, reading: Reading, advance: Advance = no_progress, *, rewind: bool = False) -> Iterator[Record]:
+        fields = self._options.fields
+        with ExitStack() as stack:
+            if self.format == "wet":
+                yield from read_wet(as_stream(stack.enter_context(self._open(advance, rewind=rewind))), self.name)
+                return
+            if (data := self._simple_bytes(advance)) is not None:
+                stream: TextIO = io.StringIO(data.decode(), newline="")
+            else:
+                stream = self._decode(stack.enter_context(self._open(advance, rewind=rewind)), reading)
+            if self.format in JSON:
+                yield from read_json(stream, self.name, fields, reading)
+            else:
+                yield from read_delimited(stream, self.name, self.format, next(iter(fields), None), reading)
 
-    def _where(self, number: int) -> str:
-        return f"{self.name}, line {number}"
+    def where(self, number: int) -> str:
+        return f"{self.name}, {'record' if self.format == 'wet' else 'line'} {number}"
 
     def with_columns(self) -> "DataFile":
-        fields = self._options.fields
-        if self.format in formats.COLUMNAR:
+        if self.format in COLUMNAR:
             with self._seekable() as file:
                 self.schema, self.num_rows = columnar.read_schema(file, self.name, self.format)
-                sample = partial(columnar.first_records, file, self.name, self.format, self.schema)
+                sample = partial(columnar.first_records, file, self.name, self.format)
                 if self.schema:
                     empty = pa.Table.from_batches([], self.schema)
-                    self.columns = ColumnMap.find(empty, fields, self.name, self._where, sample=sample)
-        elif self.format != "text":
-            with self._open(rewind=True) as chunks:
-                filled = (record for record in self._records(chunks, Damage(self._options.errors)) if record[1])
-                first = next(records.in_batches(filled, 2 * CHUNK_BYTES), None)
+                    self.columns = ColumnMap.find(empty, self._options.fields, self.name, self.where, sample)
+        elif self.format not in DOCUMENTS:
             try:
-                self.columns = ColumnMap.find(first, fields, self.name, self._where) if first else self.columns
-            except NoTextError as error:
-                raise NoTextError(f"{error} Or pass --format text to read the file as plain text.") from None
+                self.columns = self._columns_of_records()
+            except ByteSpanError as error:
+                if self._is_guess:
+                    return self.as_plain_text()
+                if isinstance(error, NoTextError):
+                    error.args = (f"{error} Or pass --format text to read the file as plain text.",)
+                raise
+            text = self.columns.text
+            if self._is_guess and not (text and (text.is_expected or text.has_prose)):
+                return self.as_plain_text()
         return self
 
+    def _columns_of_records(self) -> ColumnMap:
+        filled = (record for record in self.records(Reading(self._options.errors), rewind=True) if record[1])
+        first = next(in_batches(filled, 2 * CHUNK_BYTES), None)
+        if first is None:
+            return _NO_COLUMNS
+        known = (
+            self._options.columns_by_fields
+            if len(first) == 1 and self._is_simple and (self.entry.size or 0) < CHUNK_BYTES
+            else {}
+        )
+        key = tuple(f"{name}: {type(value).__name__}" for name, value in first[0][1].items())
+        if key not in known:
+            known[key] = ColumnMap.find(first, self._options.fields, self.name, self.where)
+        return known[key]
+
+    def as_plain_text(self) -> "DataFile":
+        return DataFile(self.entry, self._options, found=self._found, format="text")
+
     def holds_documents(self) -> bool:
-        """Whether the start reads as records with text, rather than as settings that have one string."""
+        """Whether the start reads as records with text, rather than as settings that have a string."""
         if (text := self.columns.text) is None:
             return False
-        is_clear, rows, size = not text.guessed or bool(find_column(text.roots[0], TEXT_NAMES)), 0, 0
+        rows = size = 0
         try:
-            for table in self.tables(self.columns.select(["text"], self.name), Damage(self._options.errors)):
+            for table in self.tables(self.columns.select(["text"], self.name), Reading(self._options.errors)):
                 rows, size = rows + table.num_rows, size + stored_bytes(table)
                 if size > _TRIAL_BYTES:
                     break
         except ByteSpanError:
-            if is_clear:
+            if text.is_expected:
                 raise
             return False
-        return is_clear or (rows > 1 and text.is_prose)
+        return text.is_expected or (rows > 1 and text.has_prose and not text.has_rivals and text.column is not None)
 
     def provenance(self) -> dict[str, Any]:
         if self.schema is None:
@@ -175,36 +276,45 @@ class DataFile:
                 return origin
         return read_provenance(self.schema)
 
-    def pieces(self, damage: Damage, advance: Advance) -> Iterator[bytes]:
-        with self._open(advance) as chunks:
-            yield from read_pieces(self._decode(chunks, damage), self.name, damage)
-
-    def tables(self, columns: ColumnMap | None, damage: Damage, advance: Advance = no_progress) -> Iterator[pa.Table]:
-        """Stream these columns, or else all of them, with the fields that only later records have."""
-        known, size = columns or self.columns, self.entry.size or 0
-        if self.format in formats.COLUMNAR:
-            with self._seekable() as file:
-                tables = columnar.read_columns(
-                    file, self.name, self.format, known, damage, lambda share: advance(round(share * size))
-                )
-                yield from columnar.joined(tables)
+    def documents(self, reading: Reading, advance: Advance) -> Iterator[bytes]:
+        """Of a file that is one document: its UTF-8, in pieces if it is long."""
+        if self.format == "text" and (data := self._simple_bytes(advance)) is not None:
+            yield data
             return
         with self._open(advance) as chunks:
-            for batch in records.in_batches(self._records(chunks, damage)):
-                if columns is None:
-                    names, stored = records.field_names(batch, self._where), known.stored
-                    later = {name: name for name in names if not find_column(name, [*stored, *stored.values()])}
-                    known = replace(known, stored=stored | later)
-                yield known.table(batch, damage, self._where)
+            stream = self._decode(chunks, reading)
+            if self.format == "text":
+                yield from read_pieces(stream, self.name, reading)
+            else:
+                source = read_notebook(stream, self.name)
+                yield mended(source.encode(errors="backslashreplace" if reading.strict else "surrogatepass"), reading)
 
-    def schemas(self) -> Iterator[pa.Schema]:
-        """The types of all columns. JSON declares none, so there it takes a pass over the file."""
-        if self.schema:
-            own = self.columns.stored.items()
-            yield pa.schema(
-                pa.field(n, pa.string()) if n == "text" else self.schema.field(c).with_name(n) for n, c in own
-            )
-        elif self.format not in ("json", "jsonl"):
-            yield pa.schema(dict.fromkeys(self.columns.stored, pa.string()))
-        elif not self.entry.is_piped:
-            yield from (table.schema for table in self.tables(None, Damage(self._options.errors)))
+    def tables(self, columns: ColumnMap | None, reading: Reading, advance: Advance = no_progress) -> Iterator[pa.Table]:
+        """Stream these columns, or else all of them, with the fields that only later records have."""
+        known, size = columns or self.columns, self.entry.size or 0
+        if self.schema is not None:
+            with self._seekable() as file:
+                yield from columnar.joined(
+                    columnar.read_columns(
+                        file,
+                        self.name,
+                        self.format,
+                        self.schema,
+                        known,
+                        reading,
+                        lambda share: advance(round(share * size)),
+                    )
+                )
+            return
+        for batch in in_batches(self.records(reading, advance)):
+            known = known if columns else known.with_fields_of(batch, self.where)
+            yield known.table(batch, reading, self.where)
+
+    def declared_schema(self) -> pa.Schema:
+        """The types of all columns, as far as the file says them."""
+        if self.schema is None:
+            return pa.schema(dict.fromkeys(self.columns.stored, pa.null() if self.format in JSON else pa.string()))
+        return pa.schema(
+            pa.field(name, pa.string()) if name == "text" else self.schema.field(own).with_name(name)
+            for name, own in self.columns.stored.items()
+        )

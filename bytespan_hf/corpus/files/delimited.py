@@ -11,17 +11,16 @@ from typing import Any, TextIO
 
 from ...core import limits
 from ...core.errors import ByteSpanError, warn
-from ..account import Damage
-from ..columns import fold
-from ..fields import is_number
+from ..fields import fold, is_number
+from ..reading import Reading
 from ..records import Record
-from ..sizes import check_document_size, too_long
+from ..source import check_document_size, too_long
 
 SAMPLE_CHARS = 1 << 18
 # A quoted cell with this much in it that looks like whole rows has lost its closing quote.
 RUNAWAY_CHARS = 1 << 24
 # The header is sought among this many rows that are not blank.
-_HEADER_ROWS = 10
+_HEADER_ROWS, _HEADER_CHARS = 10, 1 << 12
 # A table of one column has no delimiter. This one is never in decoded text.
 _ONE_COLUMN = "\ud800"
 # The last one may be cut short by the end of the sample.
@@ -53,7 +52,9 @@ def _parser_of_our_own() -> Any:
 _csv = _parser_of_our_own()
 
 
-def read_delimited(stream: TextIO, name: str, format: str, text_column: str | None, damage: Damage) -> Iterator[Record]:
+def read_delimited(
+    stream: TextIO, name: str, format: str, text_column: str | None, reading: Reading
+) -> Iterator[Record]:
     lines = _lines(stream, name)
     sample, size = [], 0
     for line in lines:
@@ -93,8 +94,8 @@ def read_delimited(stream: TextIO, name: str, format: str, text_column: str | No
                 # Joining files with `cat` repeats the header.
                 if width == 1 or [row[0].lstrip("\ufeff"), *row[1:]] != layout.header:
                     yield start, dict(zip(names, row, strict=False))
-            elif "".join(row).strip() and not damage.strict:
-                damage.skip("records")
+            elif "".join(row).strip() and not reading.strict:
+                reading.skip("records")
             elif "".join(row).strip():
                 raise ByteSpanError(
                     f"{name}, line {start}: this row has {len(row)} where the header has {width} cells. "
@@ -192,21 +193,44 @@ def _filled(row: Iterable[str]) -> list[str]:
     return [cell.strip() for cell in row if cell.strip()]
 
 
+def _are_names(cells: list[str]) -> bool:
+    return bool(cells) and all(_NAME.fullmatch(cell.strip()) for cell in cells)
+
+
+def table_format(start: str, text_column: str, is_expected: bool) -> str | None:
+    """For a file whose name does not say. Unless a table `is_expected`, it must have tabs and the text column."""
+    first_line = start[:_HEADER_CHARS].partition("\n")[0].rstrip("\r")
+    for delimiter, format in (("\t", "tsv"), (",", "csv"), (";", "csv"))[: 3 if is_expected else 1]:
+        cells = [cell.strip('"') for cell in first_line.split(delimiter)]
+        if len(cells) > 1 and all(re.fullmatch(r"([\w.-]+( [\w.-]+)?)?", cell) for cell in cells):
+            if text_column in map(fold, cells):
+                return format
+            # The last row may be cut short.
+            rows = _parse(start.splitlines(keepends=True), {"delimiter": delimiter})[:-1] if is_expected else []
+            if len(rows) > 1 and all(len(row) == len(cells) for _, row in rows):
+                return format
+    return None
+
+
 def _find_header(sample: list[str], name: str, format: str, text_column: str) -> _Header:
     layouts = list(_layouts(sample, format))
-    # A number in a row shows that it is data, unless nothing stands above it.
+    # A row below the first is data, whatever a cell says, if it has a number or stands under a header as wide.
     named = [
         layout
         for layout in layouts
-        if text_column in map(fold, layout.header) and not (layout.titles and any(map(is_number, layout.header)))
+        if text_column in map(fold, layout.header)
+        and not (layout.titles and any(map(is_number, layout.header)))
+        and not any(
+            len(_filled(row)) >= len(_filled(layout.header)) > 1 and _are_names(_filled(row)) for row in layout.titles
+        )
     ]
     if named:
         layout = min(named, key=lambda layout: (layout.fit < 0.5, layout.line))
     else:
         tables = [layout for layout in layouts if len(_filled(layout.header)) > 1 and layout.fit >= 0.9]
-        columns = [layout for layout in layouts if not layout.titles and _NAME.fullmatch(_filled(layout.header)[0])]
+        columns = [layout for layout in layouts if not layout.titles and _are_names(_filled(layout.header)[:1])]
         # A lone name on the first line heads one column, unless a row of names follows it.
-        headed = [layout for layout in tables if all(_NAME.fullmatch(cell) for cell in _filled(layout.header))]
+        headed = [layout for layout in tables if _are_names(_filled(layout.header))]
         choices = [layout for layout in headed + columns + tables if not _hides_rows(layout)]
         if not choices or any(is_number(cell) or len(cell) > 80 for cell in choices[0].header):
             raise ByteSpanError(

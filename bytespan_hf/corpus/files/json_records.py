@@ -7,15 +7,15 @@ from itertools import accumulate
 from typing import Any, TextIO
 
 from ...core.errors import ByteSpanError
-from ..account import Damage
-from ..columns import find_column
-from ..fields import SHAPES
+from ..fields import SHAPES, find_column
+from ..reading import Reading
 from ..records import Record
-from ..sizes import check_document_size
+from ..source import check_document_size
 
 READ_CHARS = 1 << 18
 # Joining files with `cat` leaves byte-order marks between records.
 _NOT_SPACE = re.compile(r"[^ \t\r\n\ufeff]")
+_KEY = re.compile(r'("(?:[^"\\\n]|\\.){1,100}")\s*:')
 _DECODER = json.JSONDecoder()
 
 
@@ -92,11 +92,12 @@ class _Scanner:
         )
 
 
-def read_json(stream: TextIO, name: str, fields: Sequence[str], damage: Damage) -> Iterator[Record]:
+def read_json(stream: TextIO, name: str, fields: Sequence[str], reading: Reading) -> Iterator[Record]:
     scanner, text_column = _Scanner(stream, name), next(iter(fields), "text")
-    first = True
+    first, has_objects = True, False
     while character := scanner.next_character():
-        if character == "[" and (first or damage.strict):
+        has_objects = has_objects or character == "{"
+        if character == "[" and (first or reading.strict):
             yield from _array(scanner, name, text_column)
         else:
             try:
@@ -108,18 +109,18 @@ def read_json(stream: TextIO, name: str, fields: Sequence[str], damage: Damage) 
                     items = _unwrap(value, fields) if alone else value if character == "[" else [value]
                     yield from (_record(item, name, line, text_column) for item in items)
             except _RecordError:
-                if damage.strict:
+                if reading.strict:
                     raise
-                _skip_damage(scanner, damage)
+                _skip_damage(scanner, reading, "{" if has_objects else '{"')
         first = False
 
 
-def _skip_damage(scanner: _Scanner, damage: Damage) -> None:
-    """Go on to the next line that starts an object: any other may be the rest of the broken one."""
+def _skip_damage(scanner: _Scanner, reading: Reading, openings: str) -> None:
+    """Go on to the next line that starts as this file's records do: any other may be the rest of the broken one."""
     while True:
         scanner.skip_line()
-        damage.skip("lines")
-        if scanner.next_character() in ("{", ""):
+        reading.skip("lines")
+        if scanner.next_character() in openings:
             return
 
 
@@ -149,26 +150,42 @@ def _record(value: Any, name: str, line: int, text_column: str) -> Record:
 
 
 def _unwrap(whole: dict[str, Any], fields: Sequence[str]) -> list[Any]:
-    """The records of a file that is one object: {"data": [records]}, a table by columns, or one record."""
+    """The records of a file that is one object: {"data": [records]}, a table as pandas writes it, or one record."""
     key = find_column(next(iter(fields), "text"), whole)
     roots = [field.split(".")[0] for field in fields] or SHAPES
     # One chat is one record, though it holds a list.
     if any(find_column(root, whole) for root in roots) and (key is None or find_column(key, SHAPES)):
         return [whole]
-    text = None if key is None else whole[key]
-    if isinstance(text, list):
-        columns = {name: cells for name, cells in whole.items() if isinstance(cells, list) and len(cells) == len(text)}
-        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-    if isinstance(text, dict) and all(label.isdigit() for label in text):
-        # The default of pandas: {column: {row label: value}}.
-        return [{name: cells.get(label) for name, cells in whole.items() if isinstance(cells, dict)} for label in text]
-    lists = [
-        items for items in whole.values() if isinstance(items, list) and items and isinstance(items[0], dict | str)
-    ]
-    if key is not None or len(lists) != 1:
+    if (rows := _rows_of_table(whole, key)) is not None:
+        return rows
+    lists = [each for each in whole.values() if isinstance(each, list) and each and isinstance(each[0], dict | str)]
+    # Bare strings would take whatever name was asked for.
+    if key is not None or len(lists) != 1 or (fields and isinstance(lists[0][0], str)):
         return [whole]
     has_text = isinstance(lists[0][0], dict) and find_column(next(iter(fields), "text"), lists[0][0])
     return [whole] if _is_record(whole, (str,) if has_text else (str, dict)) else lists[0]
+
+
+def _rows_of_table(whole: dict[str, Any], key: str | None) -> list[dict[str, Any]] | None:
+    names: Any = whole.get("columns")
+    data: Any = whole.get("data")
+    is_split = isinstance(names, list) and isinstance(data, list)
+    if is_split and all(isinstance(row, list) and len(row) == len(names) for row in data):
+        return [dict(zip(map(str, names), row, strict=True)) for row in data]
+    if whole and all(label.isdigit() and isinstance(row, dict) for label, row in whole.items()):
+        return list(whole.values())
+    # A list of cells for each column, or the cells by their rows' numbers. Without a text column, all must be such.
+    first = whole[key] if key is not None else next(iter(whole.values()), None)
+    if not (isinstance(first, list) or (isinstance(first, dict) and all(label.isdigit() for label in first))):
+        return None
+    columns: dict[str, Any] = {
+        name: cells for name, cells in whole.items() if type(cells) is type(first) and len(cells) == len(first)
+    }
+    if key is None and not 1 < len(columns) == len(whole):
+        return None
+    if isinstance(first, dict):
+        return [{name: cells.get(label) for name, cells in columns.items()} for label in first]
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def _is_record(whole: dict[str, Any], kinds: tuple[type, ...]) -> bool:
@@ -176,3 +193,25 @@ def _is_record(whole: dict[str, Any], kinds: tuple[type, ...]) -> bool:
     own = sum(len(str(value)) for value in whole.values() if isinstance(value, kinds))
     items = (item for value in whole.values() if isinstance(value, list) for item in value)
     return not any(size > own for size in accumulate(len(str(item)) for item in items))
+
+
+def starts_with_records(start: str, suffix: str, is_expected: bool) -> bool:
+    """Whether a file whose name does not say so holds JSON Lines, or other JSON that clearly has text."""
+    if not re.match(r'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:', start):
+        return False
+    start = start.lstrip()
+    try:
+        end = _DECODER.raw_decode(start)[1]
+    except json.JSONDecodeError as error:
+        end = -1
+        if not error.msg.startswith("Unterminated") and error.pos < len(start) - 16:
+            return False
+    except (RecursionError, ValueError):
+        return False
+    line = start.partition("\n")[0]
+    keys = [key[1:-1] for key in _KEY.findall(line)]
+    is_one_line = (0 < end <= len(line) or line == start) and start.startswith("{")
+    has_more = is_one_line and end > 0 and bool(re.match(r"[ \r]*\n\s*\{", start[end:]))
+    # Shards often have no extension, and a first record that is longer than what we look at.
+    may_be_shard = is_one_line and (end < 0 or not re.search("[a-z]", suffix))
+    return is_expected or has_more or may_be_shard or bool(find_column("text", keys))

@@ -4,9 +4,8 @@ import re
 from collections.abc import Iterator
 from typing import TextIO
 
-from ..account import SURROGATE, Damage
-from ..sizes import check_document_size
-from ..source import TABLE_BYTES
+from ..reading import SURROGATE, Reading
+from ..source import TABLE_BYTES, check_document_size
 
 # Cuts are sought in windows of so many characters, so they depend on nothing but the text.
 WINDOW = 1 << 14
@@ -16,28 +15,28 @@ _CUTS = [re.compile(pattern) for pattern in (r"(?<=\S) ", r"(?<=[^\W_])[\t\r\n]"
 _LINE = re.compile(r"[^\r\n]+(?:\r\n|[\r\n])?|[\r\n]+")
 
 
-def read_pieces(text: TextIO, name: str, damage: Damage) -> Iterator[bytes]:
+def read_pieces(text: TextIO, name: str, reading: Reading) -> Iterator[bytes]:
     """Cut text into pieces of about `TABLE_BYTES`, without changing its pre-tokens."""
     parts: list[bytes] = []
     size = start = 0
     while window := text.read(WINDOW):
         if size >= TABLE_BYTES and (cut := _find_cut(window)):
             parts.append(window[:cut].encode(errors="surrogatepass"))
-            yield _mended(b"".join(parts), damage)
+            yield mended(b"".join(parts), reading)
             start += size + len(parts[-1])
             parts, size, window = [], 0, window[cut:]
         parts.append(window.encode(errors="surrogatepass"))
         size += len(parts[-1])
         check_document_size(size, f"{name}, byte {start}")
-    yield _mended(b"".join(parts), damage)
+    yield mended(b"".join(parts), reading)
 
 
-def _mended(piece: bytes, damage: Damage) -> bytes:
+def mended(piece: bytes, reading: Reading) -> bytes:
     """A file is too much to lose for one bad byte, so what "skip" leaves out here is a line."""
-    if damage.strict or not SURROGATE.search(text := piece.decode(errors="surrogatepass")):
+    if reading.strict or not SURROGATE.search(text := piece.decode(errors="surrogatepass")):
         return piece
     lines = _LINE.findall(text)
-    return b"".join(damage.mend(line, "lines") or b"" if SURROGATE.search(line) else line.encode() for line in lines)
+    return b"".join(reading.mend(line, "lines") or b"" if SURROGATE.search(line) else line.encode() for line in lines)
 
 
 def _find_cut(window: str) -> int | None:

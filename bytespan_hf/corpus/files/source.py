@@ -1,30 +1,29 @@
-"""Several files as one corpus."""
+"""Several files, or a dataset on the Hub, as one corpus."""
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial, reduce
 from itertools import groupby
-from typing import Any
+from typing import Any, cast
 
 import pyarrow as pa
 
 from ...core.errors import ByteSpanError, check_choice
-from ..account import ERRORS, Damage, add_accounts
-from ..columns import find_column
-from ..fields import TextColumn, named_fields
-from ..origin import stored_origin
-from ..sizes import stored_bytes
-from ..source import TABLE_BYTES, Rows, Source
-from .data_file import DataFile, Options
-from .decoding import check_encoding
-from .entries import STDIN
-from .folders import Finder, PathLike
-from .formats import FORMATS
-from .hub import read_hub
-from .paths import is_hub_name, open_files
-from .schemas import conform, widen
-from .streams import Advance
+from ...core.output import printable
+from ..fields import TextColumn, check_all_present, find_column, list_names, named_fields
+from ..inputs import NamedColumns, as_source
+from ..provenance import add_accounts, stored_origin
+from ..reading import Reading
+from ..records import ColumnMap, conform, in_batches, widen
+from ..source import TABLE_BYTES, Rows, Source, stored_bytes
+from ..splits import choose
+from .data_file import DOCUMENTS, FORMATS, JSON, DataFile, Options
+from .discovery import Finder, PathLike, counts_among, find_files, is_hub_name, open_match
+from .streams import STDIN, Advance, Entry, check_encoding, no_progress
+
+# Tables, each with the file of each of its rows, or with the one file of all of them.
+_TablesWithOwners = Iterator[tuple[pa.Table, list[DataFile]]]
 
 
 def as_paths(paths: PathLike | Iterable[PathLike] | None, what: str = "Files") -> list[PathLike]:
@@ -51,7 +50,8 @@ def read_files(
     The start of every file is checked now, so that most mistakes show before any long work.
 
     Args:
-        text_column: The field with the text, as a name or a dotted path, or a list of fields to join.
+        text_column: The field with the text, as a name or a dotted path, or a list of fields to join. Each file gives
+            those of them that it has.
         errors: For damaged text: "strict" stops, "replace" puts U+FFFD in its place, and "skip" leaves out its record
             or line.
         exclude: Globs for what to leave out of folders and archives. A `Path` stands for itself.
@@ -61,6 +61,23 @@ def read_files(
     >>> [rows.table.to_pylist() for rows in read_files("news.csv").read(["text"])]
     [[{'text': 'Hello, world'}]]
     """
+    source = open_paths(paths, False, text_column, encoding, format, config_name, split, errors, exclude)
+    assert isinstance(source, Source)
+    return source
+
+
+def open_paths(
+    paths: PathLike | Iterable[PathLike],
+    may_be_counts: bool,
+    text_column: TextColumn = None,
+    encoding: str | None = None,
+    format: str | None = None,
+    config_name: str | None = None,
+    split: str | None = None,
+    errors: str | None = "strict",
+    exclude: PathLike | Iterable[PathLike] | None = None,
+) -> Source | list[Entry]:
+    """As `read_files`, but it can also give the files of counts that the paths stand for."""
     given, exclude = as_paths(paths), as_paths(exclude, "Files to exclude")
     if not given:
         raise ByteSpanError("No files were given. Give files, folders, globs, or the name of a Hub dataset.")
@@ -68,9 +85,10 @@ def read_files(
     if names.count(STDIN) > 1:
         raise ByteSpanError("Standard input can be read only once. Give - only once.")
     check_encoding(encoding)
-    check_choice("errors", errors := "strict" if errors is None else errors, ERRORS)
     if format is not None:
-        check_choice("format", format := str(format).lower(), FORMATS)
+        format = str(format).lower()
+        check_choice("format", format, FORMATS)
+    reading = Reading("strict" if errors is None else errors, syntax_is_wanted=format == "text")
 
     hinted = config_name is not None or split is not None
     if len(given) == 1 and isinstance(given[0], str) and is_hub_name(names[0], hinted=hinted):
@@ -79,97 +97,155 @@ def read_files(
                 f"There is no file or folder {names[0]!r}. "
                 "If it is a Hub dataset, leave out --encoding, --format and --exclude."
             )
-        return read_hub(names[0], config_name, split, text_column, errors)
-    finder, options = Finder(exclude, split), Options(named_fields(text_column), encoding, format, errors)
-    files = list(open_files(names, options, finder, config_name))
-    return FileSource(files, errors, finder.account, split)
+        return read_hub(names[0], config_name, split, text_column, reading.errors)
+    finder, options = Finder(exclude, split), Options(named_fields(text_column), encoding, format, reading.errors)
+    matches = find_files(names, finder, config_name)
+    if may_be_counts and (counts := counts_among(matches)):
+        return counts
+    files = [file for match in matches for file in open_match(match, options, finder)]
+    check_all_present(options.fields, [file.columns.text for file in files if file.columns.text], files[0].name)
+    reading.sizes.update({("file", name): size for name, size in finder.unread_sizes.items()})
+    return FileSource(files, reading, finder.account, split)
 
 
 class FileSource(Source):
     def __init__(
-        self, files: list[DataFile], errors: str, passed_over: dict[str, Any] | None = None, split: str | None = None
+        self,
+        files: list[DataFile],
+        reading: Reading,
+        passed_over: dict[str, Any] | None = None,
+        split: str | None = None,
     ) -> None:
-        self._names, self._split = [file.entry.base_name for file in files], split
-        self._files = [file for file in files if file.columns.stored]
-        # What the latest pass has met.
-        self.damage = Damage(errors)
-        fields = [file.columns.text.account for file in self._files if file.columns.text]
+        self._names, self._split, self.reading = [file.entry.base_name for file in files], split, reading
+        self.files = [file for file in files if file.columns.stored]
+        # Many files share one.
+        self._maps = list({id(file.columns): file.columns for file in self.files}.values())
         sizes = {"files": len(files), "plain_files": sum(file.format == "text" for file in files)}
-        self._account = add_accounts(sizes, *fields, passed_over or {})
+        self._account = add_accounts(sizes, *(each.text.account for each in self._maps if each.text), passed_over or {})
+        self.signals = {name: fit for each in self._maps for name, fit in each.signals.items()}
         self.columns = []
-        for names in dict.fromkeys(tuple(file.columns.stored) for file in self._files):
+        for names in dict.fromkeys(tuple(each.stored) for each in self._maps):
             self.columns += [name for name in names if find_column(name, self.columns) is None]
         self.columns = self.columns or ["text"]
         self.repeatable = not any(file.entry.is_piped for file in files)
-        self.total_bytes = sum(file.entry.size or 0 for file in self._files) if self.repeatable else None
-        counts = [file.num_rows for file in self._files if file.num_rows is not None]
-        self.num_rows = sum(counts) if len(counts) == len(self._files) else None
+        self.total_bytes = sum(file.entry.size or 0 for file in self.files) if self.repeatable else None
+        counts = [file.num_rows for file in self.files if file.num_rows is not None]
+        self.num_rows = sum(counts) if len(counts) == len(self.files) else None
 
     def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
-        if columns is not None:
-            yield from self._read(columns)
-            return
-        schema = self._schema
-        for rows in self._read(None):
-            if not self.repeatable:
-                schema = widen(schema, rows.table.schema)
-            yield replace(rows, table=conform(rows.table, schema))
+        schema = self._schema if columns is None else None
+        self.reading.start()
+        # The bytes that were read since the last rows.
+        steps: list[int] = []
+        for rows in _read(self.files, columns, self.reading, steps.append):
+            table = rows.table
+            if schema is not None:
+                schema = schema if self.repeatable else widen(schema, table.schema)
+                table = conform(table, schema)
+            yield replace(rows, table=table, input_bytes=sum(steps) if self.repeatable else stored_bytes(table))
+            steps.clear()
+        self.reading.finish()
 
     def shares(self) -> list[list[DataFile]]:
         """The files in runs that other processes can read apart: one for each file or archive."""
-        return [list(run) for _, run in groupby(self._files, lambda file: id(getattr(file.entry, "archive", file)))]
+        return [list(run) for _, run in groupby(self.files, lambda file: id(getattr(file.entry, "archive", file)))]
 
     @cached_property
     def _schema(self) -> pa.Schema:
-        return reduce(widen, (schema for file in self._files for schema in file.schemas()), pa.schema([]))
-
-    def _read(self, columns: Sequence[str] | None) -> Iterator[Rows]:
-        # Every file is checked before the first is read.
-        selected = {file: None if columns is None else file.columns.select(columns, file.name) for file in self._files}
-        damage = self.damage = Damage(self.damage.errors)
-        # The bytes that were read since the last rows.
-        steps: list[int] = []
-        for plain, files in groupby(self._files, lambda file: file.format == "text"):
-            read = _read_plain if plain else partial(_read_tables, selected)
-            for rows in read(files, damage, steps.append):
-                yield replace(rows, input_bytes=sum(steps) if self.repeatable else stored_bytes(rows.table))
-                steps.clear()
+        """JSON declares no types, so finding them takes a pass over it."""
+        declared = {id(file.columns): file for file in self.files}.values()
+        schema = reduce(widen, (file.declared_schema() for file in declared), pa.schema([]))
+        in_json = [file for file in self.files if file.format in JSON and not file.entry.is_piped]
+        parts = _read(in_json, None, self.reading.for_a_task(), no_progress)
+        return reduce(widen, (rows.table.schema for rows in parts), schema)
 
     def provenance(self) -> dict[str, Any]:
-        origins = [stored_origin(file.provenance()) for file in self._files] or [{}]
+        origins = [stored_origin(file.provenance()) for file in self.files] or [{}]
         # What is said of the whole must be true of every file.
         shared = {key: value for key, value in origins[0].items() if all(other.get(key) == value for other in origins)}
         names = self._names if len(self._names) <= 20 else [*self._names[:19], f"and {len(self._names) - 19:,} more"]
         own = {} if "dataset" in shared else {"files": names} | ({"split": self._split} if self._split else {})
-        return own | shared | {"reading": add_accounts(self._account, self.damage.account)}
+        return own | shared | {"reading": add_accounts(self._account, self.reading.account())}
 
 
-def _read_plain(files: Iterable[DataFile], damage: Damage, advance: Advance) -> Iterator[Rows]:
-    """Small files share a table."""
-    texts: list[bytes] = []
-    size = 0
-    for file in files:
-        for index, piece in enumerate(file.pieces(damage, advance)):
-            if not texts:
-                first_row, first = index, file
-            texts.append(piece)
-            name = first.name if file is first else f"the files from {first.name} to {file.name}"
-            if (size := size + len(piece)) >= TABLE_BYTES:
-                yield Rows(_text_table(texts), first_row, name)
-                texts, size = [], 0
-    if texts:
-        yield Rows(_text_table(texts), first_row, name)
-
-
-def _read_tables(
-    selected: dict[DataFile, Any], files: Iterable[DataFile], damage: Damage, advance: Advance
-) -> Iterator[Rows]:
-    for file in files:
+def _read(files: list[DataFile], columns: Sequence[str] | None, reading: Reading, advance: Advance) -> Iterator[Rows]:
+    """Neighbours that are read alike share their tables, since every table costs the later stages a little."""
+    runs = [list(run) for _, run in groupby(files, lambda file: id(file.columns))]
+    # Every file is checked before the first is read.
+    selected = [None if columns is None else run[0].columns.select(columns, run[0].name) for run in runs]
+    for run, chosen in zip(runs, selected, strict=True):
+        if run[0].format in DOCUMENTS:
+            tables = _tables_of_documents(run, reading, advance)
+        elif len(run) > 1:
+            tables = _tables_of_small_files(run, chosen or run[0].columns, reading, advance)
+        else:
+            tables = ((table, run) for table in run[0].tables(chosen, reading, advance))
         row = 0
-        for table in file.tables(selected[file], damage, advance):
-            yield Rows(table, row, file.name)
+        for table, owners in tables:
+            if "text" in table.column_names:
+                reading.check_documents(table, partial(_name_of_owner, owners))
+            first, last = owners[0].name, owners[-1].name
+            yield Rows(table, row, first if first == last else f"the files from {first} to {last}")
             row += table.num_rows
+
+
+def _name_of_owner(owners: list[DataFile], row: int) -> str:
+    file = owners[min(row, len(owners) - 1)]
+    fields = f" ({list_names(file.columns.text.account['fields'])})" if file.columns.text else ""
+    return file.entry.base_name + fields
+
+
+def _tables_of_documents(files: list[DataFile], reading: Reading, advance: Advance) -> _TablesWithOwners:
+    texts, owners, size = [], [], 0
+    for file in files:
+        for text in file.documents(reading, advance):
+            texts.append(text)
+            owners.append(file)
+            size += len(text)
+            if size >= TABLE_BYTES:
+                yield _text_table(texts), owners
+                texts, owners, size = [], [], 0
+    if texts:
+        yield _text_table(texts), owners
 
 
 def _text_table(texts: list[bytes]) -> pa.Table:
     return pa.table({"text": pa.array(texts, pa.binary()).view(pa.string())})
+
+
+def _tables_of_small_files(
+    files: list[DataFile], columns: ColumnMap, reading: Reading, advance: Advance
+) -> _TablesWithOwners:
+    """Each of these files has one record."""
+    records = ((number, fields) for number, file in enumerate(files) for _, fields in file.records(reading, advance))
+    for batch in in_batches(records):
+        yield columns.table(batch, reading, lambda number: files[number].name), [files[number] for number, _ in batch]
+
+
+def read_hub(name: str, config_name: str | None, split: str | None, text_column: TextColumn, errors: str) -> Source:
+    """Downloaded once into the `datasets` cache, since training reads its data more than once."""
+    import datasets
+
+    try:
+        data = datasets.load_dataset(name, config_name, split=split)
+    # The clients raise many unrelated types, which differ between their versions.
+    except Exception as error:
+        detail = printable(" ".join(str(error).split())[:600])
+        if not isinstance(error, OSError):
+            raise ByteSpanError(
+                f"There is no file or folder {name!r}, and the Hub dataset of that name did not load: "
+                f"{detail.rstrip('.')}. Check --config-name and --split."
+            ) from error
+        # Nothing says that a Hub dataset was meant.
+        cause = "has none of that name that you may read" if isinstance(error, FileNotFoundError) else "gave no answer"
+        raise ByteSpanError(
+            f"There is no file or folder {name!r} in {printable(os.getcwd())}. Check the path. "
+            f"If you meant a dataset, the Hub {cause}; a private one needs `hf auth login`."
+        ) from error
+    if split is None:
+        split = choose("--split", None, list(map(str, data)), "train", name)
+        data = data[split]
+    source = cast(NamedColumns, as_source(data, text_column, errors))
+    stored = {key: value for key, value in source.origin.items() if key not in ("config", "files")}
+    source.origin = stored | {"dataset": name, "split": split} | ({"config": config_name} if config_name else {})
+    return source

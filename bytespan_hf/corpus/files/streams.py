@@ -1,20 +1,29 @@
-"""Files and pipes as streams of bytes, decompressed."""
+"""A file, wherever it is, as a stream of decompressed bytes or of checked text."""
 
+import codecs
 import io
 import lzma
 import os
+import posixpath
 import re
+import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from functools import partial
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import chain
-from pathlib import PurePath
-from typing import IO
+from stat import S_ISDIR, S_ISREG
+from typing import IO, Any, TextIO
 
 import pyarrow as pa
 
-from ...core.errors import ByteSpanError
-from .entries import Entry
+from ...core.errors import ByteSpanError, warn
+from ...core.output import printable
+from ..reading import ERRORS_ADVICE, SURROGATE
+
+STDIN = "-"
+# The user, the password and the query of an address may be secrets.
+_SECRETS = re.compile(r"(?<=://)[^/@]*@|\?[^/]*=.*")
 
 CHUNK_BYTES = 1 << 16
 COMPRESSED_SUFFIXES = (".gz", ".gzip", ".zst", ".zstd", ".bz2", ".xz")
@@ -28,6 +37,141 @@ _MAGIC = {
 # Hears of a file's own bytes as they are read, before any decompression.
 Advance = Callable[[int], object]
 
+# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+_SAMPLE_BYTES = 8192
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
+# So much after a bad byte is looked at, to tell a stray byte from another encoding.
+_EVIDENCE_BYTES = 1 << 20
+ZIP = re.compile(rb"PK\x03\x04|PK\x05\x06")
+TAR = re.compile(rb".{257}ustar(\x00|  \x00)", re.DOTALL)
+_PDF = re.compile(rb"%PDF-\d\.\d\s*[\r\n]")
+_LFS_POINTER = re.compile(rb"version https://git-lfs\.github\.com/spec/v1\s+oid ")
+# A decoder that goes on leaves a lone surrogate, which whoever makes the documents replaces or skips.
+_MARK_DAMAGE = "bytespan_hf.mark"
+
+
+def display_name(path: str | os.PathLike[str]) -> str:
+    name = os.fspath(path)
+    return "standard input" if name == STDIN else printable(_SECRETS.sub("", name) if "://" in name else name)
+
+
+@dataclass
+class Entry:
+    """A file or folder on this machine. `size` is None for a pipe or a broken link, and for a folder."""
+
+    path: str
+    size: int | None = None
+    is_folder: bool = False
+
+    @classmethod
+    def at(cls, path: str) -> "Entry":
+        with suppress(OSError, ValueError):
+            if path != STDIN:
+                status = os.stat(path)
+                return cls(path, status.st_size if S_ISREG(status.st_mode) else None, S_ISDIR(status.st_mode))
+        return cls(path)
+
+    @cached_property
+    def name(self) -> str:
+        return display_name(self.path)
+
+    @cached_property
+    def base_name(self) -> str:
+        return os.path.basename(self.name.rstrip("/"))
+
+    @property
+    def is_local(self) -> bool:
+        return type(self) is Entry
+
+    @property
+    def is_piped(self) -> bool:
+        return self.is_local and self.size is None
+
+    @property
+    def identity(self) -> str:
+        """The same for every path to one file."""
+        return os.path.realpath(self.path) if self.is_local else self.path.rstrip("/")
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Another process has another working directory.
+        return vars(self) | ({"path": os.path.abspath(self.path)} if self.is_local else {})
+
+    def children(self) -> list["Entry"]:
+        with self.reporting():
+            return [
+                Entry.at(os.path.join(self.path, name).removeprefix("./")) for name in sorted(os.listdir(self.path))
+            ]
+
+    def open(self) -> AbstractContextManager[IO[bytes]]:
+        if self.path == STDIN and sys.stdin is None:
+            raise ByteSpanError("Standard input is closed. Pipe text in, or name a file.")
+        with self.reporting():
+            return nullcontext(sys.stdin.buffer) if self.path == STDIN else open(self.path, "rb")
+
+    def read_start(self, size: int) -> bytes:
+        with self.open() as file, self.reporting():
+            return file.read(size)
+
+    @contextmanager
+    def reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except ByteSpanError:
+            raise
+        # Each remote file system raises the errors of its own client.
+        except Exception as error:
+            cause = "there is no such file or folder" if isinstance(error, FileNotFoundError) else str(error)[:300]
+            cause = (self.is_local and getattr(error, "strerror", None)) or cause
+            raise ByteSpanError(f"Cannot read {self.name}: {_SECRETS.sub('', cause).rstrip('.')}.") from error
+
+
+@dataclass
+class RemoteEntry(Entry):
+    system: Any = None
+    # The path as `system` spells it.
+    inner: str = ""
+
+    def _found(self, info: dict[str, Any]) -> "RemoteEntry":
+        # A web server lists no sizes, and calls a folder's index a file.
+        name, is_folder = info["name"], info["type"] == "directory" or info["name"].endswith("/")
+        with self.reporting():
+            size = self.system.size(name) if info.get("size") is None and not is_folder else info.get("size")
+        return RemoteEntry(self.system.unstrip_protocol(name), size or 0, is_folder, self.system, name)
+
+    def children(self) -> list[Entry]:
+        with self.reporting():
+            found = sorted(self.system.ls(self.inner, detail=True), key=lambda info: info["name"])
+        # An object store may list a folder as a child of itself, and a web page links to anything.
+        inside = posixpath.join(self.inner, "")
+        below = [info for info in found if info["name"].startswith(inside) and info["name"] != inside]
+        return [self._found(info) for info in below if not info["name"].startswith(inside + "?")]
+
+    def open(self) -> AbstractContextManager[IO[bytes]]:
+        with self.reporting():
+            return self.system.open(self.inner, "rb")  # type: ignore[no-any-return]
+
+
+def at_address(address: str) -> str | tuple[list[Entry], bool]:
+    """The local path of a file:// address. For any other, what it names or matches, and whether it is a pattern."""
+    from fsspec.core import url_to_fs
+    from fsspec.implementations.local import LocalFileSystem
+
+    place = RemoteEntry(address)
+    with place.reporting():
+        place.system, path = url_to_fs(address)
+        if isinstance(place.system, LocalFileSystem):
+            return str(path)
+        if not re.search(r"[*?[]", path) or place.system.exists(path):
+            return [place._found(place.system.info(path))], False
+        return [place._found(info) for _, info in sorted(place.system.glob(path, detail=True).items())], True
+
 
 def no_progress(size: int) -> None:
     pass
@@ -39,8 +183,8 @@ def inner_suffix(path: str | os.PathLike[str]) -> str:
     >>> inner_suffix("DATA.JSON.GZ")
     '.json'
     """
-    name = PurePath(os.fspath(path).lower())
-    return (name.with_suffix("") if name.suffix in COMPRESSED_SUFFIXES else name).suffix
+    stem, suffix = os.path.splitext(os.fspath(path).lower())
+    return os.path.splitext(stem)[1] if suffix in COMPRESSED_SUFFIXES else suffix
 
 
 class _ChunkReader(io.RawIOBase):
@@ -130,3 +274,167 @@ def _unxz(chunks: Iterator[bytes]) -> Iterator[bytes]:
             data, decoder = (decoder.unused_data, None) if decoder.eof else (b"", decoder)
     if decoder:
         raise EOFError("Truncated compressed stream")
+
+
+codecs.register_error(_MARK_DAMAGE, lambda error: ("\udcff", error.end))  # type: ignore[attr-defined]
+
+
+class BinaryError(ByteSpanError):
+    """A file is not text."""
+
+
+class TarError(BinaryError):
+    """A file is a tar archive, where text was expected."""
+
+
+class DecodingError(ByteSpanError):
+    """A file is not in the encoding that it is read in, or has a few stray bytes."""
+
+    is_stray = False
+
+
+@contextmanager
+def open_text(path: str | os.PathLike[str], encoding: str | None = None) -> Iterator[TextIO]:
+    r"""Open a text file as people have it: compressed, with a byte-order mark, or in UTF-16. Line ends are kept.
+
+    >>> import gzip, pathlib
+    >>> _ = pathlib.Path("words.txt.gz").write_bytes(gzip.compress("café\r\n".encode("utf-16")))
+    >>> with open_text("words.txt.gz") as text:
+    ...     text.read()
+    'café\r\n'
+    """
+    check_encoding(encoding)
+    entry = Entry.at(os.fspath(path))
+    with open_bytes(entry) as chunks:
+        yield decode(chunks, entry.name, encoding, advice="")
+
+
+def check_encoding(encoding: str | None) -> None:
+    try:
+        "a".encode("utf-8" if encoding is None else encoding)
+    except (LookupError, TypeError, ValueError):
+        raise ByteSpanError(
+            f"--encoding {encoding!r} is not known. Give one of Python's, such as cp1252, shift_jis or utf-16-le."
+        ) from None
+
+
+def decode(
+    chunks: Iterator[bytes],
+    name: str,
+    encoding: str | None,
+    *,
+    surely_text: bool = False,
+    strict: bool = True,
+    advice: str = ERRORS_ADVICE,
+) -> TextIO:
+    """A text stream over a file's bytes. A byte-order mark settles the encoding, whatever `encoding` says."""
+    head, chunks = peek(chunks, _SAMPLE_BYTES)
+    refuse_other_kinds(head, name)
+    mark = next((mark for mark in _MARKS if head.startswith(mark)), b"")
+    encoding = _MARKS[mark] if mark else _unmarked_encoding(head, name, encoding)
+    if not surely_text and (position := _binary_at(head, encoding)) is not None:
+        raise BinaryError(
+            f"{name} looks like a binary file: it has control characters, and a NUL near byte {position}. Leave it out "
+            "(a glob such as 'data/**/*.txt' does that). If it is text, pass its --encoding, such as utf-16-le, "
+            "or else its --format."
+        )
+    chunks = chain([next(chunks)[len(mark) :]], chunks)
+    if strict:
+        chunks = _checked(chunks, name, encoding, len(mark), advice)
+    else:
+        chunks = (text.encode(errors="surrogatepass") for text in codecs.iterdecode(chunks, encoding, _MARK_DAMAGE))
+    return io.TextIOWrapper(as_stream(chunks), "utf-8", "surrogatepass", newline="")
+
+
+def is_plain_utf8(data: bytes) -> bool:
+    """Whether `decode` would give these very bytes, with nothing to say about them. Most files are like that."""
+    if data.startswith(codecs.BOM_UTF8) or b"\0" in data[:_SAMPLE_BYTES] or codec_of(data[:16]):
+        return False
+    try:
+        return data.isascii() or bool(data.decode())
+    except UnicodeDecodeError:
+        return False
+
+
+def refuse_other_kinds(head: bytes, name: str) -> None:
+    if TAR.match(head):
+        raise TarError(f"{name} is a tar archive. Give it by its name, or unpack it.")
+    if ZIP.match(head):
+        raise BinaryError(
+            f"{name} is a zip archive, as Office files are. Export it as CSV or text, or give an archive by its name."
+        )
+    if _PDF.match(head):
+        raise BinaryError(f"{name} is a PDF file. Extract its text first.")
+    # What such a pointer stands for is missing, which is worse than its being binary.
+    if _LFS_POINTER.match(head):
+        raise ByteSpanError(f"{name} is a Git LFS pointer, not the data. Run `git lfs pull` in its repository.")
+
+
+def _unmarked_encoding(head: bytes, name: str, given: str | None) -> str:
+    given = given and codecs.lookup(given).name
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    utf16 = "utf-16-be" if even > odd else "utf-16-le"
+    if given is None:
+        # Spaces and ASCII letters leave a zero in every second place, which no other text does.
+        lopsided = max(even, odd) > max(1, len(head) // 20, 10 * min(even, odd))
+        return utf16 if lopsided and not _CONTROL.search(head.decode(utf16, "ignore")) else "utf-8"
+    if not given.startswith("utf") and not head.isascii():
+        with suppress(UnicodeDecodeError):
+            if not codecs.getincrementaldecoder("utf-8")().decode(head).isascii():
+                warn(f"{name} looks like UTF-8, but is read as {given}, as --encoding asks.")
+    return {"utf-16": utf16, "utf-8-sig": "utf-8"}.get(given, given)
+
+
+def _binary_at(head: bytes, encoding: str) -> int | None:
+    """Where the first NUL of a binary file is. A stray NUL in real text does not make it binary."""
+    if b"\0" not in head:
+        return None
+    text = head.decode(encoding, "replace")
+    return head.index(0) if "\0" in text and len(_CONTROL.findall(text)) > max(1, len(text) // 100) else None
+
+
+def _checked(chunks: Iterator[bytes], name: str, encoding: str, position: int, advice: str) -> Iterator[bytes]:
+    decoder = codecs.getincrementaldecoder(encoding)()
+    # The line that has been reached, and the bytes so far that continue a character.
+    line, continuing = 1, 0
+    for chunk in chain(filter(None, chunks), [b""]):
+        position += len(chunk)
+        try:
+            text = decoder.decode(chunk, final=not chunk)
+            yield chunk if encoding == "utf-8" else text.encode()
+        except UnicodeDecodeError as error:
+            line += error.object[: error.start].decode(encoding, "replace").count("\n")
+            where = f"{name}, line {line}, byte {position - len(error.object) + error.start}"
+            strays = _stray_bytes(error.object, chunks, continuing) if encoding == "utf-8" else None
+            fault = DecodingError(f"{where}: {_diagnosis(error, encoding, strays)} {advice}".rstrip())
+            fault.is_stray = strays is not None
+            raise fault from None
+        except UnicodeError as error:
+            raise DecodingError(f"{name}, after line {line - 1}: not {encoding} ({error}). Check --encoding.") from None
+        line, continuing = line + text.count("\n"), continuing + len(chunk) - len(text)
+
+
+def _stray_bytes(data: bytes, chunks: Iterator[bytes], continuing: int) -> str | None:
+    """How many bytes are bad, in words, if far more characters beyond ASCII are good. No other encoding gives that."""
+    more = peek(chunks, _EVIDENCE_BYTES)[0]
+    whole = len(more) < _EVIDENCE_BYTES
+    text = codecs.getincrementaldecoder("utf-8")("surrogateescape").decode(data + more, final=whole)
+    bad = len(SURROGATE.findall(text))
+    good = continuing // 2 + len(text) - len(text.encode("ascii", "ignore")) - bad
+    if good < 2 * bad:
+        return None
+    return ("one byte" if bad == 1 else f"{bad:,} bytes") + ("" if whole else " in the megabyte from here")
+
+
+def _diagnosis(error: UnicodeDecodeError, encoding: str, strays: str | None) -> str:
+    bad = error.object[error.start :]
+    if (encoding == "utf-8" and re.match(rb"\xed[\xa0-\xbf][\x80-\xbf]", bad)) or (
+        "illegal" in error.reason and (encoding.startswith("utf-16"))
+    ):
+        return "a lone surrogate, which is half of a character. Remove it, or write the file again as UTF-8."
+    cause = f"0x{bad[:1].hex()} is not valid {encoding.upper()} here"
+    if error.reason in ("unexpected end of data", "truncated data", "incomplete multibyte sequence"):
+        cause = f"the file ends inside a {encoding.upper()} character, so it may be cut off"
+    if strays:
+        return f"{cause}. The file is UTF-8 but for {strays}. Mend it."
+    return f"{cause}. If the file is in another encoding, name that with --encoding, such as --encoding cp1252."

@@ -15,8 +15,7 @@ from ...core.output import atomic_folder
 from ...core.parallel import run_all, slices, thread_count
 from ...core.progress import Progress
 from ...core.storage import damaged, load_arrays, save_arrays
-from ...corpus.columns import require_text
-from ...corpus.fields import TextColumn
+from ...corpus.fields import TextColumn, require_text
 from ...corpus.inputs import as_source
 from ..base import ByteLM, check_signals
 from .counting import count_ngrams

@@ -1,20 +1,24 @@
 """The files of one split: in a dataset's repository, in a folder from `save_to_disk`, or among scored shards."""
 
+from __future__ import annotations
+
 import glob
 import os
 import re
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ...core.errors import ByteSpanError
-from ..columns import list_names
-from ..provenance import SHARD_KEY, SHARD_NAME
-from .entries import Entry
+from ..core.errors import ByteSpanError
+from .fields import list_names
+
+if TYPE_CHECKING:
+    from .files.streams import Entry
+from .provenance import SHARD_KEY, SHARD_NAME
 
 _USUAL_SPLIT = re.compile(r"train(ing)?|val(id(ation)?)?|dev|test(ing)?|eval(uation)?", re.IGNORECASE)
 
