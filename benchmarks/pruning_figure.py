@@ -21,7 +21,8 @@ def main(corpus, output):
     texts = read_texts(corpus)[::4]
     trainer = ByteSpanTrainer(SIZE, continuing_subword_prefix="", show_progress=False)
     counts = trainer.count_text(texts)
-    ours, words = trainer.train_from_counts(counts).backend_tokenizer, weighted_words(counts, trainer._request())
+    ours = trainer.train_from_counts(counts).backend_tokenizer
+    words, _ = weighted_words(counts, trainer._request(counts.settings))
     tokenizers = {"BPE": train_bpe(texts, SIZE, ours.pre_tokenizer), "Pruning": ours}
     shares, starts = (
         smoothed_shares(words)[0],

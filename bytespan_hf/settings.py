@@ -1,5 +1,6 @@
 """The trainer's settings: their defaults, their checks, and what follows from them."""
 
+import os
 import reprlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, asdict, dataclass, fields
@@ -11,7 +12,7 @@ from types import NoneType
 from typing import Any, TypeVar, get_args
 
 import numpy as np
-from tokenizers import AddedToken, Regex, Tokenizer
+from tokenizers import AddedToken, Regex
 from tokenizers.normalizers import Normalizer
 from tokenizers.pre_tokenizers import PreTokenizer
 from tokenizers.processors import PostProcessor
@@ -21,6 +22,8 @@ from .core.errors import ByteSpanError, check_choice, check_integer, check_numbe
 from .core.limits import MAX_PRETOKEN_BYTES, MAX_PRETOKEN_CHARACTERS, MAX_VOCAB_SIZE
 from .core.parallel import thread_count
 from .core.progress import FORMATS, Progress
+from .corpus.groups import check_labels
+from .corpus.inputs import read_parallel_texts
 from .spans.budget import DEFAULT_BUDGET, MIN_BUDGET
 from .spans.constraints import CONSTRAINTS
 from .spans.counts import CountSettings
@@ -34,6 +37,7 @@ from .tokenizer.template import post_processor
 from .tokenizer.tokens import base_tokens, spelling
 from .vocab import METHODS
 from .vocab.request import VocabRequest
+from .vocab.required import doubts_about_strings, is_tokenizer, read_required_tokens, required_tokens
 
 DEFAULT_SPECIAL_TOKENS = ("<|padding|>", "<|endoftext|>", "<|unk|>")
 # Settings that say how a job runs, and are no part of the record of what it made.
@@ -111,7 +115,11 @@ class TrainerSettings:
     seed_fraction: float = 0.5
     boundary_weight: float = 1.0
     sample_bytes: int | str | None = "auto"
+    required_tokens: Any = None
+    weight_column: str | None = None
     balance_by: str | None = None
+    group_weights: Mapping[str, float] | None = None
+    parity_texts: Any = None
     pre_tokenizer: str | Regex | PreTokenizer | None = None
     max_digits: int | None = None
     superwords: bool = False
@@ -165,6 +173,12 @@ class TrainerSettings:
     def _check(self) -> None:
         """Called again before each job, since settings are attributes and may have been changed."""
         self._check_types()
+        self._check_groups()
+        if isinstance(self.required_tokens, os.PathLike):
+            self.required_tokens = read_required_tokens(os.path.expanduser(self.required_tokens))
+        if self.required_tokens is not None and not is_tokenizer(self.required_tokens):
+            is_set = isinstance(self.required_tokens, set | frozenset)  # Its order would differ from run to run.
+            self.required_tokens = sorted(self.required_tokens, key=str) if is_set else list(self.required_tokens)
         if self.limit_alphabet is not None:
             raise ByteSpanError("limit_alphabet cannot apply: every byte needs a token to be lossless. Leave it out.")
         if self.end_of_word_suffix is not None:
@@ -189,7 +203,7 @@ class TrainerSettings:
                 'Use constraint="global", or another method.'
             )
         _check_text("signal", self.signal)
-        for name in ("balance_by", "continuing_subword_prefix"):
+        for name in ("balance_by", "weight_column", "continuing_subword_prefix"):
             if getattr(self, name) not in (None, ""):
                 _check_text(name, getattr(self, name))
         for character in self.initial_alphabet or ():
@@ -212,15 +226,43 @@ class TrainerSettings:
             check_special_token(token, pipeline)
         self._post_processor()
         check_integer("vocab_size", self.vocab_size, 1, MAX_VOCAB_SIZE)
-        if (size := self._request().size) < 0:
-            raise ByteSpanError(
-                f"vocab_size={self.vocab_size} is too small for the byte tokens and special tokens that every "
-                f"vocabulary holds. The minimum with these settings is {self.vocab_size - size}."
-            )
+        self._request(pipeline)
         for message in self._idle_settings():
             if message not in self._warned:
                 self._warned |= {message}
                 warn(message)
+
+    def _check_groups(self) -> None:
+        for name, methods in (("group_weights", ("pruning", "frequency")), ("parity_texts", ("pruning",))):
+            if getattr(self, name) is not None and self.method not in methods:
+                raise ByteSpanError(
+                    f"method={self.method!r} cannot honour {name}. Use method={' or '.join(map(repr, methods))}."
+                )
+        for label, weight in (self.group_weights or {}).items():
+            check_number(f"group_weights[{label!r}]", weight, 0, 1e9)
+        if self.parity_texts is not None:
+            self.parity_texts = read_parallel_texts(self.parity_texts, self.balance_by, "parity_texts")
+            for label in map(str, self.group_weights or ()):
+                if label in self.parity_texts:
+                    raise ByteSpanError(
+                        f"group_weights gives {label!r} a weight, and parity_texts would find another. "
+                        "Leave it out of one of them."
+                    )
+
+    def _weights_of(self, groups: Sequence[str]) -> list[float]:
+        """A weight for each of the data's groups, or none if they were left alone."""
+        given = {str(label): float(weight) for label, weight in (self.group_weights or {}).items()}
+        for name, labels in (("group_weights", list(given)), ("parity_texts", list(self.parity_texts or ()))):
+            if labels and not groups:
+                raise ByteSpanError(
+                    f"{name} needs data in groups. Name a column of labels with balance_by, or give the sources by "
+                    'label, as in train({"web": "crawl/", "code": "src/"}).'
+                )
+            check_labels(labels, groups, name)
+        weights = [given.get(label, 1.0) for label in groups] if given or self.parity_texts else []
+        if weights and not any(weights):
+            raise ByteSpanError("group_weights gives every group the weight 0. Give at least one more.")
+        return weights
 
     def _idle_settings(self) -> Iterator[str]:
         """A message for each setting that was given, and that the others leave with no effect."""
@@ -251,6 +293,8 @@ class TrainerSettings:
             if value != getattr(TrainerSettings, name) and value is not None:
                 yield f"{name}={value!r} has no effect with {reason}. Leave it out."
 
+        if isinstance(self.required_tokens, list):
+            yield from doubts_about_strings(self.required_tokens)
         if longer := [entry for entry in self.initial_alphabet or () if len(entry) > 1]:
             yield (
                 f"initial_alphabet takes characters, so only the first of {longer[0]!r} is used. "
@@ -280,6 +324,13 @@ class TrainerSettings:
             raise refuse("special_tokens", "a list", f" Write [{self.special_tokens!r}].")
         if isinstance(self.special_tokens, Mapping) and not self.special_tokens.keys().isdisjoint(ROLES):
             raise refuse("special_tokens", "a list", ' Give roles as arguments, as in eos_token="</s>".')
+        if not isinstance(self.group_weights, Mapping | None):
+            raise refuse("group_weights", 'a dict such as {"code": 2}')
+        required = self.required_tokens
+        if isinstance(required, str | bytes | Mapping) or not (
+            isinstance(required, Iterable | os.PathLike | None) or is_tokenizer(required)
+        ):
+            raise refuse("required_tokens", "a list of strings, a Path, or an earlier tokenizer itself")
         for name in ("special_tokens", "initial_alphabet"):
             if not isinstance(getattr(self, name), Iterable | None):
                 raise refuse(name, "a list")
@@ -288,10 +339,7 @@ class TrainerSettings:
         """Name what is passed by habit from `Tokenizer.train(files, trainer)`, and keywords that no reader takes."""
         owner = type(self).__name__
         for value in (data, lm):
-            # Looked up on the class, since a lazy dataset may answer to any attribute.
-            if isinstance(value, Tokenizer | Trainer | TrainerSettings) or hasattr(
-                type(value), "convert_ids_to_tokens"
-            ):
+            if isinstance(value, Trainer | TrainerSettings) or is_tokenizer(value):
                 raise WrongTypeError(
                     f"{owner} was given a {type(value).__name__}. It needs no tokenizer and no other trainer, since it "
                     "builds the tokenizer itself: write tokenizer = trainer.train(files), or "
@@ -393,6 +441,7 @@ class TrainerSettings:
             incremental=incremental,
             threshold=float(np.float32(self.threshold)) if given else None,
             balance_by=self.balance_by or None,
+            weight_column=self.weight_column or None,
             **asdict(self._pipeline()),
             pattern_is_default=self.pre_tokenizer is None,
             threshold_percentile=float(self.threshold_percentile) if has_threshold and not given else None,
@@ -403,9 +452,16 @@ class TrainerSettings:
         firsts = {entry[0] for entry in self.initial_alphabet or ()}
         return {character for character in firsts - set(spell(bytes(range(256)))) if not character.isascii()}
 
-    def _request(self) -> VocabRequest:
+    def _request(self, pipeline: Pipeline) -> VocabRequest:
         base = base_tokens(bool(self._prefix), self.method != "pruning", self._characters())
+        base = list(dict.fromkeys([*base, *required_tokens(self.required_tokens, pipeline)]))
         fixed = {*map(str, self._special_tokens()), *(spelling(token, self._prefix) for token in base)}
+        if len(fixed) > self.vocab_size:
+            held = "required tokens, with the " * bool(self.required_tokens)
+            raise ByteSpanError(
+                f"vocab_size={self.vocab_size} is too small for the {held}byte tokens and special tokens that every "
+                f"vocabulary holds. The minimum with these settings is {len(fixed)}."
+            )
         unset_frequency = 20 if self.method == "incremental" else 1
         return VocabRequest(
             size=self.vocab_size - len(fixed),
@@ -427,6 +483,11 @@ class TrainerSettings:
         record = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in _INCIDENTAL}
         record |= {"constraint": self._constraint, "initial_alphabet": sorted(self._characters())}
         record |= {name: getattr(pipeline, name) for name in (*INHERITED, "continuing_subword_prefix")}
+        del record["parity_texts"]
+        if is_tokenizer(self.required_tokens):
+            record["required_tokens"] = "those of an earlier tokenizer"
+        if self.group_weights is not None:
+            record["group_weights"] = {str(label): float(weight) for label, weight in self.group_weights.items()}
         record |= {"special_tokens": [str(token) for token in self._special_tokens()]}
         record |= {role: str(token) for role, token in self._given_roles().items()}
         plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in record.items()}

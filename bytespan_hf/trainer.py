@@ -2,13 +2,14 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from copy import copy
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from tokenizers import Tokenizer
 
 from .core.compiling import compiling_ahead
@@ -16,9 +17,11 @@ from .core.errors import ByteSpanError, check_integer, require_extra, warn
 from .core.output import check_writable, printable
 from .core.parallel import thread_count
 from .corpus.batches import StatsColumns, is_signal_name
-from .corpus.fields import TextColumn, find_column, group_column, require_text
+from .corpus.fields import SOURCE_COLUMN, TextColumn, find_column, group_column, require_text
+from .corpus.groups import grouped, is_by_label
 from .corpus.inputs import as_source
 from .corpus.source import RaySource, Source, normalized, repeatable
+from .corpus.weights import find_weight_column, warn_of_unused_counts
 from .lm import crossfit
 from .lm.base import ByteLM
 from .lm.loading import as_lm
@@ -26,13 +29,14 @@ from .lm.sampled import Sampled
 from .lm.scored import Scored, model_signal, scoring_plan
 from .settings import INHERITED, TrainerSettings
 from .spans.counting import Passes
-from .spans.counts import SpanCounts, add_counts, cut_again, load_counts
+from .spans.counts import SpanCounts, add_counts, as_group, cut_again, load_counts
 from .spans.threshold import find_percentile
 from .tokenizer.assembly import assemble
 from .tokenizer.saving import save_tokenizer_files
 from .tokenizer.special import check_special_token
+from .tokenizer.tokens import Token
 from .vocab import METHODS, pruning
-from .vocab.advice import advice
+from .vocab.advice import advice, parity_advice
 from .vocab.request import Learned
 
 if TYPE_CHECKING:
@@ -41,6 +45,7 @@ if TYPE_CHECKING:
     from .spans.cluster import RayPasses
 
 _Path = str | os.PathLike[str]
+_Files = _Path | Iterable[_Path] | Mapping[str, _Path | Iterable[_Path]]
 
 
 class ByteSpanTrainer(TrainerSettings):
@@ -74,7 +79,13 @@ class ByteSpanTrainer(TrainerSettings):
         boundary_weight: For "pruning": what it costs, in tokens, to cut a word where the signal does not.
         sample_bytes: For "pruning" on raw text: how much of it is scored. All of it is counted. "auto" takes
             6 to 20 MB, by how varied its words are. None scores everything, as the `count` methods and clusters do.
+        required_tokens: Strings, as they stand in text (" kinase"), that become ordinary tokens within `vocab_size`.
+            Or the `Path` of a file of them, or an earlier tokenizer of ours, all of whose tokens are then kept.
+        weight_column: A column of numbers: a row counts that many times. With one word a row, these are word counts.
         balance_by: A column of labels, such as languages, whose groups get equal weight.
+        group_weights: Each group's share, as in `{"code": 0.5}`, whatever its size. One that is not named has 1.
+        parity_texts: The same content for each group, as `{label: texts}` or as rows with the `balance_by` column.
+            Pruning then finds the weights at which it costs every group as many tokens.
         pre_tokenizer: Where text is cut before the vocabulary sees it: "general", "words", "gpt2", "cl100k", "o200k",
             "none", a `tokenizers.Regex`, or any pre-tokenizer that drops no text. Unset: "general" for "pruning", and
             "gpt2" for the paper's methods.
@@ -132,12 +143,11 @@ class ByteSpanTrainer(TrainerSettings):
             counts = self._count_raw(source, lm, may_sample=True)
         return self.train_from_counts(counts)
 
-    def train(
-        self, files: _Path | Iterable[_Path], lm: ByteLM | _Path | None = None, **reading: Any
-    ) -> "PreTrainedTokenizerFast":
+    def train(self, files: _Files, lm: ByteLM | _Path | None = None, **reading: Any) -> "PreTrainedTokenizerFast":
         """Train on files, folders, globs or a Hub dataset. A stored signal is used unless an `lm` is given.
 
-        The other keywords are those of `count_files` and `read_files`.
+        With a dict such as `{"web": "crawl/", "code": "src/"}`, the sources are groups. The other keywords are those of
+        `count_files` and `read_files`.
 
         >>> from pathlib import Path
         >>> from bytespan_hf.corpus.demo_text import documentation_topics
@@ -151,7 +161,7 @@ class ByteSpanTrainer(TrainerSettings):
 
     def train_to_folder(
         self,
-        files: _Path | Iterable[_Path],
+        files: _Files,
         output: _Path,
         lm: ByteLM | _Path | None = None,
         *,
@@ -180,6 +190,7 @@ class ByteSpanTrainer(TrainerSettings):
         for folder, trainer in trainers.items():
             backend, roles, record = trainer._build(counts)
             save_tokenizer_files(backend, roles, record, folder)
+            lines += _describe_groups(record.get("groups", {}))
             lines.append(
                 f"Saved {backend.get_vocab_size():,} tokens ({self.method} method) to {printable(str(folder))}"
             )
@@ -187,7 +198,7 @@ class ByteSpanTrainer(TrainerSettings):
 
     def count_files(
         self,
-        files: _Path | Iterable[_Path],
+        files: _Files,
         lm: ByteLM | _Path | None = None,
         *,
         ray_address: str | None = None,
@@ -205,22 +216,37 @@ class ByteSpanTrainer(TrainerSettings):
         from .corpus.files.source import open_paths
 
         self._check_call(files, lm, reading)
-        source = open_paths(files, may_be_counts=True, **reading)
-        if not isinstance(source, Source):
+        if isinstance(files, Mapping) and not is_by_label(files):
+            raise ByteSpanError(
+                f"A dict of files gives the groups to train on, and {list(files)} does not look like their labels. "
+                "Give the training files alone, or choose other labels."
+            )
+        by_label = files if isinstance(files, Mapping) else {None: files}
+        opened = {label: open_paths(paths, may_be_counts=True, **reading) for label, paths in by_label.items()}
+        counts_files = {label: each for label, each in opened.items() if isinstance(each, list)}
+        sources = {str(label): each for label, each in opened.items() if isinstance(each, Source)}
+        if counts_files:
+            if sources:
+                raise ByteSpanError(f"The group {next(iter(sources))!r} is text, unlike the others. Count it first.")
             if lm is not None:
                 raise ByteSpanError("--lm scores raw text, and these files are counts. Leave it out.")
             for name, value in (reading | {"ray_address": ray_address}).items():
                 if name not in ("exclude", "split") and value not in (None, "strict"):
                     warn(f"{name}={value!r} has no effect on files of counts. Leave it out.")
-            return add_counts(map(load_counts, source))
-        if ray_address is None:
-            return self._count_any(source, lm, may_sample)
-        require_extra("ray", "ray")
-        from .corpus.cluster import FilesOnRay, connected
+            return add_counts(
+                load_counts(entry) if label is None else as_group(load_counts(entry), str(label))
+                for label, entries in counts_files.items()
+                for entry in entries
+            )
+        with ExitStack() as stack:
+            if ray_address is not None:
+                require_extra("ray", "ray")
+                from .corpus.cluster import FilesOnRay, connected
 
-        on_ray = FilesOnRay(source)
-        with connected(ray_address, self.show_progress):
-            return self._count_any(on_ray, lm, may_sample)
+                sources = {label: FilesOnRay(source) for label, source in sources.items()}
+                stack.enter_context(connected(ray_address, self.show_progress))
+            source = grouped(sources) if isinstance(files, Mapping) else sources["None"]
+            return self._count_any(source, lm, may_sample)
 
     def _compiling_method(self) -> AbstractContextManager[None]:
         is_worthwhile = self.method == "pruning" and thread_count(self.num_threads) > 1
@@ -253,9 +279,7 @@ class ByteSpanTrainer(TrainerSettings):
             if settings.threshold_percentile is not None:
                 settings = replace(settings, threshold=find_percentile(passes.histogram, settings.threshold_percentile))
             counts = passes.count(settings, self.memory_budget)
-        for message in counts.provenance.get("reading", {}).get("signal_warnings", ()):
-            warn(message)
-        return counts
+        return _checked(counts, passes.names)
 
     def count_text(
         self,
@@ -286,32 +310,46 @@ class ByteSpanTrainer(TrainerSettings):
                     f"text is scored anew. To train on it, it needs one value for each byte of every text, and "
                     f"--signal {name} (signal= in Python, with train_from_dataset or train)."
                 )
+        names = self._columns(source, None)
         source = normalized(source, self._pipeline().normalize)
         if not may_sample or self.method != "pruning" or self.sample_bytes is None or isinstance(source, RaySource):
-            return self._score_and_count(source, lm)
+            return self._score_and_count(source, names, lm)
 
         # Pruning needs every word's count, but only a fair idea of its cuts.
         require_text(source.columns)
         model_signal(self.signal)
         lm, sampled = None if lm is None else as_lm(lm), Sampled(source, self.sample_bytes)
-        names = StatsColumns("text", None, group_column(source.columns, self.balance_by or None))
         passes = Passes(sampled, names, thread_count(self.num_threads), self._progress, is_normalized=True)
         with compiling_ahead(crossfit.warm_up if lm is None and passes.threads > 1 else None):
             words = passes.count(self._count_settings(), self.memory_budget)
         sample = sampled.sample(int(words.entries.lengths.sum()))
         if sample is None:
-            return self._score_and_count(sampled, lm)
+            return self._score_and_count(sampled, names, lm)
         plain = copy(self)
-        plain.normalizer = plain.balance_by = None
-        scored = plain._score_and_count(as_source(sample), lm)
+        plain.normalizer = plain.balance_by = plain.weight_column = None
+        plain.required_tokens = plain.group_weights = plain.parity_texts = None
+        scored = plain._score_and_count(as_source(sample), StatsColumns("text", None), lm)
         provenance = words.provenance | {"lm": scored.provenance["lm"], "scored_bytes": scored.bytes}
         settings = replace(words.settings, threshold=scored.threshold)
-        return replace(words, settings=settings, provenance=provenance, sample=scored.entries)
+        return _checked(replace(words, settings=settings, provenance=provenance, sample=scored.entries), names)
 
-    def _score_and_count(self, source: Source, lm: ByteLM | _Path | None) -> SpanCounts:
-        group = group_column(source.columns, self.balance_by or None)
-        threads = thread_count(self.num_threads)
-        with scoring_plan(source, lm, self.signal, group, threads, self._progress) as (source, columns, model, signal):
+    def _columns(self, source: Source, signal: str | None) -> StatsColumns:
+        """The columns to read. Mistakes about groups show here, before the long work, as far as they can."""
+        if signal is None:
+            names = StatsColumns("text", None, group_column(source.columns, self.balance_by or None))
+        else:
+            names = StatsColumns.find(source.columns, signal, self.balance_by or None)
+        if names.group is None:
+            self._weights_of(())
+        elif hasattr(source, "sources"):
+            self._weights_of(list(source.sources))
+        if not self.weight_column:
+            warn_of_unused_counts(source.columns)
+        return replace(names, weight=find_weight_column(source.columns, self.weight_column or None))
+
+    def _score_and_count(self, source: Source, names: StatsColumns, lm: ByteLM | _Path | None) -> SpanCounts:
+        columns, threads = names.columns, thread_count(self.num_threads)
+        with scoring_plan(source, lm, self.signal, columns, threads, self._progress) as (source, model, signal):
             if not isinstance(source, RaySource):
                 return self.count(Scored(source, columns, model, signal, threads))
             from .lm.cluster import score_on_ray
@@ -322,13 +360,14 @@ class ByteSpanTrainer(TrainerSettings):
     def _passes(self, dataset: Any, several: bool) -> Iterator["Passes | RayPasses"]:
         self._check_call(dataset)
         source = as_source(dataset)
-        names = StatsColumns.find(source.columns, self.signal, self.balance_by or None)
-        is_normalized = source.provenance().get("normalizer") == self._pipeline().normalizer
-        passes = Passes(source, names, thread_count(self.num_threads), self._progress, is_normalized)
+        names, provenance = self._columns(source, self.signal), source.provenance()
+        is_normalized = provenance.get("normalizer") == self._pipeline().normalizer
+        threads = thread_count(self.num_threads)
+        passes = Passes(source, names, threads, self._progress, is_normalized, "lm" not in provenance)
         if isinstance(source, RaySource):
             from .spans.cluster import RayPasses
 
-            yield RayPasses.over(source, names, several, is_normalized)
+            yield RayPasses.over(source, passes, several)
         elif several:
             with repeatable(source, names.columns) as again:
                 yield replace(passes, source=again)
@@ -353,7 +392,19 @@ class ByteSpanTrainer(TrainerSettings):
         if self.pre_tokenizer is not None and counts.settings.yields_to(self._count_settings()):
             counts = cut_again(counts, self._count_settings().pre_tokenizer)
         self._check_counts(counts)
-        request, roles = self._request(), self._roles()
+        request, roles = self._request(counts.settings), self._roles()
+
+        def tokenizer_of(tokens: list[Token]) -> Tokenizer:
+            special_tokens, unknown = self._special_tokens(), roles.get("unk_token")
+            return assemble([*request.base, *tokens], counts.settings, special_tokens, unknown, self._post_processor())
+
+        def parity_tokens(tokens: list[Token]) -> np.ndarray:
+            totals = self.parity_texts.count_tokens(tokenizer_of(tokens))
+            return np.array([totals.get(label, 0) for label in counts.groups])
+
+        request = replace(request, group_weights=self._weights_of(counts.groups))
+        if self.parity_texts is not None:
+            request = replace(request, parity_tokens=parity_tokens)
         learned = METHODS[self.method](counts, request) if request.size else Learned([], counts.threshold)
         for message in advice(learned, request, self.method, self.vocab_size):
             warn(message)
@@ -363,20 +414,34 @@ class ByteSpanTrainer(TrainerSettings):
                 f"sample_bytes={self.sample_bytes} has no effect here: it applies when one machine trains on raw text, "
                 "and not to a stats dataset, to counts or on a cluster. Leave it out."
             )
-        tokens, threshold = learned.tokens, learned.threshold
-        backend = assemble(
-            [*request.base, *tokens],
-            counts.settings,
-            self._special_tokens(),
-            roles.get("unk_token"),
-            self._post_processor(),
-        )
+        backend = tokenizer_of(learned.tokens)
         data = counts.provenance | {"documents": counts.documents, "bytes": counts.bytes}
-        return backend, roles, {"settings": self._record(counts.settings), "threshold": threshold, "data": data}
+        record: dict[str, Any] = {
+            "settings": self._record(counts.settings),
+            "threshold": learned.threshold,
+            "data": data,
+        }
+        if request.group_weights or (counts.groups and not counts.settings.balance_by):
+            weights = learned.group_weights or request.group_weights or [1.0] * len(counts.groups)
+            record["groups"] = {label: {"weight": each} for label, each in zip(counts.groups, weights, strict=True)}
+        if self.parity_texts is not None:
+            totals = self.parity_texts.count_tokens(backend)
+            for label, total in totals.items():
+                record["groups"][label]["parity_tokens"] = total
+            for message in parity_advice(totals):
+                warn(message)
+        return backend, roles, record
 
     def _check_counts(self, counts: SpanCounts) -> None:
         wanted, found = self._count_settings(), counts.settings
         wanted = replace(wanted, **{name: getattr(found, name) for name in INHERITED if getattr(self, name) is None})
+        if self.balance_by is None and (self.group_weights or self.parity_texts):
+            wanted = replace(wanted, balance_by=found.balance_by)
+        if self.weight_column and not found.weight_column:
+            raise ByteSpanError(
+                f"These counts were made with no weights, but the trainer has weight_column={self.weight_column!r}. "
+                "Leave it out, or count again."
+            )
         for token in self._special_tokens():
             check_special_token(token, wanted)
         # Shards are counted with a given threshold, which a trainer that asks for nothing else takes over.
@@ -399,7 +464,26 @@ class ByteSpanTrainer(TrainerSettings):
             )
         if not len(counts) and (not counts.bytes or not found.incremental):
             cause = "nothing but special tokens" if counts.bytes else f"no text in its {counts.skipped:,} rows"
+            if counts.bytes and found.weight_column:
+                cause = "only rows whose weights round to 0"
             raise ByteSpanError(f"The corpus is empty: it has {cause}. Check the files, the split and the text column.")
+
+
+def _checked(counts: SpanCounts, names: StatsColumns) -> SpanCounts:
+    for message in counts.provenance.get("reading", {}).get("counting_warnings", ()):
+        warn(message)
+    for label in counts.provenance.get("sources", ()) if names.group == SOURCE_COLUMN else ():
+        if label not in counts.groups:
+            raise ByteSpanError(f"The group {label!r} has no text. Check its files, or leave it out.")
+    return counts
+
+
+def _describe_groups(groups: dict[str, dict[str, Any]]) -> list[str]:
+    lines = []
+    for label, facts in groups.items():
+        tokens = f", {facts['parity_tokens']:,} tokens for the parallel text" if "parity_tokens" in facts else ""
+        lines.append(f"  {printable(label)}: weight {facts['weight']:g}{tokens}")
+    return ["Groups:", *lines] if lines else []
 
 
 def _listed_sizes(vocab_sizes: Any) -> list[int]:

@@ -89,12 +89,19 @@ def test_multilingual(hub, texts):
 
 
 @against_hub
-def test_train_small_lm(hub, texts, tokenizer):
+def test_train_small_lm_and_extend_its_vocabulary(hub, texts, tokenizer):
     tokenizer.save_pretrained("tokenizer")
     _, out = run("train_small_lm.py", "tokenizer", write_corpus(texts[:20]), "--steps", "15", "--context", "32")
     before, after = map(float, re.search(r"([\d.]+) before training, ([\d.]+) after", out).groups())
     assert after < 0.9 * before
     assert AutoTokenizer.from_pretrained("small-lm")(texts[0]) == tokenizer(texts[0])
+
+    Path("domain.txt").write_text("The kinase (kinase) is. " * 20)
+    variables, _ = run("extend_vocabulary.py", "small-lm", "domain.txt", "--new-tokens", "6")
+    extended, rows = AutoTokenizer.from_pretrained("extended-lm"), variables["inputs"].detach()
+    for text, skipped in ((" kinase", 0), ("(kinase", 1)):
+        (new_id,) = extended.encode(text)[skipped:]
+        assert rows[new_id].allclose(rows[tokenizer.encode(text)[skipped:]].mean(dim=0))
 
 
 @against_hub

@@ -25,6 +25,14 @@ pytestmark = pytest.mark.filterwarnings("ignore:The (vocabulary|corpus|prefix)")
 corpora = st.lists(st.text("aabc ", min_size=1, max_size=25), min_size=1, max_size=8)
 
 
+def request_of(settings):
+    return settings._request(settings._pipeline())
+
+
+def words_of(counts, request):
+    return weighted_words(counts, request)[0]
+
+
 def trainer(size=1500, **settings):
     return ByteSpanTrainer(size, show_progress=False, **settings)
 
@@ -36,8 +44,8 @@ def prepared(texts, seed=0, **settings):
     counts = trainer(**settings).count(
         [{"text": t, "surprisal": random.random(len(t.encode())).tolist()} for t in texts]
     )
-    request = trainer(**settings)._request()
-    words = weighted_words(counts, request)
+    request = request_of(trainer(**settings))
+    words = words_of(counts, request)
     candidates = find_candidates(words.entries, request)
     return words, candidates, tokens_of(candidates.entries(words.entries, np.arange(len(candidates))))
 
@@ -167,7 +175,7 @@ def test_shares_are_drawn_towards_those_of_other_places_with_the_same_context(te
 def test_cut_shares_are_how_often_a_span_starts_there():
     rows = [{"text": "abc", "surprisal": [3, 2, 1]}] + [{"text": "abc", "surprisal": [3, 1, 2]}] * 3
     settings = trainer(constraint="monotonic", pre_tokenizer="words")
-    assert weighted_words(settings.count(rows), settings._request()).cut_shares.tolist() == [255, 0, 191]
+    assert words_of(settings.count(rows), request_of(settings)).cut_shares.tolist() == [255, 0, 191]
 
 
 def token_count(tokenizer, texts):
@@ -224,14 +232,14 @@ def test_balancing_helps_a_small_group(texts):
 def test_a_word_that_one_document_repeats_counts_for_less():
     rows = [f"common words {'x' * index}" + (" spread" if index < 8 else "") for index in range(80)]
     counts = trainer().count_text([*rows, " bursty" * 8])
-    words = weighted_words(counts, trainer()._request())
+    words = words_of(counts, request_of(trainer()))
     seen = dict(zip(words.entries.strings().to_pylist(), words.weights, strict=True))
     assert seen[b" bursty"] < seen[b" spread"] / 2
 
 
 def test_too_many_candidates_raise_the_floor(stats):
-    request = trainer(BASE + 10)._request()
-    words = weighted_words(trainer().count(stats), request)
+    request = request_of(trainer(BASE + 10))
+    words = words_of(trainer().count(stats), request)
     assert 10 < len(find_candidates(words.entries, replace(request, max_word_bytes=16_000))) <= 1000
 
 
@@ -255,7 +263,7 @@ def test_the_weight_acts_smoothly_from_zero(texts):
 def test_equal_rows_are_as_many_documents(texts):
     rows = " ".join(texts).split()
     assert tokens_against_bpe(rows[::2], rows[1::2], 1000) < 1
-    words = weighted_words(trainer(pre_tokenizer="words").count_text(["the"] * 70 + ["a a a a"]), trainer()._request())
+    words = words_of(trainer(pre_tokenizer="words").count_text(["the"] * 70 + ["a a a a"]), request_of(trainer()))
     assert dict(zip(words.entries.strings().to_pylist(), words.documents, strict=True)) == {
         b"the": 70,
         b"a": 1,
@@ -289,3 +297,9 @@ def test_training_says_what_the_prefix_costs_when_that_is_much(texts):
     cost = 100 * (token_count(tokenizer, texts[1::2]) / token_count(bare, texts[1::2]) - 1)
     assert float(re.search(r"costs about ([\d.]+)%.*--no-prefix", message)[1]) == pytest.approx(cost, rel=0.35)
     assert "prefix" not in advice_for([" the cat sat on the mat"] * 200, 526)[1]
+
+
+@pytest.mark.parametrize("sample_bytes", [None, 10_000, 20_000])
+def test_tokens_that_stand_in_for_one_another_are_not_all_dropped(texts, sample_bytes):
+    trainer = ByteSpanTrainer(1500, sample_bytes=sample_bytes, show_progress=False)
+    assert len(trainer.train_from_iterator(texts[::2]).encode("+" + "-" * 60 + "+")) < 15

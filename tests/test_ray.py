@@ -76,6 +76,13 @@ def test_every_method_gives_the_single_process_file(ray, table, tmp_path):
     )
 
 
+def test_weighted_rows_of_sources_that_are_groups(ray, table):
+    table = table.append_column("copies", pa.array(np.arange(len(table)) % 7 / 2))
+    each = trainer(weight_column="copies")
+    on_ray = each.count({"a": in_blocks(ray, table[:40], 2), "b": in_blocks(ray, table[40:], 3)})
+    assert on_ray == each.count({"a": table[:40], "b": table[40:]}) and on_ray.groups == ("a", "b")
+
+
 def test_no_block_is_lost_or_counted_twice_when_a_worker_is_killed(ray, table, tmp_path):
     last, killed = table["text"][-1].as_py(), tmp_path / "killed"
 

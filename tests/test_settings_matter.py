@@ -34,7 +34,11 @@ OTHER_VALUES = {
     "seed_fraction": 0.9,
     "boundary_weight": 5,
     "sample_bytes": 10_000,
+    "required_tokens": [" kinase"],
+    "weight_column": "copies",
     "balance_by": "part",
+    "group_weights": {"small": 3},
+    "parity_texts": {"small": ["a statement"], "large": ["an expression"]},
     "pre_tokenizer": "o200k",
     "max_digits": 1,
     "superwords": True,
@@ -65,7 +69,8 @@ def outcome(data, **settings):
 
 @pytest.fixture(scope="module")
 def grouped(stats):
-    return stats.add_column("part", ["small" if row < 4 else "large" for row in range(len(stats))]).data.table
+    labelled = stats.add_column("part", ["small" if row < 4 else "large" for row in range(len(stats))])
+    return labelled.add_column("copies", [1 + row % 5 for row in range(len(stats))]).data.table
 
 
 def test_every_setting_is_listed():

@@ -34,7 +34,7 @@ _MEASURES = {
     "lossy_documents": ("Documents that lose text", "Losing text flatters a tokenizer's other scores."),
 }
 _LOSSES = ("unknown_tokens", "lossy_documents")
-_CONDITIONS = ("languages", "vocab_size", "documents", "bytes", "corpus", "baseline", "change", "ngram")
+_CONDITIONS = ("languages", "vocab_size", "documents", "bytes", "corpus", "baseline", "change", "ngram", "parity")
 
 
 class Score(NamedTuple):

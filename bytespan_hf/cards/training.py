@@ -24,6 +24,8 @@ def applied_settings(record: Mapping[str, Any]) -> dict[str, Any]:
         "threshold_percentile": constraint != "monotonic"
         and method != "incremental"
         and settings.get("threshold") is None,
+        # The card has a table of the groups.
+        "group_weights": False,
         "margin": constraint != "global",
         "sample_bytes": "scored_bytes" in part(record, "data"),
     }

@@ -36,6 +36,7 @@ EXAMPLES: dict[Callable[..., None], list[str]] = {
         "corpus.txt --vocab-size 32000 --output my-tokenizer",
         "corpus.txt --no-prefix --output for-serving",
         "corpus.txt --superwords --output fewest-tokens",
+        "--group web=crawl/ --group code=src/ \\\n    --group-weight code=0.5 --output mixed",
     ],
     show: ['"Unstable molecules evaporate." --tokenizer my-tokenizer', '"Unstable molecules evaporate." --lm my-lm'],
     evaluate: ["my-tokenizer --text held_out.txt --baselines corpus.txt"],
@@ -64,7 +65,7 @@ for _command, _examples in EXAMPLES.items():
     _name = _command.__name__.replace("_", "-")
     app.command(
         _name,
-        cls=SpreadingCommand if _command in (evaluate, compare_lm, export) else Command,
+        cls=SpreadingCommand if _command in (train, evaluate, compare_lm, export) else Command,
         # Given outright, it is wrapped and not cut short.
         short_help=(getdoc(_command) or "").partition("\n\n")[0],
         epilog="\n".join(f"bytespan {_name} {arguments}".rstrip() for arguments in _examples),

@@ -7,7 +7,7 @@ from typer.core import TyperArgument, TyperCommand
 
 from .options import READING, RUNNING
 
-_TAKE_SEVERAL = ("--text", "--baselines", "--lm-text", "--train")
+_TAKE_SEVERAL = ("--text", "--baselines", "--lm-text", "--train", "--parallel", "--parity")
 
 
 class Command(TyperCommand):

@@ -7,16 +7,16 @@ import typer
 
 from ..core.errors import warn
 from ..core.output import check_writable, printable
-from .options import Files, NumThreads, Quiet, with_reading
+from .options import Files, NumThreads, OptionalFiles, Quiet, with_reading
 from .terminal import say
-from .trainer_options import LM, trainer_arguments, with_trainer_options
+from .trainer_options import LM, files_or_groups, trainer_arguments, with_trainer_options
 
 
 @with_trainer_options(learning=False)
 @with_reading
 def count(
-    files: Files,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The file to write, as NAME.counts.")],
+    files: OptionalFiles = None,
     lm: LM = None,
     quiet: Quiet = False,
     *,
@@ -29,12 +29,13 @@ def count(
     """
     from .. import ByteSpanTrainer
 
-    trainer = ByteSpanTrainer(**trainer_arguments(settings, quiet))
+    sources = files_or_groups(files, settings)
+    trainer = ByteSpanTrainer(**trainer_arguments(settings, reading, quiet))
     for name in ("template", "trim_offsets"):
         if name in settings:
             warn(f"--{name.replace('_', '-')} has no effect on counts. Give it to `bytespan train`.")
     check_writable(output, folder=False)
-    counts = trainer.count_files(files, lm, **reading)
+    counts = trainer.count_files(sources, lm, **reading)
     counts.save(output)
     say(f"{counts.summary()}\nSaved the counts to {printable(str(output))}")
 
@@ -46,6 +47,9 @@ def threshold(
     threshold_percentile: Annotated[
         float, typer.Option(metavar="X", help="The percentile of its finite, non-zero values.")
     ] = 30,
+    weight_column: Annotated[
+        str | None, typer.Option(metavar="NAME", help="A column of numbers: a row counts that many times.")
+    ] = None,
     num_threads: NumThreads = None,
     quiet: Quiet = False,
     *,
@@ -55,7 +59,11 @@ def threshold(
     from .. import ByteSpanTrainer, read_files
 
     trainer = ByteSpanTrainer(
-        signal=signal, threshold_percentile=threshold_percentile, num_threads=num_threads, show_progress=not quiet
+        signal=signal,
+        threshold_percentile=threshold_percentile,
+        weight_column=weight_column,
+        num_threads=num_threads,
+        show_progress=not quiet,
     )
     # Nine digits name a float32 exactly.
     print(f"{trainer.find_threshold(read_files(files, **reading)):.9g}")

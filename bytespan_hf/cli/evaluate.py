@@ -9,7 +9,7 @@ import typer
 
 from ..core.errors import ByteSpanError, require_extra
 from ..core.output import atomic_folder, check_writable
-from .options import READING, Quiet, under, with_reading
+from .options import PARALLEL_HELP, READING, Quiet, open_parallel, under, with_reading
 
 Tokenizers = Annotated[
     list[str],
@@ -43,6 +43,10 @@ def evaluate(
         list[str] | None, under(_MEASURES, "Other text. Adds the bits per byte of an n-gram model of it.", "FILES")
     ] = None,
     ngram_order: Annotated[int, under(_MEASURES, "Tokens in an n-gram of that model.", "N")] = 2,
+    parallel: Annotated[
+        list[str] | None,
+        under(_MEASURES, f"The same content in each language, to compare their tokens. {PARALLEL_HELP}", "FILES"),
+    ] = None,
     morphology: Annotated[
         Path | None, under(_MEASURES, "Gold segmentations: Word, Gold_standard_segmentation, Origin.", "CSV")
     ] = None,
@@ -102,6 +106,7 @@ def evaluate(
         encoding,
         read(lm_text, lm_split),
         ngram_order,
+        parallel_texts=open_parallel(parallel, reading) if parallel else None,
     )
     pairs = None
     if baselines:
@@ -132,6 +137,8 @@ def _draw(folder: Path, tokenizers: dict[str, Any], results: dict[str, dict[str,
             for name, scores in results.items():
                 series[re.sub(rf"[ /_-]?(?<!\d){scores['vocab_size']}(?!\d)", "", name) or name].append(scores)
             plots.plot_coverage(series, new / "coverage.png")
+        if "parity" in first:
+            plots.plot_parity(results, new / "parity.png")
         if "languages" in first:
             plots.plot_languages(results, new / "languages.png")
         if "languages" in first and others:

@@ -9,6 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
+from ..core.errors import ByteSpanError
+
 # Headings in the help that several commands have.
 READING, RUNNING = "Reading files", "Running"
 
@@ -20,6 +22,8 @@ Files = Annotated[
         show_default=False,
     ),
 ]
+# For commands that take --group in their place.
+OptionalFiles = Annotated[list[str] | None, Files.__metadata__[0]]  # type: ignore[attr-defined]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
 NumThreads = Annotated[
     int | None,
@@ -32,6 +36,7 @@ RayAddress = Annotated[
     ),
 ]
 NORMALIZER_HELP = "nfc, nfkc, or a normalizer's JSON from a tokenizer.json."
+PARALLEL_HELP = "Give rows with a column of labels, files that are named for their labels, or LABEL=PATH for each."
 
 _Command = Callable[..., None]
 
@@ -106,3 +111,24 @@ def with_reading(command: _Command) -> _Command:
         command(**arguments, reading=reading)
 
     return option_group("reading", grouped(READING, _READING))(run)
+
+
+def by_label(option: str, pairs: list[str], what: str) -> dict[str, list[str]]:
+    """From the values of an option that takes LABEL=WHAT."""
+    found: dict[str, list[str]] = {}
+    for pair in pairs:
+        label, _, value = pair.partition("=")
+        if not label or not value:
+            raise ByteSpanError(f"{option} takes LABEL={what}, and not {pair!r}.")
+        found.setdefault(label, []).append(value)
+    return found
+
+
+def open_parallel(values: list[str], reading: dict[str, Any]) -> Any:
+    """Parallel text, in any of the forms that `PARALLEL_HELP` names. It takes only the options that suit any file."""
+    from .. import read_files
+
+    options = {name: reading[name] for name in ("encoding", "errors") if name in reading}
+    if all("=" not in value or os.path.exists(value) for value in values):
+        return read_files(values, **options)
+    return {label: read_files(paths, **options) for label, paths in by_label("Parallel text", values, "PATH").items()}

@@ -7,16 +7,16 @@ from typing import Annotated, Any
 
 import typer
 
-from .options import Files, Quiet, RayAddress, with_reading
+from .options import OptionalFiles, Quiet, RayAddress, with_reading
 from .terminal import say
-from .trainer_options import LM, trainer_arguments, with_trainer_options
+from .trainer_options import LM, files_or_groups, trainer_arguments, with_trainer_options
 
 
 @with_trainer_options(learning=True)
 @with_reading
 def train(
-    files: Files,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the tokenizer.")],
+    files: OptionalFiles = None,
     vocab_size: Annotated[
         list[int] | None,
         typer.Option(metavar="N", help="Tokens in all. Default: 30000. Repeat it for several sizes, each in DIR/N."),
@@ -34,8 +34,9 @@ def train(
     from .. import ByteSpanTrainer
 
     sizes = vocab_size or [ByteSpanTrainer.vocab_size]
-    trainer = ByteSpanTrainer(sizes[0], **trainer_arguments(settings, quiet))
-    summary = trainer.train_to_folder(files, output, lm, vocab_sizes=sizes, ray_address=ray_address, **reading)
+    sources = files_or_groups(files, settings)
+    trainer = ByteSpanTrainer(sizes[0], **trainer_arguments(settings, reading, quiet))
+    summary = trainer.train_to_folder(sources, output, lm, vocab_sizes=sizes, ray_address=ray_address, **reading)
     folder = output / str(sizes[-1]) if len(set(sizes)) > 1 else output
     seconds = time.perf_counter() - started
     say(f"{summary}\nDone in {seconds:.1f} s.\nLoad it with AutoTokenizer.from_pretrained({str(folder)!r}).")

@@ -3,12 +3,15 @@
 import re
 import shlex
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from ..core.errors import ByteSpanError, warn
-from .options import NORMALIZER_HELP, RUNNING, NumThreads, grouped, option_group
+from .options import NORMALIZER_HELP, PARALLEL_HELP, RUNNING, NumThreads, by_label, grouped, open_parallel, option_group
+
+MIXTURE = "Mixture"
 
 # Under each heading of the help: an option's type, its help and, if it is not the usual one, its metavar.
 # None of them has a default here: what is not given is left to the trainer.
@@ -20,7 +23,23 @@ _OPTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
         "min_frequency": (int, "The fewest times that a token must occur. Default: 20 for incremental, else 1."),
         "max_token_length": (int, "The most bytes in a token, without the prefix."),
         "initial_alphabet": (list[str], "Characters that are guaranteed tokens of their own.", "TEXT"),
+        "required_tokens": (
+            Path,
+            "Strings that must be tokens, one on each line with any space before it, or as a JSON list. "
+            "Or an earlier tokenizer, to keep all of its tokens.",
+            "FILE",
+        ),
+    },
+    MIXTURE: {
+        "weight_column": (str, "A column of numbers, such as word counts: a row counts that many times."),
         "balance_by": (str, "A column of labels, such as languages, whose groups get equal weight."),
+        "group": (list[str], "A source as a group, in place of FILES and of a column. Repeat it.", "LABEL=PATH"),
+        "group_weight": (list[str], "A group's share. One that is not named has 1. May repeat.", "LABEL=NUMBER"),
+        "parity": (
+            list[str],
+            f"Find the weights at which the same content costs each group as many tokens. {PARALLEL_HELP}",
+            "FILES",
+        ),
     },
     "Preparing text": {
         "normalizer": (str, NORMALIZER_HELP),
@@ -83,6 +102,9 @@ _LEARNING = (
     "min_frequency",
     "max_token_length",
     "initial_alphabet",
+    "required_tokens",
+    "group_weight",
+    "parity",
     "seed_fraction",
     "boundary_weight",
     "sample_bytes",
@@ -97,8 +119,18 @@ def with_trainer_options(learning: bool) -> Callable[[Callable[..., None]], Call
     return option_group("settings", wanted | {"num_threads": NumThreads})
 
 
-def trainer_arguments(settings: dict[str, Any], quiet: bool) -> dict[str, Any]:
-    arguments = dict(settings)
+def files_or_groups(files: list[str] | None, settings: dict[str, Any]) -> list[str] | dict[str, list[str]]:
+    if bool(files) == ("group" in settings):
+        raise ByteSpanError("Give the text once: as FILES, or with --group LABEL=PATH for each source.")
+    return files or by_label("--group", settings["group"], "PATH")
+
+
+def trainer_arguments(settings: dict[str, Any], reading: dict[str, Any], quiet: bool) -> dict[str, Any]:
+    arguments = {name: value for name, value in settings.items() if name != "group"}
+    if "group_weight" in arguments:
+        arguments["group_weights"] = _group_weights(arguments.pop("group_weight"))
+    if "parity" in arguments:
+        arguments["parity_texts"] = open_parallel(arguments.pop("parity"), reading)
     if "threshold" in arguments and "threshold_percentile" in arguments:
         raise ByteSpanError("--threshold and --threshold-percentile both set the threshold. Give one of them.")
     if arguments.pop("no_prefix", False) and arguments.setdefault("continuing_subword_prefix", ""):
@@ -110,6 +142,16 @@ def trainer_arguments(settings: dict[str, Any], quiet: bool) -> dict[str, Any]:
     arguments["initial_alphabet"] = list("".join(arguments.get("initial_alphabet", ())))
     arguments["show_progress"] = not quiet
     return arguments
+
+
+def _group_weights(pairs: list[str]) -> dict[str, float]:
+    weights = {}
+    for label, numbers in by_label("--group-weight", pairs, "NUMBER").items():
+        try:
+            (weights[label],) = map(float, numbers)
+        except ValueError:
+            raise ByteSpanError(f"--group-weight needs one number for {label!r}, as in {label}=0.5.") from None
+    return weights
 
 
 def _warn_of_a_list(token: str) -> None:

@@ -50,6 +50,7 @@ class StatsColumns:
     group: str | None = None
     # Whether there is a "text" column to check a content of ids against.
     has_text: bool = False
+    weight: str | None = None
 
     @classmethod
     def find(cls, columns: Sequence[str], signal: str, balance_by: str | None) -> "StatsColumns":
@@ -70,7 +71,7 @@ class StatsColumns:
 
     @property
     def columns(self) -> list[str]:
-        names = (self.content, self.signal, self.group, "text" if self.has_text else None)
+        names = (self.content, self.signal, self.group, self.weight, "text" if self.has_text else None)
         return list(dict.fromkeys(name for name in names if name is not None))
 
 

@@ -19,6 +19,8 @@ from ..core.limits import MAX_NESTING
 SIGNALS = ("surprisal", "entropy", "space_surprisal", "eos_surprisal")
 # The same, as the authors' datasets name them.
 AUTHORS_SIGNALS = ("Surprisal", "Entropy", "Space Probability", "EOS Probability")
+# The column in which sources that are groups give each row's label.
+SOURCE_COLUMN = "bytespan_group"
 
 TextColumn = str | Sequence[str] | None
 # The keys that lead to a value. Lists on the way take no key.
@@ -80,6 +82,10 @@ def with_text_named(columns: Sequence[str], text: str | None) -> dict[str, str]:
 
 
 def group_column(columns: Sequence[str], balance_by: str | None) -> str | None:
+    if SOURCE_COLUMN in columns:
+        if balance_by is not None:
+            raise ByteSpanError("The sources are the groups here, so balance_by cannot name others. Leave it out.")
+        return SOURCE_COLUMN
     if balance_by is None:
         return None
     column = find_column(balance_by, columns)

@@ -23,6 +23,7 @@ from .fields import (
     list_names,
     named_fields,
 )
+from .groups import ParallelTexts, grouped, is_by_label
 from .provenance import add_accounts, origin_of
 from .reading import Reading
 from .records import ColumnMap, Part, Where, in_batches
@@ -48,6 +49,8 @@ def as_source(data: Any, text_column: TextColumn = None, errors: str = "strict")
         return table_source(data, wanted, errors)
     if is_a(data, "datasets", "DatasetDict", "IterableDatasetDict"):
         return as_source(_training_split(data), wanted, errors)
+    if is_by_label(data):
+        return grouped({str(label): as_source(each, wanted, errors) for label, each in data.items()})
     if is_a(data, "datasets", "Dataset"):
         return _dataset_source(data, wanted, errors)
     if is_a(data, "datasets", "IterableDataset"):
@@ -66,6 +69,17 @@ def as_source(data: Any, text_column: TextColumn = None, errors: str = "strict")
         warn_of_file_names(data)
         return _list_source(data, wanted, errors)
     return _stream_source(parts_of(data), wanted, errors, {})
+
+
+def read_parallel_texts(
+    data: Any, column: str | None, argument: str, text_column: TextColumn = None, errors: str = "strict"
+) -> ParallelTexts:
+    """From `{label: texts}`, rows with a column of labels, or files named for their labels. `argument` names them."""
+    if isinstance(data, ParallelTexts):
+        return data
+    if isinstance(data, Source) and data.columns == ["text"] and hasattr(data, "by_file_name"):
+        data = data.by_file_name()
+    return ParallelTexts.read(as_source(data, text_column, errors), column, argument)
 
 
 def _training_split(splits: Mapping[str, Any]) -> Any:

@@ -98,7 +98,7 @@ def add_accounts(*accounts: Mapping[str, Any]) -> dict[str, Any]:
 
     An account has these keys, each only if it has something to say: "files", "plain_files", "replaced" and
     "records_read_as_plain_text" (numbers), "fields" and "unread_fields" (dotted paths), "left_out" (a number for each
-    reason), "examples" (a few base names for each reason) and "warnings" and "signal_warnings" (sentences).
+    reason), "examples" (a few base names for each reason) and "warnings" and "counting_warnings" (sentences).
 
     >>> add_accounts({"files": 1, "fields": ["b"]}, {"files": 2, "fields": ["a", "b"], "left_out": {}})
     {'files': 3, 'fields': ['a', 'b']}
@@ -137,5 +137,5 @@ def describe_account(provenance: Mapping[str, Any]) -> list[str]:
             )
     if account.get("replaced"):
         lines.append(f"Damaged characters replaced by U+FFFD: {account['replaced']:,}")
-    lines += [f"Warning: {message}" for key in ("warnings", "signal_warnings") for message in account.get(key, ())]
+    lines += [f"Warning: {message}" for key in ("warnings", "counting_warnings") for message in account.get(key, ())]
     return list(map(printable, lines))

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from .files.streams import Entry
 from .provenance import SHARD_KEY, SHARD_NAME
 
-_USUAL_SPLIT = re.compile(r"train(ing)?|val(id(ation)?)?|dev|test(ing)?|eval(uation)?", re.IGNORECASE)
+USUAL_SPLIT = re.compile(r"train(ing)?|val(id(ation)?)?|dev|test(ing)?|eval(uation)?", re.IGNORECASE)
 
 
 def choose(option: str, given: str | None, names: Collection[str], default: str, subject: str) -> str:
@@ -106,7 +106,7 @@ def scored_splits(files: Sequence[Entry], wanted: str | None) -> dict[str, str]:
     folders = {folder: shards for folder, shards in folders.items() if _is_scored(shards[0])}
 
     def any_split(names: Collection[str]) -> bool:
-        return any(name == wanted or _USUAL_SPLIT.fullmatch(name) for name in names)
+        return any(name == wanted or USUAL_SPLIT.fullmatch(name) for name in names)
 
     # The first release called every shard "train", and told splits apart only by their folders.
     parents = {os.path.dirname(folder) for folder in folders if any_split([os.path.basename(folder)])}

@@ -10,13 +10,15 @@ from typing import Any
 from ..core.errors import ByteSpanError, check_integer
 from ..core.progress import Progress
 from ..corpus.fields import TextColumn, require_text
-from ..corpus.inputs import as_source
+from ..corpus.groups import ParallelTexts
+from ..corpus.inputs import as_source, read_parallel_texts
 from ..tokenizer.loading import load_tokenizer
 from .cognition import measure_cognition
 from .distribution import find_language_column, measure_text
 from .documents import held_out_source
 from .gold import LexicalDecisions, Segmentation, read_lexical_decisions, read_morphology
 from .morphology import measure_morphology
+from .parity import measure_parity
 from .token_ngrams import fit_ngrams
 from .vocabulary import Vocabulary
 
@@ -30,6 +32,7 @@ def evaluate(
     *,
     morphology: GoldPath = None,
     lexical_decision: GoldPath = None,
+    parallel_texts: Any = None,
     lm_texts: Any = None,
     ngram_order: int = 2,
     baseline: Any = None,
@@ -46,6 +49,8 @@ def evaluate(
     - `texts` (strings or a Dataset): fertility, bytes_per_token and renyi_efficiency. With a "language" column, or
       the one that `language_column` names, the same for each language under "languages".
     - `lm_texts` (other text): ngram_bits_per_byte, on `texts`, of a model of `ngram_order` tokens fitted to it.
+    - `parallel_texts` (the same content in each language, as `{label: texts}` or as rows with that column): under
+      "parity", each language's tokens against the cheapest, and their Gini coefficient.
     - `morphology` (a CSV file): morph_alignment, morph_coverage and boundary_f1.
     - `lexical_decision` (a CSV file): cognitive_plausibility.
     - `baseline` (a tokenizer, or one by name as in `{"BPE": bpe}`): its scores under "baseline", and under "change"
@@ -68,6 +73,7 @@ def evaluate(
         texts,
         morphology=morphology,
         lexical_decision=lexical_decision,
+        parallel_texts=parallel_texts,
         lm_texts=lm_texts,
         ngram_order=ngram_order,
         against=next(iter(baselines), None),
@@ -85,6 +91,7 @@ def compare(
     *,
     morphology: GoldPath = None,
     lexical_decision: GoldPath = None,
+    parallel_texts: Any = None,
     lm_texts: Any = None,
     ngram_order: int = 2,
     against: Against = None,
@@ -106,7 +113,16 @@ def compare(
     if not isinstance(tokenizers, Mapping):
         raise ByteSpanError('compare takes tokenizers by name, as in {"mine": tokenizer, "GPT-2": "gpt2"}.')
     yardstick = Yardstick.read(
-        texts, morphology, lexical_decision, text_column, language_column, encoding, lm_texts, ngram_order, errors
+        texts,
+        morphology,
+        lexical_decision,
+        text_column,
+        language_column,
+        encoding,
+        lm_texts,
+        ngram_order,
+        errors,
+        parallel_texts,
     )
     return yardstick.compare(tokenizers, against=against, show_progress=show_progress)
 
@@ -126,6 +142,7 @@ class Yardstick:
     decisions: LexicalDecisions | None
     lm_source: Any = None
     ngram_order: int = 2
+    parallel: ParallelTexts | None = None
 
     @classmethod
     def read(
@@ -139,20 +156,24 @@ class Yardstick:
         lm_texts: Any = None,
         ngram_order: int = 2,
         errors: str = "strict",
+        parallel_texts: Any = None,
     ) -> "Yardstick":
         """The arguments are those of `evaluate`."""
         ngram_order = check_integer("ngram_order", ngram_order, 1, 8)
         if lm_texts is not None and texts is None:
             raise ByteSpanError("A model fitted to lm_texts (--lm-text) needs held-out text. Give texts (--text) too.")
-        if texts is None and morphology is None and lexical_decision is None:
+        if texts is None and morphology is None and lexical_decision is None and parallel_texts is None:
             raise ByteSpanError(
-                "There is nothing to evaluate on. Give texts (--text), morphology (--morphology) "
-                "or lexical_decision (--lexical-decision)."
+                "There is nothing to evaluate on. Give texts (--text), parallel_texts (--parallel), morphology "
+                "(--morphology) or lexical_decision (--lexical-decision)."
             )
         source = None if texts is None else held_out_source(texts, text_column, errors)
         lm_source = None if lm_texts is None else as_source(lm_texts, text_column, errors)
         if lm_source is not None:
             require_text(lm_source.columns)
+        parallel = None
+        if parallel_texts is not None:
+            parallel = read_parallel_texts(parallel_texts, language_column, "parallel_texts", text_column, errors)
         return cls(
             source,
             None if source is None else find_language_column(source, language_column),
@@ -160,6 +181,7 @@ class Yardstick:
             None if lexical_decision is None else read_lexical_decisions(lexical_decision, encoding),
             lm_source,
             ngram_order,
+            parallel,
         )
 
     def compare(
@@ -183,6 +205,9 @@ class Yardstick:
                 name: {"vocab_size": each.tokenizer.get_vocab_size(), **on_text.get(name, {}), **on_gold[name].result()}
                 for name, each in vocabularies.items()
             }
+        if self.parallel is not None:
+            for name, each in vocabularies.items():
+                results[name]["parity"] = measure_parity(self.parallel.count_tokens(each.tokenizer))
         for name, baseline in baselines.items():
             scores = {key: value for key, value in results[baseline].items() if not isinstance(value, dict)}
             results[name]["baseline"] = {"name": baseline, **scores}

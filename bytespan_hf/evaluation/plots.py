@@ -22,6 +22,7 @@ __all__ = [
     "plot_coverage",
     "plot_fertility_change",
     "plot_languages",
+    "plot_parity",
     "plot_signal",
     "plot_token_lengths",
 ]
@@ -148,6 +149,29 @@ def plot_languages(results: Results, path: str | os.PathLike[str]) -> None:
         panels[0].set_ylabel("Fertility (lower is better)")
         panels[1].set_ylabel("Rényi efficiency")
         _legend(figure, panels[0].lines, results, readable)
+
+
+def plot_parity(results: Results, path: str | os.PathLike[str]) -> None:
+    """The tokens that parallel text takes in each language, from named results of `evaluate`. A level row is fair.
+
+    >>> parity = {"gini": 0.05, "languages": {"English": {"tokens": 900}, "Hindi": {"tokens": 1100}}}
+    >>> plot_parity({"BPE": {"parity": parity}}, "parity.png")
+    """
+    _require(list(results.values()), "parity", "Evaluate with parallel text.")
+    parities = [scores["parity"] for scores in results.values()]
+    # From the cheapest to the dearest.
+    languages = _languages(parities)
+    order = np.argsort(np.nanmean([_by_language(each, languages, "tokens") for each in parities], axis=0))
+    languages = [languages[index] for index in order]
+    names = [f"{name} (Gini {each['gini'] or 0:.3f})" for name, each in zip(results, parities, strict=True)]
+    with saved_figure(path, (_width(languages), 4), [*names, *languages]) as (figure, readable):
+        axes = figure.subplots()
+        for index, each in enumerate(parities):
+            axes.plot(_by_language(each, languages, "tokens"), lw=0.8, **_look(index))
+        axes.set_ylabel("Tokens for the same content")
+        axes.yaxis.set_major_formatter("{x:,.0f}")
+        _language_axis(axes, [readable(language) for language in languages])
+        _legend(figure, axes.lines, names, readable)
 
 
 def plot_fertility_change(

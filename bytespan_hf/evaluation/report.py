@@ -66,12 +66,13 @@ def format_table(results: Results, *, overlaps: Overlaps | None = None) -> str:
             values = [scores.get("languages", {}).get(language, {}).get(key) for scores in results.values()]
             rows.append([language, *_cells(key, values)])
         blocks.append(aligned(rows))
+    blocks += _parity_tables(results)
     if overlaps:
         rows = [[name, *(f"{shares[other]:.1%}" for other in overlaps)] for name, shares in overlaps.items()]
         blocks.append(aligned([["Vocabulary overlap", *overlaps], *rows]))
 
     notes = []
-    if len(results) > 1:
+    if len(results) > 1 and keys:
         lower = "fertility and bits" if "ngram_bits_per_byte" in keys else "fertility"
         notes.append(f"* best in the comparison. Lower is better for {lower}, higher for the rest.")
     if any("change" in scores and scores["documents"] < MIN_DOCUMENTS for scores in results.values()):
@@ -95,6 +96,21 @@ def _change_tables(results: Results) -> list[str]:
             heading = [f"Against {baseline}", *(f"{_CHANGES[key]} (95% interval)" for key in changes)]
             tables.setdefault(baseline, [heading]).append([name, *map(_change_cell, changes.values())])
     return list(map(aligned, tables.values()))
+
+
+def _parity_tables(results: Results) -> list[str]:
+    parities = {name: scores["parity"] for name, scores in results.items() if "parity" in scores}
+    if not parities:
+        return []
+    rows = [["Tokens against the cheapest", *parities]]
+    for language in next(iter(parities.values()))["languages"]:
+        ratios = [each["languages"][language]["against_cheapest"] for each in parities.values()]
+        rows.append([language, *(f"{ratio:.2f}" for ratio in ratios)])
+    totals = [["Parallel text", "Mean tokens", "Dearest language", "Gini"]]
+    for name, each in parities.items():
+        gini = "-" if each["gini"] is None else f"{each['gini']:.3f}"
+        totals.append([name, f"{each['mean_tokens']:,.0f}", f"{each['most_tokens']:,}", gini])
+    return [aligned(totals), aligned(rows)]
 
 
 def _change_cell(change: Mapping[str, Any]) -> str:
@@ -133,6 +149,8 @@ def _write_csv(file: TextIO, results: Results, overlaps: Overlaps) -> None:
     # Columns keep their places: those of later versions come last.
     later = ["ngram_bits_per_byte", "lossy_documents", "baseline"]
     later += [f"{key}_change{part}" for key in _CHANGES for part in ("", "_low", "_high")]
+    if any("parity" in scores for scores in results.values()):
+        later += ["parity_gini", "parity_tokens", "parity_against_cheapest"]
     keys = ["vocab_size", *(key for key in HEADINGS if key not in later), *_COUNTS]
     writer = csv.writer(file)
     writer.writerow(["tokenizer", "language", *keys, *(f"overlap with {printable(name)}" for name in overlaps), *later])
@@ -141,9 +159,14 @@ def _write_csv(file: TextIO, results: Results, overlaps: Overlaps) -> None:
         for key, change in scores.get("change", {}).items():
             flat[f"{key}_change"] = change["value"]
             flat[f"{key}_change_low"], flat[f"{key}_change_high"] = change["interval"] or (None, None)
+        languages = {language: dict(measures) for language, measures in scores.get("languages", {}).items()}
+        if parity := scores.get("parity"):
+            flat |= {"parity_gini": parity["gini"], "parity_tokens": parity["mean_tokens"]}
+            for language, measures in parity["languages"].items():
+                languages.setdefault(language, {}).update({f"parity_{key}": each for key, each in measures.items()})
         shares = [overlaps[name][other] for other in overlaps]
         writer.writerow([_inert(name), "", *map(flat.get, keys), *shares, *map(flat.get, later)])
-        for language, measures in scores.get("languages", {}).items():
+        for language, measures in languages.items():
             values = map({"vocab_size": scores["vocab_size"], **measures}.get, keys)
             writer.writerow([_inert(name), _inert(language), *values, *[""] * len(overlaps), *map(measures.get, later)])
 

@@ -49,15 +49,15 @@ def scoring_plan(
     source: Source,
     lm: ByteLM | str | os.PathLike[str] | None,
     signal: str,
-    group: str | None,
+    columns: list[str],
     threads: int,
     progress: Progress,
-) -> Iterator[tuple[Source, list[str], ByteLM, str]]:
-    """The source to read, its columns to keep, the model and the signal. Without `lm`, a `CrossFitLM` is fitted."""
+) -> Iterator[tuple[Source, ByteLM, str]]:
+    """The source to read, the model and the signal. Without `lm`, a `CrossFitLM` is fitted."""
     require_text(source.columns)
-    signal, columns = model_signal(signal), list(dict.fromkeys(["text", group or "text"]))
+    signal = model_signal(signal)
     with ExitStack() as stack:
         if lm is None:
             source = stack.enter_context(repeatable(source, columns))
             lm = CrossFitLM.fit(source, progress=progress, num_threads=threads)
-        yield source, columns, as_lm(lm), signal
+        yield source, as_lm(lm), signal

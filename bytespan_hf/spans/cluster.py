@@ -17,7 +17,7 @@ from ..corpus.batches import StatsColumns
 from ..corpus.cluster import Block, watched
 from ..corpus.source import RaySource
 from .budget import partitioned
-from .counting import Passes, with_signal_warnings
+from .counting import Passes, with_counting_warnings
 from .counts import CountSettings, SpanCounts, add_counts, with_totals
 from .entries import Entries
 from .threshold import empty_histogram
@@ -37,22 +37,23 @@ class RayPasses:
     # Asked after the pass, when it knows what was left out.
     provenance: Callable[[], dict[str, Any]]
     is_normalized: bool
+    is_foreign: bool
 
     @classmethod
-    def over(cls, source: RaySource, names: StatsColumns, several: bool, is_normalized: bool) -> "RayPasses":
-        blocks = source.blocks(names.columns)
+    def over(cls, source: RaySource, passes: Passes, several: bool) -> "RayPasses":
+        blocks = source.blocks(passes.names.columns)
         if several and source.is_scored_lazily:
             blocks = watched(blocks.materialize)
-        return cls(blocks, names, source.provenance, is_normalized)
+        return cls(blocks, passes.names, source.provenance, passes.is_normalized, passes.is_foreign)
 
     def _partials(self, work: Callable[[Passes], object]) -> Iterator[list[Any]]:
         """References to blocks of pickled results, a few at a time, as they are finished."""
-        names, is_normalized = self.names, self.is_normalized
+        names, is_normalized, is_foreign = self.names, self.is_normalized, self.is_foreign
 
         def run(table: pa.Table) -> pa.Table:
-            results = (
-                [pickle.dumps(work(Passes(Block(table), names, 1, SILENT, is_normalized)))] if table.num_rows else []
-            )
+            results = []
+            if table.num_rows:
+                results.append(pickle.dumps(work(Passes(Block(table), names, 1, SILENT, is_normalized, is_foreign))))
             return pa.table({"partial": pa.array(results, pa.large_binary())})
 
         references: list[Any] = []
@@ -87,9 +88,8 @@ class RayPasses:
                 tree.add(part)
         roots = [tree.root() for tree in trees]
         total = ray.get(facts.root())
-        doubts = total.provenance.get("reading", {}).get("signal_warnings", ())
-        provenance = self.provenance()
-        provenance = with_signal_warnings(provenance, () if "lm" in provenance else doubts)
+        doubts = total.provenance.get("reading", {}).get("counting_warnings", ())
+        provenance = with_counting_warnings(self.provenance(), doubts)
         total = replace(total, memory_budget=memory_budget, provenance=provenance)
         # Every partition knows all the labels, so they number their groups alike.
         return with_totals(total, (ray.get(root).entries for root in roots), total.groups)

@@ -13,11 +13,13 @@ from ..core.progress import Progress
 from ..corpus.batches import Batch, StatsColumns, group_labels, stats_batch
 from ..corpus.provenance import add_accounts
 from ..corpus.source import Rows, Source
+from ..corpus.weights import counts_at, doubts_about_word_table, row_weights
+from ..tokenizer.pretokens import Block
 from ..tokenizer.tokens import CONTINUES
 from .budget import Tally
 from .constraints import Constraint
 from .counts import CountSettings, GroupNumbers, SpanCounts, with_totals
-from .entries import GROUP_SHIFT, NO_CUTS, Entries
+from .entries import BELOW_GROUP, GROUP_SHIFT, NO_CUTS, Entries
 from .levels import changes, levels_of
 from .plausibility import doubt_about_signal
 from .preparing import check_normalized, with_prefix_spaces, without_special_tokens
@@ -26,7 +28,11 @@ from .threshold import add_to_histogram, empty_histogram
 
 
 def entries_of(
-    batch: Batch, tag_of_row: np.ndarray | None, settings: CountSettings, is_scored: bool
+    batch: Batch,
+    tag_of_row: np.ndarray | None,
+    weight_of_row: np.ndarray | None,
+    settings: CountSettings,
+    is_scored: bool,
 ) -> Iterator[Entries]:
     """A batch's pre-tokens with their cuts, or their spans by threshold level, in blocks of reused arrays.
 
@@ -47,7 +53,9 @@ def entries_of(
     edge_tags = np.zeros(len(edges), np.uint32) if tag_of_row is None else tag_of_row[batch.rows[stretch]]
     sightings = FirstSightings(data, edges)
     for starts, ends, opens in settings.pretokens.blocks(data, batch.starts, batch.ends):
-        if is_scored:
+        if weight_of_row is not None:
+            starts, ends, opens, counts = _weighted(Block(starts, ends, opens), batch, weight_of_row, settings)
+        elif is_scored:
             counts = np.ones(len(starts), np.int64)
         else:
             starts, ends, opens, counts = without_repeats(data, starts, ends, opens, edges)
@@ -56,7 +64,10 @@ def entries_of(
             if is_scored:
                 rule.open_pretokens(marks, data, values, starts, ends, settings.threshold)
             marks[starts] = opens
-            sightings.mark(starts, ends, opens, tags)
+            documents = sightings.find(starts, ends, opens)
+            if weight_of_row is not None:
+                documents *= np.minimum(counts, BELOW_GROUP).astype(np.uint32)
+            tags += documents
             yield Entries(data, marks, starts, ends, tags, counts)
         elif len(starts):
             tags[~opens] |= CONTINUES
@@ -65,11 +76,24 @@ def entries_of(
             yield from changes(Entries(data, NO_CUTS, starts, ends, tags, counts), levels)
 
 
-def with_signal_warnings(provenance: dict[str, Any], messages: Collection[str]) -> dict[str, Any]:
+def _weighted(
+    block: Block, batch: Batch, weight_of_row: np.ndarray, settings: CountSettings
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The pre-tokens that count at all, and how many times."""
+    counts = counts_at(block.starts, batch, weight_of_row)
+    starts, ends, opens, counts = (array[counts > 0] for array in (*block, counts))
+    # A row that is one word stands for that word inside a text, and not for a text that opens with it.
+    stretch = np.searchsorted(batch.starts, starts, "right") - 1
+    is_whole_row = (starts == batch.starts[stretch]) & (ends == batch.ends[stretch])
+    opens[is_whole_row] = settings.pretokens.would_open(batch.data, starts[is_whole_row], ends[is_whole_row])
+    return starts, ends, opens, counts
+
+
+def with_counting_warnings(provenance: dict[str, Any], messages: Collection[str]) -> dict[str, Any]:
     """They go in the account, which reaches the driver of a cluster, the summary and the card."""
     if not messages:
         return provenance
-    return provenance | {"reading": add_accounts(provenance.get("reading", {}), {"signal_warnings": messages})}
+    return provenance | {"reading": add_accounts(provenance.get("reading", {}), {"counting_warnings": messages})}
 
 
 @dataclass(frozen=True)
@@ -82,6 +106,8 @@ class Passes:
     progress: Progress
     # Whether the text is known to have been through the trainer's normalizer, which need not be idempotent.
     is_normalized: bool = False
+    # Whether the signal came from elsewhere, and so has to be checked.
+    is_foreign: bool = False
 
     def _each(self, stage: str, work: Callable[[Rows, Batch], None]) -> tuple[int, int, int]:
         """Returns the number of documents, of bytes, and of rows skipped."""
@@ -100,7 +126,15 @@ class Passes:
 
     def histogram(self, within: int | None) -> np.ndarray:
         histograms = PerThread(lambda: empty_histogram(within))
-        self._each("Finding the threshold", lambda _, batch: add_to_histogram(histograms.mine(), batch.values, within))
+
+        def add(rows: Rows, batch: Batch) -> None:
+            counts = None
+            if self.names.weight is not None:
+                weight_of_row = row_weights(rows, self.names.weight, batch.rows)
+                counts = counts_at(np.arange(len(batch.data)), batch, weight_of_row)
+            add_to_histogram(histograms.mine(), batch.values, within, counts)
+
+        self._each("Finding the threshold", add)
         parts = histograms.drain()
         total = next(parts, empty_histogram(within))
         for part in parts:
@@ -111,11 +145,14 @@ class Passes:
         groups, lock, is_scored = GroupNumbers(), threading.Lock(), self.names.signal is not None
 
         doubts = set[str]()
-        is_foreign = is_scored and "lm" not in self.source.provenance()
 
         def add(rows: Rows, batch: Batch) -> None:
-            if is_foreign and rows.first_row == 0 and (doubt := doubt_about_signal(batch, str(self.names.signal))):
-                doubts.add(doubt)
+            weight_of_row = None if self.names.weight is None else row_weights(rows, self.names.weight, batch.rows)
+            if rows.first_row == 0:
+                if self.is_foreign and (doubt := doubt_about_signal(batch, str(self.names.signal))):
+                    doubts.add(doubt)
+                if weight_of_row is not None:
+                    doubts.update(doubts_about_word_table(batch, weight_of_row, settings.add_prefix_space))
             if not self.is_normalized:
                 check_normalized(rows, batch, settings)
             tag_of_row = None
@@ -124,12 +161,12 @@ class Passes:
                 tag_of_row = np.zeros(rows.table.num_rows, np.uint32)
                 with lock:
                     tag_of_row[batch.rows] = groups.numbers(labels)[label_of] << GROUP_SHIFT
-            for entries in entries_of(batch, tag_of_row, settings, is_scored):
+            for entries in entries_of(batch, tag_of_row, weight_of_row, settings, is_scored):
                 stop_if_abandoned()
                 tally.add(entries)
 
         with Tally(memory_budget, self.threads) as tally:
             facts = self._each("Counting spans" if is_scored else "Counting words", add)
-            provenance = with_signal_warnings(self.source.provenance(), doubts)
+            provenance = with_counting_warnings(self.source.provenance(), doubts)
             counts = SpanCounts(settings, Entries.join([]), (), *facts, 1, memory_budget, provenance)
             return with_totals(counts, tally.totals(), groups.labels)

@@ -42,6 +42,8 @@ class CountSettings(Pipeline):
     incremental: bool
     threshold: float | None
     balance_by: str | None
+    # Counts of weighted rows can be added to others.
+    weight_column: str | None = field(default=None, compare=False)
     # What the threshold was taken from, unless it was given.
     threshold_percentile: float | None = field(default=None, compare=False)
     # Whether the user left the pattern to us.
@@ -75,7 +77,7 @@ class SpanCounts:
 
     settings: CountSettings
     entries: Entries
-    # The labels of `balance_by`, sorted; an entry's group is an index into them.
+    # The labels of `balance_by` or of the sources, sorted; an entry's group is an index into them.
     groups: tuple[str, ...]
     documents: int
     bytes: int
@@ -217,11 +219,24 @@ def add_counts(parts: Iterable[SpanCounts]) -> SpanCounts:
                 total, is_mixed = _relabelled(total, part.settings.pre_tokenizer), True
             elif part.settings.yields_to(total.settings):
                 part, is_mixed = _relabelled(part, total.settings.pre_tokenizer), True
+            had_text = total.bytes > 0
             total = _add_facts(total, part)
+            if had_text and part.bytes and bool(labels.labels) != bool(part.groups):
+                raise ByteSpanError(
+                    "These counts cannot be added: only some of them have groups. Give each a label, as in "
+                    '--group web=web.counts, or train({"web": "web.counts", ...}) in Python.'
+                )
             tally.add(part.entries.regrouped(labels.numbers(part.groups)) if part.groups else part.entries)
             part = next(parts, None)
         total = with_totals(total, tally.totals(), labels.labels)
     return cut_again(total, total.settings.pre_tokenizer) if is_mixed else total
+
+
+def as_group(counts: SpanCounts, label: str) -> SpanCounts:
+    """Counts with no groups become those of one."""
+    if counts.groups not in ((), (label,)):
+        raise ByteSpanError(f"The counts for {label!r} have groups of their own. Give them without a label.")
+    return replace(counts, groups=(label,))
 
 
 def _relabelled(counts: SpanCounts, pattern: str) -> SpanCounts:
@@ -258,6 +273,7 @@ def _add_facts(total: SpanCounts, part: SpanCounts) -> SpanCounts:
     settings = replace(
         total.settings,
         threshold_percentile=total.settings.threshold_percentile if same_percentile else None,
+        weight_column=total.settings.weight_column or part.settings.weight_column,
         pattern_is_default=total.settings.pattern_is_default and part.settings.pattern_is_default,
     )
     return replace(

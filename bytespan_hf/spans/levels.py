@@ -43,7 +43,9 @@ def changes(pretokens: Entries, levels: np.ndarray) -> Iterator[Entries]:
     tags, stack = np.empty(found.shape[1], np.uint32), np.empty((2, MAX_PRETOKEN_BYTES + 1), np.int64)
     done = 0
     while done < len(pretokens):
-        done, count = _changes(pretokens.starts, pretokens.ends, pretokens.tags, levels, done, stack, found, tags)
+        done, count = _changes(
+            pretokens.starts, pretokens.ends, pretokens.tags, pretokens.counts, levels, done, stack, found, tags
+        )
         yield Entries(pretokens.data, NO_CUTS, found[0, :count], found[1, :count], tags[:count], found[2, :count])
 
 
@@ -52,6 +54,7 @@ def _changes(
     starts: np.ndarray,
     ends: np.ndarray,
     groups: np.ndarray,
+    counts: np.ndarray,
     levels: np.ndarray,
     done: int,
     stack: np.ndarray,
@@ -71,7 +74,7 @@ def _changes(
                 if appears < absorbed:
                     tag = groups[done] | (CONTINUES if first > start else 0)
                     for change_at, change in ((appears, 1), (absorbed, -1)):
-                        found[0, count], found[1, count], found[2, count] = first, position, change
+                        found[0, count], found[1, count], found[2, count] = first, position, change * counts[done]
                         tags[count] = tag | (change_at + 1) << LEVEL_SHIFT
                         count += change_at < _NEVER
             top += 1

@@ -24,11 +24,13 @@ class FirstSightings:
         # Each slot holds a document's number above a word's hash, so that it need not be cleared for the next one.
         self._slots = np.zeros(2 * DOCUMENT_BYTES, np.uint64)
 
-    def mark(self, starts: np.ndarray, ends: np.ndarray, opens: np.ndarray, tags: np.ndarray) -> None:
-        """Add 1 to the tag of each first sighting."""
+    def find(self, starts: np.ndarray, ends: np.ndarray, opens: np.ndarray) -> np.ndarray:
+        """1 for each first sighting, and else 0."""
+        is_first = np.zeros(len(starts), np.uint32)
         if len(starts):
             document = int(np.searchsorted(self._edges, starts[0], "right"))
-            _mark(self._data, starts, ends, opens, self._edges, document, self._slots, tags)
+            _mark(self._data, starts, ends, opens, self._edges, document, self._slots, is_first)
+        return is_first
 
 
 @kernel

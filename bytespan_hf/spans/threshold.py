@@ -19,14 +19,21 @@ def empty_histogram(within: int | None) -> np.ndarray:
     return np.zeros(_COARSE_BINS if within is None else 1 << _FINE_BITS, np.int64)
 
 
-def add_to_histogram(histogram: np.ndarray, values: np.ndarray, within: int | None) -> None:
-    """Count values by coarse bin or, given one such bin, by their place `within` it."""
+def add_to_histogram(
+    histogram: np.ndarray, values: np.ndarray, within: int | None, counts: np.ndarray | None = None
+) -> None:
+    """Count values by coarse bin or, given one such bin, by their place `within` it. Each counts once by default."""
     bits = read_only(values).view(np.uint32)
-    if within is None:
+    if within is None and counts is None:
         _count_coarse(bits, histogram)
+        return
+    if within is None:
+        counted = values != 0
+        bins = bits[counted] >> _FINE_BITS
     else:
-        inside = bits[(bits >> _FINE_BITS == within) & (values != 0)]
-        histogram += np.bincount(inside & (len(histogram) - 1), minlength=len(histogram))
+        counted = (bits >> _FINE_BITS == within) & (values != 0)
+        bins = bits[counted] & (len(histogram) - 1)
+    np.add.at(histogram, bins, 1 if counts is None else counts[counted])
 
 
 @kernel

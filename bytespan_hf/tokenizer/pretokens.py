@@ -111,6 +111,15 @@ class PreTokenizer:
         skip_to_words(read_only(data), read_only(ends), character_classes(), clash, positions, is_capital)
         return positions, is_capital
 
+    def would_open(self, data: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """Whether the file would cut before each of these pre-tokens, if it stood after punctuation or a line end."""
+        if not self.file_cuts_less:
+            return np.ones(len(starts), np.bool_)
+        opens = self.word_starts(data, starts, ends)[0] > starts
+        if self.max_digits:
+            opens |= (data[starts] >= ord("0")) & (data[starts] <= ord("9"))
+        return opens
+
     def split(self, text: bytes) -> list[bytes]:
         blocks = self.blocks(np.frombuffer(text, np.uint8), np.array([0]), np.array([len(text)]))
         return [text[start:end] for starts, ends, _ in blocks for start, end in zip(starts, ends, strict=True)]

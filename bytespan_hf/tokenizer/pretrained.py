@@ -102,7 +102,7 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
     ) -> "ByteSpanTokenizer":
         """Train a ByteSpan tokenizer like this one on other text. Further keywords are `ByteSpanTrainer`'s, and `lm`.
 
-        `special_tokens_map` renames special tokens. The threshold and any balancing belong to the old corpus, and are
+        `special_tokens_map` renames special tokens. The threshold and any weights belong to the old corpus, and are
         not carried over.
         """
         from .. import ByteSpanTrainer
@@ -119,6 +119,8 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
             "vocab_size": vocab_size,
             "threshold": None,
             "balance_by": None,
+            "group_weights": None,
+            "weight_column": None,
             "signal": recorded["signal"] if "lm" in record["data"] else "surprisal",
             "pre_tokenizer": recorded.get("pre_tokenizer", "gpt2"),
             "special_tokens": [*(as_special(token, renamed(token)) for token in kept), *(new_special_tokens or ())],
@@ -126,6 +128,8 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
             and [renamed_in(each, renamed) for each in ([template] if isinstance(template, str) else template)],
             **{role: renamed(token) if (token := self.special_tokens_map.get(role)) else None for role in ROLES},
         }
+        if not isinstance(recorded.get("required_tokens"), list):
+            earlier["required_tokens"] = None
         # The record holds what the old method and pattern chose by default, which other settings may not allow.
         if settings.get("superwords"):
             del earlier["continuing_subword_prefix"]

@@ -1,13 +1,14 @@
 """What a user should know about a vocabulary before training a model with it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from statistics import fmean
 
 import numpy as np
 
 from ..core.limits import MAX_PRETOKEN_BYTES
 from .request import Learned, VocabRequest
 
-_MOST_UNUSED, _MOST_PREFIX_COST = 0.1, 0.02
+_MOST_UNUSED, _MOST_PREFIX_COST, _MOST_DISPARITY = 0.1, 0.02, 0.05
 
 
 def advice(learned: Learned, request: VocabRequest, method: str, vocab_size: int) -> Iterator[str]:
@@ -25,11 +26,37 @@ def advice(learned: Learned, request: VocabRequest, method: str, vocab_size: int
             f"The corpus is too small for {vocab_size:,} tokens: it never uses {unused:,} of them, so a model would "
             f"not learn them from it. Add text or lower vocab_size{_sensible_size(fixed, uses)}."
         )
+    if request.superwords and (example := _cut_short_by_a_phrase(learned, request)):
+        yield (
+            f"With superwords, a phrase can take the start of a required token: {example[0]!r} ends as {example[1]!r} "
+            "begins. After that phrase's first words, the token is split. Train without superwords to rule this out."
+        )
     if learned.prefix_cost > _MOST_PREFIX_COST:
         yield (
             f"The prefix costs about {learned.prefix_cost:.1%} more tokens on this corpus, since many tokens are "
             'needed both with and without it. Train with --no-prefix (continuing_subword_prefix="") to save those.'
         )
+
+
+def parity_advice(tokens: Mapping[str, int]) -> Iterator[str]:
+    """Given what the parallel text takes in each group."""
+    dearest = max(tokens, key=tokens.__getitem__)
+    excess = tokens[dearest] / fmean(tokens.values()) - 1
+    if excess > _MOST_DISPARITY:
+        yield (
+            f"Parity was not reached: {dearest!r} still needs {excess:.0%} more tokens than the mean. Give it more "
+            "training text, raise vocab_size, or check that parity_texts holds the same content for each group."
+        )
+
+
+def _cut_short_by_a_phrase(learned: Learned, request: VocabRequest) -> tuple[str, str] | None:
+    """A learned phrase whose last word is the start of a required token, and that token."""
+    phrases = {text[text.rfind(b" ") :]: text for text, _ in learned.tokens if b" " in text.lstrip()}
+    for text, _ in request.base:
+        for end in range(2, len(text)):
+            if text[:end] in phrases:
+                return phrases[text[:end]].decode(errors="replace"), text.decode(errors="replace")
+    return None
 
 
 def _sensible_size(fixed: int, uses: np.ndarray | None) -> str:

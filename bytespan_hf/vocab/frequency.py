@@ -1,5 +1,6 @@
 """The paper's frequency method: the most frequent spans, overall or from each group in turn."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -63,13 +64,15 @@ def _spans(
 
 
 def most_frequent(spans: Entries, request: VocabRequest, size: int) -> list[Token]:
-    """Up to `size` new tokens. Groups take turns, and one whose next span is already taken loses its turn."""
+    """Up to `size` new tokens. Groups take turns by their weights, and one whose next span is taken loses its turn."""
     is_balanced = bool(spans.groups.any())
     totals = spans.counts
     if is_balanced:
         ids, overall = number(spans.keeping_tags(CONTINUES))
         totals = overall.counts[ids]
     allowed = (spans.counts > 0) & (totals >= request.min_frequency) & are_allowed(spans, request)
+    if request.group_weights:
+        allowed &= np.array(request.group_weights)[spans.groups] > 0
     wanted = size + len(request.base)
     if not is_balanced and np.count_nonzero(allowed) > wanted:
         allowed &= totals >= np.partition(totals[allowed], -wanted)[-wanted]
@@ -79,12 +82,14 @@ def most_frequent(spans: Entries, request: VocabRequest, size: int) -> list[Toke
     order = pc.sort_indices(ranked, [(name, "ascending") for name in ranked.column_names]).to_numpy().astype(np.int64)
     base = set(request.base)
     if is_balanced:
-        order = _in_turns(spans, order, ids[allowed], base)
+        order = _in_turns(spans, order, ids[allowed], base, request.group_weights)
     chosen = spans.take(order[:wanted])
     return [token for token in tokens_of(chosen) if token not in base][:size]
 
 
-def _in_turns(spans: Entries, order: np.ndarray, ids: np.ndarray, base: set[Token]) -> np.ndarray:
+def _in_turns(
+    spans: Entries, order: np.ndarray, ids: np.ndarray, base: set[Token], weights: Sequence[float]
+) -> np.ndarray:
     """Reorder spans from group by group to turn by turn, keeping the first of each."""
     short = np.flatnonzero(spans.lengths <= max(len(token) for token, _ in base))
     is_base = np.zeros(len(spans), np.bool_)
@@ -92,5 +97,7 @@ def _in_turns(spans: Entries, order: np.ndarray, ids: np.ndarray, base: set[Toke
     order = order[~is_base[order]]
     groups = spans.groups[order]
     turn = np.arange(len(order)) - offsets_of(np.bincount(groups))[groups]
+    if weights:
+        turn = turn / np.array(weights)[groups]
     order = order[np.argsort(turn, kind="stable")]
     return order[np.sort(np.unique(ids[order], return_index=True)[1])]

@@ -1,6 +1,6 @@
 """What a vocabulary method is asked for, and what it gives back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -29,6 +29,10 @@ class VocabRequest:
     max_word_bytes: int
     threads: int
     progress: Progress
+    # Each group's share, in the order of the counts' groups. Empty for equal shares.
+    group_weights: Sequence[float] = ()
+    # Given the learned tokens: how many tokens the parallel text takes in each group, with 0 where there is none.
+    parity_tokens: Callable[[list[Token]], np.ndarray] | None = None
 
     @property
     def form_bit(self) -> int:
@@ -42,3 +46,5 @@ class Learned(NamedTuple):
     # Where the method knows: how often the corpus uses each token, and what share of tokens the prefix adds.
     uses: np.ndarray | None = None
     prefix_cost: float = 0.0
+    # The groups' shares, where the method found them itself.
+    group_weights: Sequence[float] = ()

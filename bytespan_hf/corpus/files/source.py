@@ -150,6 +150,13 @@ class FileSource(Source):
         """The files in runs that other processes can read apart: one for each file or archive."""
         return [list(run) for _, run in groupby(self.files, lambda file: id(getattr(file.entry, "archive", file)))]
 
+    def by_file_name(self) -> dict[str, Source]:
+        """A source for each name, up to its first dot."""
+        named: dict[str, list[DataFile]] = {}
+        for file in self.files:
+            named.setdefault(file.entry.base_name.partition(".")[0], []).append(file)
+        return {name: FileSource(files, self.reading.for_a_task()) for name, files in named.items()}
+
     @cached_property
     def _schema(self) -> pa.Schema:
         """JSON declares no types, so finding them takes a pass over it."""

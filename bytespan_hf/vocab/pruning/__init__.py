@@ -1,7 +1,7 @@
 """Our pruning method: start from too many tokens, and keep those that longest-prefix matching needs."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from ...tokenizer.pretokens import PreTokenizer
 from ...tokenizer.tokens import Token
 from ..lookup import find, tokens_of
 from ..request import Learned, VocabRequest
+from . import parity
 from .boundaries import token_costs
 from .candidates import Candidates, find_candidates
 from .misses import miss_chances
@@ -25,35 +26,113 @@ from .worth import Matching
 # Sizes, as multiples of the one asked for. A step down drops the tokens that are worth least. A step up puts back
 # those that would now help most, since tokens that stood in for one another may have been dropped together.
 _START = 3
-_STEPS = (2.2, 1.6, 1.25, 1.0, 1.3, 1.12, 1.0, 1.12, 1.04, 1.0, 1.04, 1.0)
+_STEPS = (2.2, 1.6, 1.25, 1.0, 1.3, 1.12, 1.0)
+# With "general", repairs follow: see `_repair`. The other patterns end with the steps that they were released with.
+_REPAIRS, _RELEASED_STEPS = 3, (1.12, 1.04, 1.0, 1.04, 1.0)
+# A token is sorely missed if it would save this many times as much as the least useful ones do.
+_SORELY_MISSED = 2
+# Each round of the search for parity takes these and a repair, from where the last one ended.
+_PARITY_STEPS = (1.3, 1.1, 1.0)
 # A word that is learned once for each depth of indentation saves tokens, but a model must then learn each copy. So
 # what such a token saves is divided by this, and only the commonest are kept.
 _INDENTED_DISCOUNT = 10
 
 
 def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
-    with request.progress.stage("Pruning", len(_STEPS) + 1, "rounds") as advance:
-        words = weighted_words(counts, request)
+    is_general = counts.settings.pre_tokenizer == "general"
+    steps, repairs = (_STEPS, _REPAIRS) if is_general else (_STEPS + _RELEASED_STEPS, 0)
+    rounds = parity.MAX_ROUNDS if request.parity_tokens else 0
+    total = 1 + len(steps) + repairs + rounds * (len(_PARITY_STEPS) + 1)
+    with request.progress.stage("Pruning", total, "steps") as advance:
+        words, mixture = weighted_words(counts, request)
         costs = token_costs(words, request)
         candidates = find_candidates(words.entries, request)
         matching = Matching(words, candidates, miss_chances(words, candidates), *costs, request.threads)
-        # Single bytes, and the characters that were asked for, are kept whatever happens.
+        # Single bytes, and the tokens that were asked for, are kept whatever happens.
         fixed = _among(list(request.base), words, candidates)
         fixed[BYTE] = True
-        advance(1)
         kept = fixed | _first_choice(words, candidates, fixed, request)
-        discounted = (
-            _indented(words, candidates) if counts.settings.pre_tokenizer == "general" else np.zeros(0, np.int64)
-        )
-        worth = _prune(matching, kept, fixed, discounted, request.size, advance)
-    chosen = np.flatnonzero(kept & ~fixed)
-    chosen = chosen[np.argsort(-worth[chosen], kind="stable")]
-    tokens, uses = tokens_of(candidates.entries(words.entries, chosen)), matching.uses(kept)[chosen]
-    if not request.has_prefix or not tokens:
-        return Learned(tokens, counts.threshold, uses)
-    return Learned(
-        tokens, counts.threshold, uses, _prefix_cost(tokens, worth[chosen], worth[~kept], request) / worth[BYTE]
-    )
+        discounted = _indented(words, candidates) if is_general else np.zeros(0, np.int64)
+        advance(1)
+
+        choice = _Choice(matching, kept, fixed, discounted, request.size, advance)
+        choice.prune(steps, repairs)
+        search = parity.WeightSearch(np.array(request.group_weights, float))
+        while request.parity_tokens and mixture and search.goes_on(request.parity_tokens(choice.tokens())):
+            choice.matching = replace(matching, words=mixture.weighted(words, search.weights))
+            choice.prune(_PARITY_STEPS, 1)
+
+    tokens, ranked, worth = choice.tokens(), choice.ranked(), choice.worth
+    prefix_cost = 0.0
+    if request.has_prefix and tokens:
+        prefix_cost = _prefix_cost(tokens, worth[ranked], worth[~kept], request) / worth[BYTE]
+    return Learned(tokens, counts.threshold, matching.uses(kept)[ranked], prefix_cost, search.weights.tolist())
+
+
+@dataclass
+class _Choice:
+    """Which candidates are in the vocabulary so far."""
+
+    matching: Matching
+    kept: np.ndarray
+    fixed: np.ndarray
+    discounted: np.ndarray
+    size: int
+    advance: Callable[[int], object]
+    # Each candidate's, as it was before the last change.
+    worth: np.ndarray = field(init=False)
+
+    def prune(self, steps: tuple[float, ...], repairs: int) -> None:
+        for step in steps:
+            self._measure_worth()
+            self._resize(int(step * self.size))
+        for _ in range(repairs):
+            self._measure_worth()
+            self._repair()
+
+    def ranked(self) -> np.ndarray:
+        """The learned tokens, from the most useful."""
+        learned = self._learned()
+        return learned[np.argsort(-self.worth[learned], kind="stable")]
+
+    def tokens(self) -> list[Token]:
+        return tokens_of(self.matching.candidates.entries(self.matching.words.entries, self.ranked()))
+
+    def _learned(self) -> np.ndarray:
+        return np.flatnonzero(self.kept & ~self.fixed)
+
+    def _measure_worth(self) -> None:
+        self.worth = self.matching.worth(self.kept)
+        self.worth[self.discounted] //= _INDENTED_DISCOUNT
+        self.advance(1)
+
+    def _resize(self, size: int) -> None:
+        learned, candidates = self._learned(), self.matching.candidates
+        if size < len(learned):
+            self.kept[learned] = False
+            self.kept[_best(learned, self.worth, candidates, size)] = True
+        elif size > len(learned):
+            helpful = np.flatnonzero(~self.kept & (self.worth > 0))
+            self.kept[_best(helpful, self.worth, candidates, size - len(learned))] = True
+
+    def _repair(self) -> None:
+        """Swap the least useful tokens for any that are sorely missed.
+
+        Runs of dashes, for one, all stand in for one another, so each looks worthless and a step can drop them all.
+        Of those that begin alike, only the best comes back at a time, or they would look worthless again.
+        """
+        learned = self._learned()
+        if not len(learned):
+            return
+        least_worth = max(np.quantile(self.worth[learned], 0.05), 1)
+        missed = np.flatnonzero(~self.kept & (self.worth > _SORELY_MISSED * least_worth))
+        missed = missed[np.argsort(-self.worth[missed], kind="stable")]
+        data, starts = self.matching.words.entries.data, self.matching.candidates.examples[missed]
+        first_two_bytes = data[starts].astype(np.int64) << 8 | data[starts + 1]
+        best_of_each = np.sort(np.unique(first_two_bytes, return_index=True)[1])
+        missed = missed[best_of_each[: len(learned) // 20]]
+        self._resize(len(learned) - len(missed))
+        self.kept[missed] = True
 
 
 def _prefix_cost(tokens: list[Token], worth: np.ndarray, worth_of_others: np.ndarray, request: VocabRequest) -> float:
@@ -83,27 +162,6 @@ def _indented(words: Words, candidates: Candidates) -> np.ndarray:
     is_blank = np.isin(np.arange(256), list(b" \t"))
     opens_with_blanks = is_blank[data[starts]] & is_blank[data[starts + 1]]
     return longer[opens_with_blanks & (data[starts + candidates.lengths[longer] - 1] > SPACE_BYTE)]
-
-
-def _prune(
-    matching: Matching,
-    kept: np.ndarray,
-    fixed: np.ndarray,
-    discounted: np.ndarray,
-    size: int,
-    advance: Callable[[int], object],
-) -> np.ndarray:
-    """Take `kept` through the steps, in place. Returns the last worth."""
-    for step in _STEPS:
-        worth, chosen, wanted = matching.worth(kept), np.flatnonzero(kept & ~fixed), int(step * size)
-        worth[discounted] //= _INDENTED_DISCOUNT
-        if wanted < len(chosen):
-            kept[chosen] = False
-            kept[_best(chosen, worth, matching.candidates, wanted)] = True
-        elif wanted > len(chosen):
-            kept[_best(np.flatnonzero(~kept & (worth > 0)), worth, matching.candidates, wanted - len(chosen))] = True
-        advance(1)
-    return worth
 
 
 def _first_choice(words: Words, candidates: Candidates, fixed: np.ndarray, request: VocabRequest) -> np.ndarray:

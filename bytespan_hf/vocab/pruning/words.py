@@ -34,6 +34,24 @@ class Words:
     # about how many documents it was scored.
     cut_shares: np.ndarray
     scored: np.ndarray
+    # How far each word's count is taken at face value, from 0 to 1.
+    trust: np.ndarray
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """What the groups add to each word's weight when they have equal shares."""
+
+    word_ids: np.ndarray
+    groups: np.ndarray
+    weights: np.ndarray
+
+    def weighted(self, words: Words, group_weights: np.ndarray) -> Words:
+        """The words with other shares for the groups."""
+        factors = group_weights / group_weights.mean()
+        weights = np.zeros(len(words.weights), np.int64)
+        np.add.at(weights, self.word_ids, np.ceil(self.weights * factors[self.groups]).astype(np.int64))
+        return replace(words, weights=np.ceil(weights * words.trust).astype(np.int64))
 
 
 class Sightings(NamedTuple):
@@ -50,22 +68,27 @@ class Sightings(NamedTuple):
         return replace(self.entries, cuts=NO_CUTS, tags=self.forms)
 
 
-def weighted_words(counts: SpanCounts, request: VocabRequest) -> Words:
-    cut_words, floor = thinned(
-        counts.entries, max(counts.floor, _sufficient_floor(counts.entries, request)), request.max_word_bytes
-    )
+def weighted_words(counts: SpanCounts, request: VocabRequest) -> tuple[Words, Mixture | None]:
+    """The words, and their mixture if the groups have weights."""
+    entries = counts.entries
+    if 0 in request.group_weights:
+        entries = entries.take(np.array(request.group_weights)[entries.groups] > 0)
+    cut_words, floor = thinned(entries, max(counts.floor, _sufficient_floor(entries, request)), request.max_word_bytes)
     counted = Sightings(cut_words, cut_words.forms, _balanced_counts(cut_words, floor), counts.sample is None)
     if counts.settings.pretokens.file_cuts_less:
         counted = _with_openings(counted, counts.settings.pretokens, floor, request.min_frequency)
     ids, words = number(counted.keys)
     words = words.pack()
+    mixture = Mixture(ids, counted.entries.groups, counted.weights) if request.group_weights else None
     views = [(counted, ids)]
     if counts.sample is not None:
         sample = counts.sample.keeping_tags(0)
         ids = places_among(words, replace(sample, cuts=NO_CUTS, tags=sample.forms))
         sample = sample.take(ids >= 0)
         views.append((Sightings(sample, sample.forms, np.zeros(len(sample), np.int64), True), ids[ids >= 0]))
-    return gathered(words, views)
+    if mixture is None:
+        return gathered(words, views), None
+    return mixture.weighted(gathered(words, views), np.array(request.group_weights)), mixture
 
 
 def _with_openings(counted: Sightings, pretokens: PreTokenizer, floor: int, min_frequency: int) -> Sightings:
@@ -119,7 +142,8 @@ def gathered(words: Entries, views: list[tuple[Sightings, np.ndarray]]) -> Words
     documents = np.clip(documents, 1, words.counts)
     doubt = (1 - documents / documents.max()) / (1 + (documents - 1) / _ENOUGH_DOCUMENTS)
     trust = (documents / words.counts) ** (doubt / 2)
-    return Words(words, np.ceil(weights * trust).astype(np.int64), documents, cut_shares, np.minimum(scored, documents))
+    trusted_weights = np.ceil(weights * trust).astype(np.int64)
+    return Words(words, trusted_weights, documents, cut_shares, np.minimum(scored, documents), trust)
 
 
 def _sufficient_floor(words: Entries, request: VocabRequest) -> int:
