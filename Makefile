@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 CONSTRAINTS ?= constraints.txt
 CONSUMERS := $(VENV)/consumers
 INSTALL_ALONE := $(BIN)/python -m pip install --quiet --no-deps
-KERNEL_TESTS := $(foreach name,spans general_pattern counts methods pruning ngram project,tests/test_$(name).py)
+KERNEL_TESTS := $(foreach name,spans general_pattern counts methods pruning ngram quick_paths project,tests/test_$(name).py)
 
 .PHONY: demo test test-lowest
 

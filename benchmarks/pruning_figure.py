@@ -22,7 +22,7 @@ def main(corpus, output):
     trainer = ByteSpanTrainer(SIZE, continuing_subword_prefix="", show_progress=False)
     counts = trainer.count_text(texts)
     ours = trainer.train_from_counts(counts).backend_tokenizer
-    words, _ = weighted_words(counts, trainer._request(counts.settings))
+    words, _ = weighted_words(counts, trainer._request(counts.settings), bytes_a_token=2000)
     tokenizers = {"BPE": train_bpe(texts, SIZE, ours.pre_tokenizer), "Pruning": ours}
     shares, starts = (
         smoothed_shares(words)[0],

@@ -1,6 +1,6 @@
 """`bytespan train` on raw text beside a Rust trainer, as whole processes that take turns. Linux only.
 
-pip install rustbpe gigabpe
+pip install rustbpe gigabpe py-spy
 python benchmarks/whole_command.py --peer rustbpe train.parquet
 python benchmarks/whole_command.py --peer gigabpe large.txt --rounds 1
 python benchmarks/whole_command.py --peer BpeTrainer train.parquet --superwords
@@ -51,14 +51,24 @@ def run(command, scratch, **environment):
     return time.perf_counter() - started, ended[2].ru_maxrss * 1024 / 1e6, most / 1e6
 
 
+def gil_seconds(command, scratch, checkout):
+    profile, rate = scratch / "profile.txt", 100
+    spy = ["py-spy", "record", "--gil", "--nonblocking", "--rate", rate, "--format", "raw", "--output", profile, "--"]
+    # Python finds the package in its working directory first.
+    subprocess.run(list(map(str, [*spy, *command])), cwd=checkout, stdout=subprocess.DEVNULL, check=False)
+    return sum(int(line.rpartition(" ")[2]) for line in profile.read_text().splitlines()) / rate
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("file")
+    parser.add_argument("file", type=os.path.abspath)
     parser.add_argument("--peer", choices=PEERS)
     parser.add_argument("--peer-python", default=sys.executable)
     parser.add_argument("--vocab-size", type=int, default=32_000)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--first-run", action="store_true", help="also time a run that has to compile")
+    parser.add_argument("--gil", action="store_true", help="also measure how long the GIL is held, with py-spy")
+    parser.add_argument("--earlier", type=Path, help="a checkout of another version, to measure that for too")
     args, options = parser.parse_known_args()
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
@@ -77,6 +87,9 @@ def main():
             _, memory, files = map(max, zip(*runs, strict=True))
             ratio = f", {seconds[label] / seconds[args.peer]:.2f} of {args.peer}'s" if args.peer else ""
             print(f"{label}: {seconds[label]:.2f} s{ratio}, {memory:,.0f} MB, {files:,.0f} MB of temporary files")
+        if args.gil:
+            for checkout in filter(None, [Path(__file__).parents[1], args.earlier]):
+                print(f"The GIL is held for {gil_seconds(commands['bytespan'], scratch, checkout):.1f} s by {checkout}")
         if args.first_run:
             cold = run(commands["bytespan"], scratch, NUMBA_CACHE_DIR=str(scratch / "cache"))[0]
             print(f"The first run: {cold - seconds['bytespan']:.1f} s more")

@@ -20,14 +20,16 @@ from .corpus.batches import StatsColumns, is_signal_name
 from .corpus.fields import SOURCE_COLUMN, TextColumn, find_column, group_column, require_text
 from .corpus.groups import grouped, is_by_label
 from .corpus.inputs import as_source
-from .corpus.source import RaySource, Source, normalized, repeatable
+from .corpus.source import InMemory, RaySource, Source, normalized, repeatable
 from .corpus.weights import find_weight_column, warn_of_unused_counts
 from .lm import crossfit
 from .lm.base import ByteLM
 from .lm.loading import as_lm
+from .lm.ngram.model import DEFAULT_ORDER
 from .lm.sampled import Sampled
 from .lm.scored import Scored, model_signal, scoring_plan
 from .settings import INHERITED, TrainerSettings
+from .spans.budget import MIN_BUDGET
 from .spans.counting import Passes
 from .spans.counts import SpanCounts, add_counts, as_group, cut_again, load_counts
 from .spans.threshold import find_percentile
@@ -222,7 +224,8 @@ class ByteSpanTrainer(TrainerSettings):
                 "Give the training files alone, or choose other labels."
             )
         by_label = files if isinstance(files, Mapping) else {None: files}
-        opened = {label: open_paths(paths, may_be_counts=True, **reading) for label, paths in by_label.items()}
+        threads = thread_count(self.num_threads)
+        opened = {label: open_paths(paths, True, threads=threads, **reading) for label, paths in by_label.items()}
         counts_files = {label: each for label, each in opened.items() if isinstance(each, list)}
         sources = {str(label): each for label, each in opened.items() if isinstance(each, Source)}
         if counts_files:
@@ -318,17 +321,28 @@ class ByteSpanTrainer(TrainerSettings):
         # Pruning needs every word's count, but only a fair idea of its cuts.
         require_text(source.columns)
         model_signal(self.signal)
-        lm, sampled = None if lm is None else as_lm(lm), Sampled(source, self.sample_bytes)
+        lm, sampled = (
+            None if lm is None else as_lm(lm),
+            Sampled(source, self.sample_bytes, thread_count(self.num_threads)),
+        )
         passes = Passes(sampled, names, thread_count(self.num_threads), self._progress, is_normalized=True)
+        settings = self._count_settings()
+        # Pruning would thin a larger table anyway. Other patterns keep giving what they were released with.
+        is_general = settings.pre_tokenizer == "general"
+        budget = max(self.memory_budget // 4, MIN_BUDGET) if is_general else self.memory_budget
         with compiling_ahead(crossfit.warm_up if lm is None and passes.threads > 1 else None):
-            words = passes.count(self._count_settings(), self.memory_budget)
+            words = passes.count(settings, budget)
         sample = sampled.sample(int(words.entries.lengths.sum()))
         if sample is None:
             return self._score_and_count(sampled, names, lm)
         plain = copy(self)
         plain.normalizer = plain.balance_by = plain.weight_column = None
         plain.required_tokens = plain.group_weights = plain.parity_texts = None
-        scored = plain._score_and_count(as_source(sample), StatsColumns("text", None), lm)
+        if lm is None:
+            order = crossfit.order_for(sample) if is_general else DEFAULT_ORDER
+            lm = crossfit.CrossFitLM.fit(sample, order, progress=self._progress, num_threads=passes.threads)
+        stats = Scored(sample, ["text"], lm, model_signal(self.signal), passes.threads)
+        scored = plain.count(InMemory.of(stats, self._progress, "Scoring a sample"))
         provenance = words.provenance | {"lm": scored.provenance["lm"], "scored_bytes": scored.bytes}
         settings = replace(words.settings, threshold=scored.threshold)
         return _checked(replace(words, settings=settings, provenance=provenance, sample=scored.entries), names)

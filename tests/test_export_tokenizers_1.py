@@ -1,11 +1,15 @@
 """The export for `tokenizers` 1.0 gives the same ids there, and in the versions before it."""
 
 import json
+import os
 import re
+import subprocess
+import sys
 from functools import cache
 from pathlib import Path
 
 import consumers
+import numpy as np
 import plain
 import pytest
 from hypothesis import given, settings
@@ -198,3 +202,53 @@ def test_what_cannot_be_exported_is_refused_and_nothing_is_written(exported, tmp
     (saved / "tokenizer_config.json").write_text("{")
     with pytest.raises(ByteSpanError, match=r"tokenizer_config\.json of .* cannot be loaded"):
         export(saved, "tokenizers-1", out)
+
+
+@pytest.mark.parametrize("prefix", ["", "##"])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"max_digits": 2, "normalizer": "nfkc", "add_prefix_space": True},
+        {"pre_tokenizer": "words"},
+        KINDS["cl100k"],
+    ],
+    ids=str,
+)
+def test_the_fast_export_reports_what_version_1_gives(version_1, texts, tmp_path, prefix, settings):
+    trainer = ByteSpanTrainer(1500, continuing_subword_prefix=prefix, show_progress=False, **settings)
+    original = trainer.train_from_iterator(texts[::4] + CORPUS)
+    documents = [
+        *(text for text in texts[1::8] if not re.search(r"[^\w\s]{64}", text)),
+        *CORPUS,
+        *LONG[:-1],
+        "statement" * 30,
+    ]
+    result = export(original, "tokenizers-1", tmp_path, texts=documents, fast=True)
+    agree = [
+        own == theirs for own, theirs in zip(reading(original, documents), version_1(tmp_path, documents), strict=True)
+    ]
+    assert result["agreeing"] == sum(agree) and all(agree[: -len(LONG)])
+    assert not agree[-1] and "leaves out" in next(iter(result["differences"]))
+    file = json.loads((tmp_path / "tokenizer.json").read_bytes())
+    assert "{1,64}" not in json.dumps(file["pre_tokenizer"])
+    assert (file["pre_tokenizer"] is None) == (not prefix and settings in ({}, {"pre_tokenizer": "words"}))
+
+
+def test_where_there_is_no_fast_export(run_cli, tmp_path):
+    with pytest.warns(UserWarning, match="no faster than the plain one"):
+        assert export(train(superwords=True), "tokenizers-1", tmp_path, texts=LONG, fast=True)["share"] == 1
+    assert "only to tokenizers-1" in run_cli("export", RELEASED, "--to", "gguf", "--fast", "-o", tmp_path / "a").err
+
+
+def test_the_example_that_tokenizes_a_corpus(run_cli, tmp_path):
+    original = train(continuing_subword_prefix="")
+    original.save_pretrained(tmp_path / "own")
+    result = run_cli("export", tmp_path / "own", "--to", "tokenizers-1", "--fast", "-o", tmp_path / "fast")
+    assert "only with tokenizers 1.0" in result.out
+    (tmp_path / "a.jsonl").write_text("".join(json.dumps({"text": text}) + "\n" for text in CORPUS))
+    script = Path(__file__).parents[1] / "examples" / "tokenize_corpus.py"
+    variables = os.environ | {"PYTHONPATH": str(consumers.installed("tokenizers-1"))}
+    subprocess.run([sys.executable, script, "fast", "a.jsonl"], cwd=tmp_path, env=variables, check=True)
+    expected = [index for text in CORPUS for index in original.encode(text + "<|endoftext|>")]
+    assert np.fromfile(tmp_path / "ids.bin", np.uint16).tolist() == expected

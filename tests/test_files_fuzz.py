@@ -75,7 +75,7 @@ def test_pieces_have_the_pre_tokens_of_the_whole(preset, text, window):
         return [token for token, _ in split.pre_tokenize_str(text)]
 
     with patch.object(plain, "TABLE_BYTES", 1), patch.object(plain, "WINDOW", window):
-        pieces = [piece.decode() for piece in plain.read_pieces(io.StringIO(text, newline=""), "", Reading())]
+        pieces = [bytes(piece).decode() for piece in plain.read_pieces(iter([text.encode()]), "", Reading())]
     assert [token for piece in pieces for token in pre_tokens(piece)] == pre_tokens(text)
 
 

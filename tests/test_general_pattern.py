@@ -6,6 +6,7 @@ import warnings
 from collections import Counter
 from itertools import accumulate
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import plain
@@ -16,6 +17,7 @@ from hypothesis import strategies as st
 from bytespan_hf import ByteSpanTrainer
 from bytespan_hf.evaluation import train_baselines
 from bytespan_hf.evaluation.stock import STOCK_PATTERNS, stock_pre_tokenizer, train_bpe
+from bytespan_hf.tokenizer import pretokens as pretokens_module
 from bytespan_hf.tokenizer.alphabet import unspell
 from bytespan_hf.tokenizer.pretokens import PreTokenizer
 
@@ -187,3 +189,26 @@ def test_baselines_take_the_cuts_of_training_and_the_best_stock_pattern(code, to
     assert count_tokens(baselines[f"BPE ({best})"], code) == tokens[best]
     pieces = baselines["BPE"].pre_tokenizer.pre_tokenize_str("f(name")
     assert [piece for piece, _ in pieces] == ["f", "(", "name"]
+
+
+ascii_runs = st.tuples(
+    st.sampled_from([*"aZ_09'-#(\n\r \t\x0b\x1c\x00é中", "##", "😀"]), st.sampled_from([1, 1, 1, 2, 5])
+)
+
+
+@settings(max_examples=300)
+@given(st.lists(ascii_runs, min_size=40, max_size=90), st.sampled_from(["##", "", "a_"]), st.sampled_from([None, 2]))
+def test_the_marks_for_ascii_give_the_cuts_of_the_pattern(runs, prefix, max_digits):
+    text = "".join(part * repeats for part, repeats in runs)
+    pretokens, data = PreTokenizer(prefix, "general", max_digits), np.frombuffer(text.encode(), np.uint8)
+    assert pretokens.split(text.encode()) == plain.pretokens(text, prefix, "general", max_digits)
+    # With every place marked as hard, the text is cut character by character.
+    with patch.object(pretokens_module, "mark_general_stops", lambda *arguments: arguments[-1].fill(4)):
+        slow = next(pretokens.blocks(data, np.array([0]), np.array([len(data)])))
+    assert np.array_equal(next(pretokens.blocks(data, np.array([0]), np.array([len(data)]))).opens, slow.opens)
+
+
+@pytest.mark.parametrize("run", ["a", "7", "-", " ", "\n"])
+def test_the_marks_leave_long_runs_to_the_length_caps(run):
+    text = "".join(f"x {run * length}(" for length in range(50, 140))
+    assert PreTokenizer("##", "general").split(text.encode()) == plain.pretokens(text, "##", "general")

@@ -30,7 +30,7 @@ def request_of(settings):
 
 
 def words_of(counts, request):
-    return weighted_words(counts, request)[0]
+    return weighted_words(counts, request, 2000)[0]
 
 
 def trainer(size=1500, **settings):

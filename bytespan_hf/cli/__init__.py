@@ -43,6 +43,7 @@ EXAMPLES: dict[Callable[..., None], list[str]] = {
     compare_lm: ["my-tokenizer for-serving \\\n    --train corpus.txt --text held_out.txt"],
     export: [
         "my-tokenizer --to tokenizers-1 --output my-tokenizer-1",
+        "for-serving --to tokenizers-1 --fast --output fast",
         "for-serving --to gguf --output vocabulary.gguf",
     ],
     push: ["my-tokenizer me/my-tokenizer --dry-run"],
@@ -96,7 +97,7 @@ def main() -> None:
     os.environ.setdefault("TRANSFORMERS_NO_ADVISORY_WARNINGS", "1")
     # Imports and numba make a great many objects that live to the end. Searching those for cycles, on the way and at
     # exit, would take a seventh of a short run.
-    gc.set_threshold(100_000)
+    gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -23,14 +23,19 @@ def export(
         list[str] | None,
         typer.Option("--text", metavar="FILES", help="Report the share of these documents whose ids agree."),
     ] = None,
+    fast: Annotated[
+        bool, typer.Option("--fast", help="For tokenizers 1.0 alone: keep only the cuts that change ids.")
+    ] = False,
     *,
     reading: dict[str, Any],
 ) -> None:
     """Write a tokenizer for tokenizers 1.0 or for llama.cpp, with the same ids."""
     from .. import export, read_files
 
-    result = export(tokenizer, to, output, texts=read_files(text, **reading) if text else None)
+    result = export(tokenizer, to, output, texts=read_files(text, **reading) if text else None, fast=fast)
     say(f"Exported to {printable(str(output))}")
+    if fast:
+        say("Load it only with tokenizers 1.0 or later. Earlier versions take far too long over it.")
     if text:
         # Rounded down, so that 100% means all.
         percent = 10_000 * result["agreeing"] // result["documents"] / 100

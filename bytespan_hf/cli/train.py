@@ -1,5 +1,7 @@
 """bytespan train."""
 
+import ctypes
+import platform
 import sys
 import time
 from pathlib import Path
@@ -31,6 +33,8 @@ def train(
     """Train a tokenizer on raw text, on a stats dataset, or on files from `bytespan count`."""
     started = time.perf_counter()
     _keep_pandas_out()
+    if lm is None and ray_address is None:
+        _use_one_heap()
     from .. import ByteSpanTrainer
 
     sizes = vocab_size or [ByteSpanTrainer.vocab_size]
@@ -49,7 +53,7 @@ class _NoPandas:
 
 
 def _keep_pandas_out() -> None:
-    """pyarrow imports pandas just to check for frames, which takes a tenth of a short run. It tries again if needed."""
+    """pyarrow imports pandas just to check for frames, which takes 0.2 s and 40 MB. It tries again if needed."""
     if "pyarrow" not in sys.modules:
         import pyarrow
 
@@ -58,3 +62,13 @@ def _keep_pandas_out() -> None:
             pyarrow.array([0])
         finally:
             sys.meta_path.remove(finder)
+
+
+def _use_one_heap() -> None:
+    """glibc gives each thread a heap that keeps what it frees, which adds 200 MB to a large run.
+
+    Our arrays are allocated under the GIL in any case, so sharing one heap costs no time.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        m_arena_max = -8
+        ctypes.CDLL(None).mallopt(m_arena_max, 1)

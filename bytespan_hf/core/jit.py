@@ -23,6 +23,8 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 
 # A kernel that called `ord` would first have to compile numba's strings.
 SPACE_BYTE, A_BYTE, Z_BYTE = b" az"
+# For each length up to 16, two words in which so many bytes are all ones.
+_BYTE_MASKS = np.frombuffer(b"".join((b"\xff" * length).ljust(16, b"\0") for length in range(17)), "<u8")
 
 
 def kernel(function: Function) -> Function:
@@ -56,6 +58,16 @@ def _unaligned_load(typing_context: Any, array: Any, index: Any) -> Any:
         return builder.load(builder.bitcast(address, ir.IntType(64).as_pointer()), align=1)
 
     return types.uint64(array, index), generate
+
+
+@intrinsic
+def _unaligned_store(typing_context: Any, array: Any, index: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        builder.store(arguments[2], builder.bitcast(address, ir.IntType(64).as_pointer()), align=1)
+        return context.get_dummy_value()
+
+    return types.void(array, index, types.uint64), generate
 
 
 @intrinsic
@@ -107,6 +119,33 @@ def load_word(data: np.ndarray, start: int, length: int) -> np.uint64:
 
 
 @inline
+def load_two_words(data: np.ndarray, start: int, length: int) -> tuple[np.uint64, np.uint64]:
+    """The first `length` bytes from `start`, 16 at most. It has no branch on the length, which is hard to predict."""
+    if start + 16 > len(data):
+        return load_word(data, start, length), load_word(data, start + 8, length - 8)
+    masks = np.uint64(2 * min(length, 16))
+    first, second = _unaligned_load(data, start), _unaligned_load(data, start + 8)
+    return first & _BYTE_MASKS[masks], second & _BYTE_MASKS[masks + np.uint64(1)]
+
+
+@inline
+def copy_bytes(source: np.ndarray, start: int, target: np.ndarray, place: int, length: int) -> None:
+    """Copy eight bytes at a time where there is room. Up to seven bytes after the copy may be overwritten."""
+    if start + length + 8 <= len(source) and place + length + 8 <= len(target):
+        for step in range(0, length, 8):
+            _unaligned_store(target, place + step, _unaligned_load(source, start + step))
+    else:
+        for step in range(length):
+            target[place + step] = source[start + step]
+
+
+@inline
+def store_word(data: np.ndarray, start: int, word: np.uint64) -> None:
+    """Write eight bytes, the lowest first. The caller must leave room for them."""
+    _unaligned_store(data, start, word)
+
+
+@inline
 def mix(state: np.uint64, word: np.uint64) -> np.uint64:
     """Fold a word into a hash. Sampling and folds depend on it, so changing it changes results."""
     state = (state ^ word) * np.uint64(0x9E3779B97F4A7C15)
@@ -137,14 +176,13 @@ def hash_ranges(data: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.nd
 def _gather(data: np.ndarray, starts: np.ndarray, ends: np.ndarray, joined: np.ndarray) -> None:
     filled = 0
     for index in range(len(starts)):
-        for position in range(starts[index], ends[index]):
-            joined[np.uint64(filled)] = data[np.uint64(position)]
-            filled += 1
+        copy_bytes(data, starts[index], joined, filled, ends[index] - starts[index])
+        filled += ends[index] - starts[index]
 
 
 def gather_ranges(data: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Every `data[start:end]`, end to end."""
-    joined = np.empty(int((ends - starts).sum()), data.dtype)
+    """Every `data[start:end]` of some bytes, end to end."""
+    joined = np.empty(int((ends - starts).sum()), np.uint8)
     _gather(read_only(data), read_only(starts), read_only(ends), joined)
     return joined
 

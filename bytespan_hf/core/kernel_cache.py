@@ -69,12 +69,14 @@ class KernelCache:
         return f"{self._stem}-{_digest(argument_types, codegen.magic_tuple(), versions, switches)}.kernel"
 
     def load_overload(self, argument_types: Any, context: Any) -> CompileResult | None:
-        context.refresh()
         for folder in cache_folders():
             with suppress(Exception):
                 content = (folder / self._file_name(argument_types, context.codegen())).read_bytes()
                 checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
                 if hashlib.sha256(payload).digest() == checksum:
+                    # Setting up numba's compiler takes 0.3 s, and only code that calls its runtime needs that.
+                    if b"NRT_" in payload:
+                        context.refresh()
                     return CompileResult._rebuild(context, *pickle.loads(payload))
         return None
 

@@ -4,7 +4,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from itertools import islice, pairwise
 from typing import Generic, TypeVar
 
@@ -24,20 +24,30 @@ def thread_count(num_threads: int | None) -> int:
     return min(cores, cpu_quota() or cores)
 
 
-def imap(function: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
-    """`map` on threads. Results and errors come in order, and items are read only a little ahead."""
+def imap(
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int, *, results_are_small: bool = False
+) -> Iterator[Result]:
+    """`map` on threads. Results and errors come in order, and items are read only a little ahead.
+
+    If `results_are_small`, many may wait behind a slow item, so that it does not hold up the other threads.
+    """
     if threads == 1:
         for item in items:
             stop_if_abandoned()
             yield function(item)
         return
     pending: deque[Future[Result]] = deque()
+    unfinished: list[Future[Result]] = []
+    most_pending = (200 if results_are_small else 2) * threads
     abandoned = threading.Event()
     pool = ThreadPoolExecutor(threads, initializer=setattr, initargs=(_worker, "abandoned", abandoned))
     try:
         for item in items:
             pending.append(pool.submit(function, item))
-            if len(pending) > 2 * threads:
+            unfinished.append(pending[-1])
+            if len(unfinished) > 2 * threads:
+                unfinished = list(wait(unfinished, return_when=FIRST_COMPLETED).not_done)
+            while pending and (pending[0].done() or len(pending) > most_pending):
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
@@ -53,7 +63,17 @@ def stop_if_abandoned() -> None:
 
 
 def run_all(function: Callable[[Item], Result], items: Iterable[Item], threads: int) -> list[Result]:
-    return list(imap(function, items, threads))
+    return list(imap(function, items, threads, results_are_small=True))
+
+
+def side_by_side(first: Callable[[], Item], second: Callable[[], Result], threads: int) -> tuple[Item, Result]:
+    """Make two calls at once, unless there is to be only one thread."""
+    if threads == 1:
+        return first(), second()
+    with ThreadPoolExecutor(1) as pool:
+        first_result = pool.submit(first)
+        second_result = second()
+        return first_result.result(), second_result
 
 
 def twice(items: Iterable[Item]) -> tuple[Iterator[Item], Iterator[Item]]:

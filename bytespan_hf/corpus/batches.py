@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ..core.errors import ByteSpanError
 from ..core.jit import offsets_of, read_only
@@ -24,6 +23,7 @@ _EXTRA_VALUES = {
     2: "one value for each byte and two more, as if for a BOS and an EOS",
     -1: "one value for each byte but one, as if no BOS came before the first",
 }
+_OFFSET_TYPES = {pa.string(): np.int32, pa.binary(): np.int32, pa.large_string(): np.int64, pa.large_binary(): np.int64}
 _PROBE_ROWS, _PROBE_BYTES = 8, 1024
 _BYTE_OF_ID = np.frombuffer(bytes(FIRST_BYTE_ID) + BYTES_IN_ID_ORDER, np.uint8)
 
@@ -106,13 +106,16 @@ def _whole(column: pa.ChunkedArray) -> pa.Array:
 def text_buffers(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """The bytes of the "text" column and each row's offset in them. A null row is an empty one."""
     require_text(rows.table.column_names)
-    array = _whole(rows.table["text"]).cast(pa.large_binary())
+    array = _whole(rows.table["text"])
+    if array.type not in _OFFSET_TYPES:
+        array = array.cast(pa.large_binary())
     if array.null_count:
-        array = array.fill_null(b"")
+        array = array.cast(pa.large_binary()).fill_null(b"")
     if not len(array):
         return read_only(np.empty(0, np.uint8)), np.zeros(1, np.int64)
     _, offset_buffer, data_buffer = array.buffers()
-    offsets = np.frombuffer(offset_buffer, np.int64, len(array) + 1, 8 * array.offset)
+    stored_offsets = np.frombuffer(offset_buffer, _OFFSET_TYPES[array.type], array.offset + len(array) + 1)
+    offsets = stored_offsets[array.offset :].astype(np.int64)
     data = np.frombuffer(data_buffer or b"", np.uint8)[offsets[0] : offsets[-1]]
     check_document_sizes(np.diff(offsets), rows.where)
     return read_only(data), offsets - offsets[0]
@@ -129,8 +132,12 @@ def _list_buffers(rows: Rows, name: str) -> tuple[np.ndarray, np.ndarray]:
         raise ByteSpanError(
             f"{rows.where(0)}: column {name!r} holds {array.type}. It must hold a list of numbers, one for each byte."
         )
-    lengths = pc.list_value_length(array).fill_null(0).to_numpy().astype(np.int64)
-    flat = array.flatten()
+    # The usual kind needs none of Arrow's compute functions, which are slow to import.
+    if isinstance(array, pa.ListArray) and not array.null_count:
+        offsets = array.offsets.to_numpy().astype(np.int64)
+        lengths, flat = np.diff(offsets), array.values[offsets[0] : offsets[-1]]
+    else:
+        lengths, flat = array.value_lengths().fill_null(0).to_numpy().astype(np.int64), array.flatten()
     if flat.null_count or not len(flat):
         flat = flat.cast(pa.float64())
     return flat.to_numpy(zero_copy_only=False), lengths
@@ -143,7 +150,7 @@ def _locate(rows: Rows, offsets: np.ndarray, position: int) -> str:
 
 def _signal_values(rows: Rows, names: StatsColumns, data: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     if (name := names.signal) is None:
-        return np.zeros(len(data), np.float32)
+        return np.broadcast_to(np.float32(0), len(data))
     values, lengths = _list_buffers(rows, name)
     wrong = np.flatnonzero(lengths != np.diff(offsets))[:_PROBE_ROWS]
     if len(wrong):

@@ -28,6 +28,8 @@ _SERIALIZED = re.compile(r"""\s*(\[?\{ ?(["'])[^\n]*?\2 ?:|\[(["']|-?[\d.]+, ?-?
 _WINDOW_BYTES, _START_BYTES = 128, 1 << 12
 # Spread evenly from 0 to 1, and in step with no pattern that repeats.
 _PLACES = np.sort(np.arange(1, 25) * 0.6180339887 % 1)
+# Later tables get a quick look, since this is Python and would hold up the threads that count.
+_CLOSELY_CHECKED_BYTES, _FEW_PLACES = 1 << 25, _PLACES[5::12]
 _LARGE_SHARE, _FEWEST_BYTES = 0.2, 500
 _FINDINGS = {
     "field": "About {share:.0%} of the text in the data was passed over, most of all in {where}. "
@@ -43,10 +45,14 @@ _FINDINGS = {
 
 
 class Reading:
-    def __init__(self, errors: str = "strict", *, syntax_is_wanted: bool = False, is_silent: bool = False) -> None:
+    def __init__(
+        self, errors: str = "strict", *, syntax_is_wanted: bool = False, is_silent: bool = False, threads: int = 1
+    ) -> None:
         check_choice("errors", errors, ERRORS)
         self.errors, self.strict = errors, errors == "strict"
         self._syntax_is_wanted, self._is_silent = syntax_is_wanted, is_silent
+        # For checking UTF-8 and for parsing JSON Lines.
+        self.threads = threads
         self.damage: dict[str, Any] = {}
         # Bytes by a key of `_FINDINGS`, or "read", and the file or field that they are in.
         self.sizes = Counter[tuple[str, str]]()
@@ -91,11 +97,14 @@ class Reading:
         self.damage["replaced"] = self.damage.get("replaced", 0) + count
         return mended.encode()
 
+    def _places(self) -> np.ndarray:
+        return _PLACES if self.sizes["read", ""] < _CLOSELY_CHECKED_BYTES else _FEW_PLACES
+
     def check_documents(self, table: pa.Table, name_of: Callable[[int], str]) -> None:
         """Note how much of the "text" column is not text. `name_of` gives a row's file or field."""
         data, offsets = text_buffers(Rows(table))
         self.sizes["read", ""] += len(data)
-        places = (_PLACES[: len(data)] * len(data)).astype(np.int64)
+        places = (self._places()[: len(data)] * len(data)).astype(np.int64)
         is_serialized: dict[int, bool] = {}
         for place, row in zip(places, (np.searchsorted(offsets, places, "right") - 1).tolist(), strict=True):
             start, end = offsets[row : row + 2].tolist()
@@ -117,7 +126,8 @@ class Reading:
         for rows in (np.flatnonzero(is_empty), np.flatnonzero(~is_empty & (not text.wanted))):
             if not len(rows):
                 continue
-            chosen = (rows if len(rows) <= len(_PLACES) else rows[(_PLACES * len(rows)).astype(np.int64)]).tolist()
+            places = self._places()
+            chosen = (rows if len(rows) <= len(places) else rows[(places * len(rows)).astype(np.int64)]).tolist()
             read = b""
             for field, strings in strings_by_field(records_at(chosen), text.paths).items():
                 if any(covers(path, field) for path in text.paths):

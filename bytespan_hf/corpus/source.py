@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ..core import limits
 from ..core.errors import ByteSpanError
+from ..core.progress import Progress
 from ..tokenizer.normalizer import Normalize
 
 # Rows are handed on in tables of about this many bytes of text.
@@ -105,6 +105,8 @@ def stored_bytes(data: pa.Table | pa.ChunkedArray) -> int:
 
 def document_sizes(table: pa.Table) -> np.ndarray:
     """Each row's bytes of text: its longest text or list of values for each byte, and its share of all else."""
+    import pyarrow.compute as pc  # It is slow to import, and training on plain text does without it.
+
     sizes = np.ones(table.num_rows, np.int64)
     for column in table.columns:
         if column.type in (pa.string(), pa.binary(), pa.large_string(), pa.large_binary()):
@@ -142,6 +144,41 @@ def repeatable(source: Source, columns: Sequence[str] | None = None) -> Iterator
     else:
         with tempfile.TemporaryDirectory(prefix="bytespan-") as folder:
             yield _Spool(source, columns, Path(folder) / "rows.arrow")
+
+
+class InMemory(Source):
+    """Rows that are all at hand."""
+
+    def __init__(self, parts: list[Rows], provenance: dict[str, Any]) -> None:
+        self._parts, self._provenance = parts, provenance
+        self.columns, self.total_bytes = parts[0].table.column_names, sum(rows.input_bytes for rows in parts)
+
+    @classmethod
+    def of(cls, source: Source, progress: Progress, stage: str) -> "InMemory":
+        parts = []
+        with progress.stage(stage, source.total_bytes) as advance:
+            for rows in source.read():
+                parts.append(rows)
+                advance(rows.input_bytes)
+        return cls(parts, source.provenance())
+
+    def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
+        return (rows.select(columns) for rows in self._parts)
+
+    def provenance(self) -> dict[str, Any]:
+        return self._provenance
+
+
+def text_table(texts: Sequence[bytes | np.ndarray]) -> pa.Table:
+    """From valid UTF-8. A single text is not copied."""
+    views = [np.frombuffer(text, np.uint8) for text in texts]
+    data = views[0] if len(views) == 1 else np.concatenate(views)
+    return pa.Table.from_arrays([string_array(data, np.cumsum([0, *map(len, texts)]))], ["text"])
+
+
+def string_array(data: np.ndarray, offsets: np.ndarray) -> pa.Array:
+    """Arrow's view of these bytes, with no copy and no check."""
+    return pa.StringArray.from_buffers(len(offsets) - 1, pa.py_buffer(offsets.astype(np.int32)), pa.py_buffer(data))
 
 
 class WrappedSource(Source):

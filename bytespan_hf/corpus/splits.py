@@ -11,7 +11,6 @@ from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from ..core.errors import ByteSpanError
 from .fields import list_names
@@ -120,6 +119,8 @@ def scored_splits(files: Sequence[Entry], wanted: str | None) -> dict[str, str]:
 
 
 def _is_scored(shard: Entry) -> bool:
+    import pyarrow.parquet as pq
+
     with suppress(OSError, pa.ArrowException), shard.open() as file:
         return SHARD_KEY in (pq.read_metadata(file).metadata or {})
     # A damaged shard is still in its split, and is reported if that is read.

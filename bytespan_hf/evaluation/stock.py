@@ -49,10 +49,8 @@ def sample_of(source: Source) -> list[str]:
     sampled = Sampled(source, _SAMPLE_BYTES)
     for _ in sampled.read(["text"]):
         pass
-    sample = sampled.sample(0)
-    if sample is not None:
-        return sample["text"].to_pylist()
-    return [text for rows in sampled.read(["text"]) for text in documents_of(rows)]
+    sample = sampled.sample(0) or sampled
+    return [text for rows in sample.read(["text"]) for text in documents_of(rows)]
 
 
 def best_stock_patterns(sample: list[str], vocab_size: int) -> list[str]:

@@ -6,15 +6,15 @@ at a time, so totals are always exact. If they are too many to keep, the rarest 
 
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import IO
 
 import numpy as np
 
-from ..core.jit import hash_ranges
-from ..core.parallel import PerThread, slices
+from ..core.jit import copy_bytes, hash_ranges, kernel, offsets_of, read_only
+from ..core.parallel import PerThread, imap, run_all, slices
 from ..corpus.source import writing_scratch
 from ..tokenizer.tokens import CONTINUES
 from .entries import Entries
@@ -24,6 +24,8 @@ DEFAULT_BUDGET = 1 << 30
 MIN_BUDGET = 1 << 20
 _PARTITIONS = 256
 _ENTRY_OVERHEAD = 20
+# One thread adds up this many in about 50 ms. More go through the file, whose partitions all threads can share.
+_FEW_ENTRIES = 1 << 20
 
 
 def _sizes(entries: Entries) -> np.ndarray:
@@ -36,10 +38,46 @@ def _word_hashes(entries: Entries) -> np.ndarray:
 
 
 def partitioned(entries: Entries, count: int) -> Iterator[Entries]:
-    """Split entries so that those with equal bytes always fall in the same part."""
-    part_of = (_word_hashes(entries) % np.uint64(min(count, 1 << 16))).astype(np.uint16)
-    edges = np.cumsum(np.bincount(part_of, minlength=count))
-    return map(entries.take, np.split(np.argsort(part_of, kind="stable"), edges[:-1]))
+    """Split entries so that those with equal bytes always fall in the same part. Each part is packed."""
+    part_of = (_word_hashes(entries) % np.uint64(count)).astype(np.int64)
+    lengths = entries.lengths
+    edges = offsets_of(np.bincount(part_of, minlength=count))
+    # Eight bytes are left between the parts, for copies that run over.
+    byte_edges = offsets_of(np.bincount(part_of, lengths, count).astype(np.int64) + 8)
+    data, cuts = np.empty(byte_edges[-1], np.uint8), np.empty(byte_edges[-1] if len(entries.cuts) else 0, np.uint8)
+    dealt = (data, cuts, np.empty_like(lengths), np.empty_like(entries.tags), np.empty_like(entries.counts))
+    _deal(*map(read_only, vars(entries).values()), part_of, edges.copy(), byte_edges.copy(), *dealt)
+    for part in range(count):
+        own, own_bytes = slice(edges[part], edges[part + 1]), slice(byte_edges[part], byte_edges[part + 1] - 8)
+        yield Entries.packed(data[own_bytes], cuts[own_bytes], *(array[own] for array in dealt[2:]))
+
+
+@kernel
+def _deal(
+    data: np.ndarray,
+    cuts: np.ndarray,
+    starts: np.ndarray,
+    ends: np.ndarray,
+    tags: np.ndarray,
+    counts: np.ndarray,
+    part_of: np.ndarray,
+    next_entries: np.ndarray,
+    next_bytes: np.ndarray,
+    new_data: np.ndarray,
+    new_cuts: np.ndarray,
+    new_lengths: np.ndarray,
+    new_tags: np.ndarray,
+    new_counts: np.ndarray,
+) -> None:
+    for entry in range(len(starts)):
+        part, length = part_of[entry], ends[entry] - starts[entry]
+        place = next_entries[part]
+        new_lengths[place], new_tags[place], new_counts[place] = length, tags[entry], counts[entry]
+        copy_bytes(data, starts[entry], new_data, next_bytes[part], length)
+        if len(cuts):
+            copy_bytes(cuts, starts[entry], new_cuts, next_bytes[part], length)
+        next_entries[part] += 1
+        next_bytes[part] += length
 
 
 class Sample:
@@ -56,27 +94,30 @@ class Sample:
         self._parts: list[Entries] = []
         self._size = 0
 
-    def add(self, entries: Entries) -> None:
-        """Take packed entries. All of those with the same bytes must come in one call."""
-        if self.floor > 1 or not entries.counts.all():
-            entries = self._kept(entries)
-        self._parts.append(entries)
-        self._size += int(_sizes(entries).sum())
-        while self._size > self._max_bytes:
-            self.floor *= 2
-            for index, part in enumerate(self._parts):
-                self._parts[index] = self._kept(part)
-            self._size = sum(int(_sizes(part).sum()) for part in self._parts)
+    def add_all(self, parts: Iterable[Entries], threads: int) -> None:
+        """All of the entries with the same bytes must come in one part."""
+        for floor, entries in imap(lambda part: self._thin(part, self.floor), parts, threads):
+            # The floor may have risen since.
+            self._parts.append(entries if floor == self.floor else self._thin(entries, self.floor)[1])
+            self._size += int(_sizes(self._parts[-1]).sum())
+            while self._size > self._max_bytes:
+                self.floor *= 2
+                for index, (_, part) in enumerate(
+                    imap(lambda part: self._thin(part, self.floor), self._parts, threads)
+                ):
+                    self._parts[index] = part
+                self._size = sum(int(_sizes(part).sum()) for part in self._parts)
 
-    def _kept(self, entries: Entries) -> Entries:
+    def _thin(self, entries: Entries, floor: int) -> tuple[int, Entries]:
+        """The floor, and the entries that it keeps, packed."""
         kept = entries.counts != 0
-        if self.floor > 1 and self._incremental:
+        if floor > 1 and self._incremental:
             appearances = replace(entries.keeping_tags(CONTINUES), counts=np.maximum(entries.counts, 0))
             ids, spans = number(appearances)
-            kept &= spans.counts[ids] >= self.floor
-        elif self.floor > 1:
-            kept &= entries.counts > (_word_hashes(entries) >> np.uint64(32)) * (self.floor / 2**32)
-        return entries.take(kept).pack()
+            kept &= spans.counts[ids] >= floor
+        elif floor > 1:
+            kept &= entries.counts > (_word_hashes(entries) >> np.uint64(32)) * (floor / 2**32)
+        return floor, (entries if kept.all() else entries.take(np.flatnonzero(kept))).pack()
 
     def entries(self) -> Entries:
         return self._parts[0] if len(self._parts) == 1 else Entries.join(self._parts)
@@ -88,9 +129,9 @@ class Tally(ExitStack):
     def __init__(self, budget: int, threads: int = 1) -> None:
         super().__init__()
         self._budget, self._share = budget, budget // 2 // threads
-        self._tables = PerThread(CountTable)
+        self._tables, self._threads, self._largest_part = PerThread(CountTable), threads, 0
         self._file: IO[bytes] | None = None
-        self._places: list[list[int]] = [[] for _ in range(_PARTITIONS)]
+        self._places: list[list[tuple[int, int]]] = [[] for _ in range(_PARTITIONS)]
         self._lock = threading.Lock()
 
     def add(self, entries: Entries) -> None:
@@ -102,32 +143,42 @@ class Tally(ExitStack):
             entries = entries.take(slice(done, None))
 
     def _spill(self, table: CountTable) -> None:
+        self._largest_part = max(self._largest_part, len(table) // _PARTITIONS)
         parts = partitioned(table.entries(), _PARTITIONS)
         table.clear()
-        with writing_scratch(), self._lock:
-            self._file = file = self._file or self.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-            for places, part in zip(self._places, parts, strict=True):
-                places.append(file.tell())
-                file.write(part.to_bytes())
-            file.flush()
+        for places, part in zip(self._places, parts, strict=True):
+            content = part.to_bytes()
+            with writing_scratch(), self._lock:
+                self._file = file = self._file or self.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+                places.append((file.tell(), len(content)))
+                file.write(content)
+                file.flush()
 
     def totals(self) -> Iterator[Entries]:
         """The exact totals, in parts that share no word."""
-        tables = self._tables.drain()
-        merged = next(tables, None) or CountTable()
-        for table in tables:
-            self._add(merged, table.entries(), self._budget // 2)
-        if self._file is None:
-            yield merged.entries()
-            return
-        self._spill(merged)
-        merged = table = CountTable()  # Frees the large tables.
-        for places in self._places:
-            for place in places:
+        tables = list(self._tables.drain()) or [CountTable()]
+        if self._file is None and sum(map(len, tables[1:])) < _FEW_ENTRIES:
+            merged = tables.pop(0)
+            while tables:
+                self._add(merged, tables.pop().entries(), self._budget // 2)
+            if self._file is None:
+                yield merged.entries()
+                return
+            tables = [merged]
+            del merged
+        run_all(self._spill, tables, self._threads)
+        tables.clear()
+        yield from imap(self._add_up_partition, self._places, self._threads)
+
+    def _add_up_partition(self, places: list[tuple[int, int]]) -> Entries:
+        assert self._file is not None
+        table = CountTable(self._largest_part)
+        for place, size in places:
+            with self._lock:
                 self._file.seek(place)
-                merged.add(Entries.read(self._file))
-            yield merged.entries()
-            merged.clear()
+                content = self._file.read(size)
+            table.add(Entries.from_bytes(content))
+        return table.entries()
 
 
 def sample_for(budget: int, incremental: bool, floor: int = 1) -> Sample:
@@ -135,9 +186,8 @@ def sample_for(budget: int, incremental: bool, floor: int = 1) -> Sample:
     return Sample(budget // 4, incremental, floor)
 
 
-def thinned(words: Entries, floor: int, max_bytes: int) -> tuple[Entries, int]:
+def thinned(words: Entries, floor: int, max_bytes: int, threads: int = 1) -> tuple[Entries, int]:
     """A smaller sample of the words, and its floor, for a method that needs much memory for each byte."""
     sample = Sample(max_bytes, incremental=False, floor=floor)
-    for part in slices(0, len(words), 1 << 18):
-        sample.add(words.take(part).pack())
+    sample.add_all(map(words.take, slices(0, len(words), 1 << 18)), threads)
     return sample.entries(), sample.floor

@@ -135,9 +135,7 @@ def _add_arrays(*arrays: np.ndarray) -> np.ndarray:
 def _partition(nothing: SpanCounts, *blocks: pa.Table) -> list[SpanCounts]:
     """Add up some blocks' counts. Returns their totals without entries, then their entries split by word."""
     counts = add_counts([nothing, *_unpickled(blocks)])
-    return [
-        replace(counts, entries=part.pack()) for part in [nothing.entries, *partitioned(counts.entries, _PARTITIONS)]
-    ]
+    return [replace(counts, entries=part) for part in [nothing.entries, *partitioned(counts.entries, _PARTITIONS)]]
 
 
 @ray.remote

@@ -23,7 +23,7 @@ from .entries import BELOW_GROUP, GROUP_SHIFT, NO_CUTS, Entries
 from .levels import changes, levels_of
 from .plausibility import doubt_about_signal
 from .preparing import check_normalized, with_prefix_spaces, without_special_tokens
-from .spread import DOCUMENT_BYTES, FirstSightings, without_repeats
+from .spread import DOCUMENT_BYTES, SeenWords
 from .threshold import add_to_histogram, empty_histogram
 
 
@@ -33,6 +33,7 @@ def entries_of(
     weight_of_row: np.ndarray | None,
     settings: CountSettings,
     is_scored: bool,
+    seen: SeenWords,
 ) -> Iterator[Entries]:
     """A batch's pre-tokens with their cuts, or their spans by threshold level, in blocks of reused arrays.
 
@@ -51,22 +52,20 @@ def entries_of(
     levels = np.empty(len(values) if settings.incremental else 0, np.uint16)
     stretch, edges, _ = cut_ranges(batch.starts, batch.ends, DOCUMENT_BYTES)
     edge_tags = np.zeros(len(edges), np.uint32) if tag_of_row is None else tag_of_row[batch.rows[stretch]]
-    sightings = FirstSightings(data, edges)
-    for starts, ends, opens in settings.pretokens.blocks(data, batch.starts, batch.ends):
+    seen.start_batch(edges, len(data))
+    for block in settings.pretokens.blocks(data, batch.starts, batch.ends):
         if weight_of_row is not None:
-            starts, ends, opens, counts = _weighted(Block(starts, ends, opens), batch, weight_of_row, settings)
-        elif is_scored:
-            counts = np.ones(len(starts), np.int64)
-        else:
-            starts, ends, opens, counts = without_repeats(data, starts, ends, opens, edges)
+            block, weights = _weighted(block, batch, weight_of_row, settings)
+        merge = not is_scored and weight_of_row is None
+        starts, ends, opens, counts, documents = seen.look_at(data, block, merge=merge)
+        if weight_of_row is not None:
+            counts = weights
+            documents *= np.minimum(weights, BELOW_GROUP).astype(np.uint32)
         tags = np.repeat(edge_tags, np.diff(np.searchsorted(starts, edges), append=len(starts)))
         if not settings.incremental:
             if is_scored:
                 rule.open_pretokens(marks, data, values, starts, ends, settings.threshold)
             marks[starts] = opens
-            documents = sightings.find(starts, ends, opens)
-            if weight_of_row is not None:
-                documents *= np.minimum(counts, BELOW_GROUP).astype(np.uint32)
             tags += documents
             yield Entries(data, marks, starts, ends, tags, counts)
         elif len(starts):
@@ -78,7 +77,7 @@ def entries_of(
 
 def _weighted(
     block: Block, batch: Batch, weight_of_row: np.ndarray, settings: CountSettings
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[Block, np.ndarray]:
     """The pre-tokens that count at all, and how many times."""
     counts = counts_at(block.starts, batch, weight_of_row)
     starts, ends, opens, counts = (array[counts > 0] for array in (*block, counts))
@@ -86,7 +85,7 @@ def _weighted(
     stretch = np.searchsorted(batch.starts, starts, "right") - 1
     is_whole_row = (starts == batch.starts[stretch]) & (ends == batch.ends[stretch])
     opens[is_whole_row] = settings.pretokens.would_open(batch.data, starts[is_whole_row], ends[is_whole_row])
-    return starts, ends, opens, counts
+    return Block(starts, ends, opens), counts
 
 
 def with_counting_warnings(provenance: dict[str, Any], messages: Collection[str]) -> dict[str, Any]:
@@ -112,16 +111,18 @@ class Passes:
     def _each(self, stage: str, work: Callable[[Rows, Batch], None]) -> tuple[int, int, int]:
         """Returns the number of documents, of bytes, and of rows skipped."""
 
-        def run(rows: Rows) -> tuple[Rows, int, int]:
+        def run(rows: Rows) -> np.ndarray:
             batch = stats_batch(rows, self.names)
             work(rows, batch)
-            return rows, int(np.count_nonzero(np.diff(batch.rows, prepend=-1))), len(batch.data)
+            documents = np.count_nonzero(np.diff(batch.rows, prepend=-1))
+            return np.array([documents, len(batch.data), rows.table.num_rows - documents, rows.input_bytes])
 
-        documents = size = skipped = 0
+        totals = np.zeros(4, np.int64)
         with self.progress.stage(stage, self.source.total_bytes) as advance:
-            for rows, filled, batch_size in imap(run, self.source.read(self.names.columns), self.threads):
-                documents, size, skipped = documents + filled, size + batch_size, skipped + rows.table.num_rows - filled
-                advance(rows.input_bytes)
+            for sizes in imap(run, self.source.read(self.names.columns), self.threads, results_are_small=True):
+                totals += sizes
+                advance(sizes[-1])
+        documents, size, skipped, _ = totals.tolist()
         return documents, size, skipped
 
     def histogram(self, within: int | None) -> np.ndarray:
@@ -144,7 +145,7 @@ class Passes:
     def count(self, settings: CountSettings, memory_budget: int) -> SpanCounts:
         groups, lock, is_scored = GroupNumbers(), threading.Lock(), self.names.signal is not None
 
-        doubts = set[str]()
+        doubts, seen = set[str](), PerThread(SeenWords)
 
         def add(rows: Rows, batch: Batch) -> None:
             weight_of_row = None if self.names.weight is None else row_weights(rows, self.names.weight, batch.rows)
@@ -161,7 +162,7 @@ class Passes:
                 tag_of_row = np.zeros(rows.table.num_rows, np.uint32)
                 with lock:
                     tag_of_row[batch.rows] = groups.numbers(labels)[label_of] << GROUP_SHIFT
-            for entries in entries_of(batch, tag_of_row, weight_of_row, settings, is_scored):
+            for entries in entries_of(batch, tag_of_row, weight_of_row, settings, is_scored, seen.mine()):
                 stop_if_abandoned()
                 tally.add(entries)
 
@@ -169,4 +170,4 @@ class Passes:
             facts = self._each("Counting spans" if is_scored else "Counting words", add)
             provenance = with_counting_warnings(self.source.provenance(), doubts)
             counts = SpanCounts(settings, Entries.join([]), (), *facts, 1, memory_budget, provenance)
-            return with_totals(counts, tally.totals(), groups.labels)
+            return with_totals(counts, tally.totals(), groups.labels, self.threads)

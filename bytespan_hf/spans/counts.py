@@ -8,8 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from ..core.errors import ByteSpanError, warn
 from ..core.limits import MAX_GROUPS, MAX_PRETOKEN_BYTES
@@ -19,7 +17,7 @@ from ..corpus.files.streams import Entry
 from ..corpus.provenance import add_accounts, describe_account
 from ..tokenizer.pipeline import Pipeline
 from .budget import DEFAULT_BUDGET, MIN_BUDGET, Tally, sample_for
-from .entries import BELOW_GROUP, LEVEL_SHIFT, NO_CUTS, Entries
+from .entries import BELOW_GROUP, LEVEL_SHIFT, NO_CUTS, Entries, sort_order
 from .levels import LEVELS
 from .spread import with_bits_as_spreads
 
@@ -138,8 +136,7 @@ class SpanCounts:
         columns = {"data": self.entries.strings(), "tags": self.entries.tags}
         if len(self.entries.cuts):
             columns["cuts"] = self.entries.strings(cuts=True)
-        order = pc.sort_indices(pa.table(columns), [(name, "ascending") for name in columns])
-        entries = self.entries.take(order.to_numpy().astype(np.int64)).pack()
+        entries = self.entries.take(sort_order(columns)).pack()
         arrays = {name: getattr(entries, name).astype(kind, copy=False) for name, kind in _ARRAYS.items()}
         return arrays | {"cuts": np.packbits(entries.cuts)}
 
@@ -288,11 +285,10 @@ def _add_facts(total: SpanCounts, part: SpanCounts) -> SpanCounts:
     )
 
 
-def with_totals(counts: SpanCounts, totals: Iterator[Entries], labels: Sequence[str]) -> SpanCounts:
+def with_totals(counts: SpanCounts, totals: Iterator[Entries], labels: Sequence[str], threads: int = 1) -> SpanCounts:
     """Finish counts: fit exact totals into the budget, and number their groups in the labels' sorted order."""
     sample = sample_for(counts.memory_budget, counts.settings.incremental, counts.floor)
-    for part in totals:
-        sample.add(part)
+    sample.add_all(totals, threads)
     entries, groups = sample.entries(), tuple(sorted(labels))
     if groups:
         rank = {label: index for index, label in enumerate(groups)}

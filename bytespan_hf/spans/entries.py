@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import IO
 
 import numpy as np
 import pyarrow as pa
@@ -52,15 +51,21 @@ class Entries:
         )
 
     @classmethod
-    def read(cls, file: IO[bytes]) -> "Entries":
-        """Read what `to_bytes` gave. For scratch files and messages only: nothing is checked."""
-        sizes = np.frombuffer(file.read(8 * len(_PACKED)), np.int64).tolist()
-        return cls.packed(*(np.frombuffer(file.read(n), kind) for n, kind in zip(sizes, _PACKED.values(), strict=True)))
+    def from_bytes(cls, content: bytes) -> "Entries":
+        """Read what `to_bytes` gave. For scratch files only: nothing is checked."""
+        size, data_size, has_cuts = np.frombuffer(content, np.int64, 3).tolist()
+        counts = np.frombuffer(content, np.int64, size, 24)
+        tags = np.frombuffer(content, np.uint32, size, 24 + 8 * size)
+        lengths = np.frombuffer(content, np.uint16, size, 24 + 12 * size)
+        rest = np.frombuffer(content, np.uint8, offset=24 + 14 * size)
+        cuts = np.unpackbits(rest[data_size:], count=data_size) if has_cuts else NO_CUTS
+        return cls.packed(rest[:data_size], cuts, lengths, tags, counts)
 
     def to_bytes(self) -> bytes:
-        packed = self.pack()
-        arrays = [getattr(packed, name) for name in _PACKED]
-        return b"".join(array.tobytes() for array in [np.array([array.nbytes for array in arrays], np.int64), *arrays])
+        """Of packed entries."""
+        sizes = np.array([len(self), len(self.data), len(self.cuts) > 0], np.int64)
+        arrays = (sizes, self.counts, self.tags, self.lengths.astype(np.uint16), self.data, np.packbits(self.cuts))
+        return b"".join(array.tobytes() for array in arrays)
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -100,3 +105,10 @@ class Entries:
         flat = gather_ranges(self.cuts if cuts else self.data, self.starts, self.ends)
         buffers = [None, pa.py_buffer(offsets_of(self.lengths)), pa.py_buffer(flat)]
         return pa.Array.from_buffers(pa.large_binary(), len(self), buffers)
+
+
+def sort_order(columns: dict[str, np.ndarray | pa.Array]) -> np.ndarray:
+    """The rows' indices, sorted by the first column, then by the second, and so on."""
+    import pyarrow.compute as pc  # It is slow to import, and pruning does without it.
+
+    return pc.sort_indices(pa.table(columns), [(name, "ascending") for name in columns]).to_numpy().astype(np.int64)

@@ -1,67 +1,114 @@
 """In how many documents each word occurs."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..core.jit import hash_range, kernel, load_word, mix, read_only
+from ..core.jit import hash_range, kernel, load_two_words
+from ..tokenizer.pretokens import Block
 from .entries import BELOW_GROUP, NO_CUTS, Entries
 from .table import number
 
 # For a word's spread, a longer document counts as several.
 DOCUMENT_BYTES = 1 << 16
-_HASH_BITS = 40
-_RECENT_WORDS = 1 << 11
+# A document of that size holds at most about half as many distinct words.
+_SLOTS = DOCUMENT_BYTES
+# The top 16 bits of a sum of products with large odd numbers choose a slot.
+_FIRST_FACTOR, _SECOND_FACTOR, _SLOT_SHIFT = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xC2B2AE3D27D4EB4F), np.uint64(48)
 # In format version 1, each document set one of 16 bits by its hash. This many documents set each number of bits.
 _DOCUMENTS_BY_BITS = np.array([1, 1, 2, 3, 4, 6, 7, 9, 11, 13, 15, 18, 22, 26, 32, 43, BELOW_GROUP])
 
 
-class FirstSightings:
-    """Tells which of a batch's pre-tokens are the first of their kind in their document. They must come in order."""
+class Sightings(NamedTuple):
+    starts: np.ndarray
+    ends: np.ndarray
+    opens: np.ndarray
+    counts: np.ndarray
+    # 1 if no earlier pre-token of its document is the same, and else 0.
+    is_first: np.ndarray
 
-    def __init__(self, data: np.ndarray, document_starts: np.ndarray) -> None:
-        self._data, self._edges = data, read_only(np.append(document_starts, len(data) + 1))
-        # Each slot holds a document's number above a word's hash, so that it need not be cleared for the next one.
-        self._slots = np.zeros(2 * DOCUMENT_BYTES, np.uint64)
 
-    def find(self, starts: np.ndarray, ends: np.ndarray, opens: np.ndarray) -> np.ndarray:
-        """1 for each first sighting, and else 0."""
-        is_first = np.zeros(len(starts), np.uint32)
-        if len(starts):
-            document = int(np.searchsorted(self._edges, starts[0], "right"))
-            _mark(self._data, starts, ends, opens, self._edges, document, self._slots, is_first)
-        return is_first
+class SeenWords:
+    """The words of the document that one thread is counting. They fit in the processor's cache.
+
+    Each new word takes the next number, from document to document. A slot holds a number, so it is free if that is
+    lower than the document's first, and the slots need no clearing.
+    """
+
+    def __init__(self) -> None:
+        self._slots, self._words = np.zeros(_SLOTS, np.uint32), np.zeros(4 * _SLOTS, np.uint64)
+        self._edges = np.zeros(0, np.int64)
+        # The next number, the first of this document, and where the document ends.
+        self._state = (1, 1, 0)
+
+    def start_batch(self, document_starts: np.ndarray, size: int) -> None:
+        self._edges, number = np.append(document_starts, size + 1), self._state[0]
+        if number > 1 << 30:
+            self._slots[:], number = 0, 1
+        self._state = (number, number, 0)
+
+    def look_at(self, data: np.ndarray, block: Block, *, merge: bool) -> Sightings:
+        """Blocks must come in order, and their arrays are overwritten.
+
+        With `merge`, most of a word's repeats are counted with its first sighting, which spares the count table most
+        of its work.
+        """
+        counts, is_first = np.empty(len(block.starts), np.int64), np.empty(len(block.starts), np.uint32)
+        kept, self._state = _look_at(
+            data, *block, self._edges, self._state, merge, self._slots, self._words, counts, is_first
+        )
+        return Sightings(*(array[:kept] for array in (*block, counts, is_first)))
 
 
 @kernel
-def _mark(
+def _look_at(
     data: np.ndarray,
     starts: np.ndarray,
     ends: np.ndarray,
     opens: np.ndarray,
     edges: np.ndarray,
-    document: int,
+    state: tuple[int, int, int],
+    merge: bool,
     slots: np.ndarray,
-    tags: np.ndarray,
-) -> None:
-    shift, stamp, wrap = np.uint64(_HASH_BITS), np.uint64(0), np.uint64(0)
+    words: np.ndarray,
+    counts: np.ndarray,
+    is_first: np.ndarray,
+) -> tuple[int, tuple[int, int, int]]:
+    """A word's row has its first 16 bytes or its hash, its length and form, and where it was put out."""
+    number, first_of_document, document_end = state
+    first_of_block, document = number, 0
+    one, two, three, kept = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(0)
     for index in range(len(starts)):
-        if index == 0 or starts[index] >= edges[document]:
-            while starts[index] >= edges[document]:
+        start, end = starts[index], ends[index]
+        if start >= document_end:
+            while start >= edges[document]:
                 document += 1
-            # A short document uses only a corner of the table, which stays in the processor's cache.
-            size = 64
-            while size < min(2 * (edges[document] - edges[document - 1]), len(slots)):
-                size *= 2
-            stamp, wrap = np.uint64(document), np.uint64(size - 1)
-        hashed = hash_range(np.uint64(opens[index]), data, starts[index], ends[index]) >> np.uint64(64 - _HASH_BITS)
-        slot, key = hashed & wrap, stamp << shift | hashed
-        while (slots[slot] ^ key) - np.uint64(1) < (np.uint64(1) << shift) - np.uint64(
-            1
-        ):  # Another word of this document.
-            slot = (slot + np.uint64(1)) & wrap
-        tags[index] += slots[slot] != key
-        slots[slot] = key
+            first_of_document, document_end = number, edges[document]
+        first, second = load_two_words(data, start, end - start)
+        if end - start > 16:
+            first = hash_range(np.uint64(0), data, start, end)
+        shape = np.uint64(end - start) << one | np.uint64(opens[index])
+
+        slot = (first * _FIRST_FACTOR + (second + shape) * _SECOND_FACTOR) >> _SLOT_SHIFT
+        while True:
+            found = np.int64(slots[slot])
+            row = np.uint64(4 * (found - first_of_document))
+            is_new = found < first_of_document
+            if is_new or (words[row] ^ first) | (words[row + one] ^ second) | (words[row + two] ^ shape) == 0:
+                break
+            slot = (slot + one) & np.uint64(_SLOTS - 1)
+        if is_new:
+            slots[slot], row = number, np.uint64(4 * (number - first_of_document))
+            words[row], words[row + one], words[row + two], words[row + three] = first, second, shape, kept
+            number += 1
+        # A long word is known only by its hash, so it is left for the count table to compare.
+        elif merge and end - start <= 16 and found >= first_of_block:
+            counts[words[row + three]] += 1
+            continue
+        starts[kept], ends[kept], opens[kept], counts[kept], is_first[kept] = start, end, opens[index], 1, is_new
+        kept += one
+    return int(np.int64(kept)), (number, first_of_document, document_end)
 
 
 def with_bits_as_spreads(words: Entries) -> Entries:
@@ -74,45 +121,3 @@ def with_bits_as_spreads(words: Entries) -> Entries:
     tags = words.tags & ~np.uint32(BELOW_GROUP)
     tags[order[np.flatnonzero(np.diff(ids[order], prepend=-1))]] |= spreads.astype(np.uint32)
     return replace(words, tags=tags)
-
-
-def without_repeats(
-    data: np.ndarray, starts: np.ndarray, ends: np.ndarray, opens: np.ndarray, document_starts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Fold most of a document's repeats of a word into an earlier sighting, in place. Also returns their counts.
-
-    This happens in the processor's cache, and spares the count table most of its work.
-    """
-    counts, edges = np.empty(len(starts), np.int64), np.append(document_starts, len(data) + 1)
-    kept = _fold(data, starts, ends, opens, edges, np.zeros((_RECENT_WORDS, 4), np.uint64), counts)
-    return starts[:kept], ends[:kept], opens[:kept], counts[:kept]
-
-
-@kernel
-def _fold(
-    data: np.ndarray,
-    starts: np.ndarray,
-    ends: np.ndarray,
-    opens: np.ndarray,
-    edges: np.ndarray,
-    recent: np.ndarray,
-    counts: np.ndarray,
-) -> int:
-    kept = document = np.uint64(0)
-    for index in range(len(starts)):
-        start, end = starts[index], ends[index]
-        while start >= edges[document]:
-            document += np.uint64(1)
-        first, second = load_word(data, start, end - start), load_word(data, start + 8, end - start - 8)
-        # A word that is too long to compare here is told from all others by its place.
-        kind = document << np.uint64(32) | np.uint64(end - start if end - start <= 16 else 17 + index)
-        kind = kind << np.uint64(1) | np.uint64(opens[index])
-        slot = mix(mix(kind, first), second) & np.uint64(_RECENT_WORDS - 1)
-        is_new = (recent[slot, 0] ^ first) | (recent[slot, 1] ^ second) | (recent[slot, 2] ^ kind) != 0
-        # Written every time and kept only if new, since a branch here would often be guessed wrong.
-        starts[kept], ends[kept], opens[kept], counts[kept] = start, end, opens[index], 0
-        place = kept if is_new else recent[slot, 3]
-        recent[slot, 0], recent[slot, 1], recent[slot, 2], recent[slot, 3] = first, second, kind, place
-        counts[place] += 1
-        kept += np.uint64(is_new)
-    return int(np.int64(kept))

@@ -1,7 +1,7 @@
 """An exact hash table of entries. Whole keys are compared, so a collision never merges two of them.
 
 A slot is four words: two for the key's bytes, one for its length, cuts and tag, and its count. A key of over 16
-bytes lives in an arena, and its slot holds its hash and its place there.
+bytes lives in an arena, followed by a bit for each of its cuts, and its slot holds its hash and its place there.
 """
 
 from dataclasses import replace
@@ -9,7 +9,7 @@ from itertools import count
 
 import numpy as np
 
-from ..core.jit import hash_range, inline, kernel, load_word, mix, prefetch, read_only
+from ..core.jit import copy_bytes, inline, kernel, load_two_words, load_word, mix, prefetch, read_only, store_word
 from ..core.limits import MAX_PRETOKEN_BYTES
 from ..core.parallel import slices
 from .entries import BELOW_GROUP, NO_CUTS, Entries
@@ -73,7 +73,7 @@ class CountTable:
 
     def entries(self) -> Entries:
         """The table's contents, packed, in no fixed order."""
-        room = _INLINE_BYTES * (self._size + 1) + self._arena_size // 2
+        room = _INLINE_BYTES * (self._size + 1) + self._arena_size
         data, cuts = np.empty(room, np.uint8), np.empty(room, np.uint8)
         lengths, counts = np.empty(self._size, np.int64), np.empty(self._size, np.int64)
         tags = np.empty(self._size, np.uint32)
@@ -112,9 +112,21 @@ def _empty_slots(size: int) -> np.ndarray:
 
 
 @inline
-def _cut_bits(cuts: np.ndarray, start: int, length: int) -> np.uint64:
+def _as_bits(cuts: np.uint64) -> np.uint64:
     # The product moves the lowest bit of each of eight bytes into the top byte.
-    return load_word(cuts, start, length) * np.uint64(0x0102040810204080) >> np.uint64(56)
+    return cuts * np.uint64(0x0102040810204080) >> np.uint64(56)
+
+
+@inline
+def _cut_bits(cuts: np.ndarray, start: int, length: int) -> np.uint64:
+    return _as_bits(load_word(cuts, start, length))
+
+
+@inline
+def _cut_bytes(bits: np.uint64) -> np.uint64:
+    """The inverse of `_as_bits`: each of eight bits becomes a byte."""
+    each_alone = (bits & np.uint64(0xFF)) * np.uint64(0x0101010101010101) & np.uint64(0x8040201008040201)
+    return (each_alone + np.uint64(0x7F7F7F7F7F7F7F7F)) >> np.uint64(7) & np.uint64(0x0101010101010101)
 
 
 @inline
@@ -122,15 +134,28 @@ def _home(first: np.uint64, second: np.uint64, meta: np.uint64, slots: np.ndarra
     """Where a key's search starts, as an index into `slots`."""
     if meta & np.uint64(0xFFFF) > _INLINE_BYTES:
         second = np.uint64(0)
-    return mix(mix(mix(np.uint64(salt), meta), first), second) & np.uint64(len(slots) - 4)
+    # By the hash's top bits, so that a table that grows is written from start to end.
+    top = mix(mix(mix(np.uint64(salt), meta), first), second) >> np.uint64(32)
+    return (top * np.uint64(len(slots) >> 2) >> np.uint64(32)) << np.uint64(2)
 
 
 @inline
-def _same(left: np.ndarray, left_start: int, right: np.ndarray, right_start: int, length: int) -> bool:
+def _hash_long_key(state: np.uint64, data: np.ndarray, cuts: np.ndarray, start: int, length: int) -> np.uint64:
+    for step in range(0, length, 8):
+        word = load_word(data, start + step, length - step)
+        if len(cuts):
+            word += load_word(cuts, start + step, length - step) << np.uint64(7)
+        state = mix(state, word)
+    return state
+
+
+@inline
+def _is_in_arena(arena: np.ndarray, place: int, data: np.ndarray, cuts: np.ndarray, start: int, length: int) -> bool:
     difference = np.uint64(0)
     for step in range(0, length, 8):
-        rest = length - step
-        difference |= load_word(left, left_start + step, rest) ^ load_word(right, right_start + step, rest)
+        difference |= load_word(arena, place + step, length - step) ^ load_word(data, start + step, length - step)
+        if len(cuts):
+            difference |= arena[place + length + (step >> 3)] ^ _cut_bits(cuts, start + step, length - step)
     return bool(difference == 0)
 
 
@@ -163,17 +188,19 @@ def _add(
             start, length = starts[index], ends[index] - starts[index]
             meta = np.uint64(length) | np.uint64(tags[index]) << np.uint64(32)
             if length <= _INLINE_BYTES:
-                first, second = load_word(data, start, length), load_word(data, start + 8, length - 8)
+                first, second = load_two_words(data, start, length)
                 if has_cuts:
-                    low, high = _cut_bits(cuts, start, length), _cut_bits(cuts, start + 8, length - 8)
-                    meta |= low << np.uint64(16) | high << np.uint64(24)
+                    low, high = load_two_words(cuts, start, length)
+                    meta |= _as_bits(low) << np.uint64(16) | _as_bits(high) << np.uint64(24)
             else:
-                first, second = hash_range(meta & compared, data, start, start + length), np.uint64(0)
-                if has_cuts:
-                    first = hash_range(first, cuts, start, start + length)
+                first, second = _hash_long_key(meta & compared, data, cuts, start, length), np.uint64(0)
             slot = _home(first, second, meta & compared, slots, salt)
             prefetch(slots, slot)
             ahead[lane, 0], ahead[lane, 1], ahead[lane, 2], ahead[lane, 3] = first, second, meta, slot
+
+        for lane in range(width):
+            # For a long key, this is most likely its place in the arena. For a short one it does no harm.
+            prefetch(arena, slots[ahead[lane, 3] + one] & np.uint64(len(arena) - 1))
 
         for lane in range(width):
             index = np.uint64(block + lane)
@@ -184,22 +211,19 @@ def _add(
                     if length <= _INLINE_BYTES:
                         if slots[slot + one] == second:
                             break
-                    else:
-                        place = np.int64(slots[slot + one])
-                        if _same(arena, place, data, start, length) and (
-                            not has_cuts or _same(arena, place + length, cuts, start, length)
-                        ):
-                            break
+                    elif _is_in_arena(arena, int(np.int64(slots[slot + one])), data, cuts, start, length):
+                        break
                 slot = (slot + np.uint64(4)) & wrap
             if slots[slot + two] == 0:
                 if size >= capacity or arena_size + 2 * MAX_PRETOKEN_BYTES > len(arena):
                     return block + lane, size, arena_size
                 if length > _INLINE_BYTES:
                     second = np.uint64(arena_size)
-                    for step in range(length):
-                        arena[arena_size + step] = data[start + step]
-                        arena[arena_size + length + step] = cuts[start + step] if has_cuts else 0
-                    arena_size += 2 * length
+                    copy_bytes(data, start, arena, arena_size, length)
+                    arena_size += length
+                    for step in range(0, length, 8):
+                        arena[arena_size] = _cut_bits(cuts, start + step, length - step) if has_cuts else 0
+                        arena_size += 1
                 slots[slot], slots[slot + one], slots[slot + two] = first, second, meta & compared
                 slots[slot + three] = size if len(ids) else 0
                 size += 1
@@ -241,14 +265,15 @@ def _unload(
             continue
         length = int(np.int64(meta & np.uint64(0xFFFF)))
         if length <= _INLINE_BYTES:
-            # Always all 16: a loop of fixed length is faster, and the next entry overwrites the excess.
-            for step in range(_INLINE_BYTES):
-                data[np.uint64(filled + step)] = slots[slot + (step >> 3)] >> np.uint64(8 * (step & 7))
-                cuts[np.uint64(filled + step)] = meta >> np.uint64(16 + step) & np.uint64(1)
+            # Always all 16 bytes. The next entry overwrites the excess.
+            for half in range(2):
+                store_word(data, filled + 8 * half, slots[slot + half])
+                store_word(cuts, filled + 8 * half, _cut_bytes(meta >> np.uint64(16 + 8 * half)))
         else:
             place = np.int64(slots[slot + 1])
-            for step in range(length):
-                data[filled + step], cuts[filled + step] = arena[place + step], arena[place + length + step]
+            copy_bytes(arena, place, data, filled, length)
+            for step in range(0, length, 8):
+                store_word(cuts, filled + step, _cut_bytes(np.uint64(arena[place + length + (step >> 3)])))
         lengths[entry], tags[entry], counts[entry] = length, meta >> np.uint64(32), slots[slot + 3]
         entry, filled = entry + 1, filled + length
     return filled

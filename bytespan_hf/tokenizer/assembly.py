@@ -1,7 +1,7 @@
 """A vocabulary in; a lossless WordPiece tokenizer of stock components out."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from tokenizers import AddedToken, Regex, Tokenizer, decoders, models, processors
 
@@ -39,11 +39,11 @@ def assemble(
     tokenizer.pre_tokenizer = pipeline.pretokens.component()
     tokenizer.post_processor = post_processor
     tokenizer.add_special_tokens([as_special(token) for token in special_tokens])
-    tokenizer.decoder = decoder_for(tokenizer)
+    tokenizer.decoder = decoder_for(tokenizer, spellings)
     return tokenizer
 
 
-def decoder_for(tokenizer: Tokenizer) -> decoders.Decoder:
+def decoder_for(tokenizer: Tokenizer, vocabulary: Iterable[str]) -> decoders.Decoder:
     """The simplest decoder that is exact for this vocabulary and these added tokens."""
     prefix = tokenizer.model.continuing_subword_prefix
     added = [token.content for _, token in sorted(tokenizer.get_added_tokens_decoder().items())]
@@ -52,7 +52,7 @@ def decoder_for(tokenizer: Tokenizer) -> decoders.Decoder:
         # ByteFallback has no token to act on. Seeing it, transformers matches stop strings against decoded tokens,
         # where it would otherwise take the prefix for text.
         steps = [decoders.ByteFallback()]
-        if any(map(_FALLBACK_BYTE.fullmatch, tokenizer.get_vocab())):
+        if any(map(_FALLBACK_BYTE.fullmatch, vocabulary)):
             hide, restore = (Regex(rf"\A{literal(first)}(?=0x..>\z)") for first in "<\0")
             steps = [decoders.Replace(hide, "\0"), *steps, decoders.Replace(restore, "<")]
         # Only what could be a spelling loses its prefix, which spares most tokens that are added later.

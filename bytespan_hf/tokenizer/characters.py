@@ -34,14 +34,30 @@ _PATTERNS = {
     UNDERSCORE: "_",
     ASCII_SYMBOL: r"[^\s0-9A-Za-z'\-/_\x{80}-\x{10ffff}]",
 }
-# Past the first four planes of Unicode, only the variation selectors are anything but symbols.
-_CLASSIFIED = ((0, 0xD800), (0xE000, 0x40000), (0xE0100, 0xE0200))
+# Past the variation selectors, Unicode has nothing but symbols.
+_FIRST_PLANE, _CODES, _BLOCK_SIZE = 0x10000, 0xE0200, 1 << 12
+# Filled in as they are needed, since all of them would take a tenth of a second.
+_classes = np.empty(_CODES, np.uint16)
+
+
+def character_classes(data: np.ndarray) -> np.ndarray:
+    """The class of each code point that occurs in this UTF-8, and of many others."""
+    _classify(0, _FIRST_PLANE)
+    if data.max(initial=0) >= 0xF0:
+        # The first two of a character's four bytes give its block. A broken one may seem to lie in any.
+        leads = np.flatnonzero(data[:-1] >= 0xF0)
+        blocks = (data[leads] & 0x07).astype(np.int64) << 6 | data[leads + 1] & 0x3F
+        for start in np.flatnonzero(np.bincount(blocks)) * _BLOCK_SIZE:
+            if _FIRST_PLANE <= start < _CODES:
+                _classify(int(start), min(int(start) + _BLOCK_SIZE, _CODES))
+    return read_only(_classes)
 
 
 @cache
-def character_classes() -> np.ndarray:
-    """Each code point's class. We ask the installed regex engine, whose Unicode version is not Python's."""
-    codes = np.concatenate([np.arange(*bounds, dtype="<u4") for bounds in _CLASSIFIED])
+def _classify(start: int, stop: int) -> None:
+    """We ask the installed regex engine, whose Unicode version is not Python's."""
+    codes = np.arange(start, stop, dtype="<u4")
+    codes[(codes >= 0xD800) & (codes < 0xE000)] = 0xFFFD
     # One pass finds the runs of one class, and the runs' first characters then stand for them.
     rest = r"[^\x{0}-\x{7f}\s\p{L}\p{M}\p{N}\x{2019}\x{200c}\x{200d}]"
     any_run = Regex("|".join(f"{pattern}+" for pattern in [*_PATTERNS.values(), rest]))
@@ -49,11 +65,9 @@ def character_classes() -> np.ndarray:
     runs = [run.normalized for run in NormalizedString(codes.tobytes().decode("utf-32-le")).split(any_run, "isolated")]
     firsts, kinds = "".join(run[0] for run in runs), np.full(len(runs), SYMBOL, np.uint16)
     for kind, pattern in _PATTERNS.items():
-        for _, (start, end) in Split(Regex(f"{pattern}+"), "removed", invert=True).pre_tokenize_str(firsts):
-            kinds[start:end] = kind
-    classes = np.full(codes[-1] + 1, SYMBOL, np.uint16)
-    classes[codes] = np.repeat(kinds, [len(run) for run in runs])
-    return read_only(classes)
+        for _, (first, end) in Split(Regex(f"{pattern}+"), "removed", invert=True).pre_tokenize_str(firsts):
+            kinds[first:end] = kind
+    _classes[start:stop] = np.repeat(kinds, [len(run) for run in runs])
 
 
 @inline
@@ -95,7 +109,7 @@ def run_of(
 @inline
 def character_before(data: np.ndarray, position: int, start: int) -> int:
     before = position - 1
-    while before > max(start, position - 4) and data[before] & 0xC0 == 0x80:
+    while before > max(start, position - 4) and data[np.uint64(before)] & 0xC0 == 0x80:
         before -= 1
     return before
 

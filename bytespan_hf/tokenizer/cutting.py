@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from ..core.jit import SPACE_BYTE, Function, inline, kernel
+from ..core.jit import A_BYTE, SPACE_BYTE, Function, inline, kernel, load_word, trailing_zeros
 from .characters import (
     ANY,
     APOSTROPHE,
@@ -32,12 +32,82 @@ from .characters import (
 )
 from .patterns import MAX_FURTHER_ASCII, MAX_LINK, MAX_OPENING_PUNCTUATION, MAX_SYMBOLS
 
-# A kernel returns once it has found this many pre-tokens.
-BLOCK = 1 << 15
 _WORD, _OTHER = LETTER | MARK | JOINER, PUNCTUATION | MARK | JOINER
 # In "general", an underscore is part of a word.
 _NAME, _SYMBOL = _WORD | UNDERSCORE, PUNCTUATION & ~UNDERSCORE
-_UNDERSCORE_BYTE = ord("_")
+_UNDERSCORE_BYTE, _APOSTROPHE_BYTE, _HYPHEN_BYTE, _ZERO_BYTE, _TAB_BYTE, _LF_BYTE, _CR_BYTE = b"_'-0\t\n\r"
+# Marks for the places between bytes: a cut, one that the file leaves out, one before what may be the prefix,
+# and a place that two bytes cannot settle.
+_CUT, _UNCUT, _BEFORE_PREFIX, _HARD = 1, 2, 3, 4
+# One load of the marks' bits sees at least this far ahead.
+_BITS_AHEAD = 56
+
+
+@inline
+def _is_in(byte: np.uint8, first: int, count: int) -> bool:
+    return bool(np.uint8(byte - first) < np.uint8(count))
+
+
+@inline
+def _ascii_kinds(byte: np.uint8) -> tuple[bool, bool, bool, bool, bool]:
+    """Whether a byte is part of a name, a digit, a line end, a blank or a symbol."""
+    is_name = _is_in(np.uint8(byte | 0x20), A_BYTE, 26) | (byte == _UNDERSCORE_BYTE)
+    is_digit = _is_in(byte, _ZERO_BYTE, 10)
+    is_line_end = (byte == _LF_BYTE) | (byte == _CR_BYTE)
+    is_space = _is_in(byte, _TAB_BYTE, 5) | (byte == SPACE_BYTE)
+    return is_name, is_digit, is_line_end, is_space & ~is_line_end, ~(is_name | is_digit | is_space)
+
+
+@kernel
+def mark_general_stops(
+    befores: np.ndarray, afters: np.ndarray, file_cuts_less: bool, caps_digits: bool, clash: int, marks: np.ndarray
+) -> None:
+    """Mark each place between two bytes. Between ASCII, "general" cuts by those two alone, its length caps aside.
+
+    `clash` is the first byte of the prefix.
+    The loop has no branches, so the compiler makes it look at 32 or more bytes at once.
+    """
+    word_mark = np.uint8(_UNCUT if file_cuts_less else _CUT)
+    for index in range(len(marks)):
+        before, after = befores[index], afters[index]
+        was_name, was_digit, was_line_end, was_blank, was_symbol = _ascii_kinds(before)
+        is_name, is_digit, is_line_end, _, is_symbol = _ascii_kinds(after)
+        takes_word = was_name | (before == _APOSTROPHE_BYTE) | (before == _HYPHEN_BYTE)
+        joins = was_blank | (takes_word & is_name) | (was_digit & is_digit) | (was_symbol & is_symbol)
+        joins |= (was_symbol | was_line_end) & is_line_end
+        mark = word_mark if is_name | is_digit else np.uint8(_CUT)
+        mark = np.uint8(_BEFORE_PREFIX) if (after == np.uint8(clash)) else mark
+        mark = np.uint8(0) if joins else mark
+        is_hard = (np.uint8(before | after) >= np.uint8(0x80)) | (caps_digits & is_digit)
+        marks[index] = np.uint8(_HARD) if is_hard else mark
+
+
+@inline
+def _take_ascii(
+    marks: np.ndarray,
+    mark_bits: np.ndarray,
+    position: int,
+    end: int,
+    longest: int,
+    count: int,
+    most_count: int,
+    found: np.ndarray,
+    opens: np.ndarray,
+) -> tuple[int, int]:
+    """Add pre-tokens for as long as the marks settle them. Returns their count, and where they end.
+
+    Mark `i` is for the place after byte `i`, and `mark_bits` has a bit for each that is not 0.
+    """
+    end = min(end, 8 * len(mark_bits) - 64)
+    mark = marks[np.uint64(position - 1)] if 0 < position < end else 0
+    while (mark == _CUT) | (mark == _UNCUT) and count < most_count:
+        stop = position + 1 + trailing_zeros(load_word(mark_bits, position >> 3, 8) >> np.uint64(position & 7))
+        if stop >= end or stop - position > longest or marks[np.uint64(stop - 1)] == _HARD:
+            break
+        place = np.uint64(count)
+        found[0, place], found[1, place], opens[place] = position, stop, mark == _CUT
+        count, position, mark = count + 1, stop, marks[np.uint64(stop - 1)]
+    return count, position
 
 
 @inline
@@ -58,14 +128,14 @@ def _general_end(data: np.ndarray, position: int, end: int, classes: np.ndarray,
 @inline
 def _goes_on_in_file(data: np.ndarray, position: int, start: int, end: int, classes: np.ndarray, digits: int) -> bool:
     """Whether `general_with_prefix` leaves out the cut here. It may differ in a long mix of letters and digits."""
-    if position == start or data[position] == SPACE_BYTE:
+    if position == start:
         return False
-    kind = character(data, position, end, classes)[0]
-    if not kind & (_NAME if digits else _NAME | NUMBER):
-        return False
-    # A cut within a word or a number is a length cap's, which the file has too.
     before = character(data, character_before(data, position, start), end, classes)[0]
-    return not before & (_NAME if kind & _NAME else NUMBER)
+    kind = character(data, position, end, classes)[0]
+    # A cut within a word or a number is a length cap's, which the file has too.
+    opens_word = (kind & _NAME != 0) & (before & _NAME == 0)
+    opens_number = (kind & NUMBER != 0) & (before & NUMBER == 0) & (digits == 0)
+    return opens_word | opens_number
 
 
 @inline
@@ -244,7 +314,7 @@ def _none_end(data: np.ndarray, position: int, end: int, classes: np.ndarray, mo
 
 @inline
 def _opens_with(data: np.ndarray, position: int, end: int, clash: np.ndarray) -> bool:
-    if len(clash) == 0 or data[position] != clash[0] or position + len(clash) > end:
+    if len(clash) == 0 or data[np.uint64(position)] != clash[0] or position + len(clash) > end:
         return False
     matched = 1
     while matched < len(clash) and data[position + matched] == clash[matched]:
@@ -288,6 +358,9 @@ def finder(preset: str) -> Function:
         most: int,
         digits: int,
         file_cuts_less: bool,
+        marks: np.ndarray,
+        mark_bits: np.ndarray,
+        block_size: int,
         found: np.ndarray,
         opens: np.ndarray,
     ) -> tuple[int, int, int]:
@@ -299,14 +372,11 @@ def finder(preset: str) -> Function:
             follows_prefix = False
             while position < end:
                 is_prefix = _opens_with(data, position, end, clash)
-                if count >= BLOCK and (is_prefix or not follows_prefix):
+                if count >= block_size and (is_prefix or not follows_prefix):
                     return count, stretch, position
                 stop = 0
                 if has_whole_words:
                     stop = ascii_word_end(data, position, end, True)
-                elif is_general and not is_superwords:
-                    stop = ascii_word_end(data, position, end, True)
-                    stop = 0 if data[stop] == _UNDERSCORE_BYTE else stop
                 elif is_o200k:
                     stop = ascii_word_end(data, position, end, False)
                     stop += _contraction(data, stop, end, True) if stop else 0
@@ -340,6 +410,11 @@ def finder(preset: str) -> Function:
                 follows_prefix = is_prefix
                 found[0, count], found[1, count] = position, stop
                 count, position = count + 1, stop
+                if is_general and not is_superwords and not is_prefix:
+                    longest = min(most, _BITS_AHEAD)
+                    count, position = _take_ascii(
+                        marks, mark_bits, position, end, longest, count, block_size, found, opens
+                    )
             stretch += 1
         return count, stretch, position
 

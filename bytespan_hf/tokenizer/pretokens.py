@@ -18,8 +18,11 @@ from ..core.limits import MAX_PRETOKEN_BYTES, MAX_PRETOKEN_CHARACTERS
 from .alphabet import unspell
 from .characters import character_classes
 from .custom import custom_pieces, custom_steps
-from .cutting import BLOCK, finder, skip_to_words
+from .cutting import finder, mark_general_stops, skip_to_words
 from .patterns import PATTERNS, general_with_prefix, literal
+
+# Enough for a usual table of text, so that little Python runs between the kernels.
+_BLOCK_SIZE = 1 << 18
 
 
 class Block(NamedTuple):
@@ -89,7 +92,7 @@ class PreTokenizer:
             starts, ends = custom_pieces(self.pattern, data, starts, ends)
         clash, is_text = self._clashing_bytes()
         rules = (
-            character_classes(),
+            character_classes(data),
             np.frombuffer(clash, np.uint8),
             is_text,
             self.max_characters,
@@ -97,18 +100,25 @@ class PreTokenizer:
             self.file_cuts_less,
         )
         data, starts, ends, find = read_only(data), read_only(starts), read_only(ends), finder(self._preset)
-        found = np.empty((2, BLOCK + MAX_PRETOKEN_BYTES), np.int64)
-        opens = np.empty(BLOCK + MAX_PRETOKEN_BYTES, np.bool_)
+        marks = np.empty(max(len(data) - 1, 0) if self._preset == "general" else 0, np.uint8)
+        if len(marks):
+            first_of_clash = clash[0] if clash else 0x80
+            mark_general_stops(data[:-1], data[1:], self.file_cuts_less, bool(self.max_digits), first_of_clash, marks)
+        mark_bits, block_size = np.packbits(marks, bitorder="little"), min(_BLOCK_SIZE, len(data) + 1)
+        found = np.empty((2, block_size + MAX_PRETOKEN_BYTES), np.int64)
+        opens = np.empty(block_size + MAX_PRETOKEN_BYTES, np.bool_)
         stretch = position = 0
         while stretch < len(starts):
-            count, stretch, position = find(data, starts, ends, stretch, position, *rules, found, opens)
+            count, stretch, position = find(
+                data, starts, ends, stretch, position, *rules, marks, mark_bits, block_size, found, opens
+            )
             yield Block(found[0, :count], found[1, :count], opens[:count])
 
     def word_starts(self, data: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where each pre-token's word or number starts, or else its end, and whether a capital letter stands there."""
         positions, is_capital = starts.copy(), np.empty(len(starts), np.bool_)
         clash = np.frombuffer(self._clashing_bytes()[0], np.uint8)
-        skip_to_words(read_only(data), read_only(ends), character_classes(), clash, positions, is_capital)
+        skip_to_words(read_only(data), read_only(ends), character_classes(data), clash, positions, is_capital)
         return positions, is_capital
 
     def would_open(self, data: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:

@@ -85,10 +85,12 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
                     "text. Leave it out, or rename it."
                 )
         # A decoder that the user has put in is theirs.
-        is_ours = names and backend.decoder and backend.decoder.__getstate__() == decoder_for(backend).__getstate__()
+        is_ours = False
+        if names and backend.decoder:
+            is_ours = backend.decoder.__getstate__() == decoder_for(backend, backend.get_vocab()).__getstate__()
         added = super().add_tokens(new_tokens, special_tokens)
         if is_ours:
-            backend.decoder = decoder_for(backend)
+            backend.decoder = decoder_for(backend, backend.get_vocab())
         return added
 
     def train_new_from_iterator(

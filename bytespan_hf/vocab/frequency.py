@@ -4,13 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from ..core.jit import kernel, offsets_of, read_only
 from ..core.parallel import slices
 from ..spans.counts import SpanCounts
-from ..spans.entries import BELOW_GROUP, NO_CUTS, Entries
+from ..spans.entries import BELOW_GROUP, NO_CUTS, Entries, sort_order
 from ..spans.table import CountTable, number
 from ..tokenizer.tokens import CONTINUES, Token
 from .lookup import are_allowed, tokens_of
@@ -78,8 +76,7 @@ def most_frequent(spans: Entries, request: VocabRequest, size: int) -> list[Toke
         allowed &= totals >= np.partition(totals[allowed], -wanted)[-wanted]
     spans = spans.take(np.flatnonzero(allowed))
 
-    ranked = pa.table({"group": spans.groups, "rarity": -spans.counts, "bytes": spans.strings(), "tag": spans.tags})
-    order = pc.sort_indices(ranked, [(name, "ascending") for name in ranked.column_names]).to_numpy().astype(np.int64)
+    order = sort_order({"group": spans.groups, "rarity": -spans.counts, "bytes": spans.strings(), "tag": spans.tags})
     base = set(request.base)
     if is_balanced:
         order = _in_turns(spans, order, ids[allowed], base, request.group_weights)

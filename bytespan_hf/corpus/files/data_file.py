@@ -25,9 +25,10 @@ from ..source import TABLE_BYTES, stored_bytes, writing_scratch
 from . import columnar
 from .archives import Member
 from .delimited import read_delimited, table_format
+from .json_lines import read_json_lines
 from .json_records import read_json, starts_with_records
 from .notebook import read_notebook
-from .plain import mended, read_pieces
+from .plain import Piece, mended, read_pieces
 from .streams import (
     CHUNK_BYTES,
     Advance,
@@ -35,14 +36,15 @@ from .streams import (
     DecodingError,
     Entry,
     as_stream,
+    as_text,
     codec_of,
-    decode,
     inner_suffix,
     is_plain_utf8,
     no_progress,
     open_bytes,
     peek,
     refuse_other_kinds,
+    to_utf8,
 )
 from .wet import read_wet
 
@@ -79,6 +81,7 @@ _MAGIC = {
     "wet": re.compile(rb"WARC/\d\.\d\r?\n"),
     "notebook": re.compile(rb'\s*\{\s*"cells"\s*:\s*\[\s*\{\s*"(cell_type|attachments)"'),
 }
+_PLAIN_TYPES: dict[type | None, pa.DataType] = {str: pa.string(), int: pa.int64(), float: pa.float64()}
 _NO_COLUMNS, _ONLY_TEXT = ColumnMap({}, None, {}), ColumnMap({"text": "text"}, None, {})
 
 
@@ -103,6 +106,7 @@ class DataFile:
         self.num_rows: int | None = None
         self._pipe: Iterator[bytes] | None = None
         self._copy: IO[bytes] | None = None
+        self._first_types: dict[str, type] = {}
         if entry.is_piped:
             self._held = ExitStack()
             weakref.finalize(self, self._held.close)
@@ -140,7 +144,7 @@ class DataFile:
 
     def _try_as_text(self, head: bytes, chunks: Iterator[bytes]) -> str:
         try:
-            stream = self._decode(chunks, Reading(self._options.errors), is_trial=True)
+            stream = as_text(self._to_utf8(chunks, Reading(self._options.errors), is_trial=True))
             start = stream.read(_START_CHARS)
             stream.read(_TRIAL_BYTES if self._found and self.format == "text" else 0)
         except DecodingError as error:
@@ -188,9 +192,10 @@ class DataFile:
                 self._copy = copy if entry.is_piped else None
             yield copy
 
-    def _decode(self, chunks: Iterator[bytes], reading: Reading, *, is_trial: bool = False) -> TextIO:
+    def _to_utf8(self, chunks: Iterator[bytes], reading: Reading, *, is_trial: bool = False) -> Iterator[bytes]:
         surely_text = self._options.format is not None and not is_trial
-        return decode(chunks, self.name, self._options.encoding, surely_text=surely_text, strict=reading.strict)
+        encoding, strict = self._options.encoding, reading.strict
+        return to_utf8(chunks, self.name, encoding, surely_text=surely_text, strict=strict, threads=reading.threads)
 
     def records(self, reading: Reading, advance: Advance = no_progress, *, rewind: bool = False) -> Iterator[Record]:
         fields = self._options.fields
@@ -201,7 +206,7 @@ class DataFile:
             if (data := self._simple_bytes(advance)) is not None:
                 stream: TextIO = io.StringIO(data.decode(), newline="")
             else:
-                stream = self._decode(stack.enter_context(self._open(advance, rewind=rewind)), reading)
+                stream = as_text(self._to_utf8(stack.enter_context(self._open(advance, rewind=rewind)), reading))
             if self.format in JSON:
                 yield from read_json(stream, self.name, fields, reading)
             else:
@@ -237,6 +242,8 @@ class DataFile:
         first = next(in_batches(filled, 2 * CHUNK_BYTES), None)
         if first is None:
             return _NO_COLUMNS
+        if len(first) > 1 and first[0][0] < first[1][0]:
+            self._first_types = {name: type(value) for name, value in first[0][1].items()}
         known = (
             self._options.columns_by_fields
             if len(first) == 1 and self._is_simple and (self.entry.size or 0) < CHUNK_BYTES
@@ -276,17 +283,17 @@ class DataFile:
                 return origin
         return read_provenance(self.schema)
 
-    def documents(self, reading: Reading, advance: Advance) -> Iterator[bytes]:
+    def documents(self, reading: Reading, advance: Advance) -> Iterator[Piece]:
         """Of a file that is one document: its UTF-8, in pieces if it is long."""
         if self.format == "text" and (data := self._simple_bytes(advance)) is not None:
             yield data
             return
         with self._open(advance) as chunks:
-            stream = self._decode(chunks, reading)
+            utf8 = self._to_utf8(chunks, reading)
             if self.format == "text":
-                yield from read_pieces(stream, self.name, reading)
+                yield from read_pieces(utf8, self.name, reading)
             else:
-                source = read_notebook(stream, self.name)
+                source = read_notebook(as_text(utf8), self.name)
                 yield mended(source.encode(errors="backslashreplace" if reading.strict else "surrogatepass"), reading)
 
     def tables(self, columns: ColumnMap | None, reading: Reading, advance: Advance = no_progress) -> Iterator[pa.Table]:
@@ -306,9 +313,25 @@ class DataFile:
                     )
                 )
             return
+        if columns and self.format in JSON and not self._is_simple and (plain := self._plain_fields(columns)):
+            with self._open(advance) as chunks:
+                utf8 = self._to_utf8(chunks, reading)
+                yield from read_json_lines(utf8, self.name, self._options.fields, plain, columns, reading)
+            return
         for batch in in_batches(self.records(reading, advance)):
             known = known if columns else known.with_fields_of(batch, self.where)
             yield known.table(batch, reading, self.where)
+
+    def _plain_fields(self, columns: ColumnMap) -> pa.Schema | None:
+        """The types of the fields to read, if the first record has a string or a number in each."""
+        if columns.text is None or columns.text.column is None:
+            return None
+        types = [_PLAIN_TYPES.get(self._first_types.get(name)) for name in columns.needed]
+        return (
+            pa.schema(zip(columns.needed, types, strict=True))
+            if None not in types and types[0] == pa.string()
+            else None
+        )
 
     def declared_schema(self) -> pa.Schema:
         """The types of all columns, as far as the file says them."""

@@ -26,10 +26,10 @@ class _RecordError(ByteSpanError):
 class _Scanner:
     """Takes one JSON value at a time from a stream, and holds little more than that value."""
 
-    def __init__(self, stream: TextIO, name: str) -> None:
+    def __init__(self, stream: TextIO, name: str, line: int) -> None:
         self._stream, self._name = stream, name
         self._buffer, self.index = "", 0
-        self._line, self._counted = 1, 0
+        self._line, self._counted = line, 0
 
     def line(self) -> int:
         self._line += self._buffer.count("\n", self._counted, self.index)
@@ -92,9 +92,10 @@ class _Scanner:
         )
 
 
-def read_json(stream: TextIO, name: str, fields: Sequence[str], reading: Reading) -> Iterator[Record]:
-    scanner, text_column = _Scanner(stream, name), next(iter(fields), "text")
-    first, has_objects = True, False
+def read_json(stream: TextIO, name: str, fields: Sequence[str], reading: Reading, line: int = 1) -> Iterator[Record]:
+    """If the stream starts on a later `line` of its file, the lines before it held one object each."""
+    scanner, text_column = _Scanner(stream, name, line), next(iter(fields), "text")
+    first, has_objects = line == 1, line > 1
     while character := scanner.next_character():
         has_objects = has_objects or character == "{"
         if character == "[" and (first or reading.strict):

@@ -1,11 +1,14 @@
 """Plain text. A file is one document, and a long one is handed on in pieces."""
 
+import codecs
 import re
 from collections.abc import Iterator
-from typing import TextIO
+
+import numpy as np
 
 from ..reading import SURROGATE, Reading
 from ..source import TABLE_BYTES, check_document_size
+from .streams import count_characters
 
 # Cuts are sought in windows of so many characters, so they depend on nothing but the text.
 WINDOW = 1 << 14
@@ -15,25 +18,67 @@ _CUTS = [re.compile(pattern) for pattern in (r"(?<=\S) ", r"(?<=[^\W_])[\t\r\n]"
 _LINE = re.compile(r"[^\r\n]+(?:\r\n|[\r\n])?|[\r\n]+")
 
 
-def read_pieces(text: TextIO, name: str, reading: Reading) -> Iterator[bytes]:
+# Bytes, or an array that views them.
+Piece = bytes | np.ndarray
+
+
+def read_pieces(utf8: Iterator[bytes], name: str, reading: Reading) -> Iterator[Piece]:
     """Cut text into pieces of about `TABLE_BYTES`, without changing its pre-tokens."""
-    parts: list[bytes] = []
-    size = start = 0
-    while window := text.read(WINDOW):
-        if size >= TABLE_BYTES and (cut := _find_cut(window)):
-            parts.append(window[:cut].encode(errors="surrogatepass"))
-            yield mended(b"".join(parts), reading)
-            start += size + len(parts[-1])
-            parts, size, window = [], 0, window[cut:]
-        parts.append(window.encode(errors="surrogatepass"))
-        size += len(parts[-1])
-        check_document_size(size, f"{name}, byte {start}")
-    yield mended(b"".join(parts), reading)
+    # The text that has not been handed on, its place in the file, and the number of characters before it.
+    held, start, characters = np.empty(0, np.uint8), 0, 0
+
+    def hold(size: int) -> bool:
+        """Read until so much is held. False if the text ends first."""
+        nonlocal held
+        parts, total = [held], len(held)
+        # Doubling keeps the time linear for a long text with no place to cut.
+        wanted = 2 * size if size > 4 * TABLE_BYTES and total < size else size
+        while total < wanted and (chunk := next(utf8, None)) is not None:
+            parts.append(np.frombuffer(chunk, np.uint8))
+            total += len(chunk)
+        held = np.concatenate(parts) if parts[1:] else held
+        return total >= size
+
+    def text_at(position: int, length: int) -> str:
+        """So many characters. Few take more than a byte, so the bytes are fetched a few at a time."""
+        text, size = "", 0
+        while len(text) < length and (hold(position + size + length) or position + size < len(held)):
+            size += length
+            text = codecs.utf_8_decode(held[position : position + size].data, "surrogatepass")[0]
+        return text[:length]
+
+    while hold(TABLE_BYTES + 1):
+        # Go to the start of a character, and from there to the start of a window.
+        position = TABLE_BYTES
+        while hold(position + 1) and held[position] & 0xC0 == 0x80:
+            position += 1
+        passed = characters + count_characters(held[:position])
+        before = text_at(position, -passed % WINDOW)
+        cut = None
+        while cut is None:
+            position, passed = position + _size_of(before), passed + len(before)
+            check_document_size(position, f"{name}, byte {start}")
+            if not (before := text_at(position, WINDOW)):
+                yield mended(held, reading)
+                return
+            cut = _find_cut(before)
+        position += _size_of(before[:cut])
+        yield mended(held[:position], reading)
+        held, start, characters = held[position:], start + position, passed + cut
+    yield mended(held, reading)
 
 
-def mended(piece: bytes, reading: Reading) -> bytes:
+def _size_of(text: str) -> int:
+    return len(text.encode(errors="surrogatepass"))
+
+
+def mended(piece: Piece, reading: Reading) -> Piece:
     """A file is too much to lose for one bad byte, so what "skip" leaves out here is a line."""
-    if reading.strict or not SURROGATE.search(text := piece.decode(errors="surrogatepass")):
+    # A surrogate starts with this byte.
+    if reading.strict or not (np.frombuffer(piece, np.uint8) == 0xED).any():
+        return piece
+    text = bytes(piece).decode(errors="surrogatepass")
+    if not SURROGATE.search(text):
         return piece
     lines = _LINE.findall(text)
     return b"".join(reading.mend(line, "lines") or b"" if SURROGATE.search(line) else line.encode() for line in lines)

@@ -16,12 +16,14 @@ from ..inputs import NamedColumns, as_source
 from ..provenance import add_accounts, stored_origin
 from ..reading import Reading
 from ..records import ColumnMap, conform, in_batches, widen
-from ..source import TABLE_BYTES, Rows, Source, stored_bytes
+from ..source import TABLE_BYTES, Rows, Source, stored_bytes, text_table
 from ..splits import choose
 from .data_file import DOCUMENTS, FORMATS, JSON, DataFile, Options
 from .discovery import Finder, PathLike, counts_among, find_files, is_hub_name, open_match
 from .streams import STDIN, Advance, Entry, check_encoding, no_progress
 
+# Python holds the GIL for about as long over a table of any size, so a large corpus goes on in larger ones.
+_SMALL_TABLES, _LARGE_TABLE_BYTES = 64, 4 * TABLE_BYTES
 # Tables, each with the file of each of its rows, or with the one file of all of them.
 _TablesWithOwners = Iterator[tuple[pa.Table, list[DataFile]]]
 
@@ -76,6 +78,7 @@ def open_paths(
     split: str | None = None,
     errors: str | None = "strict",
     exclude: PathLike | Iterable[PathLike] | None = None,
+    threads: int = 1,
 ) -> Source | list[Entry]:
     """As `read_files`, but it can also give the files of counts that the paths stand for."""
     given, exclude = as_paths(paths), as_paths(exclude, "Files to exclude")
@@ -88,7 +91,7 @@ def open_paths(
     if format is not None:
         format = str(format).lower()
         check_choice("format", format, FORMATS)
-    reading = Reading("strict" if errors is None else errors, syntax_is_wanted=format == "text")
+    reading = Reading("strict" if errors is None else errors, syntax_is_wanted=format == "text", threads=threads)
 
     hinted = config_name is not None or split is not None
     if len(given) == 1 and isinstance(given[0], str) and is_hub_name(names[0], hinted=hinted):
@@ -203,21 +206,17 @@ def _name_of_owner(owners: list[DataFile], row: int) -> str:
 
 
 def _tables_of_documents(files: list[DataFile], reading: Reading, advance: Advance) -> _TablesWithOwners:
-    texts, owners, size = [], [], 0
+    texts, owners, size, tables = [], [], 0, 0
     for file in files:
         for text in file.documents(reading, advance):
             texts.append(text)
             owners.append(file)
             size += len(text)
-            if size >= TABLE_BYTES:
-                yield _text_table(texts), owners
-                texts, owners, size = [], [], 0
+            if size >= (TABLE_BYTES if tables < _SMALL_TABLES else _LARGE_TABLE_BYTES):
+                yield text_table(texts), owners
+                texts, owners, size, tables = [], [], 0, tables + 1
     if texts:
-        yield _text_table(texts), owners
-
-
-def _text_table(texts: list[bytes]) -> pa.Table:
-    return pa.table({"text": pa.array(texts, pa.binary()).view(pa.string())})
+        yield text_table(texts), owners
 
 
 def _tables_of_small_files(

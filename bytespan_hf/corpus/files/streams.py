@@ -10,22 +10,27 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
-from itertools import chain
+from functools import cached_property
+from itertools import chain, repeat
 from stat import S_ISDIR, S_ISREG
 from typing import IO, Any, TextIO
 
+import numpy as np
 import pyarrow as pa
 
 from ...core.errors import ByteSpanError, warn
 from ...core.output import printable
+from ...core.parallel import imap
 from ..reading import ERRORS_ADVICE, SURROGATE
+from ..source import string_array
 
 STDIN = "-"
 # The user, the password and the query of an address may be secrets.
 _SECRETS = re.compile(r"(?<=://)[^/@]*@|\?[^/]*=.*")
 
 CHUNK_BYTES = 1 << 16
+# After the first megabyte, chunks are this large, so that little Python runs for each byte.
+_SMALL_CHUNKS, _LARGE_CHUNK_BYTES = 16, 1 << 20
 COMPRESSED_SUFFIXES = (".gz", ".gzip", ".zst", ".zstd", ".bz2", ".xz")
 _MAGIC = {
     "gzip": re.compile(rb"\x1f\x8b"),
@@ -46,6 +51,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
 _SAMPLE_BYTES = 8192
+_UNFINISHED_CHARACTER = re.compile(rb"([\xc0-\xff]|[\xe0-\xff][\x80-\xbf]|[\xf0-\xff][\x80-\xbf]{2})\Z")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 # So much after a bad byte is looked at, to tell a stray byte from another encoding.
 _EVIDENCE_BYTES = 1 << 20
@@ -212,7 +218,10 @@ def as_stream(chunks: Iterable[bytes]) -> io.BufferedReader:
 
 
 def as_chunks(stream: IO[bytes]) -> Iterator[bytes]:
-    return iter(partial(stream.read, CHUNK_BYTES), b"")
+    for size in chain(repeat(CHUNK_BYTES, _SMALL_CHUNKS), repeat(_LARGE_CHUNK_BYTES)):
+        if not (chunk := stream.read(size)):
+            return
+        yield chunk
 
 
 def peek(chunks: Iterator[bytes], size: int = CHUNK_BYTES) -> tuple[bytes, Iterator[bytes]]:
@@ -306,7 +315,7 @@ def open_text(path: str | os.PathLike[str], encoding: str | None = None) -> Iter
     check_encoding(encoding)
     entry = Entry.at(os.fspath(path))
     with open_bytes(entry) as chunks:
-        yield decode(chunks, entry.name, encoding, advice="")
+        yield as_text(to_utf8(chunks, entry.name, encoding, advice=""))
 
 
 def check_encoding(encoding: str | None) -> None:
@@ -318,7 +327,11 @@ def check_encoding(encoding: str | None) -> None:
         ) from None
 
 
-def decode(
+def as_text(utf8: Iterable[bytes]) -> TextIO:
+    return io.TextIOWrapper(as_stream(utf8), "utf-8", "surrogatepass", newline="")
+
+
+def to_utf8(
     chunks: Iterator[bytes],
     name: str,
     encoding: str | None,
@@ -326,8 +339,9 @@ def decode(
     surely_text: bool = False,
     strict: bool = True,
     advice: str = ERRORS_ADVICE,
-) -> TextIO:
-    """A text stream over a file's bytes. A byte-order mark settles the encoding, whatever `encoding` says."""
+    threads: int = 1,
+) -> Iterator[bytes]:
+    """A file's text in chunks of UTF-8, which may part inside a character. A byte-order mark settles the encoding."""
     head, chunks = peek(chunks, _SAMPLE_BYTES)
     refuse_other_kinds(head, name)
     mark = next((mark for mark in _MARKS if head.startswith(mark)), b"")
@@ -339,15 +353,14 @@ def decode(
             "or else its --format."
         )
     chunks = chain([next(chunks)[len(mark) :]], chunks)
-    if strict:
-        chunks = _checked(chunks, name, encoding, len(mark), advice)
-    else:
-        chunks = (text.encode(errors="surrogatepass") for text in codecs.iterdecode(chunks, encoding, _MARK_DAMAGE))
-    return io.TextIOWrapper(as_stream(chunks), "utf-8", "surrogatepass", newline="")
+    place = _Place(name, len(mark))
+    if encoding == "utf-8":
+        return _checked_utf8(chunks, place, strict, advice, threads)
+    return _decoded(chunks, encoding, place, advice) if strict else _with_damage_marked(chunks, encoding)
 
 
 def is_plain_utf8(data: bytes) -> bool:
-    """Whether `decode` would give these very bytes, with nothing to say about them. Most files are like that."""
+    """Whether `to_utf8` would give these very bytes, with nothing to say about them. Most files are like that."""
     if data.startswith(codecs.BOM_UTF8) or b"\0" in data[:_SAMPLE_BYTES] or codec_of(data[:16]):
         return False
     try:
@@ -393,25 +406,85 @@ def _binary_at(head: bytes, encoding: str) -> int | None:
     return head.index(0) if "\0" in text and len(_CONTROL.findall(text)) > max(1, len(text) // 100) else None
 
 
-def _checked(chunks: Iterator[bytes], name: str, encoding: str, position: int, advice: str) -> Iterator[bytes]:
+@dataclass
+class _Place:
+    """How far a file has been found sound."""
+
+    name: str
+    byte: int
+    line: int = 1
+    # The bytes so far that continue a character.
+    continuing: int = 0
+
+
+def _checked_utf8(chunks: Iterator[bytes], place: _Place, strict: bool, advice: str, threads: int) -> Iterator[bytes]:
+    """Threads check the chunks, and make no strings. Only a damaged chunk goes through Python's decoder."""
+    checks = imap(_check_chunk, _whole_characters(chunks), threads)
+    for chunk, counts in checks:
+        if counts is not None:
+            place.byte += len(chunk)
+            place.line += counts[0]
+            place.continuing += counts[1]
+            yield chunk
+        elif strict:
+            yield from _decoded(chain([chunk], (later for later, _ in checks)), "utf-8", place, advice)
+        else:
+            yield from _with_damage_marked([chunk], "utf-8")
+
+
+def _whole_characters(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """Move the start of a character from the end of each chunk to the next one."""
+    started = b""
+    for chunk in chunks:
+        chunk = started + chunk
+        unfinished = _UNFINISHED_CHARACTER.search(chunk[-3:])
+        started = unfinished.group() if unfinished else b""
+        yield chunk[: len(chunk) - len(started)]
+    yield started
+
+
+def _check_chunk(chunk: bytes) -> tuple[bytes, tuple[int, int] | None]:
+    """The chunk and, if it is valid UTF-8, its numbers of line ends and of bytes that continue a character."""
+    data, continuing = np.frombuffer(chunk, np.uint8), 0
+    if data.max(initial=0) >= 0x80:
+        try:
+            string_array(data, np.array([0, len(data)])).validate(full=True)
+        except pa.ArrowInvalid:
+            return chunk, None
+        continuing = len(data) - count_characters(data)
+    return chunk, (int(np.count_nonzero(data == ord("\n"))), continuing)
+
+
+def count_characters(utf8: np.ndarray) -> int:
+    # As signed numbers, the bytes that continue a character are the lowest.
+    return int(np.count_nonzero(utf8.view(np.int8) >= -0x40))
+
+
+def _with_damage_marked(chunks: Iterable[bytes], encoding: str) -> Iterator[bytes]:
+    return (text.encode(errors="surrogatepass") for text in codecs.iterdecode(chunks, encoding, _MARK_DAMAGE))
+
+
+def _decoded(chunks: Iterator[bytes], encoding: str, place: _Place, advice: str) -> Iterator[bytes]:
+    """The text as UTF-8, or an error that says where it is damaged."""
     decoder = codecs.getincrementaldecoder(encoding)()
-    # The line that has been reached, and the bytes so far that continue a character.
-    line, continuing = 1, 0
     for chunk in chain(filter(None, chunks), [b""]):
-        position += len(chunk)
+        place.byte += len(chunk)
         try:
             text = decoder.decode(chunk, final=not chunk)
-            yield chunk if encoding == "utf-8" else text.encode()
+            yield text.encode()
         except UnicodeDecodeError as error:
-            line += error.object[: error.start].decode(encoding, "replace").count("\n")
-            where = f"{name}, line {line}, byte {position - len(error.object) + error.start}"
-            strays = _stray_bytes(error.object, chunks, continuing) if encoding == "utf-8" else None
+            line = place.line + error.object[: error.start].decode(encoding, "replace").count("\n")
+            where = f"{place.name}, line {line}, byte {place.byte - len(error.object) + error.start}"
+            strays = _stray_bytes(error.object, chunks, place.continuing) if encoding == "utf-8" else None
             fault = DecodingError(f"{where}: {_diagnosis(error, encoding, strays)} {advice}".rstrip())
             fault.is_stray = strays is not None
             raise fault from None
         except UnicodeError as error:
-            raise DecodingError(f"{name}, after line {line - 1}: not {encoding} ({error}). Check --encoding.") from None
-        line, continuing = line + text.count("\n"), continuing + len(chunk) - len(text)
+            raise DecodingError(
+                f"{place.name}, after line {place.line - 1}: not {encoding} ({error}). Check --encoding."
+            ) from None
+        place.line += text.count("\n")
+        place.continuing += len(chunk) - len(text)
 
 
 def _stray_bytes(data: bytes, chunks: Iterator[bytes], continuing: int) -> str | None:

@@ -88,7 +88,7 @@ class PieceSample:
         self._size, self._bound = 0, np.iinfo(np.uint64).max
 
     def add(self, pieces: Pieces) -> None:
-        self._parts.append(_joined([pieces.take(pieces.hashes <= self._bound)]))
+        self._parts.append(_joined([pieces.take(np.flatnonzero(pieces.hashes <= self._bound))]))
         self._size += int(_costs(self._parts[-1]).sum())
         if self._size > 1.5 * self._max_bytes:
             kept, self._bound = _lowest(self._parts, self._max_bytes)
@@ -133,6 +133,7 @@ def _lowest(parts: list[Pieces], max_bytes: int) -> tuple[Iterator[Pieces], int]
 
 
 def _joined(parts: list[Pieces]) -> Pieces:
-    data = np.concatenate([gather_ranges(part.data, part.starts, part.ends) for part in parts])
+    gathered = [gather_ranges(part.data, part.starts, part.ends) for part in parts]
+    data = np.concatenate(gathered) if gathered[1:] else gathered[0]
     offsets = offsets_of(np.concatenate([part.ends - part.starts for part in parts]))
     return Pieces(data, offsets[:-1], offsets[1:], offsets[:-1], np.concatenate([part.hashes for part in parts]))

@@ -28,8 +28,9 @@ _NEAR = 4
 class LongestMatch:
     """Added tokens are found first, longest first. Between them, the longest token is taken, with no cuts."""
 
-    def __init__(self, tokenizer: Tokenizer) -> None:
-        self.tokenizer = tokenizer
+    def __init__(self, tokenizer: Tokenizer, *, prepares_text: bool = False) -> None:
+        """With `prepares_text`, the tokenizer's normalizer and cuts do apply, which they do not in llama.cpp."""
+        self.tokenizer, self._prepares_text = tokenizer, prepares_text
         self.added = tokenizer.get_added_tokens_decoder()
         self.pieces = [self._piece(index) for index in range(tokenizer.get_vocab_size())]
         if len({piece for piece in self.pieces if len(piece) == 1}) < 256:
@@ -61,6 +62,14 @@ class LongestMatch:
             for part in data.split(self.pieces[added[0]]):
                 ids += [*self._around(part, added[1:]), added[0]]
             return ids[:-1]
+        if not self._prepares_text or not data:
+            return self._match(data)
+        text, normalizer = data.decode(), self.tokenizer.normalizer
+        pieces = self.tokenizer.pre_tokenizer.pre_tokenize_str(normalizer.normalize_str(text) if normalizer else text)
+        return [index for piece, _ in pieces for index in self._match(unspell(piece))]
+
+    def _match(self, data: bytes) -> list[int]:
+        ids = []
         start, size = 0, len(data)
         while start < size:
             node, position = self._trie, start

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...core.jit import SPACE_BYTE
+from ...core.parallel import side_by_side
 from ...core.progress import SILENT
 from ...spans.counts import SpanCounts
 from ...spans.entries import NO_CUTS, Entries
@@ -27,8 +28,6 @@ from .worth import Matching
 # those that would now help most, since tokens that stood in for one another may have been dropped together.
 _START = 3
 _STEPS = (2.2, 1.6, 1.25, 1.0, 1.3, 1.12, 1.0)
-# With "general", repairs follow: see `_repair`. The other patterns end with the steps that they were released with.
-_REPAIRS, _RELEASED_STEPS = 3, (1.12, 1.04, 1.0, 1.04, 1.0)
 # A token is sorely missed if it would save this many times as much as the least useful ones do.
 _SORELY_MISSED = 2
 # Each round of the search for parity takes these and a repair, from where the last one ended.
@@ -38,25 +37,44 @@ _PARITY_STEPS = (1.3, 1.1, 1.0)
 _INDENTED_DISCOUNT = 10
 
 
+@dataclass(frozen=True)
+class _Recipe:
+    steps: tuple[float, ...]
+    repairs: int
+    # Given more text than this for each token, a sample of the rare words stands for all of them.
+    bytes_a_token: int
+    has_candidate_floor: bool
+    discounts_indentation: bool
+
+
+_GENERAL_RECIPE = _Recipe(_STEPS, 3, 500, has_candidate_floor=True, discounts_indentation=True)
+# Every other pattern keeps giving the vocabularies that it was released with.
+_RELEASED_RECIPE = _Recipe(
+    (*_STEPS, 1.12, 1.04, 1.0, 1.04, 1.0), 0, 2000, has_candidate_floor=False, discounts_indentation=False
+)
+
+
 def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
-    is_general = counts.settings.pre_tokenizer == "general"
-    steps, repairs = (_STEPS, _REPAIRS) if is_general else (_STEPS + _RELEASED_STEPS, 0)
+    recipe = _GENERAL_RECIPE if counts.settings.pre_tokenizer == "general" else _RELEASED_RECIPE
     rounds = parity.MAX_ROUNDS if request.parity_tokens else 0
-    total = 1 + len(steps) + repairs + rounds * (len(_PARITY_STEPS) + 1)
+    total = 1 + len(recipe.steps) + recipe.repairs + rounds * (len(_PARITY_STEPS) + 1)
     with request.progress.stage("Pruning", total, "steps") as advance:
-        words, mixture = weighted_words(counts, request)
-        costs = token_costs(words, request)
-        candidates = find_candidates(words.entries, request)
+        words, mixture = weighted_words(counts, request, recipe.bytes_a_token)
+        # With groups, a word's count does not say what it weighs.
+        floor = _candidate_floor(words, request) if recipe.has_candidate_floor and not counts.groups else 1
+        costs, candidates = side_by_side(
+            lambda: token_costs(words, request), lambda: find_candidates(words.entries, request, floor), request.threads
+        )
         matching = Matching(words, candidates, miss_chances(words, candidates), *costs, request.threads)
         # Single bytes, and the tokens that were asked for, are kept whatever happens.
         fixed = _among(list(request.base), words, candidates)
         fixed[BYTE] = True
         kept = fixed | _first_choice(words, candidates, fixed, request)
-        discounted = _indented(words, candidates) if is_general else np.zeros(0, np.int64)
+        discounted = _indented(words, candidates) if recipe.discounts_indentation else np.zeros(0, np.int64)
         advance(1)
 
         choice = _Choice(matching, kept, fixed, discounted, request.size, advance)
-        choice.prune(steps, repairs)
+        choice.prune(recipe.steps, recipe.repairs)
         search = parity.WeightSearch(np.array(request.group_weights, float))
         while request.parity_tokens and mixture and search.goes_on(request.parity_tokens(choice.tokens())):
             choice.matching = replace(matching, words=mixture.weighted(words, search.weights))
@@ -133,6 +151,14 @@ class _Choice:
         missed = missed[best_of_each[: len(learned) // 20]]
         self._resize(len(learned) - len(missed))
         self.kept[missed] = True
+
+
+def _candidate_floor(words: Words, request: VocabRequest) -> int:
+    """A string hardly ever wins if commoner whole words could fill the vocabulary."""
+    counts = words.entries.counts
+    # Some room is left for words that are single bytes, or tokens already.
+    rank = request.size + len(request.base)
+    return int(np.partition(counts, -rank)[-rank]) if rank <= len(counts) else 1
 
 
 def _prefix_cost(tokens: list[Token], worth: np.ndarray, worth_of_others: np.ndarray, request: VocabRequest) -> float:

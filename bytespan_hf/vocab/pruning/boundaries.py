@@ -7,7 +7,7 @@ found any structure at all, and it steers only that far.
 
 import numpy as np
 
-from ...core.jit import hash_range, kernel
+from ...core.jit import hash_range, kernel, prefetch
 from ...core.limits import MAX_PRETOKEN_BYTES
 from ...tokenizer.pretokens import PreTokenizer
 from ..request import VocabRequest
@@ -19,6 +19,7 @@ _CONTEXTS = ((2, 1), (3, 2))
 _OTHERS_WEIGHT = 2
 _MAX_SLOTS = 1 << 22
 _NOT_A_PLACE = -1
+_AHEAD = 24
 # With the usual correlation of natural text, a boundary_weight of 1 makes a wrong cut cost about 1.5 more tokens.
 _STRENGTH = 2.3
 
@@ -49,10 +50,11 @@ def smoothed_shares(words: Words, slots_a_byte: int = 8) -> tuple[np.ndarray, fl
             if not evidence.any():
                 return own, 0.0
             others = np.full(len(own), own[evidence].sum(dtype=np.int64) // np.count_nonzero(evidence), np.uint8)
-        _refine(slots, own, evidence, np.zeros((size, 2), np.int64), others)
-    sums, shares = np.zeros(6, np.int64), own.copy()
-    _blend(text.starts, text.ends, words.scored, slots, others, shares, sums)
-    count, x, y, xx, yy, xy = sums.tolist()
+        sums = np.zeros((size, 2), np.uint32 if SHARE_UNIT * len(own) < 1 << 32 else np.int64)
+        _refine(slots, own, evidence, sums, others)
+    moments, shares = np.zeros(6, np.int64), own.copy()
+    _blend(text.starts, text.ends, words.scored, slots, others, shares, moments)
+    count, x, y, xx, yy, xy = moments.tolist()
     spread = (count * xx - x * x) * (count * yy - y * y)
     return shares, max(0.0, (count * xy - x * y) / spread**0.5) if spread else 0.0
 
@@ -86,13 +88,17 @@ def _find_slots(
 def _refine(slots: np.ndarray, own: np.ndarray, evidence: np.ndarray, sums: np.ndarray, others: np.ndarray) -> None:
     """The mean over the other places with this context. The estimate so far counts as one more."""
     for position in range(len(slots)):
+        prefetch(sums, 2 * slots[min(position + _AHEAD, len(slots) - 1)])
         if evidence[position]:
             sums[slots[position], 0] += own[position]
             sums[slots[position], 1] += 1
     for position in range(len(slots)):
+        prefetch(sums, 2 * slots[min(position + _AHEAD, len(slots) - 1)])
         if slots[position] != _NOT_A_PLACE:
-            total = sums[slots[position], 0] - own[position] * evidence[position] + others[position]
-            others[position] = total // (sums[slots[position], 1] - evidence[position] + 1)
+            total = np.int64(sums[slots[position], 0]) - np.int64(own[position]) * evidence[position] + others[position]
+            others[position] = np.uint64(total) // np.uint64(
+                np.int64(sums[slots[position], 1]) - evidence[position] + 1
+            )
 
 
 @kernel

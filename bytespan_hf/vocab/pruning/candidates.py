@@ -44,9 +44,9 @@ class Candidates:
         return Entries(words.data, NO_CUTS, starts, starts + self.lengths[chosen], forms.astype(np.uint32), starts)
 
 
-def find_candidates(words: Entries, request: VocabRequest) -> Candidates:
-    """The candidates that occur at least `min_frequency` times, or more often if memory has no room for those."""
-    floor = max(request.min_frequency, len(words.data) // (_BYTES_A_TOKEN * (request.size + len(request.base))))
+def find_candidates(words: Entries, request: VocabRequest, floor: int = 1) -> Candidates:
+    """Those that occur at least `floor` and `min_frequency` times, or more often if memory has no room for those."""
+    floor = max(floor, request.min_frequency, len(words.data) // (_BYTES_A_TOKEN * (request.size + len(request.base))))
     most = max(request.max_word_bytes // 16, 8 * request.size)
     most = min(most, len(words.data) * int(words.lengths.max()))  # There are no more strings than this.
     while (candidates := _find_within(words, request, floor, most)) is None:
@@ -78,7 +78,9 @@ def _find_within(words: Entries, request: VocabRequest, floor: int, most: int) -
 
     tables, firsts = [np.zeros((1, COLUMNS), np.int32)], [0]
     tables[0][BYTE, LENGTH] = 1
-    for table in imap(search, pairwise(edges.tolist()), request.threads if len(items) > 1 << 18 else 1):
+    for table in imap(
+        search, pairwise(edges.tolist()), request.threads if len(items) > 1 << 18 else 1, results_are_small=True
+    ):
         table[:, PARENT] += (table[:, PARENT] != BYTE) * np.int32(firsts[-1])
         tables.append(table)
         firsts.append(firsts[-1] + len(table))

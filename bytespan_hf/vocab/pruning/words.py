@@ -18,8 +18,6 @@ _WEIGHT_UNIT = 1024
 SHARE_UNIT = 255
 # In about this many documents, a word's count is half way to being taken at face value.
 _ENOUGH_DOCUMENTS = 20
-# With this many bytes of text for each token, the least useful one is still used some twenty times.
-_BYTES_A_TOKEN = 2000
 # The share of a word's occurrences that also count as opening a text. Most texts open with a capital.
 _OPENING_SHARE, _CAPITAL_OPENING_SHARE = 1 / 64, 1 / 24
 
@@ -68,12 +66,13 @@ class Sightings(NamedTuple):
         return replace(self.entries, cuts=NO_CUTS, tags=self.forms)
 
 
-def weighted_words(counts: SpanCounts, request: VocabRequest) -> tuple[Words, Mixture | None]:
+def weighted_words(counts: SpanCounts, request: VocabRequest, bytes_a_token: int) -> tuple[Words, Mixture | None]:
     """The words, and their mixture if the groups have weights."""
     entries = counts.entries
     if 0 in request.group_weights:
         entries = entries.take(np.array(request.group_weights)[entries.groups] > 0)
-    cut_words, floor = thinned(entries, max(counts.floor, _sufficient_floor(entries, request)), request.max_word_bytes)
+    floor = max(counts.floor, _sufficient_floor(entries, request, bytes_a_token))
+    cut_words, floor = thinned(entries, floor, request.max_word_bytes, request.threads)
     counted = Sightings(cut_words, cut_words.forms, _balanced_counts(cut_words, floor), counts.sample is None)
     if counts.settings.pretokens.file_cuts_less:
         counted = _with_openings(counted, counts.settings.pretokens, floor, request.min_frequency)
@@ -146,13 +145,15 @@ def gathered(words: Entries, views: list[tuple[Sightings, np.ndarray]]) -> Words
     return Words(words, trusted_weights, documents, cut_shares, np.minimum(scored, documents), trust)
 
 
-def _sufficient_floor(words: Entries, request: VocabRequest) -> int:
+def _sufficient_floor(words: Entries, request: VocabRequest, bytes_a_token: int) -> int:
     """Where every token will be used very often, a sample of the rare words says as much as all of them."""
     sizes = _group_sizes(words, words.counts)
-    return max(1, int(sizes[sizes > 0].min()) // (_BYTES_A_TOKEN * (request.size + len(request.base))))
+    return max(1, int(sizes[sizes > 0].min()) // (bytes_a_token * (request.size + len(request.base))))
 
 
 def _group_sizes(words: Entries, counts: np.ndarray) -> np.ndarray:
+    if not words.groups.any():
+        return np.array([counts @ words.lengths])
     sizes = np.zeros(int(words.groups.max()) + 1, np.int64)
     np.add.at(sizes, words.groups, counts * words.lengths)
     return sizes

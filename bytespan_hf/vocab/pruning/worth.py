@@ -16,9 +16,9 @@ from .candidates import Candidates
 from .sorting import BYTE
 from .words import Words
 
-_WORDS_PER_JOB = 1 << 14
-# Each thread needs sums of its own for every candidate, and past a few, adding those up costs more than it saves.
-_MAX_THREADS = 4
+_WORDS_PER_JOB, _SUMS_PER_JOB = 1 << 13, 1 << 16
+# Each thread needs a sum of its own for every candidate. Threads are left idle rather than have more sums than this.
+_MAX_SUMS = 1 << 24
 _MAY_MISS = 1 << 15
 
 
@@ -53,11 +53,15 @@ class Matching:
             _add_worth(*text, *tree, part.start, part.stop, *np.empty((2, MAX_PRETOKEN_BYTES + 1)), sums.mine())
 
         jobs = slices(0, len(entries), _WORDS_PER_JOB)
-        run_all(add, jobs, min(self.threads, len(jobs), _MAX_THREADS))
-        parts = sums.drain()
-        total = next(parts)
-        for part in parts:
-            total += part
+        threads = min(self.threads, len(jobs), max(1, _MAX_SUMS // len(candidates)))
+        run_all(add, jobs, threads)
+        total, *others = sums.drain()
+
+        def add_up(part: slice) -> None:
+            for other in others:
+                total[part] += other[part]
+
+        run_all(add_up, slices(0, len(total), _SUMS_PER_JOB), threads if len(others) > 2 else 1)
         return total
 
     def uses(self, kept: np.ndarray) -> np.ndarray:
