@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .corpus.files import read_files
     from .corpus.subsets import split_corpus
     from .evaluation import evaluate
+    from .exporting import export
     from .hub import push_to_hub
     from .inspection import inspect_files
     from .lm.loading import load_lm
@@ -21,10 +22,9 @@ if TYPE_CHECKING:
     from .lm.transformer import TransformerLM
     from .spans.constraints import segment
     from .spans.counts import SpanCounts
-    from .tokenizer.export import export
     from .trainer import ByteSpanTrainer
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ByteSpanError",
     "ByteSpanTrainer",
@@ -51,7 +51,7 @@ _MODULES = {
     "SpanCounts": ".spans.counts",
     "TransformerLM": ".lm.transformer",
     "evaluate": ".evaluation",
-    "export": ".tokenizer.export",
+    "export": ".exporting",
     "inspect_files": ".inspection",
     "load_lm": ".lm.loading",
     "push_to_hub": ".hub",

@@ -2,17 +2,17 @@
 
 import os
 import reprlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import KW_ONLY, asdict, dataclass, fields
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, asdict, dataclass, fields, replace
 from difflib import get_close_matches
 from functools import wraps
 from inspect import signature
 from numbers import Integral, Real
-from types import NoneType
-from typing import Any, TypeVar, get_args
+from types import NoneType, UnionType
+from typing import Any, Literal, TypeVar, Union, cast, get_args, get_origin
 
 import numpy as np
-from tokenizers import AddedToken, Regex
+from tokenizers import AddedToken, Regex, Tokenizer
 from tokenizers.normalizers import Normalizer
 from tokenizers.pre_tokenizers import PreTokenizer
 from tokenizers.processors import PostProcessor
@@ -21,29 +21,28 @@ from tokenizers.trainers import Trainer
 from .core.errors import ByteSpanError, check_choice, check_integer, check_number, warn
 from .core.limits import MAX_PRETOKEN_BYTES, MAX_PRETOKEN_CHARACTERS, MAX_VOCAB_SIZE
 from .core.parallel import thread_count
-from .core.progress import FORMATS, Progress
-from .corpus.groups import check_labels
-from .corpus.inputs import read_parallel_texts
+from .core.progress import FORMATS, Progress, ProgressFormat
+from .corpus.inputs import Corpus, read_parallel_texts
+from .corpus.mixture import ParallelTexts, check_labels
 from .spans.budget import DEFAULT_BUDGET, MIN_BUDGET
-from .spans.constraints import CONSTRAINTS
+from .spans.constraints import CONSTRAINTS, ConstraintName
 from .spans.counts import CountSettings
-from .tokenizer.alphabet import spell
-from .tokenizer.custom import describe_pre_tokenizer
-from .tokenizer.normalizer import describe_normalizer
-from .tokenizer.patterns import SUPERWORDS
-from .tokenizer.pipeline import Pipeline
+from .tokenizer.assembly import post_processor
+from .tokenizer.loading import TokenizerLike
+from .tokenizer.patterns import SUPERWORDS, PresetName
+from .tokenizer.pipeline import Pipeline, describe_normalizer
+from .tokenizer.pretokens import describe_pre_tokenizer
 from .tokenizer.special import ROLES, as_special, check_special_token, usual_roles
-from .tokenizer.template import post_processor
-from .tokenizer.tokens import base_tokens, spelling
-from .vocab import METHODS
+from .tokenizer.tokens import base_tokens, spell, spelling
+from .vocab import METHODS, MethodName
 from .vocab.request import VocabRequest
 from .vocab.required import doubts_about_strings, is_tokenizer, read_required_tokens, required_tokens
 
 DEFAULT_SPECIAL_TOKENS = ("<|padding|>", "<|endoftext|>", "<|unk|>")
-# Settings that say how a job runs, and are no part of the record of what it made.
+# Settings that say how a job runs, and are no part of what its card says.
 _INCIDENTAL = ("show_progress", "progress_format", "num_threads", "limit_alphabet", "end_of_word_suffix")
 # Unless they are set, these are whatever stored counts were made with.
-INHERITED = ("pre_tokenizer", "max_digits", "normalizer")
+_INHERITED = ("pre_tokenizer", "max_digits", "normalizer")
 # What people try to set, by habit from `Tokenizer`.
 _INSTEAD = {"post_processor": "template", "pattern": "pre_tokenizer", "prefix": "continuing_subword_prefix"}
 # For each simple annotation, the types that will do, and their name in a message.
@@ -53,11 +52,14 @@ _KINDS: dict[type, tuple[Any, str]] = {
     bool: ((Integral, np.bool_, NoneType), "True or False"),
     str: (str, "a string"),
 }
-_Class = TypeVar("_Class", bound=type[Any])
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 class _UsualPrefix(str):
-    """The default, which `superwords` can tell from a prefix that was asked for."""
+    """The default "##", which `superwords` drops. It must refuse one that was asked for, and None means no prefix.
+
+    Pickled trainers name this class.
+    """
 
 
 _USUAL_PREFIX = _UsualPrefix("##")
@@ -71,26 +73,26 @@ class WrongTypeError(ByteSpanError, TypeError):
     """An argument of a type that cannot be used."""
 
 
-def _naming_mistakes(cls: _Class) -> _Class:
-    """Python would blame a wrong argument on this base class, which users do not know, and suggest nothing."""
-    generated = cls.__init__
+def explains_wrong_arguments(method: _Method) -> _Method:
+    """Python's own error for a wrong keyword suggests nothing, and may name a base class that users do not know."""
+    expected = signature(method)
 
-    @wraps(generated)
-    def __init__(self: Any, *values: Any, **named: Any) -> None:
-        for name in named:
-            if name not in cls.__dataclass_fields__:
-                raise UnknownSettingError(_no_such_setting(type(self).__name__, name))
+    @wraps(method)
+    def checked(self: "TrainerSettings", *values: Any, **keywords: Any) -> Any:
+        for name in keywords:
+            if name not in expected.parameters:
+                if method.__name__ == "__init__":
+                    raise _no_such_setting(self, name)
+                raise _no_such_argument(self, name, list(expected.parameters)[2:])
         try:
-            signature(generated).bind(self, *values, **named)
+            expected.bind(self, *values, **keywords)
         except TypeError as error:
             raise WrongTypeError(f"{type(self).__name__}() got {error}. Give each once, by name.") from None
-        generated(self, *values, **named)
+        return method(self, *values, **keywords)
 
-    cls.__init__ = __init__
-    return cls
+    return cast(_Method, checked)
 
 
-@_naming_mistakes
 @dataclass(repr=False)
 class TrainerSettings:
     """The arguments of `ByteSpanTrainer`, which documents them. The first ten are in `BpeTrainer`'s order."""
@@ -98,7 +100,7 @@ class TrainerSettings:
     vocab_size: int = 30000
     min_frequency: int | None = None
     show_progress: bool = True
-    progress_format: str = "indicatif"
+    progress_format: ProgressFormat = "indicatif"
     special_tokens: Sequence[str | AddedToken] | None = None
     limit_alphabet: None = None
     initial_alphabet: Sequence[str] | None = None
@@ -107,23 +109,23 @@ class TrainerSettings:
     max_token_length: int | None = None
     _: KW_ONLY
     signal: str = "surprisal"
-    constraint: str | None = None
-    method: str = "pruning"
+    constraint: ConstraintName | None = None
+    method: MethodName = "pruning"
     threshold: float | None = None
     threshold_percentile: float = 30
     margin: float = 0.0
     seed_fraction: float = 0.5
     boundary_weight: float = 1.0
-    sample_bytes: int | str | None = "auto"
-    required_tokens: Any = None
+    sample_bytes: int | Literal["auto"] | None = "auto"
+    required_tokens: Iterable[str] | TokenizerLike | None = None
     weight_column: str | None = None
     balance_by: str | None = None
     group_weights: Mapping[str, float] | None = None
-    parity_texts: Any = None
-    pre_tokenizer: str | Regex | PreTokenizer | None = None
+    parity_texts: Corpus | None = None
+    pre_tokenizer: PresetName | str | Regex | PreTokenizer | None = None
     max_digits: int | None = None
     superwords: bool = False
-    normalizer: str | Normalizer | None = None
+    normalizer: Literal["nfc", "nfkc", "nfd", "nfkd"] | str | Normalizer | None = None
     template: str | Sequence[str] | None = None
     trim_offsets: bool = False
     add_prefix_space: bool = False
@@ -149,7 +151,7 @@ class TrainerSettings:
     def __setattr__(self, name: str, value: Any) -> None:
         # Users' subclasses may keep whatever they like.
         if type(self).__module__.startswith(f"{__package__}.") and not hasattr(type(self), name):
-            raise UnknownSettingError(_no_such_setting(type(self).__name__, name))
+            raise _no_such_setting(self, name)
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -170,15 +172,40 @@ class TrainerSettings:
         }
         return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in changed.items())})"
 
-    def _check(self) -> None:
-        """Called again before each job, since settings are attributes and may have been changed."""
+    def _check(self, *arguments: object) -> None:
+        """Called again before each job, with its arguments, since settings are attributes and may have been changed."""
+        self._refuse_tokenizer_or_trainer(arguments)
         self._check_types()
         self._check_groups()
-        if isinstance(self.required_tokens, os.PathLike):
-            self.required_tokens = read_required_tokens(os.path.expanduser(self.required_tokens))
-        if self.required_tokens is not None and not is_tokenizer(self.required_tokens):
-            is_set = isinstance(self.required_tokens, set | frozenset)  # Its order would differ from run to run.
-            self.required_tokens = sorted(self.required_tokens, key=str) if is_set else list(self.required_tokens)
+        self._read_required_tokens()
+        self._check_each_alone()
+        self._check_together()
+        for message in [*self._idle_settings(), *self._likely_mistakes()]:
+            if message not in self._warned:
+                self._warned |= {message}
+                warn(message)
+
+    def _refuse_tokenizer_or_trainer(self, arguments: Iterable[object]) -> None:
+        """People pass these by habit from `Tokenizer.train(files, trainer)`."""
+        for value in arguments:
+            if isinstance(value, Trainer | TrainerSettings) or is_tokenizer(value):
+                raise WrongTypeError(
+                    f"{type(self).__name__} was given a {type(value).__name__}. It needs no tokenizer and no other "
+                    "trainer, since it builds the tokenizer itself: write tokenizer = trainer.train(files), or "
+                    "tokenizer = trainer.train_from_iterator(texts)."
+                )
+
+    def _read_required_tokens(self) -> None:
+        """Leave a list, a tokenizer or None."""
+        given = self.required_tokens
+        if isinstance(given, os.PathLike):
+            self.required_tokens = read_required_tokens(os.path.expanduser(given))
+        elif isinstance(given, set | frozenset):  # Its order would differ from run to run.
+            self.required_tokens = sorted(given, key=str)
+        elif isinstance(given, Iterable) and not is_tokenizer(given):
+            self.required_tokens = list(given)
+
+    def _check_each_alone(self) -> None:
         if self.limit_alphabet is not None:
             raise ByteSpanError("limit_alphabet cannot apply: every byte needs a token to be lossless. Leave it out.")
         if self.end_of_word_suffix is not None:
@@ -186,32 +213,35 @@ class TrainerSettings:
         check_choice("method", self.method, METHODS)
         check_choice("constraint", self._constraint, CONSTRAINTS)
         check_choice("progress_format", self.progress_format, FORMATS)
+        check_integer("vocab_size", self.vocab_size, 1, MAX_VOCAB_SIZE)
         check_integer("memory_budget", self.memory_budget, MIN_BUDGET)
         check_integer("min_frequency", self.min_frequency or 0, 0, 2**62)
         if self.max_token_length is not None:
             check_integer("max_token_length", self.max_token_length, 1)
+        if self.sample_bytes not in ("auto", None):
+            check_integer("sample_bytes", self.sample_bytes, 10_000)
+        if self.max_digits is not None:
+            check_integer("max_digits", self.max_digits, 1, MAX_PRETOKEN_CHARACTERS)
+        thread_count(self.num_threads)
         if self.threshold is not None:
             check_number("threshold", self.threshold, -1e38, 1e38)
         check_number("threshold_percentile", self.threshold_percentile, 0, 100)
         check_number("margin", self.margin, 0, 1e38)
         check_number("seed_fraction", self.seed_fraction, 0, 1)
         check_number("boundary_weight", self.boundary_weight, 0, 100)
-        thread_count(self.num_threads)
-        if self.method == "incremental" and self._constraint == "monotonic":
-            raise ByteSpanError(
-                "The incremental method raises a threshold, and the monotonic constraint has none. "
-                'Use constraint="global", or another method.'
-            )
         _check_text("signal", self.signal)
         for name in ("balance_by", "weight_column", "continuing_subword_prefix"):
             if getattr(self, name) not in (None, ""):
                 _check_text(name, getattr(self, name))
         for character in self.initial_alphabet or ():
             _check_text("initial_alphabet", character)
-        if self.sample_bytes not in ("auto", None):
-            check_integer("sample_bytes", self.sample_bytes, 10_000)
-        if self.max_digits is not None:
-            check_integer("max_digits", self.max_digits, 1, MAX_PRETOKEN_CHARACTERS)
+
+    def _check_together(self) -> None:
+        if self.method == "incremental" and self._constraint == "monotonic":
+            raise ByteSpanError(
+                "The incremental method raises a threshold, and the monotonic constraint has none. "
+                'Use constraint="global", or another method.'
+            )
         pipeline = self._pipeline()
         if pipeline.superwords and pipeline.continuing_subword_prefix:
             raise ByteSpanError(
@@ -224,13 +254,42 @@ class TrainerSettings:
             )
         for token in self._special_tokens():
             check_special_token(token, pipeline)
+        # Making these refuses a wrong template, wrong required tokens, and a size that is too small.
         self._post_processor()
-        check_integer("vocab_size", self.vocab_size, 1, MAX_VOCAB_SIZE)
         self._request(pipeline)
-        for message in self._idle_settings():
-            if message not in self._warned:
-                self._warned |= {message}
-                warn(message)
+
+    def _check_counted_alike(self, found: CountSettings) -> None:
+        """Refuse counts that were made with other settings than these, as far as these were given."""
+        inherited = {name: getattr(found, name) for name in _INHERITED if getattr(self, name) is None}
+        wanted = replace(self._count_settings(), **inherited)
+        if self.balance_by is None and (self.group_weights or self.parity_texts):
+            wanted = replace(wanted, balance_by=found.balance_by)
+        if self.weight_column and not found.weight_column:
+            raise ByteSpanError(
+                f"These counts were made with no weights, but the trainer has weight_column={self.weight_column!r}. "
+                "Leave it out, or count again."
+            )
+        for token in self._special_tokens():
+            check_special_token(token, wanted)
+        # Shards are counted with a given threshold, which a trainer that asks for nothing else takes over.
+        percentile = found.threshold_percentile
+        if wanted.threshold_percentile == (TrainerSettings.threshold_percentile if percentile is None else percentile):
+            wanted = replace(wanted, threshold=found.threshold)
+        if wanted.incremental != found.incremental:
+            raise ByteSpanError(
+                f"These counts were {'' if found.incremental else 'not '}made for method='incremental', which has "
+                f"counts of its own kind. Count again with method={self.method!r}."
+            )
+        difference = wanted.first_difference(found)
+        if difference is not None:
+            name, ours, theirs = difference
+            asked = f"{name}={ours!r}"
+            if name == "threshold" and ours is None:
+                asked = f"threshold_percentile={self.threshold_percentile!r}"
+            raise ByteSpanError(
+                f"These counts were made with {name}={theirs!r}, but the trainer has {asked}. "
+                f"Give the trainer {name}={theirs!r}, or count again."
+            )
 
     def _check_groups(self) -> None:
         for name, methods in (("group_weights", ("pruning", "frequency")), ("parity_texts", ("pruning",))):
@@ -249,10 +308,15 @@ class TrainerSettings:
                         "Leave it out of one of them."
                     )
 
+    def _parity_tokens(self, tokenizer: Tokenizer) -> dict[str, int]:
+        """What the parallel text, if there is any, takes in each group."""
+        return self.parity_texts.count_tokens(tokenizer) if isinstance(self.parity_texts, ParallelTexts) else {}
+
     def _weights_of(self, groups: Sequence[str]) -> list[float]:
         """A weight for each of the data's groups, or none if they were left alone."""
         given = {str(label): float(weight) for label, weight in (self.group_weights or {}).items()}
-        for name, labels in (("group_weights", list(given)), ("parity_texts", list(self.parity_texts or ()))):
+        parallel = list(self.parity_texts) if isinstance(self.parity_texts, ParallelTexts) else []
+        for name, labels in (("group_weights", list(given)), ("parity_texts", parallel)):
             if labels and not groups:
                 raise ByteSpanError(
                     f"{name} needs data in groups. Name a column of labels with balance_by, or give the sources by "
@@ -266,7 +330,8 @@ class TrainerSettings:
 
     def _idle_settings(self) -> Iterator[str]:
         """A message for each setting that was given, and that the others leave with no effect."""
-        method, constraint = f"method={self.method!r}", f"constraint={self._constraint!r}"
+        method = f"method={self.method!r}"
+        constraint = f"constraint={self._constraint!r}"
         reasons = {}
         if self.method != "seeding":
             reasons["seed_fraction"] = method
@@ -282,9 +347,8 @@ class TrainerSettings:
             reasons["margin"] = constraint
         weight = {"pruning": "boundary_weight", "seeding": "seed_fraction"}.get(self.method)
         if weight and getattr(self, weight) == 0:
-            reasons |= dict.fromkeys(
-                ("signal", "constraint", "threshold", "threshold_percentile", "margin"), f"{weight}=0"
-            )
+            for name in ("signal", "constraint", "threshold", "threshold_percentile", "margin"):
+                reasons[name] = f"{weight}=0"
         if self.method == "seeding" and self.seed_fraction == 0:
             reasons["balance_by"] = "seed_fraction=0"
         for name, reason in reasons.items():
@@ -293,9 +357,11 @@ class TrainerSettings:
             if value != getattr(TrainerSettings, name) and value is not None:
                 yield f"{name}={value!r} has no effect with {reason}. Leave it out."
 
+    def _likely_mistakes(self) -> Iterator[str]:
         if isinstance(self.required_tokens, list):
             yield from doubts_about_strings(self.required_tokens)
-        if longer := [entry for entry in self.initial_alphabet or () if len(entry) > 1]:
+        longer = [entry for entry in self.initial_alphabet or () if len(entry) > 1]
+        if longer:
             yield (
                 f"initial_alphabet takes characters, so only the first of {longer[0]!r} is used. "
                 "To make a whole string a token, give it in required_tokens."
@@ -314,12 +380,13 @@ class TrainerSettings:
             return WrongTypeError(f"{type(self).__name__}'s {name} must be {wanted}, not {found}.{fix}")
 
         for field in fields(TrainerSettings):
-            kind, *others = get_args(field.type) or [field.type]
+            kind, is_optional = _simple_type(field.type)
             value = getattr(self, field.name)
-            if kind in _KINDS and others in ([], [NoneType]) and not isinstance(value, _KINDS[kind][0]):
-                is_unset = others and (value is None or (isinstance(value, Real) and value == 0))
-                if not is_unset:
-                    raise refuse(field.name, _KINDS[kind][1])
+            is_unset = is_optional and (value is None or (isinstance(value, Real) and value == 0))
+            if kind is not None and not is_unset:
+                accepted, description = _KINDS[kind]
+                if not isinstance(value, accepted):
+                    raise refuse(field.name, description)
         if isinstance(self.special_tokens, str | AddedToken):
             raise refuse("special_tokens", "a list", f" Write [{self.special_tokens!r}].")
         if isinstance(self.special_tokens, Mapping) and not self.special_tokens.keys().isdisjoint(ROLES):
@@ -327,34 +394,12 @@ class TrainerSettings:
         if not isinstance(self.group_weights, Mapping | None):
             raise refuse("group_weights", 'a dict such as {"code": 2}')
         required = self.required_tokens
-        if isinstance(required, str | bytes | Mapping) or not (
-            isinstance(required, Iterable | os.PathLike | None) or is_tokenizer(required)
-        ):
+        is_possible = isinstance(required, Iterable | os.PathLike | None) or is_tokenizer(required)
+        if isinstance(required, str | bytes | Mapping) or not is_possible:
             raise refuse("required_tokens", "a list of strings, a Path, or an earlier tokenizer itself")
         for name in ("special_tokens", "initial_alphabet"):
             if not isinstance(getattr(self, name), Iterable | None):
                 raise refuse(name, "a list")
-
-    def _check_call(self, data: Any, lm: Any = None, reading: Iterable[str] = ()) -> None:
-        """Name what is passed by habit from `Tokenizer.train(files, trainer)`, and keywords that no reader takes."""
-        owner = type(self).__name__
-        for value in (data, lm):
-            if isinstance(value, Trainer | TrainerSettings) or is_tokenizer(value):
-                raise WrongTypeError(
-                    f"{owner} was given a {type(value).__name__}. It needs no tokenizer and no other trainer, since it "
-                    "builds the tokenizer itself: write tokenizer = trainer.train(files), or "
-                    "tokenizer = trainer.train_from_iterator(texts)."
-                )
-        for name in reading:
-            from .corpus.files import read_files
-
-            known = ["lm", "ray_address", *list(signature(read_files).parameters)[1:]]
-            if name not in known:
-                close = get_close_matches(name, known, 1)
-                fix = f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(known)}."
-                if name in self.__dataclass_fields__:
-                    fix = f"It is a setting: write {owner}({name}=...)."
-                raise UnknownSettingError(f"{owner} takes no argument {name!r} with its files. {fix}")
 
     @property
     def _constraint(self) -> str:
@@ -366,6 +411,10 @@ class TrainerSettings:
     def _prefix(self) -> str:
         is_implied = self.superwords and isinstance(self.continuing_subword_prefix, _UsualPrefix)
         return "" if is_implied else str(self.continuing_subword_prefix or "")
+
+    @property
+    def _threads(self) -> int:
+        return thread_count(self.num_threads)
 
     @property
     def _progress(self) -> Progress:
@@ -414,7 +463,9 @@ class TrainerSettings:
         return roles | ({"additional_special_tokens": others} if others else {})
 
     def _pipeline(self) -> Pipeline:
-        usual = "general" if self.method == "pruning" else "words" if self.superwords else "gpt2"
+        usual = "general"
+        if self.method != "pruning":
+            usual = "words" if self.superwords else "gpt2"
         return Pipeline(
             normalizer=describe_normalizer(self.normalizer),
             pre_tokenizer=usual if self.pre_tokenizer is None else describe_pre_tokenizer(self.pre_tokenizer),
@@ -457,7 +508,7 @@ class TrainerSettings:
         base = list(dict.fromkeys([*base, *required_tokens(self.required_tokens, pipeline)]))
         fixed = {*map(str, self._special_tokens()), *(spelling(token, self._prefix) for token in base)}
         if len(fixed) > self.vocab_size:
-            held = "required tokens, with the " * bool(self.required_tokens)
+            held = "required tokens, with the " if self.required_tokens else ""
             raise ByteSpanError(
                 f"vocab_size={self.vocab_size} is too small for the {held}byte tokens and special tokens that every "
                 f"vocabulary holds. The minimum with these settings is {len(fixed)}."
@@ -474,30 +525,48 @@ class TrainerSettings:
             boundary_weight=self.boundary_weight,
             lowest_threshold=self.threshold,
             max_word_bytes=min(self.memory_budget // 16, 1 << 30),
-            threads=thread_count(self.num_threads),
+            threads=self._threads,
             progress=self._progress.about(f"{self.vocab_size:,}"),
         )
 
-    def _record(self, pipeline: Pipeline) -> dict[str, Any]:
+    def _as_json(self, pipeline: Pipeline) -> dict[str, Any]:
         """The settings as JSON values, for the tokenizer's card."""
-        record = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in _INCIDENTAL}
-        record |= {"constraint": self._constraint, "initial_alphabet": sorted(self._characters())}
-        record |= {name: getattr(pipeline, name) for name in (*INHERITED, "continuing_subword_prefix")}
-        del record["parity_texts"]
+        values = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in _INCIDENTAL}
+        values |= {"constraint": self._constraint, "initial_alphabet": sorted(self._characters())}
+        values |= {name: getattr(pipeline, name) for name in (*_INHERITED, "continuing_subword_prefix")}
+        del values["parity_texts"]
         if is_tokenizer(self.required_tokens):
-            record["required_tokens"] = "those of an earlier tokenizer"
+            values["required_tokens"] = "those of an earlier tokenizer"
         if self.group_weights is not None:
-            record["group_weights"] = {str(label): float(weight) for label, weight in self.group_weights.items()}
-        record |= {"special_tokens": [str(token) for token in self._special_tokens()]}
-        record |= {role: str(token) for role, token in self._given_roles().items()}
-        plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in record.items()}
+            values["group_weights"] = {str(label): float(weight) for label, weight in self.group_weights.items()}
+        values |= {"special_tokens": [str(token) for token in self._special_tokens()]}
+        values |= {role: str(token) for role, token in self._given_roles().items()}
+        plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in values.items()}
         return {name: value for name, value in plain.items() if value is not None or name not in ROLES}
 
 
-def _no_such_setting(owner: str, name: str) -> str:
+def _simple_type(annotation: Any) -> tuple[type | None, bool]:
+    """Which of `_KINDS` an annotation stands for, if it is just one of them, and whether it also allows None."""
+    options = set(get_args(annotation)) if get_origin(annotation) in (Union, UnionType) else {annotation}
+    kinds = [str if get_origin(option) is Literal else option for option in options - {NoneType}]
+    return (kinds[0] if len(kinds) == 1 and kinds[0] in _KINDS else None), NoneType in options
+
+
+def _no_such_setting(trainer: TrainerSettings, name: str) -> UnknownSettingError:
+    owner = type(trainer).__name__
     close = get_close_matches(_INSTEAD.get(name, name), [field.name for field in fields(TrainerSettings)], 1)
     fix = f"Did you mean {close[0]!r}?" if close else f"help({owner}) lists them."
-    return f"{owner} has no setting {name!r}. {fix}"
+    return UnknownSettingError(f"{owner} has no setting {name!r}. {fix}")
+
+
+def _no_such_argument(trainer: TrainerSettings, name: str, known: list[str]) -> UnknownSettingError:
+    owner = type(trainer).__name__
+    close = get_close_matches(name, known, 1)
+    if name in trainer.__dataclass_fields__:
+        fix = f"It is a setting: write {owner}({name}=...)."
+    else:
+        fix = f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(known)}."
+    return UnknownSettingError(f"{owner} takes no argument {name!r} with its files. {fix}")
 
 
 def _check_text(name: str, value: Any) -> None:

@@ -1,77 +1,83 @@
-"""ByteSpanTrainer, which joins the stages."""
+"""ByteSpanTrainer, which joins the stages. Its public methods come first, and then the steps of training in order."""
 
-import logging
-import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from copy import copy
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from tokenizers import Tokenizer
 
-from .core.compiling import compiling_ahead
-from .core.errors import ByteSpanError, check_integer, require_extra, warn
+from .core.errors import ByteSpanError, check_integer, empty_corpus, warn
+from .core.kernel_cache import compiling_ahead
+from .core.libraries import quiet_transformers, require_extra
 from .core.output import check_writable, printable
-from .core.parallel import thread_count
+from .core.paths import PathLike, Paths
 from .corpus.batches import StatsColumns, is_signal_name
 from .corpus.fields import SOURCE_COLUMN, TextColumn, find_column, group_column, require_text
-from .corpus.groups import grouped, is_by_label
-from .corpus.inputs import as_source
+from .corpus.files.data_file import FileFormat
+from .corpus.files.source import ReadOptions, open_paths
+from .corpus.inputs import Corpus, as_source
+from .corpus.mixture import find_weight_column, grouped, is_by_label, warn_of_unused_counts
+from .corpus.path_info import PathInfo
+from .corpus.reading import ErrorHandling
 from .corpus.source import InMemory, RaySource, Source, normalized, repeatable
-from .corpus.weights import find_weight_column, warn_of_unused_counts
 from .lm import crossfit
 from .lm.base import ByteLM
+from .lm.crossfit import CrossFitLM, Sampled
 from .lm.loading import as_lm
 from .lm.ngram.model import DEFAULT_ORDER
-from .lm.sampled import Sampled
-from .lm.scored import Scored, model_signal, scoring_plan
-from .settings import INHERITED, TrainerSettings
+from .lm.signals import Scored, model_signal
+from .settings import TrainerSettings, explains_wrong_arguments
 from .spans.budget import MIN_BUDGET
 from .spans.counting import Passes
-from .spans.counts import SpanCounts, add_counts, as_group, cut_again, load_counts
+from .spans.counts import CountSettings, SpanCounts, add_counts, as_group, cut_again, load_counts
 from .spans.threshold import find_percentile
 from .tokenizer.assembly import assemble
 from .tokenizer.saving import save_tokenizer_files
-from .tokenizer.special import check_special_token
 from .tokenizer.tokens import Token
 from .vocab import METHODS, pruning
 from .vocab.advice import advice, parity_advice
-from .vocab.request import Learned
+from .vocab.request import Learned, VocabRequest
 
 if TYPE_CHECKING:
-    from transformers import PreTrainedTokenizerFast
-
     from .spans.cluster import RayPasses
+    from .tokenizer.pretrained import ByteSpanTokenizer
 
-_Path = str | os.PathLike[str]
-_Files = _Path | Iterable[_Path] | Mapping[str, _Path | Iterable[_Path]]
+# Files, or the files of each group by its label.
+Files = Paths | Mapping[str, Paths]
+
+
+class _Trained(NamedTuple):
+    backend: Tokenizer
+    # The special tokens by role, as transformers takes them.
+    roles: dict[str, Any]
+    # The settings, the threshold, the data and the groups, for the card.
+    facts: dict[str, Any]
 
 
 class ByteSpanTrainer(TrainerSettings):
     """Learns a vocabulary from the runs of bytes that a language model finds predictable.
 
-    >>> from bytespan_hf.corpus.demo_text import documentation_topics
-    >>> trainer = ByteSpanTrainer(vocab_size=2000, show_progress=False)
-    >>> tokenizer = trainer.train_from_iterator(documentation_topics())
-    >>> tokenizer.decode(tokenizer.encode("### Any text, 任何文本"))
-    '### Any text, 任何文本'
+    Every setting is also an attribute. The first ten are those of `BpeTrainer`, in its order.
 
     Args:
-        vocab_size: The exact size, with byte tokens and special tokens included.
+        vocab_size: The exact size, with byte tokens and special tokens included. Too little text gives fewer, and a
+            warning.
         min_frequency: The fewest times that a learned token must occur. Unset: 20 for "incremental", else 1.
         show_progress: False prints nothing.
         progress_format: "indicatif" for bars, "json" for lines on stderr, or "silent".
-        special_tokens: Strings or `AddedToken`s, which take ids 0, 1, ... Usual names get their role; `eos_token=`
-            and its kin (pad, unk, bos, sep, cls, mask) set one outright.
+        special_tokens: Strings or `AddedToken`s, which take ids 0, 1, ... Usual names, such as "[PAD]", get their
+            roles. Their text in the corpus is not learned from.
         limit_alphabet: Must be None: all 256 bytes are always kept.
-        initial_alphabet: Characters that are guaranteed tokens of their own.
+        initial_alphabet: Characters that are guaranteed tokens of their own. Those of `ByteLevel.alphabet()` stand
+            for bytes, and change nothing.
         continuing_subword_prefix: Marks a token that continues a pre-token. None or "" marks nothing.
         end_of_word_suffix: Must be None: WordPiece has no such mark.
         max_token_length: In bytes, without the prefix.
-        signal: The column with one value for each byte.
+        signal: The column with one value for each byte, in any letter case, or the signal to ask of a model.
         constraint: "global", "monotonic" or "combined". Unset: "global" for "incremental", else "combined".
         method: "pruning" (ours), or the paper's "frequency", "incremental" or "seeding".
         threshold: Values below it count as predictable. The incremental method starts from it.
@@ -99,10 +105,33 @@ class ByteSpanTrainer(TrainerSettings):
         add_prefix_space: Open each text with a space, unless it has one. Decoding keeps that space.
         num_threads: Unset: one for each core. The result does not depend on it.
         memory_budget: Bytes for the count table and the method's working arrays.
+        pad_token, unk_token, bos_token, eos_token, sep_token, cls_token, mask_token: Gives a token that role, and adds
+            it to the special tokens if need be.
+
+    Raises:
+        ByteSpanError: If a setting is not known, or cannot be used with the others.
+
+    >>> from bytespan_hf.corpus.demo_text import documentation_topics
+    >>> trainer = ByteSpanTrainer(vocab_size=2000, show_progress=False)
+    >>> tokenizer = trainer.train_from_iterator(documentation_topics())
+    >>> tokenizer.decode(tokenizer.encode("### Any text, 任何文本"))
+    '### Any text, 任何文本'
     """
 
-    def train_from_dataset(self, dataset: Any) -> "PreTrainedTokenizerFast":
-        """Train on a stats dataset: a Dataset, a DatasetDict's "train" split, an IterableDataset or a Ray dataset.
+    __init__ = explains_wrong_arguments(TrainerSettings.__init__)
+
+    def train_from_dataset(self, dataset: Corpus) -> "ByteSpanTokenizer":
+        """Train on a stats dataset, which has text and a column with one value of the signal for each of its bytes.
+
+        Args:
+            dataset: A Dataset, an IterableDataset, an Arrow table or a Ray dataset. Of a DatasetDict, only the "train"
+                split is read.
+
+        Returns:
+            A `PreTrainedTokenizerFast`, which is saved and pushed with a card.
+
+        Raises:
+            ByteSpanError: If the signal is missing, or does not fit the text.
 
         >>> from datasets import Dataset
         >>> stats = Dataset.from_dict({"text": ["undo"], "surprisal": [[5, 2, 4, 3]]})
@@ -116,19 +145,30 @@ class ByteSpanTrainer(TrainerSettings):
 
     def train_from_iterator(
         self,
-        texts: Iterable[Any] | None = None,
-        lm: ByteLM | _Path | None = None,
+        texts: Corpus | None = None,
+        lm: ByteLM | PathLike | None = None,
         *,
         length: int | None = None,
-        iterator: Iterable[Any] | None = None,
+        iterator: Corpus | None = None,
         text_column: TextColumn = None,
-        errors: str = "strict",
-    ) -> "PreTrainedTokenizerFast":
-        """Train on raw text: strings or rows, singly or in batches, a dataset, or a pandas or polars frame.
+        errors: ErrorHandling = "strict",
+    ) -> "ByteSpanTokenizer":
+        """Train on raw text, which is scored on the way.
 
-        `lm` is a model, or a folder or Hub name for `load_lm`. Without one, two n-gram models are each fitted on half
-        of the text, or of its sample, and score the other half. `length` is accepted for `BpeTrainer`'s sake, and
-        `iterator` is its name for `texts`. `text_column` and `errors` are as in `read_files`.
+        Args:
+            texts: Strings or rows, singly or in batches, a dataset, or a pandas or polars frame. With a dict such as
+                `{"web": pages, "code": files}`, the sources are groups.
+            lm: A model, or a folder or Hub name for `load_lm`. Without one, two n-gram models are each fitted on half
+                of the text, or of its sample, and score the other half.
+            length: The number of texts. It is accepted for `BpeTrainer`'s sake.
+            iterator: `BpeTrainer`'s name for `texts`.
+            text_column, errors: As in `read_files`.
+
+        Returns:
+            A `PreTrainedTokenizerFast`, which is saved and pushed with a card.
+
+        Raises:
+            ByteSpanError: If there is no text, or it is damaged, or it is not clear which field holds it.
 
         >>> from bytespan_hf.corpus.demo_text import documentation_topics
         >>> trainer = ByteSpanTrainer(vocab_size=1000, show_progress=False)
@@ -137,19 +177,40 @@ class ByteSpanTrainer(TrainerSettings):
         """
         if (texts is None) == (iterator is None):
             raise ByteSpanError("Give the texts once: as the first argument, as texts= or as iterator=.")
-        given = iterator if texts is None else texts
-        self._check_call(given, lm)
-        source = as_source(given, text_column, errors)
-        source.num_rows = source.num_rows or length
+        source = self._open_objects(iterator if texts is None else texts, lm, length, text_column, errors)
         with self._compiling_method():
-            counts = self._count_raw(source, lm, may_sample=True)
+            counts = self._count_raw_text(source, lm, may_sample=True)
         return self.train_from_counts(counts)
 
-    def train(self, files: _Files, lm: ByteLM | _Path | None = None, **reading: Any) -> "PreTrainedTokenizerFast":
-        """Train on files, folders, globs or a Hub dataset. A stored signal is used unless an `lm` is given.
+    @explains_wrong_arguments
+    def train(
+        self,
+        files: Files,
+        lm: ByteLM | PathLike | None = None,
+        *,
+        ray_address: str | None = None,
+        text_column: TextColumn = None,
+        encoding: str | None = None,
+        format: FileFormat | None = None,
+        config_name: str | None = None,
+        split: str | None = None,
+        errors: ErrorHandling | None = "strict",
+        exclude: Paths | None = None,
+    ) -> "ByteSpanTokenizer":
+        """Train on files of raw text, of a stats dataset or of counts.
 
-        With a dict such as `{"web": "crawl/", "code": "src/"}`, the sources are groups. The other keywords are those of
-        `count_files` and `read_files`.
+        Args:
+            files: What `read_files` takes. With a dict such as `{"web": "crawl/", "code": "src/"}`, the sources are
+                groups.
+            lm: As in `train_from_iterator`. Without it, a signal that the files hold is used.
+            ray_address: A running Ray cluster, which then reads and counts the files.
+            text_column, encoding, format, config_name, split, errors, exclude: As in `read_files`.
+
+        Returns:
+            A `PreTrainedTokenizerFast`, which is saved and pushed with a card.
+
+        Raises:
+            ByteSpanError: If the files cannot be read, or hold no text.
 
         >>> from pathlib import Path
         >>> from bytespan_hf.corpus.demo_text import documentation_topics
@@ -157,339 +218,470 @@ class ByteSpanTrainer(TrainerSettings):
         >>> len(ByteSpanTrainer(vocab_size=1000, show_progress=False).train("corpus.txt"))
         1000
         """
+        options = ReadOptions(text_column, encoding, format, config_name, split, errors, exclude)
         with self._compiling_method():
-            counts = self._count_files(files, lm, True, **reading)
+            counts = self._count_files(files, options, lm, ray_address, may_sample=True)
         return self.train_from_counts(counts)
 
+    @explains_wrong_arguments
     def train_to_folder(
         self,
-        files: _Files,
-        output: _Path,
-        lm: ByteLM | _Path | None = None,
+        files: Files,
+        output: PathLike,
+        lm: ByteLM | PathLike | None = None,
         *,
         vocab_sizes: Sequence[int] = (),
-        **reading: Any,
+        ray_address: str | None = None,
+        text_column: TextColumn = None,
+        encoding: str | None = None,
+        format: FileFormat | None = None,
+        config_name: str | None = None,
+        split: str | None = None,
+        errors: ErrorHandling | None = "strict",
+        exclude: Paths | None = None,
     ) -> str:
-        """`train` and `save_pretrained` without importing transformers, which is slow. Returns a summary.
+        """`train` and `save_pretrained` in one, without importing transformers, which is slow.
 
-        With several `vocab_sizes`, one pass over the files gives a folder `output/SIZE` for each.
+        Args:
+            output: The folder for the tokenizer.
+            vocab_sizes: Sizes in place of `vocab_size`. With several, one pass gives a folder `output/SIZE` for each.
+            files, lm, ray_address, text_column, encoding, format, config_name, split, errors, exclude: As in `train`.
+
+        Returns:
+            A summary of what was read and saved, to print.
+
+        Raises:
+            ByteSpanError: As `train` does, and before any work if the folder cannot be written.
 
         >>> _ = Path("corpus.txt").write_text("one café, two cafés", encoding="utf-8")
         >>> trainer = ByteSpanTrainer(262, continuing_subword_prefix="", show_progress=False)
         >>> print(trainer.train_to_folder("corpus.txt", "out").splitlines()[-1])
         Saved 262 tokens (pruning method) to out
         """
-        sizes, trainers = list(dict.fromkeys(_listed_sizes(vocab_sizes))) or [self.vocab_size], {}
-        for size in sizes:
-            folder = Path(output, str(size)) if len(sizes) > 1 else Path(output)
-            trainers[folder] = trainer = copy(self)
-            trainer.vocab_size = size
-            trainer._check()
+        sizes = _distinct_sizes(vocab_sizes) or [self.vocab_size]
+        folders = [Path(output, str(size)) for size in sizes] if len(sizes) > 1 else [Path(output)]
+        trainers = [self._at_size(size) for size in sizes]
+        for folder in folders:
             check_writable(folder, folder=True)
+        options = ReadOptions(text_column, encoding, format, config_name, split, errors, exclude)
         with self._compiling_method():
-            counts = trainer._count_files(files, lm, True, **reading)
+            counts = trainers[-1]._count_files(files, options, lm, ray_address, may_sample=True)
+
         lines = [counts.summary()]
-        for folder, trainer in trainers.items():
-            backend, roles, record = trainer._build(counts)
-            save_tokenizer_files(backend, roles, record, folder)
-            lines += _describe_groups(record.get("groups", {}))
-            lines.append(
-                f"Saved {backend.get_vocab_size():,} tokens ({self.method} method) to {printable(str(folder))}"
-            )
+        for folder, trainer in zip(folders, trainers, strict=True):
+            trained = trainer._learn(counts)
+            save_tokenizer_files(trained.backend, trained.roles, trained.facts, folder)
+            size = trained.backend.get_vocab_size()
+            lines += _describe_groups(trained.facts.get("groups", {}))
+            lines.append(f"Saved {size:,} tokens ({self.method} method) to {printable(str(folder))}")
         return "\n".join(lines)
 
-    def count_files(
-        self,
-        files: _Files,
-        lm: ByteLM | _Path | None = None,
-        *,
-        ray_address: str | None = None,
-        **reading: Any,
-    ) -> SpanCounts:
-        """Count what `train` would, or add up files of counts. The other keywords are those of `read_files`.
+    def train_from_counts(self, counts: SpanCounts) -> "ByteSpanTokenizer":
+        """Build a tokenizer from counts. One count serves every size and weight, and every method but "incremental".
 
-        With `ray_address`, that running cluster reads and counts the files.
-        """
-        return self._count_files(files, lm, False, ray_address=ray_address, **reading)
+        Args:
+            counts: Counts that were made with this trainer's settings. Where `pre_tokenizer`, `max_digits` or
+                `normalizer` is unset here, it is taken from them.
 
-    def _count_files(
-        self, files: Any, lm: ByteLM | _Path | None, may_sample: bool, *, ray_address: str | None = None, **reading: Any
-    ) -> SpanCounts:
-        from .corpus.files.source import open_paths
+        Returns:
+            A `PreTrainedTokenizerFast`, which is saved and pushed with a card.
 
-        self._check_call(files, lm, reading)
-        if isinstance(files, Mapping) and not is_by_label(files):
-            raise ByteSpanError(
-                f"A dict of files gives the groups to train on, and {list(files)} does not look like their labels. "
-                "Give the training files alone, or choose other labels."
-            )
-        by_label = files if isinstance(files, Mapping) else {None: files}
-        threads = thread_count(self.num_threads)
-        opened = {label: open_paths(paths, True, threads=threads, **reading) for label, paths in by_label.items()}
-        counts_files = {label: each for label, each in opened.items() if isinstance(each, list)}
-        sources = {str(label): each for label, each in opened.items() if isinstance(each, Source)}
-        if counts_files:
-            if sources:
-                raise ByteSpanError(f"The group {next(iter(sources))!r} is text, unlike the others. Count it first.")
-            if lm is not None:
-                raise ByteSpanError("--lm scores raw text, and these files are counts. Leave it out.")
-            for name, value in (reading | {"ray_address": ray_address}).items():
-                if name not in ("exclude", "split") and value not in (None, "strict"):
-                    warn(f"{name}={value!r} has no effect on files of counts. Leave it out.")
-            return add_counts(
-                load_counts(entry) if label is None else as_group(load_counts(entry), str(label))
-                for label, entries in counts_files.items()
-                for entry in entries
-            )
-        with ExitStack() as stack:
-            if ray_address is not None:
-                require_extra("ray", "ray")
-                from .corpus.cluster import FilesOnRay, connected
-
-                sources = {label: FilesOnRay(source) for label, source in sources.items()}
-                stack.enter_context(connected(ray_address, self.show_progress))
-            source = grouped(sources) if isinstance(files, Mapping) else sources["None"]
-            return self._count_any(source, lm, may_sample)
-
-    def _compiling_method(self) -> AbstractContextManager[None]:
-        is_worthwhile = self.method == "pruning" and thread_count(self.num_threads) > 1
-        return compiling_ahead(pruning.warm_up if is_worthwhile else None)
-
-    def _count_any(self, source: Source, lm: ByteLM | _Path | None, may_sample: bool) -> SpanCounts:
-        # A stats dataset that lacks our signal is an error in `count`: it is never scored silently.
-        is_scored = any(is_signal_name(name) and name in source.columns for name in source.signals)
-        if not is_signal_name(self.signal):
-            is_scored = is_scored or find_column(self.signal, source.columns) is not None
-        return self.count(source) if is_scored and lm is None else self._count_raw(source, lm, may_sample=may_sample)
-
-    def find_threshold(self, dataset: Any) -> float:
-        """The `threshold_percentile` of a stats dataset's signal. Shards that are counted apart must share it.
-
-        >>> from datasets import Dataset
-        >>> stats = Dataset.from_dict({"text": ["undo"], "surprisal": [[5, 2, 4, 3]]})
-        >>> ByteSpanTrainer(show_progress=False).find_threshold(stats)
-        3.0
-        """
-        self._check()
-        with self._passes(dataset, several=True) as passes:
-            return find_percentile(passes.histogram, self.threshold_percentile)
-
-    def count(self, dataset: Any) -> SpanCounts:
-        """Count a stats dataset's spans, for `train_from_counts`. `SpanCounts` has an example."""
-        self._check()
-        settings = self._count_settings()
-        with self._passes(dataset, several=settings.threshold_percentile is not None) as passes:
-            if settings.threshold_percentile is not None:
-                settings = replace(settings, threshold=find_percentile(passes.histogram, settings.threshold_percentile))
-            counts = passes.count(settings, self.memory_budget)
-        return _checked(counts, passes.names)
-
-    def count_text(
-        self,
-        texts: Any,
-        lm: ByteLM | _Path | None = None,
-        *,
-        length: int | None = None,
-        text_column: TextColumn = None,
-        errors: str = "strict",
-    ) -> SpanCounts:
-        """Score all of a raw text, with `lm` as in `train_from_iterator`, and count its spans.
-
-        >>> ByteSpanTrainer(show_progress=False).count_text(["one text", "", "another"]).documents
-        2
-        """
-        self._check_call(texts, lm)
-        source = as_source(texts, text_column, errors)
-        source.num_rows = source.num_rows or length
-        return self._count_raw(source, lm, may_sample=False)
-
-    def _count_raw(self, source: Source, lm: ByteLM | _Path | None, *, may_sample: bool) -> SpanCounts:
-        self._check()
-        for name, fit in source.signals.items():
-            # Giving a model for a stats dataset is how to ask for new scores.
-            if lm is None or not is_signal_name(name):
-                warn(
-                    f"The column {name!r} looks like a signal{fit and ', with ' + fit}, but it is passed over, and the "
-                    f"text is scored anew. To train on it, it needs one value for each byte of every text, and "
-                    f"--signal {name} (signal= in Python, with train_from_dataset or train)."
-                )
-        names = self._columns(source, None)
-        source = normalized(source, self._pipeline().normalize)
-        if not may_sample or self.method != "pruning" or self.sample_bytes is None or isinstance(source, RaySource):
-            return self._score_and_count(source, names, lm)
-
-        # Pruning needs every word's count, but only a fair idea of its cuts.
-        require_text(source.columns)
-        model_signal(self.signal)
-        lm, sampled = (
-            None if lm is None else as_lm(lm),
-            Sampled(source, self.sample_bytes, thread_count(self.num_threads)),
-        )
-        passes = Passes(sampled, names, thread_count(self.num_threads), self._progress, is_normalized=True)
-        settings = self._count_settings()
-        # Pruning would thin a larger table anyway. Other patterns keep giving what they were released with.
-        is_general = settings.pre_tokenizer == "general"
-        budget = max(self.memory_budget // 4, MIN_BUDGET) if is_general else self.memory_budget
-        with compiling_ahead(crossfit.warm_up if lm is None and passes.threads > 1 else None):
-            words = passes.count(settings, budget)
-        sample = sampled.sample(int(words.entries.lengths.sum()))
-        if sample is None:
-            return self._score_and_count(sampled, names, lm)
-        plain = copy(self)
-        plain.normalizer = plain.balance_by = plain.weight_column = None
-        plain.required_tokens = plain.group_weights = plain.parity_texts = None
-        if lm is None:
-            order = crossfit.order_for(sample) if is_general else DEFAULT_ORDER
-            lm = crossfit.CrossFitLM.fit(sample, order, progress=self._progress, num_threads=passes.threads)
-        stats = Scored(sample, ["text"], lm, model_signal(self.signal), passes.threads)
-        scored = plain.count(InMemory.of(stats, self._progress, "Scoring a sample"))
-        provenance = words.provenance | {"lm": scored.provenance["lm"], "scored_bytes": scored.bytes}
-        settings = replace(words.settings, threshold=scored.threshold)
-        return _checked(replace(words, settings=settings, provenance=provenance, sample=scored.entries), names)
-
-    def _columns(self, source: Source, signal: str | None) -> StatsColumns:
-        """The columns to read. Mistakes about groups show here, before the long work, as far as they can."""
-        if signal is None:
-            names = StatsColumns("text", None, group_column(source.columns, self.balance_by or None))
-        else:
-            names = StatsColumns.find(source.columns, signal, self.balance_by or None)
-        if names.group is None:
-            self._weights_of(())
-        elif hasattr(source, "sources"):
-            self._weights_of(list(source.sources))
-        if not self.weight_column:
-            warn_of_unused_counts(source.columns)
-        return replace(names, weight=find_weight_column(source.columns, self.weight_column or None))
-
-    def _score_and_count(self, source: Source, names: StatsColumns, lm: ByteLM | _Path | None) -> SpanCounts:
-        columns, threads = names.columns, thread_count(self.num_threads)
-        with scoring_plan(source, lm, self.signal, columns, threads, self._progress) as (source, model, signal):
-            if not isinstance(source, RaySource):
-                return self.count(Scored(source, columns, model, signal, threads))
-            from .lm.cluster import score_on_ray
-
-            return self.count(score_on_ray(source, columns, model, [signal]))
-
-    @contextmanager
-    def _passes(self, dataset: Any, several: bool) -> Iterator["Passes | RayPasses"]:
-        self._check_call(dataset)
-        source = as_source(dataset)
-        names, provenance = self._columns(source, self.signal), source.provenance()
-        is_normalized = provenance.get("normalizer") == self._pipeline().normalizer
-        threads = thread_count(self.num_threads)
-        passes = Passes(source, names, threads, self._progress, is_normalized, "lm" not in provenance)
-        if isinstance(source, RaySource):
-            from .spans.cluster import RayPasses
-
-            yield RayPasses.over(source, passes, several)
-        elif several:
-            with repeatable(source, names.columns) as again:
-                yield replace(passes, source=again)
-        else:
-            yield passes
-
-    def train_from_counts(self, counts: SpanCounts) -> "PreTrainedTokenizerFast":
-        """Build a tokenizer from counts. One count serves every size, and every method but "incremental".
+        Raises:
+            ByteSpanError: If the counts are empty, or were made with other settings.
 
         >>> from bytespan_hf.corpus.demo_text import documentation_topics
         >>> counts = ByteSpanTrainer(show_progress=False).count_text(documentation_topics())
         >>> [len(ByteSpanTrainer(size, show_progress=False).train_from_counts(counts)) for size in (1000, 2000)]
         [1000, 2000]
         """
-        return _wrapper()(*self._build(counts))
+        trained = self._learn(counts)
+        with quiet_transformers():
+            from .tokenizer.pretrained import wrap_tokenizer
+        return wrap_tokenizer(trained.backend, trained.roles, trained.facts)
 
-    def _build(self, counts: SpanCounts) -> tuple[Tokenizer, dict[str, Any], dict[str, Any]]:
-        """The tokenizer, its special tokens by role, and the record of its training."""
+    def count(self, dataset: Corpus) -> SpanCounts:
+        """Count the spans of a stats dataset. `SpanCounts` has an example.
+
+        Args:
+            dataset: As in `train_from_dataset`.
+
+        Returns:
+            Counts that can be saved, added to others, and given to `train_from_counts`.
+
+        Raises:
+            ByteSpanError: If the signal is missing, or does not fit the text.
+        """
+        self._check(dataset)
+        source = as_source(dataset)
+        return self._count_stats(source, self._stats_columns(source), self._count_settings())
+
+    def count_text(
+        self,
+        texts: Corpus,
+        lm: ByteLM | PathLike | None = None,
+        *,
+        length: int | None = None,
+        text_column: TextColumn = None,
+        errors: ErrorHandling = "strict",
+    ) -> SpanCounts:
+        """Score all of a raw text, and count its spans.
+
+        Args:
+            texts, lm, length, text_column, errors: As in `train_from_iterator`.
+
+        Returns:
+            Counts that can be saved, added to others, and given to `train_from_counts`.
+
+        Raises:
+            ByteSpanError: If the text is damaged, or it is not clear which field holds it.
+
+        >>> ByteSpanTrainer(show_progress=False).count_text(["one text", "", "another"]).documents
+        2
+        """
+        return self._count_raw_text(self._open_objects(texts, lm, length, text_column, errors), lm, may_sample=False)
+
+    @explains_wrong_arguments
+    def count_files(
+        self,
+        files: Files,
+        lm: ByteLM | PathLike | None = None,
+        *,
+        ray_address: str | None = None,
+        text_column: TextColumn = None,
+        encoding: str | None = None,
+        format: FileFormat | None = None,
+        config_name: str | None = None,
+        split: str | None = None,
+        errors: ErrorHandling | None = "strict",
+        exclude: Paths | None = None,
+    ) -> SpanCounts:
+        """Count what `train` would, scoring all of a raw text, or add up files of counts.
+
+        Args:
+            files, lm, ray_address, text_column, encoding, format, config_name, split, errors, exclude: As in `train`.
+
+        Returns:
+            Counts that can be saved, added to others, and given to `train_from_counts`.
+
+        Raises:
+            ByteSpanError: If the files cannot be read, or are counts that were made with different settings.
+        """
+        options = ReadOptions(text_column, encoding, format, config_name, split, errors, exclude)
+        return self._count_files(files, options, lm, ray_address, may_sample=False)
+
+    def find_threshold(self, dataset: Corpus) -> float:
+        """Find the threshold of a stats dataset. Shards that are counted apart must all be given the same one.
+
+        Args:
+            dataset: As in `train_from_dataset`.
+
+        Returns:
+            The `threshold_percentile` of the signal's finite, non-zero values.
+
+        Raises:
+            ByteSpanError: If the signal is missing, or does not fit the text.
+
+        >>> from datasets import Dataset
+        >>> stats = Dataset.from_dict({"text": ["undo"], "surprisal": [[5, 2, 4, 3]]})
+        >>> ByteSpanTrainer(show_progress=False).find_threshold(stats)
+        3.0
+        """
+        self._check(dataset)
+        source = as_source(dataset)
+        with self._passes(source, self._stats_columns(source), self._count_settings(), several=True) as passes:
+            return find_percentile(passes.histogram, self.threshold_percentile)
+
+    def _at_size(self, vocab_size: int) -> "ByteSpanTrainer":
+        trainer = copy(self)
+        trainer.vocab_size = vocab_size
+        trainer._check()
+        return trainer
+
+    def _compiling_method(self) -> AbstractContextManager[None]:
+        """On a first run, pruning's kernels are compiled on another core while this block counts."""
+        return compiling_ahead(pruning.warm_up if self.method == "pruning" and self._threads > 1 else None)
+
+    # Step 1: open the input.
+
+    def _open_objects(
+        self, texts: object, lm: object, length: int | None, text_column: TextColumn, errors: ErrorHandling
+    ) -> Source:
+        self._check(texts, lm)
+        source = as_source(texts, text_column, errors)
+        source.num_rows = source.num_rows or length
+        return source
+
+    def _count_files(
+        self,
+        files: Files,
+        options: ReadOptions,
+        lm: ByteLM | PathLike | None,
+        ray_address: str | None,
+        may_sample: bool,
+    ) -> SpanCounts:
+        self._check(files, lm)
+        sources, counts_files = _open_files(files, options, self._threads)
+        if counts_files:
+            return _add_counts_files(counts_files, options, lm, ray_address)
+
+        cluster: AbstractContextManager[None] = nullcontext()
+        if ray_address is not None:
+            require_extra("ray", "ray")
+            from .corpus.cluster import FilesOnRay, connected
+
+            sources = {label: FilesOnRay(source) for label, source in sources.items()}
+            cluster = connected(ray_address, self.show_progress)
+        with cluster:
+            source = sources[None] if None in sources else grouped({str(key): each for key, each in sources.items()})
+            if lm is None and self._is_stats_dataset(source):
+                return self.count(source)
+            return self._count_raw_text(source, lm, may_sample=may_sample)
+
+    def _is_stats_dataset(self, source: Source) -> bool:
+        """One that has a signal, but not ours, is then refused. It is never scored anew in silence."""
+        if any(is_signal_name(name) and name in source.columns for name in source.signals):
+            return True
+        return not is_signal_name(self.signal) and find_column(self.signal, source.columns) is not None
+
+    def _stats_columns(self, source: Source) -> StatsColumns:
+        return self._with_mixture(source, StatsColumns.find(source.columns, self.signal, self.balance_by or None))
+
+    def _text_columns(self, source: Source) -> StatsColumns:
+        group = group_column(source.columns, self.balance_by or None)
+        return self._with_mixture(source, StatsColumns("text", None, group))
+
+    def _with_mixture(self, source: Source, columns: StatsColumns) -> StatsColumns:
+        """Add the column of weights. Mistakes about groups show here, before the long work, as far as they can."""
+        if columns.group is None:
+            self._weights_of(())
+        elif hasattr(source, "sources"):
+            self._weights_of(list(source.sources))
+        if not self.weight_column:
+            warn_of_unused_counts(source.columns)
+        return replace(columns, weight=find_weight_column(source.columns, self.weight_column or None))
+
+    # Step 2: give raw text a signal.
+
+    def _count_raw_text(self, source: Source, lm: ByteLM | PathLike | None, *, may_sample: bool) -> SpanCounts:
+        _warn_of_unused_signals(source, has_lm=lm is not None)
+        columns = self._text_columns(source)
+        require_text(source.columns)
+        signal = model_signal(self.signal)
+        model = None if lm is None else as_lm(lm)
+        source = normalized(source, self._pipeline().normalize)
+        sample_bytes = self.sample_bytes if may_sample and self.method == "pruning" else None
+        if sample_bytes is None or isinstance(source, RaySource):
+            return self._score_all(source, columns, model, signal)
+        return self._score_a_sample(Sampled(source, sample_bytes, self._threads), columns, model, signal)
+
+    def _score_all(self, source: Source, columns: StatsColumns, lm: ByteLM | None, signal: str) -> SpanCounts:
+        # Fitting a model takes a pass of its own.
+        with repeatable(source, columns.columns) if lm is None else nullcontext(source) as source:
+            lm = lm or CrossFitLM.fit(source, progress=self._progress, num_threads=self._threads)
+            if not isinstance(source, RaySource):
+                return self.count(Scored(source, columns.columns, lm, signal, self._threads))
+            from .lm.cluster import score_on_ray
+
+            return self.count(score_on_ray(source, columns.columns, lm, [signal]))
+
+    def _score_a_sample(self, source: Sampled, columns: StatsColumns, lm: ByteLM | None, signal: str) -> SpanCounts:
+        """Pruning needs every word's count, but only a fair idea of its cuts."""
+        settings = self._count_settings()
+        # These two savings are for "general" alone, so that other patterns give what they were released with.
+        is_general = settings.pre_tokenizer == "general"
+        # Pruning would thin a larger table anyway.
+        budget = max(self.memory_budget // 4, MIN_BUDGET) if is_general else self.memory_budget
+        with compiling_ahead(crossfit.warm_up if lm is None and self._threads > 1 else None):
+            words = Passes(source, columns, self._threads, self._progress, is_normalized=True).count(settings, budget)
+        sample = source.sample(distinct_bytes=int(words.entries.lengths.sum()))
+        if sample is None:
+            return self._score_all(source, columns, lm, signal)
+
+        if lm is None:
+            order = crossfit.order_for(sample) if is_general else DEFAULT_ORDER
+            lm = CrossFitLM.fit(sample, order, progress=self._progress, num_threads=self._threads)
+        stats = InMemory.of(Scored(sample, ["text"], lm, signal, self._threads), self._progress, "Scoring a sample")
+        # The sample is normalized already, and has neither groups nor weights.
+        sample_settings = replace(settings, normalizer=None, balance_by=None, weight_column=None)
+        scored = self._count_stats(stats, StatsColumns("text", signal), sample_settings)
+        counts = replace(
+            words,
+            settings=replace(words.settings, threshold=scored.threshold),
+            provenance=words.provenance | {"lm": scored.provenance["lm"], "scored_bytes": scored.bytes},
+            sample=scored.entries,
+        )
+        _report_on_pass(counts, columns)
+        return counts
+
+    # Step 3: find the threshold, and count the spans.
+
+    def _count_stats(self, source: Source, columns: StatsColumns, settings: CountSettings) -> SpanCounts:
+        percentile = settings.threshold_percentile
+        with self._passes(source, columns, settings, several=percentile is not None) as passes:
+            if percentile is not None:
+                settings = replace(settings, threshold=find_percentile(passes.histogram, percentile))
+            counts = passes.count(settings, self.memory_budget)
+        _report_on_pass(counts, columns)
+        return counts
+
+    @contextmanager
+    def _passes(
+        self, source: Source, columns: StatsColumns, settings: CountSettings, *, several: bool
+    ) -> Iterator["Passes | RayPasses"]:
+        provenance = source.provenance()
+        is_normalized = provenance.get("normalizer") == settings.normalizer
+        passes = Passes(source, columns, self._threads, self._progress, is_normalized, "lm" not in provenance)
+        if isinstance(source, RaySource):
+            from .spans.cluster import RayPasses
+
+            yield RayPasses.over(source, passes, several)
+        elif several:
+            with repeatable(source, columns.columns) as again:
+                yield replace(passes, source=again)
+        else:
+            yield passes
+
+    # Step 4: learn the vocabulary, and assemble the tokenizer.
+
+    def _learn(self, counts: SpanCounts) -> _Trained:
         self._check()
-        if not isinstance(counts, SpanCounts):
-            raise ByteSpanError(f"Expected SpanCounts, from count() or SpanCounts.load(), not {type(counts).__name__}.")
-        if self.pre_tokenizer is not None and counts.settings.yields_to(self._count_settings()):
-            counts = cut_again(counts, self._count_settings().pre_tokenizer)
-        self._check_counts(counts)
-        request, roles = self._request(counts.settings), self._roles()
+        counts = self._usable(counts)
+        request = replace(self._request(counts.settings), group_weights=self._weights_of(counts.groups))
+        roles = self._roles()
 
-        def tokenizer_of(tokens: list[Token]) -> Tokenizer:
-            special_tokens, unknown = self._special_tokens(), roles.get("unk_token")
-            return assemble([*request.base, *tokens], counts.settings, special_tokens, unknown, self._post_processor())
+        def tokenizer_with(learned: list[Token]) -> Tokenizer:
+            tokens = [*request.base, *learned]
+            unknown = roles.get("unk_token")
+            return assemble(tokens, counts.settings, self._special_tokens(), unknown, self._post_processor())
 
-        def parity_tokens(tokens: list[Token]) -> np.ndarray:
-            totals = self.parity_texts.count_tokens(tokenizer_of(tokens))
+        def parity_tokens(learned: list[Token]) -> np.ndarray:
+            totals = self._parity_tokens(tokenizer_with(learned))
             return np.array([totals.get(label, 0) for label in counts.groups])
 
-        request = replace(request, group_weights=self._weights_of(counts.groups))
         if self.parity_texts is not None:
             request = replace(request, parity_tokens=parity_tokens)
         learned = METHODS[self.method](counts, request) if request.size else Learned([], counts.threshold)
-        for message in advice(learned, request, self.method, self.vocab_size):
+        backend = tokenizer_with(learned.tokens)
+
+        parity = self._parity_tokens(backend)
+        for message in [*advice(learned, request, self.method, self.vocab_size), *parity_advice(parity)]:
             warn(message)
+        facts = {
+            "settings": self._as_json(counts.settings),
+            "threshold": learned.threshold,
+            "data": counts.provenance | {"documents": counts.documents, "bytes": counts.bytes},
+        }
+        groups = _facts_about_groups(counts, request, learned, parity)
+        return _Trained(backend, roles, facts | ({"groups": groups} if groups else {}))
+
+    def _usable(self, counts: SpanCounts) -> SpanCounts:
+        """The counts, cut again if an earlier default pattern was asked for. Refuses those that do not fit."""
+        if not isinstance(counts, SpanCounts):
+            raise ByteSpanError(f"Expected SpanCounts, from count() or SpanCounts.load(), not {type(counts).__name__}.")
+        wanted = self._count_settings()
+        if self.pre_tokenizer is not None and counts.settings.yields_to(wanted):
+            counts = cut_again(counts, wanted.pre_tokenizer)
+        self._check_counted_alike(counts.settings)
+
+        if not len(counts):
+            if not counts.bytes:
+                raise empty_corpus(cause=f"it has no text in its {counts.skipped:,} rows")
+            if not counts.settings.incremental:
+                is_weighted = counts.settings.weight_column
+                content = "only rows whose weights round to 0" if is_weighted else "nothing but special tokens"
+                raise empty_corpus(cause=f"it has {content}")
         was_all_scored = counts.sample is None and self.method == "pruning"
         if was_all_scored and isinstance(self.sample_bytes, int) and counts.bytes > self.sample_bytes:
             warn(
                 f"sample_bytes={self.sample_bytes} has no effect here: it applies when one machine trains on raw text, "
                 "and not to a stats dataset, to counts or on a cluster. Leave it out."
             )
-        backend = tokenizer_of(learned.tokens)
-        data = counts.provenance | {"documents": counts.documents, "bytes": counts.bytes}
-        record: dict[str, Any] = {
-            "settings": self._record(counts.settings),
-            "threshold": learned.threshold,
-            "data": data,
-        }
-        if request.group_weights or (counts.groups and not counts.settings.balance_by):
-            weights = learned.group_weights or request.group_weights or [1.0] * len(counts.groups)
-            record["groups"] = {label: {"weight": each} for label, each in zip(counts.groups, weights, strict=True)}
-        if self.parity_texts is not None:
-            totals = self.parity_texts.count_tokens(backend)
-            for label, total in totals.items():
-                record["groups"][label]["parity_tokens"] = total
-            for message in parity_advice(totals):
-                warn(message)
-        return backend, roles, record
-
-    def _check_counts(self, counts: SpanCounts) -> None:
-        wanted, found = self._count_settings(), counts.settings
-        wanted = replace(wanted, **{name: getattr(found, name) for name in INHERITED if getattr(self, name) is None})
-        if self.balance_by is None and (self.group_weights or self.parity_texts):
-            wanted = replace(wanted, balance_by=found.balance_by)
-        if self.weight_column and not found.weight_column:
-            raise ByteSpanError(
-                f"These counts were made with no weights, but the trainer has weight_column={self.weight_column!r}. "
-                "Leave it out, or count again."
-            )
-        for token in self._special_tokens():
-            check_special_token(token, wanted)
-        # Shards are counted with a given threshold, which a trainer that asks for nothing else takes over.
-        if wanted.threshold_percentile == (
-            TrainerSettings.threshold_percentile if found.threshold_percentile is None else found.threshold_percentile
-        ):
-            wanted = replace(wanted, threshold=found.threshold)
-        if wanted.incremental != found.incremental:
-            raise ByteSpanError(
-                f"These counts were {'' if found.incremental else 'not '}made for method='incremental', which has "
-                f"counts of its own kind. Count again with method={self.method!r}."
-            )
-        for name, ours, theirs in wanted.differences(found):
-            asked = f"{name}={ours!r}"
-            if name == "threshold" and ours is None:
-                asked = f"threshold_percentile={self.threshold_percentile!r}"
-            raise ByteSpanError(
-                f"These counts were made with {name}={theirs!r}, but the trainer has {asked}. "
-                f"Give the trainer {name}={theirs!r}, or count again."
-            )
-        if not len(counts) and (not counts.bytes or not found.incremental):
-            cause = "nothing but special tokens" if counts.bytes else f"no text in its {counts.skipped:,} rows"
-            if counts.bytes and found.weight_column:
-                cause = "only rows whose weights round to 0"
-            raise ByteSpanError(f"The corpus is empty: it has {cause}. Check the files, the split and the text column.")
+        return counts
 
 
-def _checked(counts: SpanCounts, names: StatsColumns) -> SpanCounts:
+def _distinct_sizes(vocab_sizes: Iterable[int] | None) -> list[int]:
+    if isinstance(vocab_sizes, str) or not isinstance(vocab_sizes, Iterable | None):
+        raise ByteSpanError(f"vocab_sizes={vocab_sizes!r} cannot be used. Give a list, such as [8000, 32000].")
+    sizes = [] if vocab_sizes is None else vocab_sizes
+    return list(dict.fromkeys(check_integer("vocab_sizes", size, 1) for size in sizes))
+
+
+def _open_files(
+    files: Files, options: ReadOptions, threads: int
+) -> tuple[dict[str | None, Source], dict[str | None, list[PathInfo]]]:
+    """Each group's text, or else each group's files of counts. Without groups, the one label is None."""
+    paths_by_label: dict[str | None, Paths]
+    if not isinstance(files, Mapping):
+        paths_by_label = {None: files}
+    elif is_by_label(files):
+        paths_by_label = {str(label): paths for label, paths in files.items()}
+    else:
+        raise ByteSpanError(
+            f"A dict of files gives the groups to train on, and {list(files)} does not look like their labels. "
+            "Give the training files alone, or choose other labels."
+        )
+    sources = {}
+    counts_files = {}
+    for label, paths in paths_by_label.items():
+        opened = open_paths(paths, options, may_be_counts=True, threads=threads)
+        if isinstance(opened, Source):
+            sources[label] = opened
+        else:
+            counts_files[label] = opened
+    if sources and counts_files:
+        raise ByteSpanError(f"The group {next(iter(sources))!r} is text, unlike the others. Count it first.")
+    return sources, counts_files
+
+
+def _add_counts_files(
+    files: dict[str | None, list[PathInfo]], options: ReadOptions, lm: object, ray_address: str | None
+) -> SpanCounts:
+    if lm is not None:
+        raise ByteSpanError("lm (--lm) scores raw text, and these files are counts. Leave it out.")
+    for name, value in (vars(options) | {"ray_address": ray_address}).items():
+        if name not in ("exclude", "split") and value not in (None, "strict"):
+            warn(f"{name}={value!r} has no effect on files of counts. Leave it out.")
+
+    def loaded() -> Iterator[SpanCounts]:
+        for label, own_files in files.items():
+            for counts in map(load_counts, own_files):
+                yield counts if label is None else as_group(counts, label)
+
+    return add_counts(loaded())
+
+
+def _warn_of_unused_signals(source: Source, has_lm: bool) -> None:
+    for name, fit in source.signals.items():
+        # Giving a model for a stats dataset is how to ask for new scores.
+        if not (has_lm and is_signal_name(name)):
+            warn(
+                f"The column {name!r} looks like a signal{fit and ', with ' + fit}, but it is passed over, and the "
+                "text is scored anew. To train on it, it needs one value for each byte of every text, and "
+                f"signal={name!r} (--signal {name}) with train_from_dataset or train."
+            )
+
+
+def _report_on_pass(counts: SpanCounts, columns: StatsColumns) -> None:
+    """Give the warnings that the threads or the cluster have collected, and refuse a source that gave no text."""
     for message in counts.provenance.get("reading", {}).get("counting_warnings", ()):
         warn(message)
-    for label in counts.provenance.get("sources", ()) if names.group == SOURCE_COLUMN else ():
-        if label not in counts.groups:
-            raise ByteSpanError(f"The group {label!r} has no text. Check its files, or leave it out.")
-    return counts
+    if columns.group == SOURCE_COLUMN:
+        for label in counts.provenance.get("sources", ()):
+            if label not in counts.groups:
+                raise ByteSpanError(f"The group {label!r} has no text. Check its files, or leave it out.")
+
+
+def _facts_about_groups(
+    counts: SpanCounts, request: VocabRequest, learned: Learned, parity: dict[str, int]
+) -> dict[str, dict[str, float]]:
+    """Nothing for a column of labels with equal weights, of which there may be thousands."""
+    if counts.settings.balance_by and not request.group_weights:
+        return {}
+    weights = learned.group_weights or request.group_weights or [1.0] * len(counts.groups)
+    groups = {label: {"weight": weight} for label, weight in zip(counts.groups, weights, strict=True)}
+    for label, tokens in parity.items():
+        groups[label]["parity_tokens"] = tokens
+    return groups
 
 
 def _describe_groups(groups: dict[str, dict[str, Any]]) -> list[str]:
@@ -498,20 +690,3 @@ def _describe_groups(groups: dict[str, dict[str, Any]]) -> list[str]:
         tokens = f", {facts['parity_tokens']:,} tokens for the parallel text" if "parity_tokens" in facts else ""
         lines.append(f"  {printable(label)}: weight {facts['weight']:g}{tokens}")
     return ["Groups:", *lines] if lines else []
-
-
-def _listed_sizes(vocab_sizes: Any) -> list[int]:
-    if isinstance(vocab_sizes, str) or not isinstance(vocab_sizes, Iterable | None):
-        raise ByteSpanError(f"vocab_sizes={vocab_sizes!r} cannot be used. Give a list, such as [8000, 32000].")
-    return [] if vocab_sizes is None else [check_integer("vocab_sizes", size, 1) for size in vocab_sizes]
-
-
-def _wrapper() -> Callable[..., "PreTrainedTokenizerFast"]:
-    """Import transformers, which is slow, only now, and without its remark that torch is missing."""
-    logger = logging.getLogger("transformers")
-    logger.addFilter(silence := lambda record: False)
-    try:
-        from .tokenizer.pretrained import wrap_tokenizer
-    finally:
-        logger.removeFilter(silence)
-    return wrap_tokenizer

@@ -3,7 +3,6 @@
 import atexit
 import gc
 import io
-import os
 import sys
 import warnings
 from collections.abc import Callable
@@ -14,19 +13,13 @@ import typer
 
 from .. import __version__
 from ..core.errors import ByteSpanError
-from .command import Command, SpreadingCommand
-from .compare_lm import compare_lm
-from .count import count, threshold
+from .command import Command, SpreadingCommand, say
 from .demo import demo
-from .evaluate import evaluate
-from .export import export
-from .inspect_files import inspect
-from .push import push
-from .score import score
-from .show import show
-from .terminal import say
-from .train import train
-from .train_lm import train_lm
+from .evaluation import compare_lm, evaluate, show
+from .models import score, train_lm
+from .options import option
+from .publishing import export, push
+from .training import count, inspect, threshold, train
 
 # The commands in the order of the help, each with its examples.
 EXAMPLES: dict[Callable[..., None], list[str]] = {
@@ -82,7 +75,7 @@ def _print_version(wanted: bool) -> None:
 @app.callback()
 def _common_options(
     version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+        bool, option("Show the version and exit.", None, "--version", callback=_print_version, is_eager=True)
     ] = False,
 ) -> None:
     pass
@@ -93,8 +86,6 @@ def _report(kind: str, message: object) -> None:
 
 
 def main() -> None:
-    # Otherwise transformers says on import that torch is missing, which only the `lm` extra needs.
-    os.environ.setdefault("TRANSFORMERS_NO_ADVISORY_WARNINGS", "1")
     # Imports and numba make a great many objects that live to the end. Searching those for cycles, on the way and at
     # exit, would take a seventh of a short run.
     gc.set_threshold(1_000_000)

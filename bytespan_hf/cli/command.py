@@ -1,10 +1,14 @@
-"""How a command reads its arguments and lays out its help."""
+"""How a command reads its arguments, lays out its help, and prints."""
 
+import shutil
+import sys
+import textwrap
 from collections import defaultdict
-from typing import Any
+from typing import Any, TextIO
 
 from typer.core import TyperArgument, TyperCommand
 
+from ..core.output import printable
 from .options import READING, RUNNING
 
 _TAKE_SEVERAL = ("--text", "--baselines", "--lm-text", "--train", "--parallel", "--parity")
@@ -26,7 +30,8 @@ class Command(TyperCommand):
         for each in self._options(ctx):
             groups[getattr(each, "rich_help_panel", None) or "Options"].append(each.get_help_record(ctx))
         for title in sorted(groups, key=lambda title: (title == RUNNING, title == READING)):
-            if rows := groups[title]:
+            rows = groups[title]
+            if rows:
                 with formatter.section(title):
                     formatter.write_dl(rows, col_max=26)
 
@@ -54,3 +59,13 @@ class SpreadingCommand(Command):
                 spread.append(option)
             spread.append(argument)
         return super().parse_args(ctx, spread)
+
+
+def say(text: str, file: TextIO | None = None) -> None:
+    """On a terminal, lines break between words. In a log they stay whole, to be searched."""
+    file = file or sys.stdout
+    lines = [printable(line) for line in text.split("\n")]
+    if file.isatty():
+        width = shutil.get_terminal_size().columns
+        lines = [textwrap.fill(line, width, break_long_words=False, break_on_hyphens=False) for line in lines]
+    print(*lines, sep="\n", file=file, flush=True)

@@ -9,10 +9,11 @@ import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
-
 from ..core.output import check_writable
-from .options import Quiet
+from .options import (
+    Quiet,
+    option,
+)
 
 _SAMPLES = ("Unpicklable subclasses are reinitialized.", "If the file is not found, it returns None.")
 _OURS: dict[str, dict[str, Any]] = {
@@ -32,9 +33,9 @@ _NOTES = (
 
 def demo(
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="DIR", help="Keep the default tokenizer in this folder.")
+        Path | None, option("Keep the default tokenizer in this folder.", "DIR", "--output", "-o")
     ] = None,
-    vocab_size: Annotated[int, typer.Option(metavar="N", help="The size of each tokenizer.")] = 4000,
+    vocab_size: Annotated[int, option("The size of each tokenizer.", "N")] = 4000,
     quiet: Quiet = False,
 ) -> None:
     """Train on Python's own documentation, and compare with BPE."""
@@ -55,7 +56,8 @@ def demo(
         check_writable(output, folder=True)
     announce("Collecting Python's help topics and docstrings")
     documents = python_documentation()
-    held_out, training = documents[::10], [text for index, text in enumerate(documents) if index % 10]
+    held_out = documents[::10]
+    training = [text for index, text in enumerate(documents) if index % 10]
 
     ours = {}
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():

@@ -3,10 +3,12 @@
 import inspect
 import math
 import warnings
-from collections.abc import Collection
-from importlib.util import find_spec
+from collections.abc import Callable, Collection
+from functools import wraps
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar, cast
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 class ByteSpanError(ValueError):
@@ -27,20 +29,27 @@ class MissingExtraError(ByteSpanError, ImportError):
 
 def warn(message: str) -> None:
     """Warn at the caller's own line, however deep in this package the cause was found."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(("bytespan_hf.", "contextlib")):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, stacklevel=level)
 
 
-def require_extra(extra: str, *modules: str) -> None:
-    """Raise an error with the install command unless all of the extra's modules are there."""
-    for module in modules:
-        if find_spec(module) is None:
-            raise MissingExtraError(
-                f"This needs {module}, which comes with the {extra!r} extra. "
-                f'In a clone of bytespan_hf, run: pip install ".[{extra}]"'
-            )
+def empty_corpus(
+    problem: str = "The corpus is empty", cause: str = "the input has no rows, or only empty ones"
+) -> ByteSpanError:
+    return ByteSpanError(f"{problem}: {cause}. Check the files, the split and the text column.")
+
+
+def check_format_version(subject: str, found: int, newest: int) -> None:
+    """Refuse a file of ours that a later release wrote. `newest` is the version that this one writes."""
+    if found > newest:
+        raise ByteSpanError(
+            f"{subject} was written by a later release of bytespan_hf. It has format version {found}, and this release "
+            f"reads up to version {newest}. Upgrade bytespan_hf."
+        )
 
 
 def utf8(text: str) -> bytes:
@@ -75,6 +84,22 @@ def check_number(
     real = isinstance(value, Real) and not isinstance(value, bool)
     if not real or not lowest <= value <= highest or (finite and math.isinf(value)):
         allowed = f" from {lowest:g}" if lowest > -math.inf else ""
-        allowed += f" to {highest:g}" if highest < math.inf else " up" if allowed else ""
+        if highest < math.inf:
+            allowed += f" to {highest:g}"
+        elif allowed:
+            allowed += " up"
         raise ByteSpanError(f"{name}={value!r} cannot be used. Give a number{allowed}.")
     return float(value)
+
+
+def refuses_unknown_keywords(function: _Function) -> _Function:
+    """For a function with many settings: a misspelled one gets our error, which lists them."""
+    parameters = inspect.signature(function).parameters
+
+    @wraps(function)
+    def checked(*values: Any, **keywords: Any) -> Any:
+        for name in keywords:
+            check_choice("setting", name, [known for known in parameters if known != "cls"])
+        return function(*values, **keywords)
+
+    return cast(_Function, checked)

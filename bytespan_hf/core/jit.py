@@ -9,8 +9,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, register_jitable
 
-from .compiling import say_when_compiling
-from .kernel_cache import KernelCache
+from .kernel_cache import KernelCache, say_when_compiling
 
 say_when_compiling()
 
@@ -73,7 +72,8 @@ def _unaligned_store(typing_context: Any, array: Any, index: Any, word: Any) -> 
 @intrinsic
 def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        byte_pointer, int32 = ir.IntType(8).as_pointer(), ir.IntType(32)
+        byte_pointer = ir.IntType(8).as_pointer()
+        int32 = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [byte_pointer, int32, int32, int32])
         function = builder.module.declare_intrinsic("llvm.prefetch", [byte_pointer], kind)
         address = builder.bitcast(_address(context, builder, signature, arguments), byte_pointer)

@@ -8,10 +8,11 @@ import hashlib
 import os
 import pickle
 import secrets
+import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -20,8 +21,11 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
+from numba.core import event
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
+
+from .progress import announce_compiling
 
 _PACKAGE = Path(__file__).parent.parent
 _CHECKSUM_BYTES = 32
@@ -72,7 +76,8 @@ class KernelCache:
         for folder in cache_folders():
             with suppress(Exception):
                 content = (folder / self._file_name(argument_types, context.codegen())).read_bytes()
-                checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+                checksum = content[:_CHECKSUM_BYTES]
+                payload = content[_CHECKSUM_BYTES:]
                 if hashlib.sha256(payload).digest() == checksum:
                     # Setting up numba's compiler takes 0.3 s, and only code that calls its runtime needs that.
                     if b"NRT_" in payload:
@@ -149,3 +154,58 @@ def _code_ingredients(code: CodeType, namespace: dict[str, Any], seen: set[Funct
         # As in `limits.MAX_PRETOKEN_BYTES`. Other libraries' modules are covered by their versions.
         if isinstance(value, ModuleType) and value.__name__.startswith(f"{_PACKAGE.name}."):
             yield from _ingredients(tuple(getattr(value, each, None) for each in code.co_names), seen)
+
+
+class _OnCompile(event.Listener):
+    """numba tells its listeners of a compilation, but not of a kernel that it loads from its cache."""
+
+    def __init__(self, action: Callable[[], None]) -> None:
+        self._action = action
+
+    def on_start(self, _: event.Event) -> None:
+        self._action()
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+def say_when_compiling() -> None:
+    event.register("numba:compile", _OnCompile(announce_compiling))
+
+
+@contextmanager
+def compiling_ahead(warm_up: Callable[[], None] | None) -> Iterator[None]:
+    """If this block has to compile, another process meanwhile runs `warm_up`, which caches the next stage's kernels.
+
+    numba compiles under one lock, so threads would not help. Should that process fail, we only compile more here.
+    """
+    process: subprocess.Popen[bytes] | None = None
+
+    def start_once() -> None:
+        nonlocal process, warm_up
+        if warm_up is not None:
+            process = _start_warm_up(warm_up)
+            warm_up = None
+
+    try:
+        with event.install_listener("numba:compile", _OnCompile(start_once)):
+            yield
+        if process is not None:
+            process.wait()
+    finally:
+        if process is not None:
+            process.kill()
+            process.wait()
+
+
+def _start_warm_up(warm_up: Callable[[], None]) -> "subprocess.Popen[bytes] | None":
+    if not sys.executable or getattr(sys, "frozen", False) or not can_save_kernels():
+        return None
+    # It is short-lived, so it neither collects garbage nor tidies up.
+    code = "import gc, os, sys; gc.disable(); sys.path[:] = sys.argv[1:]; "
+    code += f"import {warm_up.__module__} as m; m.{warm_up.__name__}(); os._exit(0)"
+    command = [sys.executable, "-c", code, *map(os.fspath, sys.path)]
+    try:
+        return subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    except OSError:
+        return None

@@ -14,6 +14,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from .errors import ByteSpanError
+from .paths import PathLike
 
 if sys.platform != "win32":
     import fcntl
@@ -33,7 +34,15 @@ def printable(text: str) -> str:
     return _UNPRINTABLE.sub(lambda match: ascii(match.group())[1:-1], text)
 
 
-def check_writable(path: str | os.PathLike[str], *, folder: bool) -> None:
+def plural(count: int, noun: str) -> str:
+    """
+    >>> plural(1, "file"), plural(1200, "file")
+    ('1 file', '1,200 files')
+    """
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def check_writable(path: PathLike, *, folder: bool) -> None:
     """Refuse an output path that cannot be written, before the long work starts. Leaves nothing behind.
 
     >>> check_writable("new/tokenizer", folder=True)
@@ -45,7 +54,7 @@ def check_writable(path: str | os.PathLike[str], *, folder: bool) -> None:
 
 
 @contextmanager
-def atomic_file(path: str | os.PathLike[str]) -> Iterator[Path]:
+def atomic_file(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path with the same name, which replaces `path` if the block ends without an error.
 
     >>> with atomic_file("report.txt") as temporary:
@@ -63,7 +72,7 @@ def atomic_file(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 @contextmanager
-def atomic_folder(path: str | os.PathLike[str]) -> Iterator[Path]:
+def atomic_folder(path: PathLike) -> Iterator[Path]:
     """Yield an empty folder, whose contents move into `path` if the block ends without an error.
 
     Other files in `path` are kept, and so is the folder itself: it may be a mount point or a shell's directory.
@@ -78,14 +87,14 @@ def atomic_folder(path: str | os.PathLike[str]) -> Iterator[Path]:
         _publish(workspace / "new", target, workspace)
 
 
-def _is_device(path: str | os.PathLike[str]) -> bool:
+def _is_device(path: PathLike) -> bool:
     """A pipe, /dev/null or /dev/stdout is written to as it is, never replaced."""
     special = os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
     return special or os.fspath(path).startswith(("/dev/stdout", "/dev/stderr", "/dev/fd/"))
 
 
 @contextmanager
-def _workspace(path: str | os.PathLike[str], *, folder: bool) -> Iterator[tuple[Path, Path]]:
+def _workspace(path: PathLike, *, folder: bool) -> Iterator[tuple[Path, Path]]:
     """Yield the real target, and a hidden folder on the same file system that holds an empty folder "new"."""
     shown = printable(os.fspath(path))
     if not shown:
@@ -96,7 +105,8 @@ def _workspace(path: str | os.PathLike[str], *, folder: bool) -> Iterator[tuple[
             if target.exists() and target.is_dir() != folder:
                 found, wanted = ("file", "folder") if folder else ("folder", "file")
                 raise ByteSpanError(f"Cannot write {shown}: it is a {found}. Give the path of a {wanted}.")
-            home = next(place for place in (target, *target.parents)[0 if folder else 1 :] if place.exists())
+            places = [target, *target.parents] if folder else target.parents
+            home = next(place for place in places if place.exists())
             prefix = f".{target.name[:40]}."
             _remove_abandoned(home, prefix)
             workspace = home / f"{prefix}{secrets.token_hex(4)}{_PARTIAL}"
@@ -169,7 +179,10 @@ def _publish(new: Path, target: Path, workspace: Path) -> None:
     with _signals_postponed(), ExitStack() as undo:
         for (source, place), backup in zip(moves, backups, strict=True):
             os.replace(source, place)
-            undo.callback(os.replace, *((backup, place) if os.path.lexists(backup) else (place, source)))
+            if os.path.lexists(backup):
+                undo.callback(os.replace, backup, place)
+            else:
+                undo.callback(os.replace, place, source)
         undo.pop_all()
 
 

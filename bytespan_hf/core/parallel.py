@@ -1,15 +1,18 @@
 """Run kernels on several threads, with little in flight and the main thread free for Ctrl-C."""
 
+import math
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
-from itertools import islice, pairwise
+from contextlib import suppress
+from functools import cache
+from itertools import pairwise
+from pathlib import Path, PurePosixPath
 from typing import Generic, TypeVar
 
 from .errors import check_integer
-from .quota import cpu_quota
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -20,7 +23,7 @@ def thread_count(num_threads: int | None) -> int:
     """The threads asked for, or one for each core that this process may use."""
     if num_threads is not None:
         return check_integer("num_threads", num_threads, 1, 1024)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else (os.cpu_count() or 1)
     return min(cores, cpu_quota() or cores)
 
 
@@ -76,20 +79,44 @@ def side_by_side(first: Callable[[], Item], second: Callable[[], Result], thread
         return first_result.result(), second_result
 
 
-def twice(items: Iterable[Item]) -> tuple[Iterator[Item], Iterator[Item]]:
+def tee(items: Iterable[Item]) -> tuple[Iterator[Item], Iterator[Item]]:
     """`itertools.tee` for large items: that one holds on to dozens after both readers have passed them."""
-    source, queues = iter(items), (deque[Item](), deque[Item]())
+    source = iter(items)
 
-    def reader(own: deque[Item]) -> Iterator[Item]:
+    def reader(own: deque[Item], other: deque[Item]) -> Iterator[Item]:
         while True:
-            for item in islice(source, 0 if own else 1):
-                for queue in queues:
-                    queue.append(item)
             if not own:
-                return
+                try:
+                    own.append(next(source))
+                except StopIteration:
+                    return
+                other.append(own[0])
             yield own.popleft()
 
-    return reader(queues[0]), reader(queues[1])
+    first: deque[Item] = deque()
+    second: deque[Item] = deque()
+    return reader(first, second), reader(second, first)
+
+
+def batched(
+    items: Iterable[Item], size_of: Callable[[Item], int], limit: int, max_items: int | None = None
+) -> Iterator[list[Item]]:
+    """Lists of consecutive items. Each ends with the item that brings it to the limit.
+
+    >>> list(batched(["a", "bcd", "e"], len, 3))
+    [['a', 'bcd'], ['e']]
+    """
+    batch: list[Item] = []
+    size = 0
+    for item in items:
+        batch.append(item)
+        size += size_of(item)
+        if size >= limit or len(batch) == max_items:
+            yield batch
+            batch = []
+            size = 0
+    if batch:
+        yield batch
 
 
 def slices(start: int, stop: int, size: int) -> list[slice]:
@@ -114,3 +141,31 @@ class PerThread(Generic[Item]):
         """Hand over the accumulators, keeping no reference to them."""
         while self._by_thread:
             yield self._by_thread.popitem()[1]
+
+
+@cache
+def cpu_quota(root: Path = Path("/")) -> int | None:
+    """The CPU time that Linux allows this process, rounded up to cores. A container sees all of its host's cores.
+
+    It is the tightest quota of the process's control groups and their parents, or None if they have none.
+    """
+    try:
+        lines = (root / "proc/self/cgroup").read_text(errors="replace").splitlines()
+    except OSError:
+        return None
+    quotas = []
+    for line in lines:
+        controllers, _, group = line.partition(":")[2].partition(":")
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        # Version 2 names no controllers. In a container, the mount may start at any of the group's parents.
+        files = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controllers else ["cpu.max"]
+        mount = root / "sys/fs/cgroup" / ("cpu" if controllers else "")
+        path = PurePosixPath(group.lstrip("/"))
+        for folder in (path, *path.parents):
+            # No limit is spelled "max" or -1.
+            with suppress(OSError, ValueError):
+                quota, period = map(int, " ".join((mount / folder / name).read_text() for name in files).split())
+                if quota > 0 and period > 0:
+                    quotas.append(math.ceil(quota / period))
+    return min(quotas, default=None)

@@ -6,8 +6,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Literal, get_args
 
-FORMATS = ("indicatif", "json", "silent")
+ProgressFormat = Literal["indicatif", "json", "silent"]
+FORMATS = get_args(ProgressFormat)
 Advance = Callable[[int], object]
 # The formats of the stages that are being shown.
 _open_stages: list[str] = []
@@ -49,8 +51,8 @@ class Progress:
 
 def announce_compiling() -> None:
     """Explain the wait, once, to whoever is watching a stage."""
-    for format in _open_stages[-1:]:
-        _say_compiling(format)
+    if _open_stages:
+        _say_compiling(_open_stages[-1])
 
 
 @cache
@@ -85,7 +87,11 @@ def _bar(name: str, total: int | None, unit: str) -> Iterator[Advance]:
         amount = describe_amount(bar.n, None if is_done else bar.total, unit)
         if not bar.total:
             return f"{{desc}}: {amount} in {{elapsed}}"
-        time = " in {elapsed}" if is_done else ", {remaining} left" if bar.n else ""
+        time = ""
+        if is_done:
+            time = " in {elapsed}"
+        elif bar.n:
+            time = ", {remaining} left"
         return f"{{desc}}: {{percentage:3.0f}}%|{{bar}}| {amount}{time}"
 
     def advance(amount: int) -> None:

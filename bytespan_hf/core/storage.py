@@ -10,12 +10,13 @@ import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save_file
 
-from .errors import ByteSpanError
+from .errors import ByteSpanError, check_format_version
+from .paths import PathLike
 
 _KEY = "bytespan"
 
 
-def damaged(path: str | os.PathLike[str], cause: object) -> ByteSpanError:
+def damaged(path: PathLike, cause: object) -> ByteSpanError:
     return ByteSpanError(f"{os.fspath(path)} is damaged: {cause}. Copy, download or make it again.")
 
 
@@ -27,7 +28,7 @@ def checksum(arrays: Mapping[str, np.ndarray], header: Mapping[str, Any]) -> int
 
 
 def save_arrays(
-    path: str | os.PathLike[str], kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+    path: PathLike, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
 ) -> None:
     header = {"format": kind, "format_version": version, **header}
     metadata = {_KEY: json.dumps({**header, "crc32": checksum(arrays, header)}, sort_keys=True)}
@@ -37,7 +38,7 @@ def save_arrays(
         raise OSError(str(error)) from error
 
 
-def looks_like_ours(path: str | os.PathLike[str]) -> bool:
+def looks_like_ours(path: PathLike) -> bool:
     """Whether a regular file starts as these files do, even if it is cut off later."""
     if not os.path.isfile(path):
         return False
@@ -46,7 +47,7 @@ def looks_like_ours(path: str | os.PathLike[str]) -> bool:
 
 
 def load_arrays(
-    path: str | os.PathLike[str], kind: str, version: int, types: Mapping[str, type]
+    path: PathLike, kind: str, version: int, types: Mapping[str, type]
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A file's header and arrays. The caller must still check every index in them before a kernel follows it."""
     path = os.path.expanduser(path)
@@ -57,11 +58,7 @@ def load_arrays(
             header = json.loads((file.metadata() or {}).get(_KEY, "{}"))
             if not isinstance(header, dict) or header.get("format") != kind:
                 raise ByteSpanError(f"{os.fspath(path)} is not a {kind} file. Check the path.")
-            if header["format_version"] > version:
-                raise ByteSpanError(
-                    f"{os.fspath(path)} has format version {header['format_version']}, and this release reads up to "
-                    f"version {version}. Upgrade bytespan_hf."
-                )
+            check_format_version(os.fspath(path), header["format_version"], version)
             arrays = {name: file.get_tensor(name) for name in types}
     except ByteSpanError:
         raise

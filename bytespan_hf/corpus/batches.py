@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ..core.errors import ByteSpanError
 from ..core.jit import offsets_of, read_only
-from ..tokenizer.alphabet import BYTES_IN_ID_ORDER, FIRST_BYTE_ID
+from ..tokenizer.tokens import BYTES_IN_ID_ORDER, FIRST_BYTE_ID
 from .fields import AUTHORS_SIGNALS, SIGNALS, find_column, group_column, require_text
 from .source import Rows, check_document_sizes
 
@@ -135,9 +135,11 @@ def _list_buffers(rows: Rows, name: str) -> tuple[np.ndarray, np.ndarray]:
     # The usual kind needs none of Arrow's compute functions, which are slow to import.
     if isinstance(array, pa.ListArray) and not array.null_count:
         offsets = array.offsets.to_numpy().astype(np.int64)
-        lengths, flat = np.diff(offsets), array.values[offsets[0] : offsets[-1]]
+        lengths = np.diff(offsets)
+        flat = array.values[offsets[0] : offsets[-1]]
     else:
-        lengths, flat = array.value_lengths().fill_null(0).to_numpy().astype(np.int64), array.flatten()
+        lengths = array.value_lengths().fill_null(0).to_numpy().astype(np.int64)
+        flat = array.flatten()
     if flat.null_count or not len(flat):
         flat = flat.cast(pa.float64())
     return flat.to_numpy(zero_copy_only=False), lengths
@@ -149,7 +151,8 @@ def _locate(rows: Rows, offsets: np.ndarray, position: int) -> str:
 
 
 def _signal_values(rows: Rows, names: StatsColumns, data: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    if (name := names.signal) is None:
+    name = names.signal
+    if name is None:
         return np.broadcast_to(np.float32(0), len(data))
     values, lengths = _list_buffers(rows, name)
     wrong = np.flatnonzero(lengths != np.diff(offsets))[:_PROBE_ROWS]
@@ -233,7 +236,8 @@ def _batch_of_ids(rows: Rows, names: StatsColumns, ids: np.ndarray, offsets: np.
     is_text = ids[starts] >= FIRST_BYTE_ID
     kept = offsets_of((ends - starts)[is_text])
     if len(special):
-        data, values = np.delete(data, special), np.delete(values, special)
+        data = np.delete(data, special)
+        values = np.delete(values, special)
     row_of = np.searchsorted(offsets, starts[is_text], "right") - 1
     return Batch(read_only(data), read_only(values), kept[:-1], kept[1:], row_of)
 
@@ -250,3 +254,45 @@ def group_labels(rows: Rows, column: str, wanted: np.ndarray) -> tuple[list[str]
         raise ByteSpanError(f"{rows.where(row)} has no {column!r}. Give every document a label, or filter it out.")
     encoded = labels.dictionary_encode()
     return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+
+
+_SAMPLE_BYTES, _FEWEST_WORDS = 1 << 18, 200
+# Differences between means, in standard deviations of the signal, that chance does not give.
+_CLEAR = 0.3
+
+
+def doubt_about_signal(batch: Batch, name: str) -> str | None:
+    """A warning if a signal that someone else scored runs the wrong way, or does not line up with its text.
+
+    Any language model is less sure of a word's first letter than of the space before it, or of the letters after it.
+    """
+    # The chance of a space or of the end follows another pattern.
+    if any(word in name.lower() for word in ("space", "eos")):
+        return None
+    data = batch.data[:_SAMPLE_BYTES]
+    values = batch.values[:_SAMPLE_BYTES].clip(-100, 100)
+    is_letter = (data | 0x20 >= ord("a")) & (data | 0x20 <= ord("z"))
+    spaces = np.flatnonzero(data[:-4] == ord(" "))
+    for offset in (1, 2, 3, 4):
+        spaces = spaces[is_letter[spaces + offset]]
+    inverted = f"Low values must mean predictable, but {name!r} looks inverted"
+    if len(spaces) >= _FEWEST_WORDS and values.std() > 0:
+        space, first, second, _, fourth = (values[spaces + offset].mean() / values.std() for offset in range(5))
+        shifted = f"Value i must describe byte i, but {name!r} looks shifted by one place"
+        if first < fourth - _CLEAR and second > fourth + _CLEAR:
+            return f"{shifted}: it peaks at a word's second letter, as if it began with a value for a BOS. Drop that."
+        if first < fourth - _CLEAR:
+            return f"{inverted}: it is lowest at the start of a word. If these are log-probabilities, negate them."
+        if space > max(first, fourth) + _CLEAR:
+            return f"{shifted}: it peaks at the space before a word, as if it described the next byte. Shift it back."
+        if first > fourth + _CLEAR:
+            return None
+    if values.max(initial=-1) <= 0 and values.min(initial=0) < 0:
+        return f"{inverted}: none of its values is positive. If these are log-probabilities, negate them."
+    return None
+
+
+def documents_of(rows: Rows) -> list[str]:
+    """The texts that are neither null nor empty."""
+    text_buffers(rows)  # Called for its error, which names a row that is too long.
+    return [text for text in rows.table["text"].cast(pa.large_string()).to_pylist() if text]

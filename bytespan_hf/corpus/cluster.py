@@ -16,10 +16,10 @@ import pyarrow as pa
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from ..core.errors import ByteSpanError
+from ..core.errors import ByteSpanError, empty_corpus
 from .fields import find_column
 from .files.source import FileSource
-from .inputs import NamedColumns, as_source, checked_table
+from .objects import NamedColumns, checked_table, table_source
 from .reading import Reading
 from .records import to_python
 from .source import RaySource, Rows, Source, WrappedSource
@@ -34,7 +34,9 @@ def connected(address: str, show_progress: bool) -> Iterator[None]:
     with ExitStack() as stack:
         if not ray.is_initialized():
             if address == "local":
-                raise ByteSpanError("--ray-address joins a running cluster. On one machine, leave it out.")
+                raise ByteSpanError(
+                    "ray_address (--ray-address) joins a running cluster. On one machine, leave it out."
+                )
             try:
                 ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
             except (ConnectionError, ValueError, RuntimeError) as error:
@@ -73,11 +75,12 @@ def capacity() -> dict[str, float]:
     return resources
 
 
-class Watch:
+class Watchdog:
     """Ends the wait for a job that the cluster has no node for. Ray itself would wait for ever."""
 
     def __init__(self, resource: str = "CPU") -> None:
-        self._resource, self._last_possible = resource, time.monotonic()
+        self._resource = resource
+        self._last_possible = time.monotonic()
 
     def check(self) -> None:
         if capacity().get(self._resource, 0) >= 1:
@@ -89,7 +92,7 @@ class Watch:
             )
 
 
-def watched(call: Callable[[], Result]) -> Result:
+def with_watchdog(call: Callable[[], Result]) -> Result:
     """Make a call that waits for the cluster, with our own errors, for as long as the cluster could finish it."""
     outcome: Future[Result] = Future()
 
@@ -101,9 +104,9 @@ def watched(call: Callable[[], Result]) -> Result:
 
     # Ray's wait cannot be interrupted, so it gets a thread that can be left behind.
     threading.Thread(target=run, daemon=True).start()
-    watch = Watch()
+    watchdog = Watchdog()
     while not wait([outcome], timeout=1).done:
-        watch.check()
+        watchdog.check()
     with our_errors():
         return outcome.result()
 
@@ -143,10 +146,12 @@ class _OnRay(RaySource):
 
 class RayDataset(NamedColumns, _OnRay):
     def __init__(self, dataset: Any, wanted: Sequence[str], errors: str) -> None:
-        self._dataset, self._scored_from = dataset, getattr(dataset, "bytespan_origin", dict)
+        self._dataset = dataset
+        self._scored_from = getattr(dataset, "bytespan_origin", dict)
         self.is_scored_lazily = hasattr(dataset, "bytespan_origin")
-        if not (names := getattr(dataset, "bytespan_columns", None) or watched(dataset.columns)):
-            raise ByteSpanError("The corpus is empty: the Ray dataset has no rows.")
+        names = getattr(dataset, "bytespan_columns", None) or with_watchdog(dataset.columns)
+        if not names:
+            raise empty_corpus(cause="the Ray dataset has no rows")
         first = pa.table({name: [] for name in names})
         # A look at the first rows runs the user's pipeline.
         if wanted or not (find_column("text", names) or find_column("input_ids", names)):
@@ -154,7 +159,8 @@ class RayDataset(NamedColumns, _OnRay):
         super().__init__(first, self._tables, wanted, errors, {})
 
     def blocks(self, columns: Sequence[str]) -> Any:
-        chosen, start = self._map.select(columns, "The data"), self.reading.for_a_task()
+        chosen = self._map.select(columns, "The data")
+        start = self.reading.for_a_task()
         is_named = all(name == own for name, own in chosen.stored.items())
         if start.strict and is_named and self.signals:
             return self._dataset.select_columns(chosen.needed)
@@ -188,7 +194,7 @@ def _in_order(dataset: Any) -> Iterator[pa.Table]:
     before, options.preserve_order = options.preserve_order, True
     try:
         tables = iter(dataset.iter_batches(batch_size=None, batch_format="pyarrow"))
-        while (table := watched(lambda: next(tables, None))) is not None:
+        while (table := with_watchdog(lambda: next(tables, None))) is not None:
             yield table
     finally:
         options.preserve_order = before
@@ -200,7 +206,7 @@ class FilesOnRay(WrappedSource, _OnRay):
     def __init__(self, files: Source) -> None:
         if not isinstance(files, FileSource) or not files.repeatable:
             raise ByteSpanError(
-                "--ray-address needs files that every node can read, not a pipe or a Hub name. "
+                "ray_address (--ray-address) needs files that every node can read, not a pipe or a Hub name. "
                 "Download the data to shared storage first."
             )
         super().__init__(files)
@@ -212,7 +218,8 @@ class FilesOnRay(WrappedSource, _OnRay):
 
     def blocks(self, columns: Sequence[str]) -> Any:
         shares = [pickle.dumps(share) for share in self._files.shares()]
-        start, report = self.reading.for_a_task(), self._reporter()
+        start = self.reading.for_a_task()
+        report = self._reporter()
 
         def read(numbers: pa.Table) -> Iterator[pa.Table]:
             for number in numbers["id"].to_pylist():
@@ -241,7 +248,7 @@ class Block(Source):
     """One block of a Ray dataset, on a worker."""
 
     def __init__(self, table: pa.Table) -> None:
-        self._source = as_source(table)
+        self._source = table_source(table)
         self.columns = self._source.columns
 
     def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +16,8 @@ from ..core.errors import ByteSpanError
 from ..core.limits import MAX_NESTING
 
 # What a model can say of each byte.
-SIGNALS = ("surprisal", "entropy", "space_surprisal", "eos_surprisal")
+Signal = Literal["surprisal", "entropy", "space_surprisal", "eos_surprisal"]
+SIGNALS = get_args(Signal)
 # The same, as the authors' datasets name them.
 AUTHORS_SIGNALS = ("Surprisal", "Entropy", "Space Probability", "EOS Probability")
 # The column in which sources that are groups give each row's label.
@@ -31,7 +32,8 @@ SHAPES = ("messages", "conversations", "conversation", "translation")
 TURN_KEYS = ("content", "value", "text", "parts")
 TEXT_NAMES = ("text", "content", "contents", "body", "document", "sentence", *SHAPES)
 LISTS = (list, tuple, np.ndarray)
-OPTION = "--text-column (text_column= in Python)"
+OPTION = "text_column (--text-column)"
+AS_TEXT_ADVICE = 'pass format="text" (--format text) to read the file as plain text'
 
 _STRINGS = (pa.string(), pa.large_string(), pa.string_view())
 _BINARIES = (pa.binary(), pa.large_binary(), pa.binary_view())
@@ -49,7 +51,7 @@ _CLEAR_SHARE, _USUAL_SHARE = 0.9, 0.5
 _NUMBER = re.compile(r"\s*[-+]?\d[\d.,]*\s*")
 
 
-def fold(name: str) -> str:
+def normal_name(name: str) -> str:
     """Names match whatever their case, and whatever space is around them."""
     return name.strip().casefold()
 
@@ -60,7 +62,7 @@ def find_column(wanted: str, names: Iterable[str]) -> str | None:
     >>> find_column("text", ["ID", "Text"])
     'Text'
     """
-    matches = [name for name in names if fold(name) == fold(wanted)]
+    matches = [name for name in names if normal_name(name) == normal_name(wanted)]
     return wanted if wanted in matches else next(iter(matches), None)
 
 
@@ -70,15 +72,22 @@ def list_names(names: Sequence[str]) -> str:
 
 
 def with_text_named(columns: Sequence[str], text: str | None) -> dict[str, str]:
-    """Each column by the name that a source gives it. One called "text" that is not the one chosen makes way.
+    """Each column by the name that a source gives it. One called "text" that is not the one chosen is renamed.
 
     Without a chosen column, the text is joined from several and comes first.
 
     >>> with_text_named(["title", "text"], None)
     {'text': '', 'title': 'title', 'original_text': 'text'}
     """
-    named = {"text" if c == text else f"original_{c}" if c.lower() == "text" else c: c for c in columns}
-    return {"text": ""} | named if text is None else named
+    named = {"text": ""} if text is None else {}
+    for column in columns:
+        if column == text:
+            named["text"] = column
+        elif column.lower() == "text":
+            named[f"original_{column}"] = column
+        else:
+            named[column] = column
+    return named
 
 
 def group_column(columns: Sequence[str], balance_by: str | None) -> str | None:
@@ -101,15 +110,15 @@ def require_text(columns: Sequence[str]) -> None:
     if "text" not in columns:
         raise ByteSpanError(
             f'There is no "text" column. The columns are: {", ".join(columns)}. Name the one with the text, '
-            "with --text-column (text_column= in Python)."
+            f"with {OPTION}."
         )
 
 
 def _text_keys(name: str, keys: Iterable[str]) -> list[str]:
     """Where the text is, in an object that a path ends at."""
-    if fold(name) == "translation":
+    if normal_name(name) == "translation":
         return [key for key in keys if key != "language"]
-    return [key for key in keys if fold(key) in TURN_KEYS]
+    return [key for key in keys if normal_name(key) in TURN_KEYS]
 
 
 def is_missing(value: Any) -> bool:
@@ -123,7 +132,9 @@ def is_number(cell: str) -> bool:
 
 def named_fields(text_column: TextColumn) -> tuple[str, ...]:
     """What the user gave as `text_column`, checked."""
-    names = () if text_column is None else (text_column,) if isinstance(text_column, str) else text_column
+    if text_column is None:
+        return ()
+    names = (text_column,) if isinstance(text_column, str) else text_column
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise ByteSpanError(f'text_column={text_column!r} cannot be used. Give a name, "a.dotted.path" or a list.')
     return tuple(dict.fromkeys(filter(None, names)))
@@ -148,8 +159,9 @@ def string_fields(type: pa.DataType, path: Field) -> list[Field]:
 
 
 def covers(path: Field, field: Field) -> bool:
+    """Whether reading the path reads this field: the path itself, or the text inside an object that it ends at."""
     rest = field[len(path) :]
-    if list(map(fold, field[: len(path)])) != list(map(fold, path)) or field[0] != path[0]:
+    if list(map(normal_name, field[: len(path)])) != list(map(normal_name, path)) or field[0] != path[0]:
         return False
     return all(_text_keys("" if index else path[-1], [key]) for index, key in enumerate(rest))
 
@@ -183,26 +195,30 @@ class TextFields:
     @property
     def is_expected(self) -> bool:
         """Whether the user named these fields, or they have a usual name for text."""
-        return bool(self.wanted) or fold(self.roots[0]) in TEXT_NAMES
+        return bool(self.wanted) or normal_name(self.roots[0]) in TEXT_NAMES
 
     def join(self, record: Mapping[str, Any]) -> str | bytes | None:
         """Raises TypeError, with the name of the type, for a value that is not text."""
-        parts = [part for path in self.paths for part in _gather(record, path, path[-1]) if part]
+        parts: list[Any] = [part for path in self.paths for part in _gather(record, path, path[-1]) if part]
         if all(isinstance(part, str) for part in parts):
             return "\n".join(parts) or None
         return b"\n".join(part.encode(errors="surrogatepass") if isinstance(part, str) else part for part in parts)
 
 
-def _gather(value: Any, path: Field, last: str) -> Iterator[Any]:
-    if isinstance(value, str | bytes) and (path or fold(last) in SHAPES):
+def _gather(value: Any, path: Field, last: str) -> Iterator[str | bytes]:
+    """The strings at the end of a path. `last` is the key that led to this value, if that says what it holds."""
+    if isinstance(value, str | bytes) and (path or normal_name(last) in SHAPES):
         value = _parsed(value)
     if isinstance(value, LISTS):
         for item in value:
             yield from _gather(item, path, last if isinstance(item, Mapping) else "")
     elif isinstance(value, Mapping):
-        keys = [path[0] if path[0] in value else find_column(path[0], value)] if path else _text_keys(last, value)
-        for key in keys:
-            yield from _gather(value.get(key), path[1:], last if path else "")
+        if path:
+            key = path[0] if path[0] in value else find_column(path[0], value)
+            yield from _gather(value.get(key), path[1:], last)
+        else:
+            for key in _text_keys(last, value):
+                yield from _gather(value.get(key), (), "")
     elif isinstance(value, str | bytes):
         if not path:
             yield value
@@ -227,7 +243,7 @@ def is_turn(value: Any) -> bool:
 def strings_by_field(records: Iterable[Mapping[str, Any]], paths: Sequence[Field] = ()) -> dict[Field, list[str]]:
     """Every string in the records. A string that holds a chat, or that one of the paths leads into, is opened."""
     found = defaultdict(list)
-    entered = {*SHAPES, *(fold(path[0]) for path in paths if len(path) > 1)}
+    entered = {*SHAPES, *(normal_name(path[0]) for path in paths if len(path) > 1)}
 
     def add(value: Any, path: Field, depth: int) -> None:
         if isinstance(value, str):
@@ -243,9 +259,9 @@ def strings_by_field(records: Iterable[Mapping[str, Any]], paths: Sequence[Field
         for key, value in record.items():
             if isinstance(value, bytes):
                 value = value.decode(errors="replace") if b"\0" not in value[:_GLANCE] else ""
-            if isinstance(value, str) and fold(key) != "text" and value.startswith(("[", "{")):
+            if isinstance(value, str) and normal_name(key) != "text" and value.startswith(("[", "{")):
                 opened = _parsed(value)
-                if fold(key) in entered or (isinstance(opened, list) and opened and is_turn(opened[0])):
+                if normal_name(key) in entered or (isinstance(opened, list) and opened and is_turn(opened[0])):
                     value = opened
             add(value, (key,), 0)
     return found
@@ -267,7 +283,9 @@ def real_text(field: Field, strings: Sequence[str]) -> list[str]:
     """
     distinct = dict.fromkeys(strings)
     are_labels = all(len(each) <= _LABEL_LENGTH and " " not in each for each in distinct)
-    if _NAME_OF_AN_ID.fullmatch(fold(field[-1])) or (are_labels and len(strings) >= _ROWS_A_LABEL * len(distinct)):
+    if _NAME_OF_AN_ID.fullmatch(normal_name(field[-1])) or (
+        are_labels and len(strings) >= _ROWS_A_LABEL * len(distinct)
+    ):
         return []
     return [each for each in distinct if not _NEVER_TEXT.fullmatch(each[:_GLANCE]) and not is_base64(each[-_GLANCE:])]
 
@@ -282,48 +300,85 @@ def dotted(fields: Iterable[Field]) -> list[str]:
     return list(dict.fromkeys(name.encode(errors="backslashreplace").decode() for name in names))
 
 
+@dataclass(frozen=True)
+class _Survey:
+    """What the schema and the first records show of each field."""
+
+    columns: Sequence[str]
+    strings: dict[Field, list[str]]
+    # Characters of real text.
+    sizes: dict[Field, int]
+    # The columns that hold anything other than one string a row.
+    nested: set[str]
+
+    @classmethod
+    def of(
+        cls, columns: Sequence[str], schema: pa.Schema | None, records: Sequence[Mapping[str, Any]], paths: list[Field]
+    ) -> "_Survey":
+        strings: dict[Field, list[str]] = {}
+        nested = set()
+        for column in schema or ():
+            for field in string_fields(column.type, (column.name,)):
+                strings[field] = []
+            if not holds_text(column.type) and column.type != pa.null():
+                nested.add(column.name)
+        for (root, *rest), values in strings_by_field(records, paths).items():
+            strings.setdefault((find_column(root, columns) or root, *rest), []).extend(values)
+        nested.update(field[0] for field in strings if len(field) > 1)
+        for record in records:
+            nested.update(key for key, value in record.items() if isinstance(value, (*LISTS, Mapping)))
+        sizes = {field: sum(map(len, real_text(field, values))) for field, values in strings.items()}
+        return cls(columns, strings, sizes, nested)
+
+    def is_flat(self, path: Field) -> bool:
+        return len(path) == 1 and path[0] not in self.nested
+
+    def has(self, path: Field) -> bool:
+        if self.is_flat(path) and path[0] in self.columns:
+            return True
+        return any(covers(path, field) for field in self.strings)
+
+
 def find_fields(
-    names: Sequence[str],
+    columns: Sequence[str],
     wanted: Sequence[str],
-    sample: Callable[[], Sequence[Mapping[str, Any]]],
+    first_records: Callable[[], Sequence[Mapping[str, Any]]],
     schema: pa.Schema | None,
     subject: str,
 ) -> TextFields:
     """Those of the wanted fields that are there, or else "text", or else the field with clearly the most real text.
 
-    `sample` gives the first records, and is called only if the schema does not settle the matter.
+    `first_records` is called only if the schema does not settle the matter.
     """
-    column = find_column(wanted[0] if wanted else "text", names) if len(wanted) < 2 else None
+    column = find_column(wanted[0] if wanted else "text", columns) if len(wanted) < 2 else None
     is_settled = schema is not None and column is not None and holds_text(schema.field(column).type)
-    records = [] if is_settled and fold(column or "") not in SHAPES else sample()
-    paths = [_path_of(name, names) for name in wanted or ([column] if column else [])]
-    strings = {path: list[str]() for field in schema or () for path in string_fields(field.type, (field.name,))}
-    for field, values in strings_by_field(records, paths).items():
-        own = field[0] if field[0] in names else find_column(field[0], names) or field[0]
-        strings.setdefault((own, *field[1:]), []).extend(values)
-    sizes = {field: sum(map(len, real_text(field, values))) for field, values in strings.items()}
-    nested = {field[0] for field in strings if len(field) > 1}
-    nested |= {key for record in records for key, value in record.items() if isinstance(value, (*LISTS, Mapping))}
-    nested |= {field.name for field in schema or () if not holds_text(field.type) and field.type != pa.null()}
+    records = [] if is_settled and normal_name(column or "") not in SHAPES else first_records()
+    paths = [_path_of(name, columns) for name in wanted]
+    if column and not wanted:
+        paths = [(column,)]
+    survey = _Survey.of(columns, schema, records, paths)
 
-    def is_there(path: Field) -> bool:
-        is_flat = len(path) == 1 and path[0] in names and path[0] not in nested
-        return is_flat or any(covers(path, field) for field in strings)
-
-    paths = paths or _clear_winner(strings, sizes, nested)
-    if not any(map(is_there, paths)):
-        error = NoTextError(_refusal(subject, names, paths, sizes, schema))
-        error.has_no_text = not any(sizes.values()) and len(records) > 1
+    paths = paths or _clear_winner(survey)
+    if not any(map(survey.has, paths)):
+        error = NoTextError(_refusal(subject, columns, paths, survey.sizes, schema))
+        error.has_no_text = not any(survey.sizes.values()) and len(records) > 1
         raise error
-    present = [name for name, path in zip(wanted, paths, strict=False) if is_there(path)]
+    present = [name for name, path in zip(wanted, paths, strict=False) if survey.has(path)]
     # Later records may have a field that the first ones lack, but a schema is final.
-    paths = [path for path in paths if schema is None or is_there(path)]
-    read = [field for field in strings if any(covers(path, field) for path in paths)] or paths
-    account = {"fields": dotted(read), "unread_fields": dotted(field for field in strings if field not in read)}
-    column = paths[0][0] if len(paths) == len(paths[0]) == 1 and paths[0][0] not in nested else None
-    has_prose = any(is_prose(each) for field in read for each in strings.get(field, ()))
-    has_rivals = any(size for field, size in sizes.items() if field not in read and field[0] not in nested)
-    return TextFields(tuple(paths), column, account, wanted, present, has_prose, has_rivals)
+    if schema is not None:
+        paths = list(filter(survey.has, paths))
+
+    read = [field for field in survey.strings if any(covers(path, field) for path in paths)] or paths
+    unread = [field for field in survey.strings if field not in read]
+    return TextFields(
+        paths=tuple(paths),
+        column=paths[0][0] if len(paths) == 1 and survey.is_flat(paths[0]) else None,
+        account={"fields": dotted(read), "unread_fields": dotted(unread)},
+        wanted=wanted,
+        present=present,
+        has_prose=any(is_prose(string) for field in read for string in survey.strings.get(field, ())),
+        has_rivals=any(survey.sizes[field] for field in unread if survey.is_flat(field)),
+    )
 
 
 def _path_of(name: str, names: Sequence[str]) -> Field:
@@ -332,23 +387,44 @@ def _path_of(name: str, names: Sequence[str]) -> Field:
     return (find_column(root, names) or root, *rest)
 
 
-def _clear_winner(strings: dict[Field, list[str]], sizes: dict[Field, int], nested: set[str]) -> list[Field]:
+def _clear_winner(survey: _Survey) -> list[Field]:
     """The paths of the one choice that holds nearly all of the real text, or none."""
-    shapes = [(root,) for root in dict.fromkeys(field[0] for field in sizes) if fold(root) in SHAPES and root in nested]
-    in_shapes = [field for field in sizes if any(covers(shape, field) for shape in shapes)]
-    # A chat's turns, or a translation's languages, are one choice.
-    choices: dict[tuple[Field, ...], int] = {tuple(shapes): sum(map(sizes.__getitem__, in_shapes))} if in_shapes else {}
-    choices |= {(field,): size for field, size in sizes.items() if field[:1] not in shapes}
-    columns = [field for field in sizes if field[0] not in nested and (sizes[field] or not any(strings[field]))]
-    columns = [field for field in columns if not _NAME_OF_AN_ID.fullmatch(fold(field[0]))]
-    usual = [paths for paths in choices if fold(paths[0][-1]) in TEXT_NAMES and len(paths[0]) == 1]
-    if not usual and (len(columns) == 1 or list(sizes) == [("url",)]):
-        usual.append(tuple(columns or sizes))
+    choices = _choices(survey)
+    expected = _expected_choices(survey, choices)
     total = sum(choices.values())
     if not total:
-        return list(usual[0]) if len(usual) == 1 else []
-    best = max(choices, key=choices.__getitem__)
-    return list(best) if choices[best] > total * (_USUAL_SHARE if best in usual else _CLEAR_SHARE) else []
+        return list(expected[0]) if len(expected) == 1 else []
+    best = max(choices, key=lambda choice: choices[choice])
+    needed_share = _USUAL_SHARE if best in expected else _CLEAR_SHARE
+    return list(best) if choices[best] > needed_share * total else []
+
+
+def _choices(survey: _Survey) -> dict[tuple[Field, ...], int]:
+    """The real text in each field. A chat's turns, or a translation's languages, are one choice together."""
+    roots = dict.fromkeys(field[0] for field in survey.sizes)
+    shapes = tuple((root,) for root in roots if normal_name(root) in SHAPES and root in survey.nested)
+    in_shapes = [size for field, size in survey.sizes.items() if any(covers(shape, field) for shape in shapes)]
+    choices: dict[tuple[Field, ...], int] = {shapes: sum(in_shapes)} if in_shapes else {}
+    for field, size in survey.sizes.items():
+        if field[:1] not in shapes:
+            choices[(field,)] = size
+    return choices
+
+
+def _expected_choices(survey: _Survey, choices: Iterable[tuple[Field, ...]]) -> list[tuple[Field, ...]]:
+    """Those with a usual name for text, or else the only column that could be it."""
+    named = [paths for paths in choices if len(paths[0]) == 1 and normal_name(paths[0][0]) in TEXT_NAMES]
+    if named:
+        return named
+    possible = []
+    for field, size in survey.sizes.items():
+        # A column that has been empty so far may have text further on.
+        may_have_text = size or not any(survey.strings[field])
+        if survey.is_flat(field) and may_have_text and not _NAME_OF_AN_ID.fullmatch(normal_name(field[0])):
+            possible.append(field)
+    if list(survey.sizes) == [("url",)]:
+        possible = [("url",)]
+    return [tuple(possible)] if len(possible) == 1 else []
 
 
 def _refusal(

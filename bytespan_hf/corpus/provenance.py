@@ -8,7 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from ..core.output import printable
+from ..core.output import plural, printable
 
 FORMAT_VERSION = 1
 METADATA_KEY = b"bytespan"
@@ -62,13 +62,18 @@ def stored_origin(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def origin_of(dataset: Any) -> dict[str, Any]:
-    if stored := stored_origin(read_provenance(dataset)):
+    """What scoring recorded, or else the Hub dataset that this one was loaded from, if that is certain."""
+    stored = stored_origin(read_provenance(dataset))
+    if stored:
         return stored
-    addresses = getattr(getattr(dataset, "info", None), "download_checksums", None) or ()
-    names = {match and match[1] for match in (re.match(r"hf://datasets/([^@]+)@", address) for address in addresses)}
+    names = set()
+    for address in getattr(getattr(dataset, "info", None), "download_checksums", None) or ():
+        match = re.match(r"hf://datasets/([^@]+)@", address)
+        names.add(match[1] if match else None)
     # `datasets` 5 no longer notes the files' addresses.
-    folders = {Path(file["filename"]).parent for file in getattr(dataset, "cache_files", ())}
-    names = names or set(map(_cached_name, folders))
+    if not names:
+        folders = {Path(file["filename"]).parent for file in getattr(dataset, "cache_files", ())}
+        names = set(map(_cached_name, folders))
     if len(names) != 1 or None in names:
         return {}
     origin = {"dataset": names.pop(), "config": dataset.config_name, "split": dataset.split and str(dataset.split)}
@@ -120,22 +125,34 @@ def describe_account(provenance: Mapping[str, Any]) -> list[str]:
     ['Read 2 files. Text field: body.', 'Left out, binary files: 1']
     """
     account = provenance.get("reading", {})
-    files, plain = account.get("files", 0), account.get("plain_files", 0)
-    manner = " as plain text" if plain == files else f", {plain:,} of them as plain text" if plain else ""
-    parts = [f"Read {files:,} file{'s' * (files != 1)}{manner}."] if files else []
-    for key, label in (("fields", "Text field"), ("unread_fields", "Unread field")):
-        if names := account.get(key):
-            parts.append(f"{label}{'s' * (len(names) > 1)}: {', '.join(names)}.")
-    lines = [" ".join(parts)] if parts else []
+    summary = _describe_what_was_read(account)
+    lines = [summary] if summary else []
     tallies = [(AS_TEXT, "JSON or CSV with no text field, read as plain text", account.get(AS_TEXT))]
     tallies += [(reason, f"Left out, {reason}", count) for reason, count in account.get("left_out", {}).items()]
     for key, label, count in tallies:
+        if not count:
+            continue
         names = account.get("examples", {}).get(key, [])[:_SHOWN_NAMES]
-        if count:
-            lines.append(
-                f"{label}: {count:,}" + (f" ({', '.join(names)}{', ...' * (count > len(names))})" if names else "")
-            )
+        if 0 < len(names) < count:
+            names = [*names, "..."]
+        lines.append(f"{label}: {count:,} ({', '.join(names)})" if names else f"{label}: {count:,}")
     if account.get("replaced"):
         lines.append(f"Damaged characters replaced by U+FFFD: {account['replaced']:,}")
     lines += [f"Warning: {message}" for key in ("warnings", "counting_warnings") for message in account.get(key, ())]
     return list(map(printable, lines))
+
+
+def _describe_what_was_read(account: Mapping[str, Any]) -> str:
+    sentences = []
+    files = account.get("files", 0)
+    plain_files = account.get("plain_files", 0)
+    if files:
+        manner = ""
+        if plain_files:
+            manner = " as plain text" if plain_files == files else f", {plain_files:,} of them as plain text"
+        sentences.append(f"Read {plural(files, 'file')}{manner}.")
+    for key, label in (("fields", "Text field"), ("unread_fields", "Unread field")):
+        names = account.get(key)
+        if names:
+            sentences.append(f"{label if len(names) == 1 else label + 's'}: {', '.join(names)}.")
+    return " ".join(sentences)

@@ -6,8 +6,8 @@ text, whatever format or object they came from.
 
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pyarrow as pa
@@ -18,8 +18,9 @@ from .fields import OPTION, TextFields, covers, dotted, is_base64, is_prose, rea
 from .provenance import add_accounts
 from .source import Rows
 
-ERRORS = ("strict", "replace", "skip")
-ERRORS_ADVICE = 'Or go on with --errors replace or --errors skip (errors="..." in Python).'
+ErrorHandling = Literal["strict", "replace", "skip"]
+ERRORS = get_args(ErrorHandling)
+ERRORS_ADVICE = 'Or go on with errors="replace" or errors="skip" (--errors replace or --errors skip).'
 # Half of a character. A decoder that must go on leaves one for bytes that it cannot read.
 SURROGATE = re.compile(r"[\ud800-\udfff]")
 
@@ -35,16 +36,22 @@ _FINDINGS = {
     "field": "About {share:.0%} of the text in the data was passed over, most of all in {where}. "
     f"To say which fields to read, name each with {OPTION}.",
     "file": "About {share:.0%} of the text in the data may be in files that were left out, most of all in {where}. "
-    "Unpack or convert such files and name them, or leave them out with --exclude.",
+    "Unpack or convert such files and name them, or leave them out with exclude (--exclude).",
     "base64": "About {share:.0%} of what was read is base64, and not text, most of all in {where}. "
-    f"Leave out such files with --exclude, or name another field with {OPTION}.",
+    f"Leave out such files with exclude (--exclude), or name another field with {OPTION}.",
     "serialized": "About {share:.0%} of what was read is serialized JSON or Python, most of all in {where}. "
-    f"To read the text inside it, give its field as a dotted path to {OPTION}, with --format jsonl for a file, or "
-    "parse strings before you pass them. To learn from the syntax itself, give --format text.",
+    f"To read the text inside it, give its field as a dotted path to {OPTION}, "
+    'with format="jsonl" (--format jsonl) for a file, or parse strings before you pass them. '
+    'To learn from the syntax itself, give format="text" (--format text).',
 }
+
+# Gives the records of some rows of a table.
+RecordsAt = Callable[[list[int]], Sequence[Mapping[str, Any]]]
 
 
 class Reading:
+    """The state of one pass: the damage that it has met, and the sizes that its check has found."""
+
     def __init__(
         self, errors: str = "strict", *, syntax_is_wanted: bool = False, is_silent: bool = False, threads: int = 1
     ) -> None:
@@ -117,27 +124,21 @@ class Reading:
             elif is_serialized[row]:
                 self.sizes["serialized", name_of(row)] += len(data) // len(places)
 
-    def check_records(
-        self, documents: pa.Array, text: TextFields, records_at: Callable[[list[int]], Sequence[Mapping[str, Any]]]
-    ) -> None:
+    def check_records(self, documents: pa.Array, text: TextFields, records_at: RecordsAt) -> None:
         """Note the prose in fields that were not read. If the user chose the fields, only in rows that gave nothing."""
         data, offsets = text_buffers(Rows(pa.table({"text": documents})))
         is_empty = np.diff(offsets) == 0
         for rows in (np.flatnonzero(is_empty), np.flatnonzero(~is_empty & (not text.wanted))):
-            if not len(rows):
-                continue
             places = self._places()
             chosen = (rows if len(rows) <= len(places) else rows[(places * len(rows)).astype(np.int64)]).tolist()
-            read = b""
-            for field, strings in strings_by_field(records_at(chosen), text.paths).items():
-                if any(covers(path, field) for path in text.paths):
-                    continue
-                for string in real_text(field, [each for each in strings if is_prose(each)]):
-                    read = read or b"".join(data[offsets[row] : offsets[row + 1]].tobytes() for row in chosen)
-                    encoded = string.encode(errors="ignore")
-                    # The text is often put together from the other fields.
-                    if encoded[:_WINDOW_BYTES] not in read and not _SERIALIZED.match(string[:_START_BYTES]):
-                        self.sizes["field", repr(dotted([field])[0])] += len(encoded) * len(rows) // len(chosen)
+            unread = list(_unread_prose(records_at(chosen), text)) if chosen else []
+            if not unread:
+                continue
+            read = b"".join(data[offsets[row] : offsets[row + 1]].tobytes() for row in chosen)
+            for field, prose in unread:
+                # The text is often put together from the other fields.
+                if prose[:_WINDOW_BYTES] not in read:
+                    self.sizes["field", field] += len(prose) * len(rows) // len(chosen)
 
     def warnings(self) -> list[str]:
         messages: list[str] = []
@@ -153,3 +154,13 @@ class Reading:
 
     def account(self) -> dict[str, Any]:
         return add_accounts(self.damage, {"warnings": self.warnings()})
+
+
+def _unread_prose(records: Sequence[Mapping[str, Any]], text: TextFields) -> Iterator[tuple[str, bytes]]:
+    """Running text in the fields other than those that are read, each string with the name of its field."""
+    for field, strings in strings_by_field(records, text.paths).items():
+        if any(covers(path, field) for path in text.paths):
+            continue
+        for string in real_text(field, list(filter(is_prose, strings))):
+            if not _SERIALIZED.match(string[:_START_BYTES]):
+                yield repr(dotted([field])[0]), string.encode(errors="ignore")

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from ..core.errors import ByteSpanError
 from ..core.limits import MAX_NESTING
+from ..core.parallel import batched
 from .batches import describe_fit, is_signal_name
 from .fields import (
     LISTS,
@@ -21,12 +22,12 @@ from .fields import (
     TextFields,
     find_column,
     find_fields,
-    fold,
     holds_text,
     is_binary,
     is_missing,
     is_number,
     list_names,
+    normal_name,
     string_fields,
     with_text_named,
 )
@@ -40,21 +41,22 @@ Part: TypeAlias = pa.Table | list[Record]
 # Names such a line or row in a message.
 Where = Callable[[int], str]
 _MAX_ROWS = 1 << 14
-_SAMPLE_ROWS, _SIGNAL_ROWS = 128, 8
+_TEXT_ROWS, _SIGNAL_ROWS = 128, 8
 _UNFIT = (pa.ArrowException, OverflowError, UnicodeError, TypeError, RecursionError)
 
 
 def in_batches(records: Iterable[Record], limit: int = TABLE_BYTES) -> Iterator[list[Record]]:
-    batch, size = [], 0
-    for record in records:
-        batch.append(record)
-        for value in record[1].values():
-            size += len(value) if isinstance(value, str) else 8 if isinstance(value, (int, float)) else _size(value)
-        if size >= limit or len(batch) == _MAX_ROWS:
-            yield batch
-            batch, size = [], 0
-    if batch:
-        yield batch
+    return batched(records, _record_size, limit, _MAX_ROWS)
+
+
+def _record_size(record: Record) -> int:
+    size = 0
+    for value in record[1].values():
+        if isinstance(value, str):
+            size += len(value)
+        else:
+            size += 8 if isinstance(value, (int, float)) else _size(value)
+    return size
 
 
 def _size(value: Any, depth: int = 0) -> int:
@@ -103,27 +105,30 @@ class ColumnMap:
         wanted: Sequence[str],
         subject: str,
         where: Where,
-        sample: Callable[[list[str]], list[Any]] | None = None,
+        read_first: Callable[[list[str]], list[Any]] | None = None,
     ) -> "ColumnMap":
-        """`sample` reads some columns of the first rows, if `first` is only a schema."""
+        """`read_first` reads some columns of the first rows, if `first` is only a schema."""
         schema = first.schema if isinstance(first, pa.Table) else None
         names = field_names(first, where) if schema is None else schema.names
-        sample = sample or partial(first_records, first)
+        read_first = read_first or partial(first_records, first)
         # A stats dataset may have ids in place of text, and its strings are then labels.
         may_lack_text = not wanted and find_column("input_ids", names) and not find_column("text", names)
         text = None
         if not (may_lack_text and any(map(is_signal_name, names))):
-            with suppress(NoTextError) if may_lack_text else nullcontext():
-                text = find_fields(
-                    names, wanted, lambda: sample(string_columns(schema) if schema else []), schema, subject
-                )
+            read_strings = partial(read_first, string_columns(schema) if schema else [])
+            try:
+                text = find_fields(names, wanted, read_strings, schema, subject)
+            except NoTextError:
+                if not may_lack_text:
+                    raise
         stored = with_text_named(names, text.column) if text else {name: name for name in names}
-        return cls(stored, text, _find_signals(names, text, schema, sample))
+        return cls(stored, text, _find_signals(names, text, schema, read_first))
 
     def select(self, columns: Sequence[str], subject: str) -> "ColumnMap":
         selected = {}
         for column in columns:
-            if (found := find_column(column, self.stored)) is None:
+            found = find_column(column, self.stored)
+            if found is None:
                 raise ByteSpanError(
                     f"{subject} has no column {column!r}, only {list_names(list(self.stored))}. "
                     "All of the files need the columns that are used."
@@ -162,7 +167,7 @@ class ColumnMap:
             column = self.text.column
             if not isinstance(part, pa.Table):
                 arrays["text"], skipped = _text_array(part, self.text, reading, where)
-            elif column and is_sound(part[column]):
+            elif column and is_valid_utf8(part[column]):
                 arrays["text"] = part[column]
             else:
                 records: list[Record] = list(enumerate(to_python(part.select(self.text.roots)), first_row))
@@ -182,14 +187,14 @@ def _records_at(part: Part, without: str | None, rows: list[int]) -> Sequence[Ma
 
 
 def _find_signals(
-    names: list[str], text: TextFields | None, schema: pa.Schema | None, sample: Callable[[list[str]], list[Any]]
+    names: list[str], text: TextFields | None, schema: pa.Schema | None, read_first: Callable[[list[str]], list[Any]]
 ) -> dict[str, str]:
     """A column with the name of a signal is one, unless it has one number a row. Any other must fit the text."""
     if schema is not None:
         names = [name for name in names if is_signal_name(name) or _is_list_of_floats(schema.field(name).type)]
         if all(is_signal_name(name) and _is_list_of_floats(schema.field(name).type) for name in names):
             return dict.fromkeys(names, "")
-    records = sample([*names, *(text.roots if text else ())])[:_SIGNAL_ROWS]
+    records = read_first([*names, *(text.roots if text else ())])[:_SIGNAL_ROWS]
     signals = {}
     for name in names:
         values = [record.get(name) for record in records]
@@ -208,21 +213,23 @@ def _is_list_of_floats(type: pa.DataType) -> bool:
     return hasattr(type, "value_type") and pa.types.is_floating(type.value_type)
 
 
-def is_sound(column: pa.ChunkedArray) -> bool:
+def is_valid_utf8(column: pa.ChunkedArray) -> bool:
     """Whether a column holds nothing but valid UTF-8 and nulls."""
     try:
-        is_string = column.type in (pa.string(), pa.large_string())
-        column.validate(full=True) if is_string else column.cast(pa.large_binary()).cast(pa.large_string())
+        if column.type in (pa.string(), pa.large_string()):
+            column.validate(full=True)
+        else:
+            column.cast(pa.large_binary()).cast(pa.large_string())
     except pa.ArrowException:
         return False
     return True
 
 
 def first_records(part: Part, columns: list[str]) -> list[Any]:
-    """A sample for `ColumnMap.find`."""
+    """Enough records for `ColumnMap.find` to judge these columns by."""
     if not isinstance(part, pa.Table):
         return [fields for _, fields in part]
-    rows = _SAMPLE_ROWS if set(columns) <= set(string_columns(part.schema)) else _SIGNAL_ROWS
+    rows = _TEXT_ROWS if set(columns) <= set(string_columns(part.schema)) else _SIGNAL_ROWS
     return to_python(part.select(list(dict.fromkeys(columns))).slice(0, rows))
 
 
@@ -234,7 +241,7 @@ def to_python(table: pa.Table) -> list[dict[str, Any]]:
     columns = []
     for column in table.columns:
         # As bytes only if need be, so that the damage can be named or mended.
-        damaged = holds_text(column.type) and not is_sound(column)
+        damaged = holds_text(column.type) and not is_valid_utf8(column)
         values = (column.cast(pa.large_binary()) if damaged else column).to_pylist(maps_as_pydicts="lossy")
         columns.append([_parsed(value, column.type) for value in values] if "json" in str(column.type) else values)
     return [dict(zip(table.column_names, row, strict=True)) for row in zip(*columns, strict=True)]
@@ -251,42 +258,50 @@ def _parsed(value: Any, type: pa.DataType) -> Any:
 
 def _text_array(batch: list[Record], text: TextFields, reading: Reading, where: Where) -> tuple[pa.Array, list[int]]:
     """The documents, and the places of those that are to be left out."""
-    label = text.column or ", ".join(map(".".join, text.paths))
     values = _values(batch, text.column) if text.column else [None] * len(batch)
     if all(isinstance(value, str) and len(value) < TABLE_BYTES // 4 for value in values):
         with suppress(UnicodeError):
             return pa.array(values, pa.string()), []
-    encoded: list[bytes | None] = []
+
+    label = text.column or ", ".join(map(".".join, text.paths))
+    documents: list[bytes | None] = []
     skipped = []
-    for value, (line, fields) in zip(values, batch, strict=True):
-        data = None
+    for index, (value, (line, fields)) in enumerate(zip(values, batch, strict=True)):
+        document = None
         try:
             value = value if text.column else text.join(fields)
-            if isinstance(value, str):
-                data = value.encode()
-            elif isinstance(value, bytes):
-                data = value.decode().encode()
-            elif not is_missing(value):
-                raise TypeError(type(value).__name__)
-            else:
+            document = _as_utf8(value)
+            if document is None:
                 _check_absence(fields, text, where, line)
         except UnicodeError as error:
             if reading.strict:
                 raise ByteSpanError(f"{where(line)}{_describe(error, label)} {ERRORS_ADVICE}") from None
-            if (data := reading.mend(value or "", "records")) is None:
-                skipped.append(len(encoded))
+            document = reading.mend(value or "", "records")
+            if document is None:
+                skipped.append(index)
         except (TypeError, RecursionError) as error:
             if reading.strict:
                 raise ByteSpanError(
-                    f"{where(line)}: {label!r} holds {error}, and it must be a string. "
-                    f"Mend the record, name another field with {OPTION}, or leave it out with --errors skip."
+                    f"{where(line)}: {label!r} holds {error}, and it must be a string. Mend the record, name another "
+                    f'field with {OPTION}, or leave it out with errors="skip" (--errors skip).'
                 ) from None
             reading.skip("records")
-            skipped.append(len(encoded))
-        if data and len(data) > TABLE_BYTES:
-            check_document_size(len(data), where(line))
-        encoded.append(data)
-    return pa.array(encoded, pa.binary()).view(pa.string()), skipped
+            skipped.append(index)
+        if document and len(document) > TABLE_BYTES:
+            check_document_size(len(document), where(line))
+        documents.append(document)
+    return pa.array(documents, pa.binary()).view(pa.string()), skipped
+
+
+def _as_utf8(value: object) -> bytes | None:
+    """Raises UnicodeError for damaged text, and TypeError, with the name of the type, for a value that is not text."""
+    if isinstance(value, str):
+        return value.encode()
+    if isinstance(value, bytes):
+        return value.decode().encode()
+    if not is_missing(value):
+        raise TypeError(type(value).__name__)
+    return None
 
 
 def _describe(error: Any, label: str) -> str:
@@ -303,7 +318,7 @@ def _describe(error: Any, label: str) -> str:
 
 def _check_absence(fields: Mapping[str, Any], text: TextFields, where: Where, line: int) -> None:
     """A record with no text is an empty row, unless it seems to have its text under another name."""
-    other = next((key for key in fields if fold(key) in TEXT_NAMES and fields[key]), None)
+    other = next((key for key in fields if normal_name(key) in TEXT_NAMES and fields[key]), None)
     if other and not any(find_column(root, fields) for root in text.roots):
         raise ByteSpanError(
             f"{where(line)}: this record has {other!r} but no {text.roots[0]!r}. "
@@ -334,8 +349,12 @@ def _is_too_deep(value: dict[str, Any] | list[Any], levels: int) -> bool:
 
 
 def as_json_text(values: list[Any]) -> pa.Array:
-    texts = [v if v is None or isinstance(v, str) else json.dumps(v, ensure_ascii=False, default=str) for v in values]
-    return pa.array([text and text.encode(errors="backslashreplace").decode() for text in texts], pa.string())
+    texts = []
+    for value in values:
+        if not isinstance(value, str | None):
+            value = json.dumps(value, ensure_ascii=False, default=str)
+        texts.append(value and value.encode(errors="backslashreplace").decode())
+    return pa.array(texts, pa.string())
 
 
 def widen(schema: pa.Schema, other: pa.Schema) -> pa.Schema:

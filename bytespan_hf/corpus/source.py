@@ -16,7 +16,7 @@ import pyarrow as pa
 from ..core import limits
 from ..core.errors import ByteSpanError
 from ..core.progress import Progress
-from ..tokenizer.normalizer import Normalize
+from ..tokenizer.pipeline import Normalize
 
 # Rows are handed on in tables of about this many bytes of text.
 TABLE_BYTES = 1 << 20
@@ -118,10 +118,12 @@ def document_sizes(table: pa.Table) -> np.ndarray:
     return sizes
 
 
-def slices(table: pa.Table, size: int) -> Iterator[pa.Table]:
+def split_table(table: pa.Table, size: int) -> Iterator[pa.Table]:
     """Parts with about this much text. They are equal, so that a table just over the size leaves no sliver."""
-    ends = np.cumsum(sizes := document_sizes(table))
-    count = max(1, round((total := sizes.sum()) / size))
+    sizes = document_sizes(table)
+    ends = np.cumsum(sizes)
+    total = sizes.sum()
+    count = max(1, round(total / size))
     cuts = np.unique([0, *(np.searchsorted(ends, np.arange(1, count) * (total / count)) + 1), len(ends)])
     return (table.slice(start, stop - start) for start, stop in pairwise(cuts))
 
@@ -151,7 +153,8 @@ class InMemory(Source):
 
     def __init__(self, parts: list[Rows], provenance: dict[str, Any]) -> None:
         self._parts, self._provenance = parts, provenance
-        self.columns, self.total_bytes = parts[0].table.column_names, sum(rows.input_bytes for rows in parts)
+        self.columns = parts[0].table.column_names
+        self.total_bytes = sum(rows.input_bytes for rows in parts)
 
     @classmethod
     def of(cls, source: Source, progress: Progress, stage: str) -> "InMemory":
@@ -185,8 +188,12 @@ class WrappedSource(Source):
     """Another source, changed as it is read."""
 
     def __init__(self, source: Source) -> None:
-        self.source, self.columns, self.signals = source, source.columns, source.signals
-        self.num_rows, self.total_bytes, self.repeatable = source.num_rows, source.total_bytes, source.repeatable
+        self.source = source
+        self.columns = source.columns
+        self.signals = source.signals
+        self.num_rows = source.num_rows
+        self.total_bytes = source.total_bytes
+        self.repeatable = source.repeatable
 
     def provenance(self) -> dict[str, Any]:
         return self.source.provenance()
@@ -197,7 +204,8 @@ class _Spool(WrappedSource):
 
     def __init__(self, source: Source, columns: Sequence[str] | None, path: Path) -> None:
         super().__init__(source)
-        self.columns, self.repeatable = list(columns or source.columns), True
+        self.columns = list(columns or source.columns)
+        self.repeatable = True
         self._path, self._unread = path, source.read(columns)
         self._kept: list[tuple[int, Rows]] = []
         path.touch()

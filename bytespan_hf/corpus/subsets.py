@@ -13,7 +13,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import chain, pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -23,9 +23,14 @@ from ..core.errors import ByteSpanError, check_integer, warn
 from ..core.progress import SILENT, Progress
 from .batches import group_labels, text_buffers
 from .fields import TextColumn, group_column, require_text
-from .inputs import as_source
+from .inputs import Corpus, as_source
+from .reading import ErrorHandling
 from .records import conform, widen
 from .source import Rows, Source, repeatable, writing_scratch
+from .splits import training_split
+
+if TYPE_CHECKING:
+    from datasets import Dataset, DatasetDict
 
 SUBSETS = ("model", "tokenizer", "evaluation")
 
@@ -33,15 +38,15 @@ _IN_MEMORY_BYTES = 64 << 20
 
 
 def split_corpus(
-    dataset: Any,
+    dataset: Corpus,
     *,
     max_bytes: int | Mapping[str, int] | None = None,
     balance_by: str | None = None,
     text_column: TextColumn = None,
-    errors: str = "strict",
+    errors: ErrorHandling = "strict",
     seed: int = 0,
-) -> Any:
-    """Deal documents into a DatasetDict of three equal subsets: "model", "tokenizer" and "evaluation".
+) -> "DatasetDict":
+    """Deal documents into three equal subsets, as the paper does.
 
     Copies of one text never land in two subsets, empty rows are left out, and the deal does not depend on row order.
 
@@ -52,6 +57,12 @@ def split_corpus(
         balance_by: A column, such as "language", each of whose groups is dealt evenly.
         text_column, errors: As in `read_files`. Unless it is strict, the rows are copied, with their text named "text".
         seed: Chooses another deal.
+
+    Returns:
+        The splits "model", "tokenizer" and "evaluation".
+
+    Raises:
+        ByteSpanError: If fewer than three different documents fit.
 
     >>> split_corpus([f"Document {number}" for number in range(9)], max_bytes=20).num_rows
     {'model': 2, 'tokenizer': 2, 'evaluation': 2}
@@ -67,22 +78,25 @@ def split_corpus(
         check_integer("max_bytes", max_bytes, 1)
 
     if isinstance(dataset, DatasetDict) and ("train" in dataset or len(dataset) == 1):
-        dataset = dataset.get("train", next(iter(dataset.values())))
+        dataset = training_split(dataset)
     with repeatable(as_source(dataset, text_column, errors)) as source:
         documents = _documents(source, group_column(source.columns, balance_by), seed)
+        rows_to_deal: Dataset = dataset
         if not isinstance(dataset, Dataset) or errors != "strict":
-            found = precheck(source)
-            dataset = build_dataset((rows.table for rows in found.read()), with_features(found.schema, {}))
+            found = check_corpus(source)
+            rows_to_deal = build_dataset((rows.table for rows in found.read()), with_features(found.schema, {}))
 
     dealt = _deal(documents, _budgets(max_bytes, {group for _, group, _, _ in documents}))
     if not all(dealt):
         raise ByteSpanError("Fewer than three different documents fit. Give more documents, or a larger max_bytes.")
-    return DatasetDict({name: dataset.select(sorted(rows)) for name, rows in zip(SUBSETS, dealt, strict=True)})
+    return DatasetDict({name: rows_to_deal.select(sorted(rows)) for name, rows in zip(SUBSETS, dealt, strict=True)})
 
 
 def _documents(source: Source, column: str | None, seed: int) -> list[tuple[bytes, str, int, int]]:
     """Each document's hash, group, size and row, in the order of the hashes."""
-    documents, first_row, salt = [], 0, int(seed).to_bytes(8, "little")
+    documents = []
+    first_row = 0
+    salt = int(seed).to_bytes(8, "little")
     for rows in source.read(list(dict.fromkeys(["text", column or "text"]))):
         data, offsets = text_buffers(rows)
         filled = np.flatnonzero(np.diff(offsets))
@@ -99,7 +113,8 @@ def _documents(source: Source, column: str | None, seed: int) -> list[tuple[byte
 def _budgets(max_bytes: int | Mapping[str, int] | None, groups: set[str]) -> Mapping[str, float]:
     if not isinstance(max_bytes, Mapping):
         return dict.fromkeys(groups, math.inf if max_bytes is None else max_bytes)
-    if absent := sorted(max_bytes.keys() - groups):
+    absent = sorted(max_bytes.keys() - groups)
+    if absent:
         warn(f"max_bytes names groups that have no documents: {', '.join(absent)}.")
     return max_bytes
 
@@ -135,7 +150,7 @@ class CheckedCorpus:
             yield replace(rows, table=conform(rows.table, self.schema))
 
 
-def precheck(source: Source, *, digest: bool = False, progress: Progress = SILENT) -> CheckedCorpus:
+def check_corpus(source: Source, *, digest: bool = False, progress: Progress = SILENT) -> CheckedCorpus:
     """With `digest`, also hash every column, in a way that does not depend on how rows are grouped into tables."""
     require_text(source.columns)
     schema = pa.schema([(name, pa.null()) for name in source.columns])
@@ -181,7 +196,7 @@ def with_features(schema: pa.Schema, known: Mapping[str, Any]) -> pa.Schema:
     return Features({name: known[name] if name in known else inferred[name] for name in schema.names}).arrow_schema
 
 
-def build_dataset(tables: Iterable[pa.Table], schema: pa.Schema, info: Any = None, split: Any = None) -> Any:
+def build_dataset(tables: Iterable[pa.Table], schema: pa.Schema, info: Any = None, split: Any = None) -> "Dataset":
     """A small result is held in memory. A large one is mapped from a temporary file that lasts until Python exits."""
     from datasets import Dataset
 

@@ -3,9 +3,9 @@
 from ..tokenizer.loading import load_tokenizer
 from .baselines import baselines_for, train_baselines
 from .comparison import Yardstick, compare, evaluate
-from .lm_comparison import compare_lm, format_lm_table
-from .report import check_report_path, format_table, write_report
-from .splits import constraint_pieces, format_pieces, text_threshold, token_pieces
+from .lm_comparison import compare_lm
+from .pieces import constraint_pieces, format_pieces, text_threshold, token_pieces
+from .report import check_report_path, format_lm_table, format_table, write_report
 from .vocabulary import overlap_matrix, vocabulary_overlap
 
 __all__ = [

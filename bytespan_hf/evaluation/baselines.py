@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 
 from tokenizers import Regex, Tokenizer, decoders, models, pre_tokenizers, trainers
 
-from ..core.errors import ByteSpanError, check_integer
+from ..core.errors import check_integer, empty_corpus
 from ..core.limits import MAX_VOCAB_SIZE
 from ..core.progress import Advance, Progress
+from ..corpus.batches import documents_of
 from ..corpus.fields import TextColumn, require_text
-from ..corpus.inputs import as_source
+from ..corpus.inputs import Corpus, as_source
+from ..corpus.reading import ErrorHandling
 from ..corpus.source import Source, repeatable
-from ..tokenizer.loading import load_tokenizer
+from ..tokenizer.loading import TokenizerLike, encode, load_tokenizer
 from ..tokenizer.patterns import SUPERWORDS
 from ..tokenizer.pretokens import PreTokenizer
-from .documents import documents_of
 from .stock import best_stock_patterns, sample_of, stock_pre_tokenizer
-from .two_stage import FIRST_STAGE_SHARE, across_words, second_stage
 from .vocabulary import Vocabulary
 
 _UNKNOWN, _PREFIX = "[UNK]", "##"
@@ -33,27 +33,33 @@ _TWO_STAGE = "Two-stage BPE"
 
 
 def train_baselines(
-    texts: Any,
+    texts: Corpus,
     vocab_size: int,
     *,
-    like: Any = None,
+    like: TokenizerLike | None = None,
     unigram: bool = False,
     stock: bool = False,
     text_column: TextColumn = None,
-    errors: str = "strict",
+    errors: ErrorHandling = "strict",
     show_progress: bool = False,
 ) -> dict[str, Tokenizer]:
-    """Stock byte-level BPE, and BPE-WP: a vocabulary learned by BPE and applied by longest-prefix matching.
-
-    Give the text and the size that your own tokenizer was trained with. With too little text they come out smaller.
+    """Train byte-level BPE, and BPE-WP: a vocabulary that is learned by BPE and applied by longest-prefix matching.
 
     Args:
+        texts, vocab_size: Those that your own tokenizer was trained with. Too little text gives smaller vocabularies.
         like: A byte-level tokenizer whose normalizer and pre-tokenizer they take, in place of GPT-2's. If it has
             superwords they keep within words, and "Two-stage BPE", which does not, joins them.
         unigram: Add a byte-level "Unigram".
         stock: Put first the BPE that people would train instead, named as in "BPE (o200k)". Its pattern is the one of
             gpt2, cl100k and o200k that does best on a sample of the text. If that is gpt2, the next best follows.
         text_column, errors: As in `read_files`.
+        show_progress: True shows a bar.
+
+    Returns:
+        The baselines by name.
+
+    Raises:
+        ByteSpanError: If there is no text, or the size is too small for the byte tokens.
 
     >>> baselines = train_baselines(["low lower lowest"], 600)
     >>> baselines["BPE"].encode(" lowers").tokens, baselines["BPE-WP"].encode(" lowers").tokens
@@ -69,7 +75,7 @@ def train_baselines(
 
 
 def train_baselines_at(
-    texts: Any, sizes: Iterable[int], text_column: str | None, progress: Progress
+    texts: Corpus, sizes: Iterable[int], text_column: str | None, progress: Progress
 ) -> dict[int, dict[str, Tokenizer]]:
     """BPE and BPE-WP at each size."""
     recipes = {size: _recipes(size, None, False) for size in sorted(set(map(_checked_size, sizes)))}
@@ -85,16 +91,26 @@ class Baselines(NamedTuple):
 
 
 def baselines_for(
-    tokenizers: Mapping[str, Any],
-    texts: Any,
+    tokenizers: Mapping[str, TokenizerLike],
+    texts: Corpus,
     *,
     unigram: bool = False,
     stock: bool = False,
     text_column: TextColumn = None,
-    errors: str = "strict",
+    errors: ErrorHandling = "strict",
     show_progress: bool = False,
 ) -> Baselines:
-    """`train_baselines` at the size of, and like, each named tokenizer. Those that would be the same are shared.
+    """Train baselines at the size of, and like, each of several tokenizers. Those that would be the same are shared.
+
+    Args:
+        tokenizers: The tokenizers by name.
+        texts, unigram, stock, text_column, errors, show_progress: As in `train_baselines`.
+
+    Returns:
+        The baselines by name, and the `against` to give to `compare`.
+
+    Raises:
+        ByteSpanError: If there is no text, or a tokenizer cannot be loaded.
 
     >>> mine = train_baselines(["a rose is a rose"], 600)["BPE-WP"]
     >>> baselines_for({"mine": mine}, ["a rose is a rose"]).against
@@ -124,7 +140,7 @@ class _Recipe:
     cuts: str
     is_stock: bool = False
 
-    def around(self, model: Any) -> Tokenizer:
+    def around(self, model: models.Model) -> Tokenizer:
         tokenizer = Tokenizer.from_str(self.cuts)
         tokenizer.model, tokenizer.decoder = model, decoders.ByteLevel()
         return tokenizer
@@ -155,7 +171,7 @@ def _checked_size(size: int) -> int:
     return check_integer("vocab_size", size, len(_WORDPIECE_BASE), MAX_VOCAB_SIZE)
 
 
-def _repeatable_text(texts: Any, text_column: TextColumn, errors: str) -> AbstractContextManager[Source]:
+def _repeatable_text(texts: Corpus, text_column: TextColumn, errors: str) -> AbstractContextManager[Source]:
     source = as_source(texts, text_column, errors)
     require_text(source.columns)
     return repeatable(source, ["text"])
@@ -163,11 +179,13 @@ def _repeatable_text(texts: Any, text_column: TextColumn, errors: str) -> Abstra
 
 def _recipes(size: int, like: Vocabulary | None, unigram: bool, stock_patterns: Sequence[str] = ()) -> list[_Recipe]:
     """The one that the others are compared with comes first."""
-    kinds = ["BPE", "BPE-WP", *["Unigram"] * unigram]
-    normalizer, pre_tokenizer = None, stock_pre_tokenizer("gpt2")
+    kinds = ["BPE", "BPE-WP", "Unigram"] if unigram else ["BPE", "BPE-WP"]
+    normalizer = None
+    pre_tokenizer = stock_pre_tokenizer("gpt2")
     # The parts of other families drop spaces or respell them, and would not fit a vocabulary of bytes.
     if like and like.is_byte_level:
-        normalizer, pre_tokenizer = json.loads(like.tokenizer.to_str())["normalizer"], _cuts_of_training(like)
+        normalizer = json.loads(like.tokenizer.to_str())["normalizer"]
+        pre_tokenizer = _cuts_of_training(like)
     recipes = []
     for pattern in stock_patterns:
         cuts = _cuts(_without_spelling(normalizer), stock_pre_tokenizer(pattern))
@@ -175,10 +193,8 @@ def _recipes(size: int, like: Vocabulary | None, unigram: bool, stock_patterns: 
     if like and like.has_superwords:
         kinds.append(_TWO_STAGE)
         pattern = "general" if _is_cut_by(like, SUPERWORDS["general"]) else "words"
-        normalizer, pre_tokenizer = (
-            _without_spelling(normalizer),
-            PreTokenizer("", pattern, like.max_digits).component(),
-        )
+        normalizer = _without_spelling(normalizer)
+        pre_tokenizer = PreTokenizer("", pattern, like.max_digits).component()
     return recipes + [_Recipe(kind, size, _cuts(normalizer, pre_tokenizer)) for kind in kinds]
 
 
@@ -220,8 +236,10 @@ def _train_all(recipes: list[_Recipe], source: Source, progress: Progress) -> di
                     ids = _train(recipe, source, advance).get_vocab()
                     learned[recipe.cuts] = sorted(ids.keys() - set(_WORDPIECE_BASE), key=ids.__getitem__)
                 trained[recipe] = _longest_prefix(recipe, (_WORDPIECE_BASE + learned[recipe.cuts])[: recipe.size])
+            elif recipe.kind == _TWO_STAGE:
+                trained[recipe] = _two_stages(recipe, source, advance)
             else:
-                trained[recipe] = (_two_stages if recipe.kind == _TWO_STAGE else _train)(recipe, source, advance)
+                trained[recipe] = _train(recipe, source, advance)
     return trained
 
 
@@ -240,9 +258,11 @@ def _train(recipe: _Recipe, source: Source, advance: Advance) -> Tokenizer:
 
 
 def _two_stages(recipe: _Recipe, source: Source, advance: Advance) -> Tokenizer:
+    """SuperBPE's recipe (Liu et al., 2025): a BPE that merges within words first, and then across them."""
     first = _train(replace(recipe, kind="BPE", size=int(recipe.size * FIRST_STAGE_SHARE)), source, advance)
     batches = _batches(source, advance)
-    if (normalizer := first.normalizer) is not None:
+    normalizer = first.normalizer
+    if normalizer is not None:
         batches = (list(map(normalizer.normalize_str, texts)) for texts in batches)
     tokenizer = recipe.around(second_stage(first, batches, recipe.size))
     tokenizer.pre_tokenizer = across_words()
@@ -252,11 +272,12 @@ def _two_stages(recipe: _Recipe, source: Source, advance: Advance) -> Tokenizer:
 def _batches(source: Source, advance: Advance) -> Iterator[list[str]]:
     total = 0
     for rows in source.read(["text"]):
-        yield (texts := documents_of(rows))
+        texts = documents_of(rows)
+        yield texts
         total += len(texts)
         advance(rows.input_bytes)
     if not total:
-        raise ByteSpanError("There is no text to train the baselines on: the input has no rows, or only empty ones.")
+        raise empty_corpus("There is no text to train the baselines on")
 
 
 def _longest_prefix(recipe: _Recipe, tokens: list[str]) -> Tokenizer:
@@ -264,3 +285,48 @@ def _longest_prefix(recipe: _Recipe, tokens: list[str]) -> Tokenizer:
     tokenizer = recipe.around(models.WordPiece(ids, unk_token=_UNKNOWN, max_input_chars_per_word=_MAX_PRETOKEN_BYTES))
     tokenizer.decoder = decoders.Sequence([decoders.Replace(Regex(f"^{_PREFIX}(?=.)"), ""), decoders.ByteLevel()])
     return tokenizer
+
+
+FIRST_STAGE_SHARE = 2 / 3
+# No token of the second stage reaches beyond three digits, a run of punctuation, or spare spaces.
+_CUTS = "|".join([r"\p{N}{1,3}", r" ?[^\s\p{L}\p{N}]{2,}[\r\n/]*", r" +(?!\S)"])
+# From here on, every code point is a valid character.
+_FIRST_SYMBOL = 0xE000
+
+
+def across_words() -> pre_tokenizers.PreTokenizer:
+    return pre_tokenizers.Sequence([_split(), pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False)])
+
+
+def second_stage(first: Tokenizer, batches: Iterable[list[str]], size: int) -> models.BPE:
+    """Go on merging from a byte-level BPE, up to this size. The text must have been normalized."""
+    stored = json.loads(first.to_str())["model"]
+    ids = stored["vocab"]
+    merges = dict.fromkeys(map(tuple, stored["merges"]))
+    # BpeTrainer can only start from characters, so each token gets one to stand for it.
+    tokens = {_FIRST_SYMBOL + id_: token for token, id_ in ids.items()}
+    learner = Tokenizer(models.BPE())
+    # Some merges spell a token that is there already, so a few more are learned than there is room for.
+    trainer = trainers.BpeTrainer(
+        vocab_size=size + size // 10, initial_alphabet=list(map(chr, tokens)), show_progress=False
+    )
+    learner.train_from_iterator(_in_symbols(first, batches), trainer)
+    for symbols in json.loads(learner.to_str())["model"]["merges"]:
+        if len(ids) >= size:
+            break
+        left, right = (side.translate(tokens) for side in symbols)
+        merges.setdefault((left, right))
+        ids.setdefault(left + right, len(ids))
+    return models.BPE(ids, list(merges))
+
+
+def _split() -> pre_tokenizers.PreTokenizer:
+    return pre_tokenizers.Split(Regex(_CUTS), "isolated")
+
+
+def _in_symbols(first: Tokenizer, batches: Iterable[list[str]]) -> Iterator[list[str]]:
+    split, plain = _split(), Tokenizer(first.model)
+    plain.pre_tokenizer = first.pre_tokenizer
+    for texts in batches:
+        pieces = [piece for text in texts for piece, _ in split.pre_tokenize_str(text)]
+        yield ["".join([chr(_FIRST_SYMBOL + id_) for id_ in encoding.ids]) for encoding in encode(plain, pieces)]

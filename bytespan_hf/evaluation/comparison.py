@@ -1,6 +1,5 @@
 """Every measure, for one tokenizer or for several."""
 
-import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -8,56 +7,63 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..core.errors import ByteSpanError, check_integer
+from ..core.paths import PathLike
 from ..core.progress import Progress
 from ..corpus.fields import TextColumn, require_text
-from ..corpus.groups import ParallelTexts
-from ..corpus.inputs import as_source, read_parallel_texts
-from ..tokenizer.loading import load_tokenizer
-from .cognition import measure_cognition
-from .distribution import find_language_column, measure_text
-from .documents import held_out_source
+from ..corpus.inputs import Corpus, as_source, held_out_source, read_parallel_texts
+from ..corpus.mixture import ParallelTexts
+from ..corpus.reading import ErrorHandling
+from ..corpus.source import Source
+from ..tokenizer.loading import TokenizerLike, load_tokenizer
 from .gold import LexicalDecisions, Segmentation, read_lexical_decisions, read_morphology
-from .morphology import measure_morphology
-from .parity import measure_parity
+from .measures import find_language_column, measure_cognition, measure_morphology, measure_parity, measure_text
 from .token_ngrams import fit_ngrams
 from .vocabulary import Vocabulary
 
-GoldPath = str | os.PathLike[str] | None
+GoldPath = PathLike | None
 Against = str | Mapping[str, str] | None
 
 
 def evaluate(
-    tokenizer: Any,
-    texts: Any = None,
+    tokenizer: TokenizerLike,
+    texts: Corpus | None = None,
     *,
     morphology: GoldPath = None,
     lexical_decision: GoldPath = None,
-    parallel_texts: Any = None,
-    lm_texts: Any = None,
+    parallel_texts: Corpus | None = None,
+    lm_texts: Corpus | None = None,
     ngram_order: int = 2,
-    baseline: Any = None,
+    baseline: TokenizerLike | Mapping[str, TokenizerLike] | None = None,
     text_column: TextColumn = None,
-    errors: str = "strict",
+    errors: ErrorHandling = "strict",
     language_column: str | None = None,
     encoding: str | None = None,
     show_progress: bool = False,
 ) -> dict[str, Any]:
-    """Score a fast tokenizer, given as an object, a folder, a tokenizer.json or a Hub name.
+    """Measure a tokenizer. Each input that is given adds its measures to the result.
 
-    Each input adds its measures to the result, and a measure that has no value is None:
+    Args:
+        tokenizer: A fast tokenizer, or its folder, its tokenizer.json or its Hub name.
+        texts: Held-out text. It gives fertility, bytes_per_token and renyi_efficiency. With a column of languages, it
+            gives the same for each under "languages".
+        morphology: A CSV file of gold segmentations. It gives morph_alignment, morph_coverage and boundary_f1.
+        lexical_decision: A CSV file of people's lexical decisions. It gives cognitive_plausibility.
+        parallel_texts: The same content in each language, as `{label: texts}` or as rows with the column of
+            languages. It gives "parity": each language's tokens against the cheapest, and their Gini coefficient.
+        lm_texts: Other text. It gives ngram_bits_per_byte, on `texts`, of an n-gram model of tokens fitted to it.
+        ngram_order: The tokens in an n-gram of that model.
+        baseline: Another tokenizer, or one by name as in `{"BPE": bpe}`. It gives its scores under "baseline", and
+            under "change" the differences from it in tokens and bits, with their 95% intervals.
+        text_column, errors: As in `read_files`.
+        language_column: The column of languages. By default it is "language", if there is one.
+        encoding: That of the two CSV files, where it is neither UTF-8 nor UTF-16.
+        show_progress: True shows bars.
 
-    - `texts` (strings or a Dataset): fertility, bytes_per_token and renyi_efficiency. With a "language" column, or
-      the one that `language_column` names, the same for each language under "languages".
-    - `lm_texts` (other text): ngram_bits_per_byte, on `texts`, of a model of `ngram_order` tokens fitted to it.
-    - `parallel_texts` (the same content in each language, as `{label: texts}` or as rows with that column): under
-      "parity", each language's tokens against the cheapest, and their Gini coefficient.
-    - `morphology` (a CSV file): morph_alignment, morph_coverage and boundary_f1.
-    - `lexical_decision` (a CSV file): cognitive_plausibility.
-    - `baseline` (a tokenizer, or one by name as in `{"BPE": bpe}`): its scores under "baseline", and under "change"
-      the differences from it in tokens and bits, with their 95% intervals.
+    Returns:
+        The measures by name, as JSON values. One that has no value is None.
 
-    `encoding` is that of the two files, where it is not UTF-8 or UTF-16. `text_column` and `errors` are as in
-    `read_files`.
+    Raises:
+        ByteSpanError: If there is nothing to measure on, or an input cannot be read.
 
     >>> from bytespan_hf.evaluation import train_baselines
     >>> bpe = train_baselines(["a rose is a rose"], 600)["BPE"]
@@ -65,7 +71,9 @@ def evaluate(
     >>> scores["tokens"], scores["fertility"]
     (8, 1.6)
     """
-    baselines = {} if baseline is None else baseline if isinstance(baseline, Mapping) else {"baseline": baseline}
+    baselines: Mapping[str, TokenizerLike] = {}
+    if baseline is not None:
+        baselines = baseline if isinstance(baseline, Mapping) else {"baseline": baseline}
     if len(baselines) > 1 or "" in baselines:
         raise ByteSpanError('baseline takes one tokenizer, as in {"BPE": bpe}. To score several, use compare.')
     return compare(
@@ -86,24 +94,34 @@ def evaluate(
 
 
 def compare(
-    tokenizers: Mapping[str, Any],
-    texts: Any = None,
+    tokenizers: Mapping[str, TokenizerLike],
+    texts: Corpus | None = None,
     *,
     morphology: GoldPath = None,
     lexical_decision: GoldPath = None,
-    parallel_texts: Any = None,
-    lm_texts: Any = None,
+    parallel_texts: Corpus | None = None,
+    lm_texts: Corpus | None = None,
     ngram_order: int = 2,
     against: Against = None,
     text_column: TextColumn = None,
-    errors: str = "strict",
+    errors: ErrorHandling = "strict",
     language_column: str | None = None,
     encoding: str | None = None,
     show_progress: bool = False,
 ) -> dict[str, dict[str, Any]]:
-    """`evaluate` for several named tokenizers, reading each input once.
+    """Measure several tokenizers, reading each input once.
 
-    `against` names the one that is the baseline of the others, or maps names to those of their baselines.
+    Args:
+        tokenizers: The tokenizers by name.
+        against: The name of the one that is the baseline of the others, or a dict from names to their baselines'.
+        texts, morphology, lexical_decision, parallel_texts, lm_texts, ngram_order: As in `evaluate`.
+        text_column, errors, language_column, encoding, show_progress: As in `evaluate`.
+
+    Returns:
+        What `evaluate` gives, for each name. `format_table` lays it out.
+
+    Raises:
+        ByteSpanError: If there is nothing to measure on, or an input cannot be read.
 
     >>> from bytespan_hf.evaluation import train_baselines
     >>> results = compare(train_baselines(["a rose is a rose"], 600), ["a rose"])
@@ -129,34 +147,34 @@ def compare(
 
 @dataclass(frozen=True)
 class Yardstick:
-    """What tokenizers are measured on. Making one checks the inputs, so that a bad one stops the job early.
+    """What tokenizers are measured on. `read` checks the inputs, so that a bad one stops the job early.
 
     >>> from bytespan_hf.evaluation import train_baselines
     >>> Yardstick.read(["a rose"]).compare(train_baselines(["a rose is a rose"], 600))["BPE"]["tokens"]
     2
     """
 
-    source: Any
+    source: Source | None
     language_column: str | None
     segmentations: list[Segmentation] | None
     decisions: LexicalDecisions | None
-    lm_source: Any = None
+    lm_source: Source | None = None
     ngram_order: int = 2
     parallel: ParallelTexts | None = None
 
     @classmethod
     def read(
         cls,
-        texts: Any,
+        texts: Corpus | None,
         morphology: GoldPath = None,
         lexical_decision: GoldPath = None,
         text_column: TextColumn = None,
         language_column: str | None = None,
         encoding: str | None = None,
-        lm_texts: Any = None,
+        lm_texts: Corpus | None = None,
         ngram_order: int = 2,
-        errors: str = "strict",
-        parallel_texts: Any = None,
+        errors: ErrorHandling = "strict",
+        parallel_texts: Corpus | None = None,
     ) -> "Yardstick":
         """The arguments are those of `evaluate`."""
         ngram_order = check_integer("ngram_order", ngram_order, 1, 8)
@@ -185,13 +203,13 @@ class Yardstick:
         )
 
     def compare(
-        self, tokenizers: Mapping[str, Any], *, against: Against = None, show_progress: bool = False
+        self, tokenizers: Mapping[str, TokenizerLike], *, against: Against = None, show_progress: bool = False
     ) -> dict[str, dict[str, Any]]:
         """As the function `compare`."""
         return self.measure(tokenizers, Progress.shown(show_progress), against)
 
     def measure(
-        self, tokenizers: Mapping[str, Any], progress: Progress, against: Against = None
+        self, tokenizers: Mapping[str, TokenizerLike], progress: Progress, against: Against = None
     ) -> dict[str, dict[str, Any]]:
         baselines = _baseline_names(tokenizers, against)
         vocabularies = {name: Vocabulary(load_tokenizer(tokenizer)) for name, tokenizer in tokenizers.items()}
@@ -200,7 +218,7 @@ class Yardstick:
             worker = ThreadPoolExecutor(1)
             cleanup.callback(worker.shutdown, cancel_futures=True)
             on_gold = {name: worker.submit(self._measure_gold, each) for name, each in vocabularies.items()}
-            on_text = {} if self.source is None else self._measure_text(vocabularies, baselines, progress)
+            on_text = self._measure_text(vocabularies, baselines, progress)
             results = {
                 name: {"vocab_size": each.tokenizer.get_vocab_size(), **on_text.get(name, {}), **on_gold[name].result()}
                 for name, each in vocabularies.items()
@@ -216,12 +234,15 @@ class Yardstick:
     def _measure_text(
         self, vocabularies: Mapping[str, Vocabulary], baselines: Mapping[str, str], progress: Progress
     ) -> dict[str, dict[str, Any]]:
+        if self.source is None:
+            return {}
         models = {} if self.lm_source is None else fit_ngrams(vocabularies, self.lm_source, self.ngram_order, progress)
         results = measure_text(vocabularies, self.source, self.language_column, models, baselines, progress)
         for result in results.values():
-            if corpus := self.source.provenance():
+            corpus = self.source.provenance()
+            if corpus:
                 result["corpus"] = corpus
-            if models:
+            if self.lm_source is not None:
                 result["ngram"] = {"order": self.ngram_order, "corpus": self.lm_source.provenance()}
         return results
 
@@ -234,8 +255,10 @@ class Yardstick:
         return scores
 
 
-def _baseline_names(tokenizers: Mapping[str, Any], against: Against) -> dict[str, str]:
-    pairs = against if isinstance(against, Mapping) else {} if against is None else dict.fromkeys(tokenizers, against)
+def _baseline_names(tokenizers: Mapping[str, TokenizerLike], against: Against) -> dict[str, str]:
+    if against is None:
+        return {}
+    pairs = against if isinstance(against, Mapping) else dict.fromkeys(tokenizers, against)
     for name in (*pairs, *pairs.values()):
         if not isinstance(name, str) or name not in tokenizers:
             raise ByteSpanError(

@@ -1,15 +1,155 @@
-"""Gold files, in the two formats of the benchmark of Uzan et al. (2024)."""
+"""Gold files, in the two formats of the benchmark of Uzan et al. (2024), however a spreadsheet saved them."""
 
 import ast
+import csv
+import math
 import os
 import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
 
-from ..core.errors import ByteSpanError
-from .csv_columns import read_columns
+from ..core.errors import ByteSpanError, warn
+from ..core.output import printable
+from ..core.paths import PathLike
+from ..corpus.files import open_text
+
+_DELIMITERS = ",;\t|"
+_LINES_ABOVE_HEADER = 50
+_MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
+_CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
+_DECIMAL_POINT = re.compile(r"[+-]?([1-9]\d{0,2}(,\d{3})+|\d*)(\.\d*)?([eE][+-]?\d+)?")
+_DECIMAL_COMMA = re.compile(r"[+-]?([1-9]\d{0,2}(\.\d{3})+|\d*)(,\d*)?([eE][+-]?\d+)?")
+_DIGIT_GROUPING = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
+
+
+@dataclass(frozen=True)
+class CsvColumns:
+    """The wanted columns as trimmed text, and the line on which each row ends."""
+
+    file: str
+    lines: list[int]
+    columns: dict[str, list[str]]
+
+    def error(self, row: int, column: str, problem: str) -> ByteSpanError:
+        value = self.columns[column][row]
+        return ByteSpanError(f"{self.file}, line {self.lines[row]}: {column} is {value[:80]!r}, {problem}")
+
+    def report_skipped(self, rows: Sequence[int], reason: str) -> None:
+        """Warn of rows that cannot be used, or refuse the file if that is all of them."""
+        if len(rows) == len(self.lines):
+            raise ByteSpanError(f"{self.file} has no usable word: " + (f"every row {reason}." if rows else "no rows."))
+        if rows:
+            warn(
+                f"{self.file}: skipped {len(rows):,} of {len(self.lines):,} rows, the first on line "
+                f"{self.lines[rows[0]]}. Each {reason}."
+            )
+
+    def numbers(self, column: str) -> np.ndarray:
+        """The column as floats, with NaN where a value is missing."""
+        cells = self.columns[column]
+        try:
+            values = np.array(cells, np.float64)
+        except ValueError:
+            values = self._formatted_numbers(column)
+        # The bound keeps the sums of squares in a correlation finite.
+        too_large = np.abs(values) > 1e100
+        if too_large.any():
+            raise self.error(
+                int(too_large.argmax()), column, "which is too large. Correct it, or leave the cell empty."
+            )
+        return values
+
+    def _formatted_numbers(self, column: str) -> np.ndarray:
+        cells = self.columns[column]
+        filled = {
+            row: _DIGIT_GROUPING.sub("", cell.removesuffix("%").rstrip())
+            for row, cell in enumerate(cells)
+            if cell.lower() not in _MISSING
+        }
+        not_point = [row for row, cell in filled.items() if not _DECIMAL_POINT.fullmatch(cell)]
+        not_comma = [row for row, cell in filled.items() if not _DECIMAL_COMMA.fullmatch(cell)]
+        if not_point and not_comma:
+            both = sorted(set(not_point) & set(not_comma))
+            row = (both or min(not_point, not_comma, key=len))[0]
+            raise self.error(row, column, "which is not a number like the others. Correct it, or leave the cell empty.")
+        with_comma = [row for row, cell in filled.items() if "," in cell]
+        if with_comma and not not_point and not not_comma:
+            raise self.error(with_comma[0], column, "where the comma may mark decimals or thousands. Write 1234.5.")
+
+        marks = str.maketrans(",", ".", ".") if not_point else str.maketrans("", "", ",")
+        values = np.full(len(cells), math.nan)
+        for row, cell in filled.items():
+            try:
+                values[row] = float(cell.translate(marks)) / (100 if cells[row].endswith("%") else 1)
+            except ValueError:
+                raise self.error(row, column, "which is not a number. Correct it, or leave the cell empty.") from None
+        return values
+
+
+def read_columns(path: PathLike, names: Sequence[str], encoding: str | None) -> CsvColumns:
+    """Read the named columns. Titles above the header, empty rows, comments and other columns are passed over."""
+    table = CsvColumns(printable(os.fspath(path)), [], {name: [] for name in names})
+    with open_text(path, encoding=encoding) as stream:
+        lines = iter(stream)
+        above, first_line, delimiter = _find_header(table, lines)
+        reader = csv.reader(chain([first_line], lines), delimiter=delimiter, skipinitialspace=True)
+        try:
+            header = next(reader)
+            keys = [_key(cell) for cell in header]
+            for name in names:
+                if keys.count(_key(name)) != 1:
+                    raise ByteSpanError(f"{table.file}, line {above + 1}: the header must name {name} exactly once.")
+            places = [keys.index(_key(name)) for name in names]
+            wanted = list(zip(places, table.columns.values(), strict=True))
+            needed = max(places) + 1
+            for cells in reader:
+                # Joining files with `cat` repeats the header.
+                if not "".join(cells).strip() or cells[1:] == header[1:]:
+                    continue
+                if len(cells) < needed or (len(cells) > len(header) and "".join(cells[len(header) :]).strip()):
+                    if cells[0].startswith("#"):
+                        continue
+                    raise ByteSpanError(
+                        f"{table.file}, line {above + reader.line_num}: the row has {len(cells)} cells and the header "
+                        f"{len(header)}. Check that the file is whole, and quote cells that hold {delimiter!r}."
+                    )
+                table.lines.append(above + reader.line_num)
+                for place, column in wanted:
+                    column.append(cells[place].strip())
+        except csv.Error as error:
+            # Python 3.10's parser refuses NUL itself.
+            fix = "Remove that control code" if "NUL" in str(error) else "Look for a quote that is never closed"
+            raise ByteSpanError(f"{table.file}, line {above + reader.line_num}: {error}. {fix}.") from None
+    for name, column in table.columns.items():
+        if _CONTROL.search("".join(column)):
+            row = next(row for row, cell in enumerate(column) if _CONTROL.search(cell))
+            raise table.error(row, name, "with a line end or control code in it. Remove that, or close an open quote.")
+    return table
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\W_]", "", name).lower()
+
+
+def _find_header(table: CsvColumns, lines: Iterator[str]) -> tuple[int, str, str]:
+    """The number of lines above the header, the header, and its delimiter."""
+    closest = list(table.columns)
+    for above, line in enumerate(islice(lines, _LINES_ABOVE_HEADER)):
+        for delimiter in _DELIMITERS:
+            keys = {_key(cell) for cell in line.split(delimiter)}
+            absent = [name for name in table.columns if _key(name) not in keys]
+            if not absent:
+                return above, line, delimiter
+            closest = min(closest, absent, key=len)
+    raise ByteSpanError(
+        f"{table.file} has no column named {' or '.join(closest)}. "
+        f"It must be a CSV file with the columns {', '.join(table.columns)}."
+    )
+
 
 _SEGMENTS = "Gold_standard_segmentation"
 _STRING = r"""'(?:[^'\\\n]|\\.)*'|"(?:[^"\\\n]|\\.)*\""""
@@ -49,7 +189,7 @@ def parse_segments(cell: str) -> list[str] | None:
         return None
 
 
-def read_morphology(path: str | os.PathLike[str], encoding: str | None = None) -> list[Segmentation]:
+def read_morphology(path: PathLike, encoding: str | None = None) -> list[Segmentation]:
     table = read_columns(path, ["Word", _SEGMENTS, "Origin"], encoding)
     gold, skipped = [], []
     for row, (word, cell, origin) in enumerate(zip(*table.columns.values(), strict=True)):
@@ -65,13 +205,15 @@ def read_morphology(path: str | os.PathLike[str], encoding: str | None = None) -
     return gold
 
 
-def read_lexical_decisions(path: str | os.PathLike[str], encoding: str | None = None) -> LexicalDecisions:
+def read_lexical_decisions(path: PathLike, encoding: str | None = None) -> LexicalDecisions:
     table = read_columns(path, ["spelling", "lexicality", "rt", "accuracy"], encoding)
-    spellings, kinds = table.columns["spelling"], table.columns["lexicality"]
+    spellings = table.columns["spelling"]
+    kinds = table.columns["lexicality"]
     for row, kind in enumerate(kinds):
         if kind and kind.lower() not in _IS_WORD:
             raise table.error(row, "lexicality", "which is not known. Write W for a word and N for a nonword.")
-    times, accuracies = table.numbers("rt"), table.numbers("accuracy")
+    times = table.numbers("rt")
+    accuracies = table.numbers("accuracy")
     usable = np.array([bool(spelling and kind) for spelling, kind in zip(spellings, kinds, strict=True)], bool)
     usable &= ~np.isnan(times) & ~np.isnan(accuracies)
     table.report_skipped(np.flatnonzero(~usable).tolist(), "has a missing value")

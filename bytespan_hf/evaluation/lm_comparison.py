@@ -1,31 +1,167 @@
 """Which tokenizer gives the better language model: the same small Transformer, trained with each."""
 
+import hashlib
 import json
-import os
 import tempfile
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
 from itertools import product
 from pathlib import Path
 from statistics import fmean, stdev
-from typing import Any
+from typing import IO, Any, Literal
 
 import numpy as np
 
-from ..core.errors import ByteSpanError, check_choice, check_integer, require_extra, warn
-from ..core.output import printable
+from ..core.errors import (
+    ByteSpanError,
+    check_choice,
+    check_format_version,
+    check_integer,
+    empty_corpus,
+    refuses_unknown_keywords,
+    warn,
+)
+from ..core.libraries import require_extra
+from ..core.output import atomic_file, check_writable, printable
+from ..core.paths import PathLike
 from ..core.progress import Progress
-from ..corpus.fields import TextColumn
-from ..corpus.inputs import as_source
+from ..corpus.batches import documents_of
+from ..corpus.fields import TextColumn, require_text
+from ..corpus.inputs import Corpus, as_source, held_out_source
+from ..corpus.reading import ErrorHandling
+from ..corpus.source import Source
 from ..lm.transformer.runtime import choose_device, explaining_lack_of_memory, torch_threads
-from ..lm.transformer.settings import COMPARISON_PRESETS, ComparisonSettings, override
-from ..tokenizer.loading import load_tokenizer
-from .documents import held_out_source
-from .lm_runs import FORMAT_VERSION, RunFolder, digest_of
-from .passages import Passages
-from .tables import aligned, wrapped
+from ..lm.transformer.settings import COMPARISON_PRESETS, ComparisonSettings, override, settings_among
+from ..tokenizer.loading import TokenizerLike, load_tokenizer
 from .vocabulary import Vocabulary
+
+MAX_PASSAGE_BYTES = 1 << 14
+_BATCH = 64
+
+
+class Passages:
+    """Documents, with long ones cut up. They are shuffled by their text alone, so any start is a fair sample."""
+
+    def __init__(self, source: Source, file: IO[bytes], role: str, progress: Progress) -> None:
+        require_text(source.columns)
+        self._file = file
+        digests = bytearray()
+        sizes = []
+        with progress.stage(f"Reading the {role}", source.total_bytes) as advance:
+            for rows in source.read(["text"]):
+                for passage in (passage for text in documents_of(rows) for passage in cut(text.encode())):
+                    sizes.append(file.write(passage))
+                    digests += hashlib.sha256(passage).digest()[:16]
+                advance(rows.input_bytes)
+        if not sizes:
+            raise empty_corpus(f"There is no {role}")
+        hashes = np.frombuffer(digests, "S16")
+        order = np.argsort(hashes, kind="stable")
+        self.hashes = hashes[order]
+        self.sizes = np.array(sizes)[order]
+        self._starts = (np.cumsum(sizes) - sizes)[order]
+        self.bytes = int(self.sizes.sum())
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def count_for(self, size: int) -> int:
+        """The fewest passages that hold this many bytes, or all of them."""
+        return min(int(np.searchsorted(np.cumsum(self.sizes), size)) + 1, len(self))
+
+    def digest(self, count: int) -> str:
+        return hashlib.sha256(self.hashes[:count].tobytes()).hexdigest()
+
+    def batches(self, count: int) -> Iterator[list[str]]:
+        """The first passages."""
+        for first in range(0, count, _BATCH):
+            yield [self._read(index) for index in range(first, min(first + _BATCH, count))]
+
+    def _read(self, index: int) -> str:
+        self._file.seek(self._starts[index])
+        return self._file.read(self.sizes[index]).decode()
+
+
+def cut(text: bytes, longest: int = MAX_PASSAGE_BYTES) -> Iterator[bytes]:
+    r"""Cut after a line, or else before a space, or else between characters.
+
+    >>> list(cut(b"one\ntwo three", 6))
+    [b'one\n', b'two', b' three']
+    """
+    start = 0
+    while len(text) - start > longest:
+        limit = start + longest
+        end = text.rfind(b"\n", start, limit) + 1 or text.rfind(b" ", start + 1, limit)
+        if end <= start:
+            end = next(place for place in range(limit, start, -1) if text[place] & 0xC0 != 0x80)
+        yield text[start:end]
+        start = end
+    yield text[start:]
+
+
+FORMAT_VERSION = 1
+_RESULTS = ("bits_per_byte", "steps", "parameters", "held_out_tokens", "lossy_passages")
+
+
+def digest_of(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+class RunFolder:
+    """A file for each finished run, named after all that decides its result."""
+
+    def __init__(self, path: Path) -> None:
+        self._runs = path / "runs"
+        check_writable(self._runs, folder=True)
+
+    def find(self, conditions: dict[str, Any]) -> dict[str, Any] | None:
+        path = self._path(conditions, ".json")
+        if not path.exists():
+            return None
+        try:
+            stored = json.loads(path.read_bytes())
+            check_format_version(printable(str(path)), stored["format_version"], FORMAT_VERSION)
+            run = stored["run"]
+            if stored["conditions"] != conditions or not all(run[key] >= 0 for key in _RESULTS):
+                raise ValueError("it does not hold the run that its name stands for")
+        except ByteSpanError:
+            raise
+        except (ValueError, LookupError, TypeError, RecursionError) as error:
+            raise ByteSpanError(f"{printable(str(path))} is damaged. Delete it to repeat that run.") from error
+        return run
+
+    def add(self, name: str, conditions: dict[str, Any], run: dict[str, Any]) -> None:
+        self._write(self._path(conditions, ".json"), {"tokenizer": name, "conditions": conditions, "run": run})
+
+    @contextmanager
+    def claim(self, conditions: dict[str, Any], *, wait: bool) -> Iterator[bool]:
+        """Whether this process may make these runs. A claim ends with its process, however that ends."""
+        from filelock import FileLock, Timeout
+
+        self._runs.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self._path(conditions, ".lock", hidden=True))
+        try:
+            lock.acquire(timeout=-1 if wait else 0, poll_interval=1)
+        except Timeout:
+            yield False
+            return
+        try:
+            yield True
+        finally:
+            lock.release()
+
+    def write_results(self, comparison: dict[str, Any]) -> None:
+        self._write(self._runs.parent / "results.json", comparison)
+
+    def _path(self, conditions: dict[str, Any], suffix: str, *, hidden: bool = False) -> Path:
+        name = digest_of(conditions)[:24] + suffix
+        return self._runs / (f".{name}" if hidden else name)
+
+    def _write(self, path: Path, content: dict[str, Any]) -> None:
+        with atomic_file(path) as new:
+            new.write_text(json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2) + "\n")
+
 
 _BUDGETS = {"text": ["text"], "compute": ["compute"], "both": ["text", "compute"]}
 # Only for a progress bar's total.
@@ -33,35 +169,72 @@ _USUAL_TOKEN_BYTES = 4
 _UNUSED_SETTINGS = ("stride", "checkpoint_steps", "eval_steps", "seed")
 
 
+@refuses_unknown_keywords
 def compare_lm(
-    tokenizers: Mapping[str, Any],
-    train: Any,
-    texts: Any,
+    tokenizers: Mapping[str, TokenizerLike],
+    train: Corpus,
+    texts: Corpus,
     *,
-    output: str | os.PathLike[str] | None = None,
-    preset: str = "cpu",
-    equal: str = "both",
+    output: PathLike | None = None,
+    preset: Literal["cpu", "gpu"] = "cpu",
+    equal: Literal["text", "compute", "both"] = "both",
     seeds: int = 3,
-    precision: str | None = None,
+    precision: Literal["bf16", "float32"] | None = None,
     device: str | None = None,
     text_column: TextColumn = None,
-    errors: str = "strict",
+    errors: ErrorHandling = "strict",
     num_threads: int | None = None,
     show_progress: bool = False,
-    **settings: Any,
+    num_layers: int | None = None,
+    num_heads: int | None = None,
+    hidden_size: int | None = None,
+    intermediate_size: int | None = None,
+    tie_embeddings: bool | None = None,
+    context: int | None = None,
+    batch_size: int | None = None,
+    micro_batch_size: int | None = None,
+    max_steps: int | None = None,
+    learning_rate: float | None = None,
+    beta1: float | None = None,
+    beta2: float | None = None,
+    epsilon: float | None = None,
+    weight_decay: float | None = None,
+    max_grad_norm: float | None = None,
+    warmup_fraction: float | None = None,
+    decay_fraction: float | None = None,
+    eval_bytes: int | None = None,
+    train_bytes: int | None = None,
 ) -> dict[str, Any]:
-    """Train a small Transformer on `train` with each named tokenizer, and measure its bits per byte on `texts`.
+    """Train the same small Transformer with each tokenizer. A setting that is left as None comes from the preset.
 
     Args:
+        tokenizers: The tokenizers by name. Changes are against the first.
+        train: The text to train the models on.
+        texts: The held-out text, on which bits per byte are measured.
         output: A folder that keeps each finished run, so that none is repeated, and gets `results.json`.
-        preset: "cpu" or "gpu". Other keywords replace its settings, such as `hidden_size` or `learning_rate`.
+        preset: The size of the models and of the runs.
         equal: "text" trains on the same `train_bytes`, "compute" for the same `max_steps`, and "both" does each.
         seeds: How many runs to make for each tokenizer and budget.
-        precision: "bf16" or "float32", for training. By default, bf16 where the device has it.
+        precision: That of training. By default it is bf16 where the device has it.
+        device: By default, the GPU if there is one.
         text_column, errors: As in `read_files`.
+        num_threads: By default, torch's own choice, within a container's quota.
+        show_progress: True shows bars.
+        context: Tokens in a window.
+        max_steps, train_bytes: The budgets of compute and of text.
+        eval_bytes: The most held-out text to measure on.
+        num_layers, num_heads, hidden_size, intermediate_size, tie_embeddings: The shape of the model.
+        batch_size: Windows in a step, over all processes.
+        micro_batch_size: Windows in memory at once. It does not change what is learned.
+        learning_rate, beta1, beta2, epsilon, weight_decay: AdamW's.
+        max_grad_norm: Where gradients are clipped.
+        warmup_fraction, decay_fraction: The shares of the steps in which the learning rate rises and falls.
 
     Returns:
-        The conditions, and each tokenizer's scores under "tokenizers". Changes are against the first tokenizer.
+        The conditions, and each tokenizer's scores under "tokenizers". `format_lm_table` lays them out.
+
+    Raises:
+        ByteSpanError: If the lm extra is missing, or there is too little text for the budget.
 
     >>> from bytespan_hf.evaluation import train_baselines
     >>> train = [f"{number} is a rose is a rose" for number in range(100)]
@@ -70,6 +243,7 @@ def compare_lm(
     >>> comparison["tokenizers"]["BPE-WP"]["equal_compute"]["runs"][0]["steps"]
     5
     """
+    overrides = settings_among(locals())
     if not isinstance(tokenizers, Mapping) or not tokenizers:
         raise ByteSpanError('compare_lm takes tokenizers by name, as in {"GPT-2": "gpt2", "mine": tokenizer}.')
     check_choice("preset", preset, COMPARISON_PRESETS)
@@ -77,9 +251,7 @@ def compare_lm(
     check_integer("seeds", seeds, 1, 1000)
     if precision is not None:
         check_choice("precision", precision, ("bf16", "float32"))
-    for name in settings:
-        check_choice("setting", name, _used(COMPARISON_PRESETS[preset]))
-    chosen = override(COMPARISON_PRESETS[preset], settings)
+    chosen = override(COMPARISON_PRESETS[preset], overrides)
     require_extra("lm", "torch", "accelerate")
     vocabularies = {name: Vocabulary(load_tokenizer(tokenizer)) for name, tokenizer in tokenizers.items()}
     sources = {
@@ -100,7 +272,13 @@ def compare_lm(
         )
         experiment = _Experiment(training, held_out, chosen, _BUDGETS[equal], device, precision, folder, progress)
         runs = experiment.runs(vocabularies, seeds)
-        first = next(iter(runs.values()))
+        first_name = next(iter(runs))
+        results: dict[str, dict[str, Any]] = {}
+        for name, runs_by_budget in runs.items():
+            results[name] = {"vocab_size": vocabularies[name].tokenizer.get_vocab_size()}
+            for budget, own in runs_by_budget.items():
+                reference = None if name == first_name else runs[first_name][budget]
+                results[name][f"equal_{budget}"] = _summary(own, reference)
         comparison = {
             "format_version": FORMAT_VERSION,
             "preset": preset,
@@ -110,11 +288,7 @@ def compare_lm(
             "precision": experiment.precision,
             "train": sources["training text"].provenance() | {"bytes": training.bytes},
             "held_out": sources["held-out text"].provenance() | experiment.measured,
-            "tokenizers": {
-                name: {"vocab_size": vocabularies[name].tokenizer.get_vocab_size()}
-                | {f"equal_{budget}": _summary(own[budget], None if own is first else first[budget]) for budget in own}
-                for name, own in runs.items()
-            },
+            "tokenizers": results,
         }
         folder.write_results(comparison)
     return comparison
@@ -154,7 +328,10 @@ class _Experiment:
                 f"The training text has {training.bytes:,} bytes, and train_bytes is {settings.train_bytes:,}. "
                 "Give more text, or lower train_bytes (--train-bytes) and max_steps (--max-steps)."
             )
-        self.training, self.held_out, self.settings, self.budgets = training, held_out, settings, budgets
+        self.training = training
+        self.held_out = held_out
+        self.settings = settings
+        self.budgets = budgets
         self.device, self.folder, self.progress = device, folder, progress
         self.precision = precision or ("bf16" if has_fast_bf16(device) else "float32")
         count = held_out.count_for(settings.eval_bytes)
@@ -174,7 +351,8 @@ class _Experiment:
                 if not self._missing(digests[name], seed):
                     continue
                 with self.folder.claim(self._conditions(digests[name], seed, "compute"), wait=wait) as claimed:
-                    if claimed and (missing := self._missing(digests[name], seed)):
+                    missing = self._missing(digests[name], seed) if claimed else {}
+                    if missing:
                         streams = streams or _Streams(self, name, vocabularies[name])
                         self._run(name, streams, seed, missing)
         return {
@@ -186,7 +364,9 @@ class _Experiment:
         }
 
     def _conditions(self, tokenizer: str, seed: int, budget: str) -> dict[str, Any]:
-        idle = ("micro_batch_size", "eval_bytes", *["train_bytes"] * (budget == "compute"))
+        idle = ["micro_batch_size", "eval_bytes"]
+        if budget == "compute":
+            idle.append("train_bytes")
         settings = {name: value for name, value in _used(self.settings).items() if name not in idle}
         common = {"settings": settings, "precision": self.precision, **self._texts}
         return {"tokenizer": tokenizer, "seed": seed, "equal": budget, **common}
@@ -222,7 +402,9 @@ class _Streams:
     """One tokenizer's ids, for each budget and for the held-out text. An id of its own stands around each passage."""
 
     def __init__(self, experiment: _Experiment, name: str, vocabulary: Vocabulary) -> None:
-        training, settings, budgets = experiment.training, experiment.settings, experiment.budgets
+        training = experiment.training
+        settings = experiment.settings
+        budgets = experiment.budgets
         self.end, self._sizes = vocabulary.id_limit, training.sizes
         passages = training.count_for(settings.train_bytes) if "text" in budgets else 0
         tokens_a_step = settings.batch_size * settings.context
@@ -262,40 +444,3 @@ class _Streams:
     def _joined(self, encoded: list[np.ndarray]) -> np.ndarray:
         end = np.array([self.end], np.int32)
         return np.concatenate([end, *(part for ids in encoded for part in (ids, end))])
-
-
-def format_lm_table(comparison: Mapping[str, Any]) -> str:
-    """The result of `compare_lm` as text, with a table for each budget."""
-    results, settings, blocks = comparison["tokenizers"], comparison["settings"], []
-    for budget in comparison["equal"]:
-        rows = [[f"Equal {budget}", "Steps", "MB", "Bits/byte", "SD", "Change", "By seed"]]
-        for name, result in results.items():
-            scores = result[f"equal_{budget}"]
-            run, deviation = scores["runs"][0], scores["deviation"]
-            row = [name, f"{run['steps']:,}", f"{run['train_bytes'] / 1e6:,.2f}", f"{scores['bits_per_byte']:.4f}"]
-            row += ["-" if deviation is None else f"{deviation:.4f}", "", ""]
-            if "change" in scores:
-                row[-2:] = f"{scores['change']:+.2%}", "{:+.2%} to {:+.2%}".format(*scores["change_range"])
-            rows.append(row)
-        width = 5 if len(results) == 1 else 6 if comparison["seeds"] == 1 else 7
-        blocks.append(aligned([row[:width] for row in rows]))
-
-    runs = {name: result[f"equal_{comparison['equal'][0]}"]["runs"][0] for name, result in results.items()}
-    fewest, most = (extreme(run["parameters"] for run in runs.values()) for extreme in (min, max))
-    size = " to ".join(dict.fromkeys(f"{count / 1e6:,.2f}" for count in (fewest, most)))
-    notes = [
-        f"Lower is better. A {settings['num_layers']}-layer model of width {settings['hidden_size']}, {size} million "
-        f"parameters, {comparison['held_out']['bytes']:,} held-out bytes. SD is the standard deviation over seeds, "
-        f"of which there are {comparison['seeds']}."
-    ]
-    if len(results) > 1:
-        notes.append(f"Changes are against {next(iter(results))}, seed for seed.")
-    if "compute" in comparison["equal"] and most > 1.02 * fewest:
-        notes.append("Equal compute means equal steps here, and a step costs more with a larger vocabulary.")
-    notes += [
-        f"{name} loses text in {run['lossy_passages']:,} of {comparison['held_out']['passages']:,} held-out passages, "
-        "which flatters its scores."
-        for name, run in runs.items()
-        if run["lossy_passages"]
-    ]
-    return "\n\n".join([*blocks, wrapped(notes)])

@@ -1,19 +1,29 @@
 """The figures of the ByteSpan paper. Each function writes one PNG, SVG or PDF file and needs the `plot` extra."""
 
+import logging
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from itertools import accumulate
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from tokenizers.pre_tokenizers import ByteLevel
 
-from ..core.errors import ByteSpanError, check_number
-from ..tokenizer.loading import load_tokenizer
-from .figures import check_figure_path, saved_figure, visible
+from ..core.errors import ByteSpanError, check_number, warn
+from ..core.libraries import require_extra
+from ..core.output import atomic_file, check_writable, printable
+from ..core.paths import PathLike
+from ..tokenizer.loading import TokenizerLike, load_tokenizer
+from .pieces import constraint_spans
 from .report import Results
-from .splits import constraint_spans
 from .vocabulary import Vocabulary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 __all__ = [
     "check_drawable",
@@ -36,7 +46,7 @@ _LONGEST_SHOWN = 20
 
 
 def plot_signal(
-    text: str, values: Any, path: str | os.PathLike[str], *, threshold: float, signal: str = "surprisal"
+    text: str, values: Sequence[float] | np.ndarray, path: PathLike, *, threshold: float, signal: str = "surprisal"
 ) -> None:
     """The signal over the bytes of a sentence, above the spans that each constraint finds.
 
@@ -82,7 +92,7 @@ def check_drawable(text: str) -> None:
         )
 
 
-def plot_coverage(series: Mapping[str, Sequence[Mapping[str, Any]]], path: str | os.PathLike[str]) -> None:
+def plot_coverage(series: Mapping[str, Sequence[Mapping[str, Any]]], path: PathLike) -> None:
     """Morphological coverage by vocabulary size: a line for each name, through its results of `evaluate`.
 
     >>> results = [{"vocab_size": 1000, "morph_coverage": 0.1}, {"vocab_size": 2000, "morph_coverage": 0.2}]
@@ -102,7 +112,7 @@ def plot_coverage(series: Mapping[str, Sequence[Mapping[str, Any]]], path: str |
         _legend(figure, axes.lines, series, readable)
 
 
-def plot_token_lengths(tokenizers: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
+def plot_token_lengths(tokenizers: Mapping[str, TokenizerLike], path: PathLike) -> None:
     """How many tokens of each length the named tokenizers have, in bytes, without a prefix or a leading space.
 
     >>> from bytespan_hf.evaluation import train_baselines
@@ -123,7 +133,7 @@ def plot_token_lengths(tokenizers: Mapping[str, Any], path: str | os.PathLike[st
         _legend(figure, axes.lines, tokenizers, readable)
 
 
-def plot_languages(results: Results, path: str | os.PathLike[str]) -> None:
+def plot_languages(results: Results, path: PathLike) -> None:
     """Fertility and Rényi efficiency in each language, from named results of `evaluate`.
 
     >>> languages = {"Basque": {"fertility": 1.6, "renyi_efficiency": 0.5}}
@@ -151,7 +161,7 @@ def plot_languages(results: Results, path: str | os.PathLike[str]) -> None:
         _legend(figure, panels[0].lines, results, readable)
 
 
-def plot_parity(results: Results, path: str | os.PathLike[str]) -> None:
+def plot_parity(results: Results, path: PathLike) -> None:
     """The tokens that parallel text takes in each language, from named results of `evaluate`. A level row is fair.
 
     >>> parity = {"gini": 0.05, "languages": {"English": {"tokens": 900}, "Hindi": {"tokens": 1100}}}
@@ -174,9 +184,7 @@ def plot_parity(results: Results, path: str | os.PathLike[str]) -> None:
         _legend(figure, axes.lines, names, readable)
 
 
-def plot_fertility_change(
-    pairs: Mapping[str, tuple[Mapping[str, Any], Mapping[str, Any]]], path: str | os.PathLike[str]
-) -> None:
+def plot_fertility_change(pairs: Mapping[str, tuple[Mapping[str, Any], Mapping[str, Any]]], path: PathLike) -> None:
     """The change in each language's fertility, for named pairs of results such as (unbalanced, balanced).
 
     >>> before, after = ({"languages": {"Hindi": {"fertility": value}}} for value in (2.0, 1.8))
@@ -197,18 +205,20 @@ def plot_fertility_change(
         _legend(figure, axes.containers, pairs, readable)
 
 
-def plot_bits_per_byte(comparison: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
+def plot_bits_per_byte(comparison: Mapping[str, Any], path: PathLike) -> None:
     """The result of `compare_lm`: a dot for each seed and a bar at their mean, with a panel for each budget.
 
     >>> scores = {"bits_per_byte": 1.7, "runs": [{"bits_per_byte": 1.69}, {"bits_per_byte": 1.71}]}
     >>> plot_bits_per_byte({"equal": ["text"], "tokenizers": {"BPE": {"equal_text": scores}}}, "bits.png")
     """
-    results, budgets = comparison["tokenizers"], comparison["equal"]
+    results = comparison["tokenizers"]
+    budgets = comparison["equal"]
     with saved_figure(path, (4 + 3 * len(budgets), 1.3 + 0.32 * len(results)), results) as (figure, readable):
         panels = figure.subplots(1, len(budgets), sharex=True, sharey=True, squeeze=False)[0]
         for axes, budget in zip(panels, budgets, strict=True):
             for row, result in enumerate(results.values()):
-                scores, color = result[f"equal_{budget}"], _look(row)["color"]
+                scores = result[f"equal_{budget}"]
+                color = _look(row)["color"]
                 seeds = [run["bits_per_byte"] for run in scores["runs"]]
                 axes.plot(seeds, [row] * len(seeds), "o-", color=color, ms=4, lw=0.8, alpha=0.6)
                 axes.plot(scores["bits_per_byte"], row, "|", color=color, ms=14, mew=2)
@@ -243,7 +253,7 @@ def _look(index: int) -> dict[str, Any]:
     return {"color": _COLORS[index % len(_COLORS)], "marker": _MARKERS[index % len(_MARKERS)], "ms": 3.5}
 
 
-def _language_axis(axes: Any, labels: Sequence[str]) -> None:
+def _language_axis(axes: "Axes", labels: Sequence[str]) -> None:
     axes.set_xticks(range(len(labels)), map(_shortened, labels), rotation=45, ha="right", rotation_mode="anchor")
     axes.set_xlim(-0.5, len(labels) - 0.5)
     for place in range(0, len(labels), 2):
@@ -251,7 +261,7 @@ def _language_axis(axes: Any, labels: Sequence[str]) -> None:
     axes.grid(axis="y")
 
 
-def _legend(figure: Any, handles: Iterable[Any], names: Iterable[str], readable: Callable[[str], str]) -> None:
+def _legend(figure: "Figure", handles: Iterable[Any], names: Iterable[str], readable: Callable[[str], str]) -> None:
     labels = [_shortened(readable(name)) for name in names]
     columns = max(1, int(figure.get_figwidth() / (0.7 + 0.075 * max(map(len, labels), default=0))))
     # The texts are set afterwards, because matplotlib drops a label that starts with an underscore.
@@ -262,3 +272,105 @@ def _legend(figure: Any, handles: Iterable[Any], names: Iterable[str], readable:
 
 def _shortened(label: str) -> str:
     return label if len(label) <= 70 else f"{label[:29]}…{label[-40:]}"
+
+
+FORMATS = (".png", ".svg", ".pdf")
+_DEFAULT_FONT = "DejaVu Sans"
+_STYLE = {
+    # Dollar signs and backslashes in users' text are not mathematics.
+    "text.parse_math": False,
+    "text.usetex": False,
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.axisbelow": True,
+    "grid.color": "#e4e4e4",
+    "legend.frameon": False,
+}
+
+
+def check_figure_path(path: PathLike) -> None:
+    """Refuse a figure that could not be drawn or saved, before the work starts."""
+    require_extra("plot", "matplotlib")
+    if Path(path).suffix.lower() not in FORMATS:
+        raise ByteSpanError(
+            f"Cannot tell the format of {printable(os.fspath(path))}. End its name in one of: {', '.join(FORMATS)}."
+        )
+    check_writable(path, folder=False)
+
+
+@contextmanager
+def saved_figure(
+    path: PathLike, size: tuple[float, float], texts: Iterable[str]
+) -> Iterator[tuple[Any, Callable[[str], str]]]:
+    """Yield a figure, and a function that makes any of `texts` fit to draw on it. Saves the figure at the end."""
+    check_figure_path(path)
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    families, missing = find_fonts(set(printable("".join(texts))))
+    code_points = {ord(character): f"<U+{ord(character):04X}>" for character in missing}
+    if missing:
+        warn(
+            f"No installed font has {' '.join(sorted(missing)[:8])}, so the figure shows code points in their place. "
+            "Install a font for this script, such as Noto (on Debian: fonts-noto-core and fonts-noto-cjk)."
+        )
+    style: Any = {**_STYLE, "font.family": families}
+    with rc_context(style), _without_weight_notices():
+        figure = Figure(figsize=size, layout="constrained")
+        yield figure, lambda text: printable(text).translate(code_points)
+        with atomic_file(path) as new:
+            figure.savefig(new, format=Path(path).suffix[1:].lower(), dpi=110, facecolor="white")
+
+
+@contextmanager
+def _without_weight_notices() -> Iterator[None]:
+    """matplotlib logs each use of a font that comes in one weight only, as many for Chinese do."""
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return "font weight" not in record.getMessage()
+
+    logger = logging.getLogger("matplotlib.font_manager")
+    logger.addFilter(is_news)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_news)
+
+
+def find_fonts(characters: set[str]) -> tuple[list[str], set[str]]:
+    """Font families that between them draw the characters, and the characters that no font has."""
+    from matplotlib import font_manager
+
+    def lacking(file: str, wanted: set[str]) -> set[str]:
+        font = font_manager.get_font(file)
+        return {character for character in wanted if not font.get_char_index(ord(character))}
+
+    families = [_DEFAULT_FONT]
+    missing = lacking(font_manager.findfont(_DEFAULT_FONT), characters)
+    # The system is asked afresh, since matplotlib's own list misses fonts installed after its first use.
+    for file in sorted(font_manager.findSystemFonts(), key=_plain_fonts_first) if missing else ():
+        with suppress(OSError, RuntimeError, ValueError):  # Damaged fonts, and bitmap ones such as colour emoji.
+            rest = missing if "lastresort" in Path(file).name.lower() else lacking(file, missing)
+            if rest != missing:
+                font_manager.fontManager.addfont(file)
+                families.append(font_manager.get_font(file).family_name)
+                missing = rest
+        if not missing:
+            break
+    return families, missing
+
+
+def _plain_fonts_first(file: str) -> tuple[bool, bool, str]:
+    name = Path(file).name.lower()
+    return any(style in name for style in ("bold", "italic", "oblique")), "sans" not in name, name
+
+
+def visible(character: str) -> str:
+    """A character that stands alone under an axis: a space gets a sign, and a combining mark a base."""
+    if character == " ":
+        return "␣"
+    category = unicodedata.category(character)
+    if category.startswith("M"):
+        return "◌" + character
+    return ascii(character)[1:-1] if category in ("Cf", "Zs") else character

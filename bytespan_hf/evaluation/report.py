@@ -3,14 +3,16 @@
 import csv
 import json
 import os
-from collections.abc import Mapping, Sequence
+import textwrap
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
 from ..core.errors import ByteSpanError
 from ..core.output import atomic_file, check_writable, printable
-from .bootstrap import MIN_DOCUMENTS
-from .tables import aligned, wrapped
+from ..core.paths import PathLike
+from .measures import MIN_DOCUMENTS
 
 Results = Mapping[str, Mapping[str, Any]]
 Overlaps = Mapping[str, Mapping[str, float]]
@@ -57,20 +59,31 @@ def format_table(results: Results, *, overlaps: Overlaps | None = None) -> str:
 
     blocks += _change_tables(results)
 
-    titles = {"fertility": "Fertility", "ngram_bits_per_byte": "N-gram bits/B", "renyi_efficiency": "Renyi efficiency"}
-    for key, title in titles.items() if languages[1:] else ():
-        if key == "ngram_bits_per_byte" and key not in keys:
-            continue
-        rows = [[title, *results]]
-        for language in languages:
-            values = [scores.get("languages", {}).get(language, {}).get(key) for scores in results.values()]
-            rows.append([language, *_cells(key, values)])
-        blocks.append(aligned(rows))
+    if len(languages) > 1:
+        blocks += _language_tables(results, languages, keys)
     blocks += _parity_tables(results)
     if overlaps:
         rows = [[name, *(f"{shares[other]:.1%}" for other in overlaps)] for name, shares in overlaps.items()]
         blocks.append(aligned([["Vocabulary overlap", *overlaps], *rows]))
+    notes = _notes(results, keys)
+    return "\n\n".join([*blocks, wrapped(notes)] if notes else blocks)
 
+
+def _language_tables(results: Results, languages: list[str], keys: list[str]) -> list[str]:
+    titles = {"fertility": "Fertility", "ngram_bits_per_byte": "N-gram bits/B", "renyi_efficiency": "Renyi efficiency"}
+    if "ngram_bits_per_byte" not in keys:
+        del titles["ngram_bits_per_byte"]
+    tables = []
+    for key, title in titles.items():
+        rows = [[title, *results]]
+        for language in languages:
+            values = [scores.get("languages", {}).get(language, {}).get(key) for scores in results.values()]
+            rows.append([language, *_cells(key, values)])
+        tables.append(aligned(rows))
+    return tables
+
+
+def _notes(results: Results, keys: list[str]) -> list[str]:
     notes = []
     if len(results) > 1 and keys:
         lower = "fertility and bits" if "ngram_bits_per_byte" in keys else "fertility"
@@ -78,20 +91,23 @@ def format_table(results: Results, *, overlaps: Overlaps | None = None) -> str:
     if any("change" in scores and scores["documents"] < MIN_DOCUMENTS for scores in results.values()):
         notes.append(f"An interval needs at least {MIN_DOCUMENTS} documents.")
     for name, scores in results.items():
-        if unknown := scores.get("unknown_tokens"):
+        unknown = scores.get("unknown_tokens")
+        lossy = scores.get("lossy_documents")
+        if unknown:
             notes.append(f"{name} gave {unknown:,} unknown tokens: it loses text, which flatters its scores.")
-        elif lossy := scores.get("lossy_documents"):
+        elif lossy:
             notes.append(
                 f"{name} loses text in {lossy:,} of {scores['documents']:,} documents, which flatters its scores."
             )
-    return "\n\n".join([*blocks, wrapped(notes)] if notes else blocks)
+    return notes
 
 
 def _change_tables(results: Results) -> list[str]:
     """One for each baseline."""
     tables: dict[str, list[list[str]]] = {}
     for name, scores in results.items():
-        if changes := scores.get("change"):
+        changes = scores.get("change")
+        if changes:
             baseline = scores["baseline"]["name"]
             heading = [f"Against {baseline}", *(f"{_CHANGES[key]} (95% interval)" for key in changes)]
             tables.setdefault(baseline, [heading]).append([name, *map(_change_cell, changes.values())])
@@ -126,14 +142,14 @@ def _cells(key: str, values: Sequence[float | None]) -> list[str]:
     return ["- " if value is None else f"{value:.3f}" + ("*" if round(value, 3) == best else " ") for value in values]
 
 
-def check_report_path(path: str | os.PathLike[str]) -> None:
+def check_report_path(path: PathLike) -> None:
     """Refuse a path that `write_report` could not write, before the work starts."""
     if Path(path).suffix.lower() not in (".json", ".csv"):
         raise ByteSpanError(f"Cannot tell the format of {printable(os.fspath(path))}. End its name in .json or .csv.")
     check_writable(path, folder=False)
 
 
-def write_report(path: str | os.PathLike[str], results: Results, overlaps: Overlaps | None = None) -> None:
+def write_report(path: PathLike, results: Results, overlaps: Overlaps | None = None) -> None:
     """Write JSON or CSV, as the name says."""
     check_report_path(path)
     # A file name that is not UTF-8 reaches us as lone surrogates.
@@ -160,7 +176,8 @@ def _write_csv(file: TextIO, results: Results, overlaps: Overlaps) -> None:
             flat[f"{key}_change"] = change["value"]
             flat[f"{key}_change_low"], flat[f"{key}_change_high"] = change["interval"] or (None, None)
         languages = {language: dict(measures) for language, measures in scores.get("languages", {}).items()}
-        if parity := scores.get("parity"):
+        parity = scores.get("parity")
+        if parity:
             flat |= {"parity_gini": parity["gini"], "parity_tokens": parity["mean_tokens"]}
             for language, measures in parity["languages"].items():
                 languages.setdefault(language, {}).update({f"parity_{key}": each for key, each in measures.items()})
@@ -175,3 +192,89 @@ def _inert(text: str) -> str:
     """Text that a spreadsheet will not run as a formula."""
     text = printable(text)
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def format_lm_table(comparison: Mapping[str, Any]) -> str:
+    """The result of `compare_lm` as text, with a table for each budget."""
+    results = comparison["tokenizers"]
+    settings = comparison["settings"]
+    blocks = []
+    for budget in comparison["equal"]:
+        rows = [[f"Equal {budget}", "Steps", "MB", "Bits/byte", "SD", "Change", "By seed"]]
+        for name, result in results.items():
+            scores = result[f"equal_{budget}"]
+            run, deviation = scores["runs"][0], scores["deviation"]
+            row = [name, f"{run['steps']:,}", f"{run['train_bytes'] / 1e6:,.2f}", f"{scores['bits_per_byte']:.4f}"]
+            row += ["-" if deviation is None else f"{deviation:.4f}", "", ""]
+            if "change" in scores:
+                row[-2:] = f"{scores['change']:+.2%}", "{:+.2%} to {:+.2%}".format(*scores["change_range"])
+            rows.append(row)
+        if len(results) == 1:
+            rows = [row[:-2] for row in rows]
+        elif comparison["seeds"] == 1:
+            rows = [row[:-1] for row in rows]
+        blocks.append(aligned(rows))
+
+    runs = {name: result[f"equal_{comparison['equal'][0]}"]["runs"][0] for name, result in results.items()}
+    fewest, most = (extreme(run["parameters"] for run in runs.values()) for extreme in (min, max))
+    size = " to ".join(dict.fromkeys(f"{count / 1e6:,.2f}" for count in (fewest, most)))
+    notes = [
+        f"Lower is better. A {settings['num_layers']}-layer model of width {settings['hidden_size']}, {size} million "
+        f"parameters, {comparison['held_out']['bytes']:,} held-out bytes. SD is the standard deviation over seeds, "
+        f"of which there are {comparison['seeds']}."
+    ]
+    if len(results) > 1:
+        notes.append(f"Changes are against {next(iter(results))}, seed for seed.")
+    if "compute" in comparison["equal"] and most > 1.02 * fewest:
+        notes.append("Equal compute means equal steps here, and a step costs more with a larger vocabulary.")
+    notes += [
+        f"{name} loses text in {run['lossy_passages']:,} of {comparison['held_out']['passages']:,} held-out passages, "
+        "which flatters its scores."
+        for name, run in runs.items()
+        if run["lossy_passages"]
+    ]
+    return "\n\n".join([*blocks, wrapped(notes)])
+
+
+WIDTH = 80
+_WIDEST_CELL = 38
+_GAP = "  "
+
+
+def display_width(text: str) -> int:
+    """How many columns of a terminal the text fills."""
+    shown = (character for character in text if unicodedata.category(character) not in ("Mn", "Me", "Cf"))
+    return sum(2 if unicodedata.east_asian_width(character) in "WF" else 1 for character in shown)
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    """Names on the left and the rest to the right. Columns that do not fit go on below, beside the names again."""
+    names, *columns = ([_shortened(printable(cell)) for cell in column] for column in zip(*rows, strict=True))
+    names = _padded(names, left=True)
+    blocks = [names]
+    for column in (_padded(column, left=False) for column in columns):
+        if display_width(blocks[-1][0] + _GAP + column[0]) > WIDTH:
+            blocks.append(names)
+        blocks[-1] = [line + _GAP + cell for line, cell in zip(blocks[-1], column, strict=True)]
+    return "\n\n".join("\n".join(line.rstrip() for line in block if line.strip()) for block in blocks)
+
+
+def wrapped(notes: Iterable[str]) -> str:
+    return "\n".join(textwrap.fill(printable(note), WIDTH, break_on_hyphens=False) for note in notes)
+
+
+def _padded(cells: list[str], *, left: bool) -> list[str]:
+    width = max(map(display_width, cells))
+    gaps = [" " * (width - display_width(cell)) for cell in cells]
+    return [cell + gap if left else gap + cell for cell, gap in zip(cells, gaps, strict=True)]
+
+
+def _shortened(name: str) -> str:
+    """Paths differ most at their ends, so a long one loses its middle."""
+    start, end = name[:8], name[8:]
+    if display_width(name) <= _WIDEST_CELL:
+        return name
+    end = end[-_WIDEST_CELL:]
+    while display_width(f"{start}…{end}") > _WIDEST_CELL:
+        end = end[1:]
+    return f"{start}…{end}"

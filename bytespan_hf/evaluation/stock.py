@@ -2,9 +2,9 @@
 
 from tokenizers import Regex, Tokenizer, decoders, models, pre_tokenizers, trainers
 
+from ..corpus.batches import documents_of
 from ..corpus.source import Source
-from ..lm.sampled import Sampled
-from .documents import documents_of
+from ..lm.crossfit import Sampled
 
 _CONTRACTION = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)"
 _LEAD = r"[^\r\n\p{L}\p{N}]?"

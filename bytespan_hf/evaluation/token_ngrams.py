@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.errors import ByteSpanError
+from ..core.errors import ByteSpanError, empty_corpus
 from ..core.progress import Progress
+from ..corpus.batches import documents_of
 from ..corpus.source import Source
-from .documents import documents_of
 from .vocabulary import Vocabulary
 
 _FEWEST_TO_MERGE = 1 << 22
@@ -40,7 +40,9 @@ class TokenNgrams:
     """
 
     def __init__(self, id_limit: int, order: int) -> None:
-        self._end, self._base, self._order = id_limit, id_limit + 1, order
+        self._end = id_limit
+        self._base = id_limit + 1
+        self._order = order
         if self._base**order >= 2**63:
             highest = max(n for n in range(1, order) if self._base**n < 2**63)
             raise ByteSpanError(f"ngram_order={order} is too high for {id_limit:,} tokens. Give up to {highest}.")
@@ -81,7 +83,8 @@ class TokenNgrams:
 
     def _ngrams(self, documents: Sequence[np.ndarray]) -> np.ndarray:
         """One for each id, and one for each document's end."""
-        before, after = np.full(self._order - 1, self._end), np.array([self._end])
+        before = np.full(self._order - 1, self._end)
+        after = np.array([self._end])
         stream = np.concatenate([part for ids in documents for part in (before, ids, after)], dtype=np.int64)
         runs = [length for ids in documents for length in (len(before), len(ids) + 1)]
         targets = np.flatnonzero(np.repeat([False, True] * len(documents), runs))
@@ -96,13 +99,14 @@ def fit_ngrams(
     has_text = False
     with progress.stage("Counting token n-grams", source.total_bytes) as advance:
         for rows in source.read(["text"]):
-            if texts := documents_of(rows):
+            texts = documents_of(rows)
+            if texts:
                 has_text = True
                 for name, model in models.items():
                     model.add(vocabularies[name].encode(texts))
             advance(rows.input_bytes)
     if not has_text:
-        raise ByteSpanError("There is no text in lm_texts (--lm-text): the input has no rows, or only empty ones.")
+        raise empty_corpus("There is no text in lm_texts (--lm-text)")
     for model in models.values():
         model.finish()
     return models

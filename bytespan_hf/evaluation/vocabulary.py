@@ -5,13 +5,12 @@ import re
 from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from tokenizers import Tokenizer, models
 
-from ..tokenizer.alphabet import spell, unspell
-from ..tokenizer.loading import encode, load_tokenizer
+from ..tokenizer.loading import TokenizerLike, encode, load_tokenizer
+from ..tokenizer.tokens import spell, unspell
 
 _FALLBACK_BYTE = re.compile(r"<0x([0-9A-F]{2})>")
 _LONG_NUMBER = 12
@@ -25,7 +24,8 @@ class Vocabulary:
 
     def __init__(self, tokenizer: Tokenizer) -> None:
         self.tokenizer = tokenizer
-        self._normalizer, self._pre_tokenizer = tokenizer.normalizer, tokenizer.pre_tokenizer
+        self._normalizer = tokenizer.normalizer
+        self._pre_tokenizer = tokenizer.pre_tokenizer
         self.prefix: str = getattr(tokenizer.model, "continuing_subword_prefix", None) or ""
         self.suffix: str = getattr(tokenizer.model, "end_of_word_suffix", None) or ""
         self.is_byte_level = spell("ש".encode()) in self._prepared("ש")
@@ -124,7 +124,8 @@ class Vocabulary:
                 return space + unspell(token)
             except KeyError:
                 return token.encode()
-        if byte := _FALLBACK_BYTE.fullmatch(token):
+        byte = _FALLBACK_BYTE.fullmatch(token)
+        if byte:
             return bytes.fromhex(byte[1])
         return space + (token.replace(self.space, " ") if self.space else token).encode()
 
@@ -133,11 +134,17 @@ class Vocabulary:
         return Counter(len(text.removeprefix(b" ")) or 1 for text in self.texts())
 
 
-def vocabulary_overlap(first: Any, second: Any) -> float:
-    """The share of the smaller vocabulary that the other one also holds.
+def vocabulary_overlap(first: TokenizerLike, second: TokenizerLike) -> float:
+    """Compare two vocabularies by the text that their tokens stand for. Special tokens are left out.
 
-    Tokens are compared by the text that they stand for, so the two may be of different families. Special tokens
-    are left out.
+    Args:
+        first, second: Tokenizers, which may be of different families.
+
+    Returns:
+        The share of the smaller vocabulary that the other one also holds.
+
+    Raises:
+        ByteSpanError: If a tokenizer cannot be loaded.
 
     >>> from bytespan_hf.evaluation import train_baselines
     >>> small, large = (train_baselines(["a rose is a rose"], size)["BPE"] for size in (600, 700))
@@ -147,7 +154,7 @@ def vocabulary_overlap(first: Any, second: Any) -> float:
     return overlap_matrix({"first": first, "second": second})["first"]["second"]
 
 
-def overlap_matrix(tokenizers: Mapping[str, Any]) -> dict[str, dict[str, float]]:
+def overlap_matrix(tokenizers: Mapping[str, TokenizerLike]) -> dict[str, dict[str, float]]:
     """`vocabulary_overlap` for every pair of the named tokenizers."""
     texts = {name: set(Vocabulary(load_tokenizer(tokenizer)).texts()) for name, tokenizer in tokenizers.items()}
     return {

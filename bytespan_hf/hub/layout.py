@@ -71,8 +71,10 @@ class DatasetLayout:
         """`splits` are keyed by the pattern of their files."""
         self._set_patterns(config, {split.name: pattern for pattern, split in splits.items()})
         earlier = self._infos.get(config)
+        by_name = dict(earlier.splits) if earlier and earlier.splits else {}
+        by_name |= {split.name: split for split in splits.values()}
         merged = SplitDict()
-        for split in ({**((earlier and earlier.splits) or {})} | {s.name: s for s in splits.values()}).values():
+        for split in by_name.values():
             merged.add(split)
         info = DatasetInfo(config_name=config, features=features, download_size=download_size)
         # load_dataset checks every split against this list, so a list that lacks one is worse than none.

@@ -1,28 +1,96 @@
 """One repository on the Hub, written to in whole commits. Every request that a push makes starts here."""
 
+import copy
+import hashlib
 import tempfile
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-from huggingface_hub import CommitOperationAdd, HfApi, get_token
+from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi, get_token
 from huggingface_hub.errors import RepositoryNotFoundError
 
 from .. import __version__
 from ..core.errors import ByteSpanError, warn
-from .changes import COMMIT_FILES, Changes, Plan, Snapshot
-from .failures import LOG_IN, explained
 from .request import Commit, PushReport, PushRequest
-from .retries import patiently
+from .retries import LOG_IN, explained, with_retries
+
+# The Hub advises no more files than this in a commit, and takes no more entries than this in a folder.
+COMMIT_FILES = 100
+FOLDER_ENTRIES = 10_000
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A revision as it stands before a commit. `read` gives None for a file that is not there."""
+
+    # Each path's hash: SHA-256 for a large file, and git's own for any other.
+    files: dict[str, str]
+    read: Callable[[str], bytes | None]
+    sha: str | None = None
+
+    def holds(self, addition: CommitOperationAdd) -> bool:
+        there = self.files.get(addition.path_in_repo)
+        if there is None or len(there) == 64:
+            return there is not None and there == addition.upload_info.sha256.hex()
+        with addition.as_file() as file:
+            blob = b"blob %d\0%b" % (addition.upload_info.size, file.read())
+        return there == hashlib.sha1(blob, usedforsecurity=False).hexdigest()
+
+    def has(self, path: str) -> bool:
+        return any(file.startswith(path) for file in self.files) if path.endswith("/") else path in self.files
+
+
+@dataclass
+class Changes:
+    """A path to delete that ends in "/" is a folder."""
+
+    add: dict[str, bytes | Path | CommitOperationAdd] = field(default_factory=dict)
+    delete: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.add) + len(self.delete)
+
+    def operations(self, snapshot: Snapshot) -> list[CommitOperationAdd | CommitOperationDelete]:
+        """Only those that would change something."""
+        additions = (_addition(path, content) for path, content in self.add.items())
+        return [
+            *(addition for addition in additions if not snapshot.holds(addition)),
+            *(CommitOperationDelete(path) for path in self.delete if snapshot.has(path)),
+        ]
+
+    def summary(self, revision: str, url: str | None = None, changed: bool = True) -> Commit:
+        return Commit(revision, {path: _size(content) for path, content in self.add.items()}, self.delete, url, changed)
+
+
+Plan = Callable[[Snapshot], Changes]
+
+
+def _addition(path: str, content: bytes | Path | CommitOperationAdd) -> CommitOperationAdd:
+    if not isinstance(content, CommitOperationAdd):
+        return CommitOperationAdd(path, content)
+    # It was uploaded before its place was known, and the client commits each object only once.
+    placed = copy.copy(content)
+    placed.path_in_repo = path
+    return placed
+
+
+def _size(content: bytes | Path | CommitOperationAdd) -> int:
+    if isinstance(content, CommitOperationAdd):
+        return content.upload_info.size
+    return len(content) if isinstance(content, bytes) else content.stat().st_size
 
 
 class EmptyRemote:
     """The repository of a dry run, which starts with no files and takes only their names."""
 
     def __init__(self, request: PushRequest, repo_type: str) -> None:
-        self.request, self.repo_type, self.repo_id = request, repo_type, request.repo_id
+        self.request = request
+        self.repo_type = repo_type
+        self.repo_id = request.repo_id
         self.commits: list[Commit] = []
         self._names: dict[str, dict[str, str]] = defaultdict(dict)
 
@@ -49,7 +117,7 @@ class EmptyRemote:
 
 
 class Remote(EmptyRemote):
-    """Making one checks the token and the repository's visibility, and creates the repository and the branch."""
+    """A repository on the Hub. It must be opened before anything is committed."""
 
     def __init__(self, request: PushRequest, repo_type: str) -> None:
         super().__init__(request, repo_type)
@@ -61,6 +129,10 @@ class Remote(EmptyRemote):
         self._api = HfApi(token=token.strip(), library_name="bytespan_hf", library_version=__version__)
         # The one that this push has opened, such as "refs/pr/1".
         self._pull_request: str | None = None
+
+    def open(self) -> None:
+        """Create the repository and the branch if need be. Refuses a public repository for a private push."""
+        request = self.request
         self._open_repository()
         if request.revision != "main" and not request.to_pull_request:
             if not request.create_pr:
@@ -70,11 +142,11 @@ class Remote(EmptyRemote):
 
     def _ask(self, method: Callable[..., Any], **options: Any) -> Any:
         """Call a method of the client on this repository."""
-        return self._patiently(partial(method, self.repo_id, repo_type=self.repo_type, **options))
+        return self._with_retries(partial(method, self.repo_id, repo_type=self.repo_type, **options))
 
-    def _patiently(self, call: Callable[[], Any], connected: bool = True) -> Any:
+    def _with_retries(self, call: Callable[[], Any], connected: bool = True) -> Any:
         with explained(self.repo_id, self._pull_request):
-            return patiently(call, connected=connected)
+            return with_retries(call, connected=connected)
 
     def _open_repository(self) -> None:
         def find() -> Any:
@@ -85,7 +157,7 @@ class Remote(EmptyRemote):
             except RepositoryNotFoundError:
                 return None
 
-        info = self._patiently(find, connected=False)
+        info = self._with_retries(find, connected=False)
         if info is None:
             if self.request.create_pr and self.request.revision != "main":
                 raise self._no_such_branch()
@@ -108,7 +180,7 @@ class Remote(EmptyRemote):
     def snapshot(self, revision: str) -> Snapshot:
         sha = self._ask(self._api.repo_info, revision=revision).sha
         options: dict[str, Any] = {"repo_type": self.repo_type, "revision": sha, "recursive": True}
-        entries = self._patiently(lambda: list(self._api.list_repo_tree(self.repo_id, **options)))
+        entries = self._with_retries(lambda: list(self._api.list_repo_tree(self.repo_id, **options)))
         files = {e.path: e.lfs.sha256 if e.lfs else e.blob_id for e in entries if hasattr(e, "blob_id")}
 
         def read(path: str) -> bytes | None:
@@ -183,13 +255,14 @@ class Remote(EmptyRemote):
                 self._check_arrived(changes, info.oid)
             return self._summary(changes, revision, info.oid, changed=info.oid != snapshot.sha)
 
-        commit: Commit = self._patiently(attempt)
+        commit: Commit = self._with_retries(attempt)
         return commit
 
     def _check_arrived(self, changes: Changes, sha: str) -> None:
         """The client leaves ignored files out of a commit, and says so only in its log."""
         after = self.snapshot(sha)
-        if missing := [path for path in changes.add if not after.has(path)]:
+        missing = [path for path in changes.add if not after.has(path)]
+        if missing:
             raise ByteSpanError(
                 f"The .gitignore of {self.repo_id} kept {missing[0]} out, so the push is not whole. "
                 "Remove that rule on the Hub, and push again."
@@ -212,7 +285,11 @@ class Remote(EmptyRemote):
 
 
 def open_remote(request: PushRequest, repo_type: str) -> EmptyRemote:
-    return (EmptyRemote if request.dry_run else Remote)(request, repo_type)
+    if request.dry_run:
+        return EmptyRemote(request, repo_type)
+    remote = Remote(request, repo_type)
+    remote.open()
+    return remote
 
 
 def warn_readme_kept(name: str) -> None:

@@ -1,29 +1,35 @@
 """Pushing a stats dataset.
 
-`Dataset.push_to_hub` would drop the record of which model scored the text, and shows readers part of a split while it
+`Dataset.push_to_hub` would drop the note of which model scored the text, and shows readers part of a split while it
 commits a large one. Here the shards go up first, and one commit of the card then turns readers to all of them.
 """
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+from huggingface_hub import CommitOperationAdd
+
+from ..cards.manifest import dump_manifest, new_manifest, parse_manifest
 from ..cards.readme import README, Card, is_edited
-from ..cards.record import dump_record, new_record, parse_record
 from ..cards.render import Address, render_card
 from ..core.errors import ByteSpanError
 from ..corpus.provenance import mark_description
-from .changes import COMMIT_FILES, FOLDER_ENTRIES, Changes, Snapshot
-from .folders import plain_split
+from ..corpus.splits import plain_split
 from .layout import DatasetLayout, config_folder
-from .remote import EmptyRemote, open_remote, warn_readme_kept
+from .remote import COMMIT_FILES, FOLDER_ENTRIES, Changes, EmptyRemote, Snapshot, open_remote, warn_readme_kept
 from .request import PushReport, PushRequest, check_name
-from .shards import Split
-from .uploads import Upload
+from .shards import Split, Upload
 
 # Hidden, so that no loader takes it for data.
-RECORD_FILE = ".bytespan.json"
+MANIFEST_FILE = ".bytespan.json"
+
+
+class _Readme(NamedTuple):
+    content: bytes
+    card: Card
+    layout: DatasetLayout
 
 
 def push_stats(
@@ -31,12 +37,16 @@ def push_stats(
 ) -> PushReport:
     request.refuse("subfolder", kind="a dataset", instead="Use config_name and split to keep several apart.")
     request.refuse("evaluation", kind="a dataset", instead="Pass it when you push the tokenizer.")
-    config, splits = request.config_name or "default", _splits(dataset, request, own_split)
+    config = request.config_name or "default"
+    splits = _splits(dataset, request, own_split)
     own_card = _parse(edited_readme, f"The folder's {README}")[0] if edited_readme else None
     remote = open_remote(request, "dataset")
     before = remote.snapshot(request.revision)
-    layout = _current_card(before, remote, config, splits)[2]  # This may fail, so it comes before the long upload.
-    uploads = [Upload(split, config, remote) for split in splits]
+    # This may fail, so it comes before the long upload.
+    layout = _current_card(before, remote, config, splits).layout
+    uploads = [Upload(split, config) for split in splits]
+    for upload in uploads:
+        upload.send(remote)
     plans = _Plans(remote, config, uploads, own_card, apart=not _fits_beside_others(before, layout, config, uploads))
 
     message = request.commit_message or "Upload dataset"
@@ -59,7 +69,7 @@ def _fits_beside_others(snapshot: Snapshot, layout: DatasetLayout, config: str, 
     shards = sum(len(upload.shards) for upload in uploads)
     replaced = sum(len(upload.replaced(snapshot.files, apart=False)) for upload in uploads)
     entries = {path.split("/")[1] for path in snapshot.files if path.startswith(f"{config_folder(config)}/")}
-    return shards + replaced + len([README, RECORD_FILE]) <= COMMIT_FILES and len(entries) + shards < FOLDER_ENTRIES
+    return shards + replaced + len([README, MANIFEST_FILE]) <= COMMIT_FILES and len(entries) + shards < FOLDER_ENTRIES
 
 
 @dataclass(frozen=True)
@@ -72,68 +82,73 @@ class _Plans:
     own_card: Card | None
     apart: bool
 
-    def shards(self) -> dict[str, Any]:
+    def shards(self) -> dict[str, CommitOperationAdd]:
         return {path: shard for upload in self.uploads for path, shard in upload.paths(self.apart).items()}
 
     def stage(self, paths: list[str], snapshot: Snapshot) -> Changes:
-        shards, (_, card, layout) = self.shards(), self._card(snapshot)
+        """Add shards where no reader looks for them yet."""
+        shards = self.shards()
+        _, card, layout = self._card(snapshot)
         changes = Changes({path: shards[path] for path in paths})
         if paths[0] == next(iter(shards)) and not card.metadata.get("configs"):
             changes.add[README] = Card(card.metadata | layout.metadata(), card.body).encode()
         return changes
 
     def publish(self, snapshot: Snapshot) -> Changes:
+        """Turn readers to the new shards, with the card."""
         # Another push of this split may have removed shards that were staged.
         changes = Changes({p: shard for p, shard in self.shards().items() if not (self.apart and snapshot.has(p))})
-        record = _merged_record(snapshot, self.remote, self.config, self.uploads)
-        changes.add[RECORD_FILE] = dump_record(record)
+        manifest = _merged_manifest(snapshot, self.remote, self.config, self.uploads)
+        changes.add[MANIFEST_FILE] = dump_manifest(manifest)
 
         content, card, layout = self._card(snapshot)
-        self._update_layout(layout, record)
+        self._update_layout(layout, manifest)
         kept = is_edited(content)
         if not kept:
             address = Address(self.remote.repo_id, revision=self.remote.request.card_revision)
-            card = self.own_card or render_card(record, address)
+            card = self.own_card or render_card(manifest, address)
         elif not (self.own_card and self.own_card.body == card.body):
             warn_readme_kept(f"{self.remote.repo_id}/{README}")
         if not kept or card.metadata | layout.metadata() != card.metadata:
             changes.add[README] = Card(card.metadata | layout.metadata(), card.body).encode()
-        changes.delete = self._replaced(snapshot)[: max(0, COMMIT_FILES - len(changes)) if self.apart else None]
+        replaced = self._replaced(snapshot)
+        # Those for which this commit has no room are left for `clear_up`.
+        changes.delete = replaced[: max(0, COMMIT_FILES - len(changes))] if self.apart else replaced
         return changes
 
     def clear_up(self, snapshot: Snapshot) -> Changes:
-        listed = self._card(snapshot)[2].patterns(self.config)
+        """Delete some of the shards that were replaced."""
+        listed = self._card(snapshot).layout.patterns(self.config)
         # If a later push has taken a split over, the files that look left over are its own.
         ours = all(listed.get(upload.split.name) == upload.pattern(self.apart) for upload in self.uploads)
         return Changes(delete=self._replaced(snapshot)[:COMMIT_FILES] if ours else [])
 
     def _replaced(self, snapshot: Snapshot) -> list[str]:
-        layout, replaced = self._card(snapshot)[2], []
+        layout, replaced = self._card(snapshot).layout, []
         for upload in self.uploads:
             replaced += upload.replaced(
                 layout.files_free_for(self.config, upload.split.name, snapshot.files), self.apart
             )
         return replaced
 
-    def _card(self, snapshot: Snapshot) -> tuple[bytes, Card, DatasetLayout]:
+    def _card(self, snapshot: Snapshot) -> _Readme:
         return _current_card(snapshot, self.remote, self.config, [upload.split for upload in self.uploads])
 
-    def _update_layout(self, layout: DatasetLayout, record: dict[str, Any]) -> None:
-        subsets = [subset for subset in record["subsets"] if subset.get("config") == self.config]
-        first, splits = self.uploads[0].split, {upload.pattern(self.apart): upload.info for upload in self.uploads}
+    def _update_layout(self, layout: DatasetLayout, manifest: dict[str, Any]) -> None:
+        subsets = [subset for subset in manifest["subsets"] if subset.get("config") == self.config]
+        first = self.uploads[0].split
+        splits = {upload.pattern(self.apart): upload.info for upload in self.uploads}
         layout.update(self.config, first.features, splits, sum(subset.get("file_bytes", 0) for subset in subsets))
         # A description belongs to the whole config, so it holds only what is true of every split.
         shared = {k: value for k, value in first.provenance.items() if all(s["data"].get(k) == value for s in subsets)}
         layout.describe(self.config, mark_description("", shared))
 
 
-def _current_card(
-    snapshot: Snapshot, remote: EmptyRemote, config: str, splits: list[Split]
-) -> tuple[bytes, Card, DatasetLayout]:
+def _current_card(snapshot: Snapshot, remote: EmptyRemote, config: str, splits: list[Split]) -> _Readme:
     content = snapshot.read(README) or b""
     card, layout = _parse(content, f"{remote.repo_id}/{README}", snapshot.files)
     layout.check_features(config, [split.name for split in splits], splits[0].features)
-    return content, card, layout
+    return _Readme(content, card, layout)
 
 
 def _splits(dataset: Any, request: PushRequest, own_split: str | None) -> list[Split]:
@@ -159,11 +174,11 @@ def _parse(content: bytes, where: str, files: Iterable[str] = ()) -> tuple[Card,
         raise ByteSpanError(f"{where} cannot be read ({error}). Correct it or delete it, and push again.") from error
 
 
-def _merged_record(snapshot: Snapshot, remote: EmptyRemote, config: str, uploads: list[Upload]) -> dict[str, Any]:
+def _merged_manifest(snapshot: Snapshot, remote: EmptyRemote, config: str, uploads: list[Upload]) -> dict[str, Any]:
     """One card describes every config and split, so those of earlier pushes are carried along."""
-    content = snapshot.read(RECORD_FILE)
-    record = parse_record(content, f"{remote.repo_id}/{RECORD_FILE}") if content else {}
-    subsets = {(subset.get("config"), subset.get("split")): subset for subset in record.get("subsets", [])}
+    content = snapshot.read(MANIFEST_FILE)
+    manifest = parse_manifest(content, f"{remote.repo_id}/{MANIFEST_FILE}") if content else {}
+    subsets = {(subset.get("config"), subset.get("split")): subset for subset in manifest.get("subsets", [])}
     for upload in uploads:
         subsets[config, upload.split.name] = {
             "config": config,
@@ -173,4 +188,4 @@ def _merged_record(snapshot: Snapshot, remote: EmptyRemote, config: str, uploads
             "data": upload.split.provenance,
         }
     tags = {"tags": remote.request.tags} if remote.request.tags else {}
-    return new_record("dataset", record | {"subsets": list(subsets.values())} | tags)
+    return new_manifest("dataset", manifest | {"subsets": list(subsets.values())} | tags)

@@ -1,6 +1,5 @@
 """What the rest of the package needs from a byte-level language model."""
 
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import ByteSpanError, check_choice, utf8
-from ..corpus.fields import SIGNALS
+from ..core.paths import PathLike
+from ..corpus.fields import SIGNALS, Signal
 
 
 def check_signals(signals: str | Sequence[str]) -> tuple[str, ...]:
@@ -46,15 +46,25 @@ class ByteLM(ABC):
         """A digest that changes whenever the model's scores would."""
 
     @abstractmethod
-    def save_pretrained(self, folder: str | os.PathLike[str]) -> None:
+    def save_pretrained(self, folder: PathLike) -> None:
         """Write safetensors, a JSON config and a card, for `load_lm`."""
 
     def concurrent_calls(self, threads: int) -> int:
         """How many calls to `score_bytes` are best made at once. A Transformer spreads one over the cores itself."""
         return 1
 
-    def score(self, text: str, signal: str = "surprisal") -> np.ndarray:
-        """One value in nats for each UTF-8 byte of the text.
+    def score(self, text: str, signal: Signal = "surprisal") -> np.ndarray:
+        """Score one text.
+
+        Args:
+            text: The text, taken as a whole document.
+            signal: What to say of each byte, given the bytes before it.
+
+        Returns:
+            One float32 in nats for each UTF-8 byte of the text.
+
+        Raises:
+            ByteSpanError: If the signal is not known, or the text has a lone surrogate.
 
         >>> from bytespan_hf import NgramLM
         >>> NgramLM.fit(["one café, two cafés"], show_progress=False).score("café").shape

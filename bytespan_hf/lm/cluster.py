@@ -1,7 +1,6 @@
 """Scoring on a Ray cluster, where each worker loads the model once."""
 
 import logging
-import os
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -16,7 +15,8 @@ import ray
 
 from ..core.errors import ByteSpanError
 from ..core.parallel import stop_if_abandoned
-from ..corpus.cluster import Block, Watch, capacity
+from ..core.paths import PathLike
+from ..corpus.cluster import Block, Watchdog, capacity
 from ..corpus.fields import require_text
 from ..corpus.source import RaySource
 from .base import ByteLM
@@ -82,7 +82,8 @@ def _score_block(table: pa.Table, shared: list[Any], signals: tuple[str, ...]) -
 def score_on_ray(source: RaySource, columns: Sequence[str], lm: ByteLM, signals: Sequence[str]) -> Any:
     """A lazy Ray dataset of these columns and the signals."""
     require_text(columns)
-    blocks, arguments = source.blocks(columns), (_share(lm), tuple(signals))
+    blocks = source.blocks(columns)
+    arguments = (_share(lm), tuple(signals))
     whole_blocks = {"batch_size": None, "batch_format": "pyarrow"}
     resource, workers = _placement(lm)
     if resource == "GPU":
@@ -108,8 +109,10 @@ class _Actors:
     def __init__(self, lm: ByteLM) -> None:
         self._resource, self.size = _placement(lm)
         needs = {"num_cpus": 0, "num_gpus": 1} if self._resource == "GPU" else {"num_cpus": 1}
-        self._kind, self._shared = ray.remote(**needs)(_Scorer), _share(lm)
-        self._lock, self._idle = threading.Lock(), SimpleQueue[Any]()
+        self._kind = ray.remote(**needs)(_Scorer)
+        self._shared = _share(lm)
+        self._lock = threading.Lock()
+        self._idle = SimpleQueue[Any]()
         self._alive: set[Any] = set()
         self._starting: dict[Any, Any] = {}
         self._failed_starts, self._was_noticed = 0, False
@@ -138,13 +141,14 @@ class _Actors:
             self._idle.put(actor)
 
     def take(self) -> Any:
-        watch, since = Watch(self._resource), time.monotonic()
+        watchdog = Watchdog(self._resource)
+        since = time.monotonic()
         while True:
             stop_if_abandoned()
             with self._lock:
                 self._admit_started()
                 if not self._alive:
-                    watch.check()
+                    watchdog.check()
                     self._notice(time.monotonic() - since)
             with suppress(Empty):
                 actor = self._idle.get(timeout=0.2)
@@ -206,7 +210,7 @@ class PooledLM(ByteLM):
     def fingerprint(self) -> str:
         return self._lm.fingerprint()
 
-    def save_pretrained(self, folder: str | os.PathLike[str]) -> None:
+    def save_pretrained(self, folder: PathLike) -> None:
         self._lm.save_pretrained(folder)
 
 

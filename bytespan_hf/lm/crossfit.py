@@ -1,21 +1,21 @@
-"""The signal for raw text when no model is given."""
+"""The signal for raw text when no model is given: a sample of the text, and two models that score it for each other."""
 
 import hashlib
-import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..core.errors import ByteSpanError
-from ..core.parallel import side_by_side, thread_count
+from ..core.parallel import imap, side_by_side, slices, thread_count
+from ..core.paths import PathLike
 from ..core.progress import SILENT, Progress
 from ..corpus.batches import text_buffers
 from ..corpus.fields import require_text
-from ..corpus.source import Source
+from ..corpus.source import InMemory, Rows, Source, WrappedSource, text_table
 from .base import ByteLM
-from .ngram.model import DEFAULT_MAX_BYTES, DEFAULT_ORDER, NgramLM, cut_checked, score_pieces
-from .ngram.pieces import sample_pieces
+from .ngram.excerpts import Excerpts, ExcerptSample, sample_excerpts
+from .ngram.model import DEFAULT_MAX_BYTES, DEFAULT_ORDER, NgramLM, cut_checked, score_excerpts
 
 _ORDER_FOR_ASCII = 6
 _SMALL_BYTES = 10_000_000
@@ -36,10 +36,10 @@ class CrossFitLM(ByteLM):
     ) -> "CrossFitLM":
         require_text(source.columns)
         threads = thread_count(num_threads)
-        sample = sample_pieces(source, DEFAULT_MAX_BYTES, threads, progress)
+        sample = sample_excerpts(source, DEFAULT_MAX_BYTES, threads, progress)
 
         def fit(number: int, threads: int, progress: Progress) -> NgramLM:
-            return NgramLM._fit_pieces(sample.fold(number), order, DEFAULT_MAX_BYTES // 2, {}, threads, progress)
+            return NgramLM._fit_excerpts(sample.fold(number), order, DEFAULT_MAX_BYTES // 2, {}, threads, progress)
 
         if sample.size > _SMALL_BYTES:
             return cls([fit(number, threads, progress.about(f"{number + 1} of 2")) for number in (0, 1)])
@@ -57,9 +57,9 @@ class CrossFitLM(ByteLM):
         signals: Sequence[str] = ("surprisal",),
         num_threads: int | None = None,
     ) -> dict[str, np.ndarray]:
-        pieces = cut_checked(data, offsets)
-        shares = [(model, pieces.fold(1 - number)) for number, model in enumerate(self._models)]
-        return score_pieces(shares, signals, num_threads)
+        excerpts = cut_checked(data, offsets)
+        shares = [(model, excerpts.fold(1 - number)) for number, model in enumerate(self._models)]
+        return score_excerpts(shares, signals, num_threads)
 
     def describe(self) -> dict[str, Any]:
         first = self._models[0].describe()
@@ -69,7 +69,7 @@ class CrossFitLM(ByteLM):
     def fingerprint(self) -> str:
         return hashlib.sha256("".join(model.fingerprint() for model in self._models).encode()).hexdigest()
 
-    def save_pretrained(self, folder: str | os.PathLike[str]) -> None:
+    def save_pretrained(self, folder: PathLike) -> None:
         raise ByteSpanError("This pair of models serves only the text that it was fitted on. Save NgramLM.fit(texts).")
 
 
@@ -86,3 +86,54 @@ def order_for(sample: Source) -> int:
 def warm_up() -> None:
     """Run the n-gram model's kernels, on one text."""
     NgramLM.fit(["one café, two cafés"], show_progress=False, num_threads=1).score("café")
+
+
+# A sample that suits one language is too thin for many, so its size follows that of the distinct words.
+_LEAST_BYTES, _MOST_BYTES, _BYTES_A_DISTINCT_BYTE = 6_000_000, 20_000_000, 5
+# Small, so that every thread gets some.
+_TABLE_BYTES = 1 << 19
+
+
+class Sampled(WrappedSource):
+    """Read it once. It can then give a `sample`, or if it is small enough to need none, be read again."""
+
+    def __init__(self, source: Source, size: int | str, threads: int = 1) -> None:
+        super().__init__(source)
+        self.repeatable, self._threads = True, threads
+        self._least, self._most = (_LEAST_BYTES, _MOST_BYTES) if isinstance(size, str) else (size, size)
+        self._sample = ExcerptSample(self._most)
+        self._held = list[Rows]()
+        self._bytes = 0
+        self._was_read = False
+
+    def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
+        if self._was_read:
+            yield from (rows.select(columns) for rows in self._held)
+            return
+        for rows, excerpts in imap(_with_excerpts, self.source.read(columns), self._threads):
+            self._sample.add(excerpts)
+            self._bytes += len(excerpts.data)
+            self._held.append(rows)
+            if self._bytes > self._most:
+                self._held.clear()
+            yield rows
+        self._was_read = True
+
+    def sample(self, distinct_bytes: int) -> Source | None:
+        """The text to score, given the size of the corpus's distinct words, or None if that is all of it."""
+        size = min(max(_BYTES_A_DISTINCT_BYTE * distinct_bytes, self._least), self._most)
+        if self._bytes <= size:
+            return None
+        self._held.clear()
+        excerpts, self._sample = self._sample.excerpts(size), ExcerptSample(0)
+        parts = []
+        for part in slices(0, len(excerpts), max(1, _TABLE_BYTES * len(excerpts) // excerpts.size)):
+            bounds = zip(excerpts.starts[part].tolist(), excerpts.ends[part].tolist(), strict=True)
+            # An excerpt may start or end inside a character.
+            texts = [str(excerpts.data.data[start:end], "utf-8", "ignore").encode() for start, end in bounds]
+            parts.append(Rows(text_table(texts), part.start, None, sum(map(len, texts))))
+        return InMemory(parts, {})
+
+
+def _with_excerpts(rows: Rows) -> tuple[Rows, Excerpts]:
+    return rows, Excerpts.cut(*text_buffers(rows))

@@ -2,17 +2,24 @@
 
 import json
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from ..core.errors import ByteSpanError, require_extra
+from ..core.errors import ByteSpanError
+from ..core.libraries import require_extra
+from ..core.paths import PathLike
 from .base import ByteLM
 from .location import Location
+from .ngram import NgramLM
+from .transformer.runtime import Precision
+
+if TYPE_CHECKING:
+    import torch
 
 _NGRAM = "bytespan_ngram"
 
 
 def load_lm(
-    name: str | os.PathLike[str],
+    name: PathLike,
     subfolder: str | None = None,
     *,
     revision: str | None = None,
@@ -20,7 +27,7 @@ def load_lm(
     context: int | None = None,
     stride: int | None = None,
     device: str | None = None,
-    dtype: Any = None,
+    dtype: "Precision | torch.dtype | None" = None,
     batch_size: int | None = None,
 ) -> ByteLM:
     """Load an n-gram model or any byte-level causal model. Neither remote code nor pickles are ever loaded.
@@ -30,6 +37,12 @@ def load_lm(
         subfolder: Where the model is inside it.
         revision, token: As in transformers.
         context, stride, device, dtype, batch_size: For a Transformer only: see `TransformerLM`.
+
+    Returns:
+        An `NgramLM` or a `TransformerLM`.
+
+    Raises:
+        ByteSpanError: If the model is missing or damaged, is not byte-level and causal, or needs the lm extra.
 
     >>> from bytespan_hf import NgramLM
     >>> NgramLM.fit(["one café, two cafés"], show_progress=False).save_pretrained("my-lm")
@@ -45,10 +58,9 @@ def load_lm(
 
         return load_transformer(location, model_type, **options)
 
-    if given := [option for option, value in options.items() if value is not None]:
+    given = [option for option, value in options.items() if value is not None]
+    if given:
         raise ByteSpanError(f"{given[0]} applies only to a Transformer, and {location} is an n-gram model. Omit it.")
-    from .ngram import NgramLM
-
     return NgramLM.from_folder(location.fetch("model.safetensors").parent)
 
 
@@ -70,7 +82,7 @@ def _model_type(location: Location) -> Any:
     return config["model_type"]
 
 
-def as_lm(lm: ByteLM | str | os.PathLike[str], subfolder: str | None = None) -> ByteLM:
+def as_lm(lm: ByteLM | PathLike, subfolder: str | None = None) -> ByteLM:
     if isinstance(lm, str | os.PathLike):
         return load_lm(lm, subfolder)
     if not isinstance(lm, ByteLM):

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from ..core.errors import ByteSpanError
 from ..core.output import printable
+from ..core.paths import could_be_hub_name
 
-_HUB_NAME = re.compile(r"(\w[\w.-]*/)?\w[\w.-]*", re.ASCII)
 _BRANCHES_SHOWN = 8
 
 
@@ -24,7 +24,7 @@ class Location:
             raise ByteSpanError(f"{printable(self.name)} is a file. Give the folder that holds the model.")
         if self.is_local and self.revision is not None:
             raise ByteSpanError(f"{self} is a local folder and has no revisions. Give a checkpoint's own folder.")
-        if not self.is_local and not _HUB_NAME.fullmatch(self.name):
+        if not self.is_local and not could_be_hub_name(self.name):
             raise ByteSpanError(f"There is no folder {self.name!r}. Give a model's folder, or its name on the Hub.")
 
     @property

@@ -1,44 +1,55 @@
 """Text in, a stats dataset out."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
+from tokenizers.normalizers import Normalizer
 
-from ..core.errors import ByteSpanError, require_extra
+from ..core.errors import ByteSpanError
+from ..core.libraries import require_extra
 from ..core.output import printable
 from ..core.parallel import thread_count
+from ..core.paths import PathLike, Paths
 from ..core.progress import Progress
-from ..corpus.fields import TextColumn, require_text
-from ..corpus.inputs import NamedColumns, as_source
+from ..corpus.fields import Signal, TextColumn, named_fields, require_text
+from ..corpus.files.data_file import FileFormat
+from ..corpus.files.source import as_paths, read_files
+from ..corpus.inputs import Corpus, as_source
+from ..corpus.objects import NamedColumns, table_source
 from ..corpus.provenance import describe_account, mark_description, read_provenance
+from ..corpus.reading import ErrorHandling
 from ..corpus.source import RaySource, Rows, Source, normalized, normalized_table, repeatable
-from ..corpus.subsets import CheckedCorpus, build_dataset, precheck, with_features
-from ..tokenizer.normalizer import Normalize, describe_normalizer
+from ..corpus.subsets import CheckedCorpus, build_dataset, check_corpus, with_features
+from ..tokenizer.pipeline import Normalize, describe_normalizer
 from .base import ByteLM, check_signals
 from .crossfit import CrossFitLM
 from .loading import as_lm
 from .shards import ShardFolder
 from .signals import score_each, score_rows, stats_provenance, stats_schema
 
+if TYPE_CHECKING:
+    import ray
+    from datasets import Dataset, DatasetDict, IterableDataset, IterableDatasetDict
+
 
 def score_dataset(
-    dataset: Any,
-    lm: ByteLM | str | os.PathLike[str],
-    signals: str | Sequence[str] = ("surprisal",),
+    dataset: Corpus,
+    lm: ByteLM | PathLike,
+    signals: Signal | Sequence[Signal] = ("surprisal",),
     *,
     text_column: TextColumn = None,
-    errors: str = "strict",
-    output: str | os.PathLike[str] | None = None,
+    errors: ErrorHandling = "strict",
+    output: PathLike | None = None,
     subfolder: str | None = None,
-    normalizer: Any = None,
+    normalizer: str | Normalizer | None = None,
     show_progress: bool = True,
     num_threads: int | None = None,
-) -> Any:
+) -> "Dataset | DatasetDict | IterableDataset | IterableDatasetDict | ray.data.Dataset":
     """Add a column for each signal, with one float32 in nats for each UTF-8 byte of the text.
 
     Every row and column is kept; the text column is named "text" in the result, and a null row gets empty lists.
@@ -47,11 +58,20 @@ def score_dataset(
         dataset: A Dataset or an iterable of strings gives a Dataset, and a DatasetDict a DatasetDict.
             An IterableDataset gives one that is scored as it is read, and a Ray dataset one that
             is scored on its cluster, unless `output` is set.
-        lm: A model, or a folder or Hub name for `load_lm`, with its `subfolder` if it has one.
-        signals: Any of "surprisal", "entropy", "space_surprisal" and "eos_surprisal".
+        lm: A model, or a folder or Hub name for `load_lm`.
+        signals: What to say of each byte. The last two choices are the surprisal of a space, and of the end, there.
         text_column, errors: As in `read_files`. Text that is joined from several fields is added as "text".
         output: A folder to stream Parquet shards to. After an interruption, the same call goes on from the last one.
+        subfolder: Where the model is within `lm`, if that is a folder or a Hub name.
         normalizer: The one that the trainer will have. The result holds the normalized text, and the signals of that.
+        show_progress: False prints nothing.
+        num_threads: By default, one for each core.
+
+    Returns:
+        The stats dataset, for `ByteSpanTrainer.train_from_dataset`.
+
+    Raises:
+        ByteSpanError: If the text is damaged, the model cannot be loaded, or `output` holds other work.
 
     >>> from bytespan_hf import NgramLM
     >>> lm = NgramLM.fit(["one café, two cafés"], show_progress=False)
@@ -61,13 +81,16 @@ def score_dataset(
     """
     from datasets import Dataset, DatasetDict, IterableDataset, IterableDatasetDict
 
-    signals = check_signals(signals)
+    checked_signals = check_signals(signals)
     thread_count(num_threads)
     if isinstance(lm, ByteLM) and subfolder is not None:
         raise ByteSpanError("subfolder applies only when lm is a folder or a Hub name. Omit it.")
 
-    normalize, progress = _normalize_with(normalizer), Progress.shown(show_progress)
-    scorer = _DatasetScorer(as_lm(lm, subfolder), signals, text_column, errors, normalize, num_threads, progress)
+    normalize = _normalize_with(normalizer)
+    progress = Progress.shown(show_progress)
+    scorer = _DatasetScorer(
+        as_lm(lm, subfolder), checked_signals, text_column, errors, normalize, num_threads, progress
+    )
     if not isinstance(dataset, DatasetDict | IterableDatasetDict):
         split = getattr(dataset, "split", None) if isinstance(dataset, Dataset | IterableDataset) else None
         return scorer.score(dataset, None if output is None else ShardFolder(output, split))
@@ -77,22 +100,40 @@ def score_dataset(
 
 
 def score_files(
-    files: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
-    output: str | os.PathLike[str],
-    lm: ByteLM | str | os.PathLike[str] | None = None,
-    signals: str | Sequence[str] = ("surprisal",),
+    files: Paths,
+    output: PathLike,
+    lm: ByteLM | PathLike | None = None,
+    signals: Signal | Sequence[Signal] = ("surprisal",),
     *,
-    normalizer: Any = None,
+    normalizer: str | Normalizer | None = None,
     shard_bytes: int | None = None,
     ray_address: str | None = None,
     show_progress: bool = True,
     num_threads: int | None = None,
-    **reading: Any,
+    text_column: TextColumn = None,
+    encoding: str | None = None,
+    format: FileFormat | None = None,
+    config_name: str | None = None,
+    split: str | None = None,
+    errors: ErrorHandling | None = "strict",
+    exclude: Paths | None = None,
 ) -> str:
-    """Score files into a folder of Parquet shards, and return a summary. Empty rows are left out.
+    """Score files into a folder of Parquet shards. Empty rows are left out.
 
-    Without `lm`, two n-gram models are each fitted on half of the text and score the other half. After an
-    interruption, the same call goes on from the last shard. The other keywords are those of `read_files`.
+    Args:
+        files, text_column, encoding, format, config_name, split, errors, exclude: As in `read_files`.
+        output: The folder. After an interruption, the same call goes on from its last shard.
+        lm: A model, or a folder or Hub name for `load_lm`. Without one, two n-gram models are each fitted on half of
+            the text, and score the other half.
+        signals, normalizer, show_progress, num_threads: As in `score_dataset`.
+        shard_bytes: The text in a shard. By default it is 64 MiB, or 4 MiB for a Transformer.
+        ray_address: A running Ray cluster, whose workers then run the model.
+
+    Returns:
+        A summary of what was read and written, to print.
+
+    Raises:
+        ByteSpanError: If the files cannot be read, or `output` holds other work.
 
     >>> _ = Path("corpus.txt").write_text("one café, two cafés", encoding="utf-8")
     >>> print(score_files("corpus.txt", "stats", signals="entropy", show_progress=False))
@@ -100,44 +141,51 @@ def score_files(
     Documents: 1 (21 bytes)
     Shards: 1 in stats
     """
-    from ..corpus.files.source import as_paths, read_files
-
-    signals, folder, progress = (
-        check_signals(signals),
-        ShardFolder(output, reading.get("split")),
-        Progress.shown(show_progress),
+    names = check_signals(signals)
+    progress = Progress.shown(show_progress)
+    folder = ShardFolder(output, split)
+    earlier_shards = folder.totals.shards
+    source = read_files(
+        files,
+        text_column=text_column,
+        encoding=encoding,
+        format=format,
+        config_name=config_name,
+        split=split,
+        errors=errors,
+        exclude=[*as_paths(exclude, "Files to exclude"), Path(output)],
     )
-    reading["exclude"] = [*as_paths(reading.get("exclude"), "Files to exclude"), Path(output)]
-    source, earlier = (
-        _to_score(read_files(files, **reading), _normalize_with(normalizer), signals),
-        folder.totals.shards,
-    )
+    source = _to_score(source, _normalize_with(normalizer), names)
     model = None if lm is None else as_lm(lm)
     with ExitStack() as stack:
         if ray_address is not None:
             require_extra("ray", "ray")
             from ..corpus.cluster import connected
-
-            stack.enter_context(connected(ray_address, show_progress))
-        corpus = precheck(stack.enter_context(repeatable(source)), digest=True, progress=progress)
-        model = model or CrossFitLM.fit(corpus.source, progress=progress, num_threads=num_threads)
-        if ray_address is not None:
             from .cluster import pooled
 
+            stack.enter_context(connected(ray_address, show_progress))
+        corpus = check_corpus(stack.enter_context(repeatable(source)), digest=True, progress=progress)
+        model = model or CrossFitLM.fit(corpus.source, progress=progress, num_threads=num_threads)
+        if ray_address is not None:
             model = stack.enter_context(pooled(model))
-        options: dict[str, Any] = {"shard_bytes": shard_bytes, "num_threads": num_threads, "progress": progress}
-        folder.fill(corpus, model, signals, stats_schema(corpus.schema, signals), skip_empty=True, **options)
+        schema = stats_schema(corpus.schema, names)
+        folder.fill(
+            corpus, model, names, schema, progress, skip_empty=True, shard_bytes=shard_bytes, num_threads=num_threads
+        )
 
-    bits = f", {folder.bits_per_byte():.3f} bits per byte" if "surprisal" in signals else ""
     lines = describe_account(source.provenance())
-    lines += [f"Documents: {corpus.rows - corpus.empty_rows:,} ({corpus.bytes:,} bytes{bits})"]
-    lines += [f"Empty rows skipped: {corpus.empty_rows:,}"] if corpus.empty_rows else []
-    kept = f" ({earlier:,} from an earlier run)" if earlier else ""
-    return "\n".join([*lines, f"Shards: {folder.totals.shards:,}{kept} in {printable(os.fspath(output))}"])
+    bits = f", {folder.bits_per_byte():.3f} bits per byte" if "surprisal" in names else ""
+    lines.append(f"Documents: {corpus.rows - corpus.empty_rows:,} ({corpus.bytes:,} bytes{bits})")
+    if corpus.empty_rows:
+        lines.append(f"Empty rows skipped: {corpus.empty_rows:,}")
+    kept = f" ({earlier_shards:,} from an earlier run)" if earlier_shards else ""
+    lines.append(f"Shards: {folder.totals.shards:,}{kept} in {printable(os.fspath(output))}")
+    return "\n".join(lines)
 
 
-def _normalize_with(normalizer: Any) -> Normalize | None:
-    return Normalize(description) if (description := describe_normalizer(normalizer)) else None
+def _normalize_with(normalizer: str | Normalizer | None) -> Normalize | None:
+    description = describe_normalizer(normalizer)
+    return Normalize(description) if description else None
 
 
 def _to_score(source: Source, normalize: Normalize | None, signals: Sequence[str]) -> Source:
@@ -169,8 +217,10 @@ class _DatasetScorer:
 
         named = as_source(dataset, self.text_column, self.errors)
         features = self._features(dataset, named) if is_dataset else {}
-        source, lm = _to_score(named, self.normalize, self.signals), self.lm
-        if on_ray := isinstance(source, RaySource):
+        source = _to_score(named, self.normalize, self.signals)
+        lm = self.lm
+        on_ray = isinstance(source, RaySource)
+        if isinstance(source, RaySource):
             from .cluster import pooled, score_on_ray
 
             if folder is None:
@@ -179,7 +229,7 @@ class _DatasetScorer:
             source.repeatable = False
         with ExitStack() as stack:
             source = stack.enter_context(repeatable(source))
-            corpus = precheck(source, digest=folder is not None, progress=self.progress)
+            corpus = check_corpus(source, digest=folder is not None, progress=self.progress)
             if on_ray:
                 lm = stack.enter_context(pooled(lm))
             schema = with_features(stats_schema(corpus.schema, self.signals), features)
@@ -189,7 +239,7 @@ class _DatasetScorer:
             if folder is None:
                 tables = self._tables(corpus)
             else:
-                folder.fill(corpus, lm, self.signals, schema, num_threads=self.num_threads, progress=self.progress)
+                folder.fill(corpus, lm, self.signals, schema, self.progress, num_threads=self.num_threads)
                 tables = folder.tables()
             return build_dataset(tables, schema, info, dataset.split if is_dataset else None)
 
@@ -205,7 +255,7 @@ class _DatasetScorer:
         return {name: known[own] for name, own in stored.items() if own in known and name not in self.signals}
 
     def _named(self, table: pa.Table) -> NamedColumns:
-        named = cast(NamedColumns, as_source(table, self.text_column, self.errors))
+        named = table_source(table, named_fields(self.text_column), self.errors)
         require_text(_to_score(named, self.normalize, self.signals).columns)
         return named
 
@@ -214,7 +264,8 @@ class _DatasetScorer:
 
         features = None
         if dataset.features:
-            named = self._named(empty := dataset.features.arrow_schema.empty_table())
+            empty = dataset.features.arrow_schema.empty_table()
+            named = self._named(empty)
             schema = stats_schema(named.named(empty, 0).schema, self.signals)
             features = Features.from_arrow_schema(with_features(schema, self._features(dataset, named)))
         # The first rows settle which fields are the text.

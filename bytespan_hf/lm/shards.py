@@ -18,9 +18,10 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ..cards import write_dataset_card
-from ..core.errors import ByteSpanError, check_integer
+from ..core.errors import ByteSpanError, check_format_version, check_integer, empty_corpus
 from ..core.output import atomic_file, atomic_folder, check_writable, printable
-from ..core.parallel import twice
+from ..core.parallel import tee
+from ..core.paths import PathLike
 from ..core.progress import Progress
 from ..corpus.batches import text_buffers
 from ..corpus.files.discovery import is_litter
@@ -48,24 +49,27 @@ class Totals:
 
 
 class ShardFolder:
-    """Opening one checks that it can be written and holds nothing but our own shards, SPLIT-NNNNNN.parquet."""
+    """A folder that can be written, and holds nothing but our own shards, SPLIT-NNNNNN.parquet."""
 
-    def __init__(self, path: str | os.PathLike[str], split: Any = None) -> None:
+    def __init__(self, path: PathLike, split: Any = None) -> None:
         check_writable(path, folder=True)
-        self.path, self._name = Path(path).expanduser(), printable(os.fspath(path))
-        self.totals, self._jobs = Totals(), list[dict[str, Any]]()
+        self.path = Path(path).expanduser()
+        self._name = printable(os.fspath(path))
+        self.totals = Totals()
+        self._jobs = list[dict[str, Any]]()
         shards = self.shards()
         # "test[:10%]" is still the test split. A folder that has been started keeps its name: once, all were "train".
         name = re.sub(r"\W+", "_", re.split(r"[\[+]", str(split or ""))[0]) or "train"
         self._split = shards[0].name.rpartition("-")[0] if shards else name
         if not shards and not (self.path / UNFINISHED).exists() and self.path.exists():
-            for other in sorted(name for name in os.listdir(self.path) if not is_litter(name))[:1]:
+            others = [name for name in os.listdir(self.path) if not is_litter(name)]
+            if others:
                 raise ByteSpanError(
-                    f"{self._name} already holds {printable(other)}, which would be mixed up with the stats. "
+                    f"{self._name} already holds {printable(min(others))}, which would be mixed up with the stats. "
                     "Choose a new or empty folder."
                 )
         for shard in shards:
-            self._take_stock(shard)
+            self._add_to_totals(shard)
 
     def shards(self) -> list[Path]:
         return sorted(path for path in self.path.glob("*.parquet") if SHARD_NAME.fullmatch(path.name))
@@ -73,11 +77,10 @@ class ShardFolder:
     def _next_shard(self) -> Path:
         return self.path / f"{self._split}-{self.totals.shards:06d}.parquet"
 
-    def _take_stock(self, shard: Path) -> None:
+    def _add_to_totals(self, shard: Path) -> None:
         try:
             note = json.loads(pq.read_metadata(shard).metadata[SHARD_KEY])
-            if note["format_version"] > FORMAT_VERSION:
-                raise ByteSpanError(f"{self._name} was written by a later release of bytespan_hf. Upgrade it.")
+            check_format_version(self._name, note["format_version"], FORMAT_VERSION)
             if shard != self._next_shard() or note["first_row"] != self.totals.rows:
                 raise ValueError("the shard before it is missing")
             self._jobs.append({key: note[key] for key in _DIFFERENCES})
@@ -96,27 +99,28 @@ class ShardFolder:
         lm: ByteLM,
         signals: Sequence[str],
         schema: pa.Schema,
+        progress: Progress,
         *,
         skip_empty: bool = False,
         shard_bytes: int | None = None,
         num_threads: int | None = None,
-        progress: Progress,
     ) -> None:
         """Score the rows that no shard holds yet. `corpus` must have a digest."""
         if shard_bytes is None:
             shard_bytes = _TRANSFORMER_SHARD_BYTES if is_slow(lm) else _SHARD_BYTES
         check_integer("shard_bytes", shard_bytes, 1)
         if not corpus.bytes:
-            raise ByteSpanError("The corpus is empty: no row has any text. Check the input and its text column.")
+            raise empty_corpus()
         job = {"model": lm.fingerprint(), "input": corpus.digest, "signals": list(signals)}
-        if differences := [words for key, words in _DIFFERENCES.items() if any(j[key] != job[key] for j in self._jobs)]:
+        differences = [words for key, words in _DIFFERENCES.items() if any(j[key] != job[key] for j in self._jobs)]
+        if differences:
             raise ByteSpanError(
                 f"{self._name} was scored with {' and '.join(differences)}. "
                 "Repeat the earlier call to go on with it, or choose another folder."
             )
         marker = self.path / UNFINISHED
         if self.totals.rows == corpus.rows and not marker.exists():
-            self._sweep()
+            self._remove_partial_files()
             return
         with atomic_file(marker) as file:
             file.write_text(json.dumps({"format_version": FORMAT_VERSION, "rows": corpus.rows}) + "\n")
@@ -124,20 +128,20 @@ class ShardFolder:
         provenance = stats_provenance(lm, signals, corpus.source.provenance())
         schema = mark_schema(schema, provenance)
         with progress.stage("Scoring", corpus.bytes - self.totals.bytes) as advance:
-            pieces, ahead = twice(_pieces(corpus, self.totals, shard_bytes))
+            parts, ahead = tee(_parts_by_shard(corpus, self.totals, shard_bytes))
             tables = score_each((rows for _, rows, _ in ahead), lm, signals, num_threads, advance)
-            # The pieces are grouped before their tables are asked for, so a shard is saved before the next is scored.
-            for _, group in groupby(pieces, itemgetter(0)):
+            # The parts are grouped before their tables are asked for, so a shard is saved before the next is scored.
+            for _, group in groupby(parts, itemgetter(0)):
                 self._write_shard(((next(tables), sizes) for _, _, sizes in group), schema, job, skip_empty)
         if (self.totals.rows, self.totals.bytes) != (corpus.rows, corpus.bytes):
             raise ByteSpanError(f"The input changed while it was being scored. Remove {self._name} and start again.")
         with atomic_folder(self.path) as folder:
             documents = corpus.rows - corpus.empty_rows
             write_dataset_card(folder, provenance, destination=self.path, documents=documents, bytes=corpus.bytes)
-        self._sweep()
+        self._remove_partial_files()
         marker.unlink()
 
-    def _sweep(self) -> None:
+    def _remove_partial_files(self) -> None:
         """Remove what killed runs were writing. A write clears only what was left of the same file, and not always."""
         for workspace in self.path.glob(_WORKSPACES):
             shutil.rmtree(workspace, ignore_errors=True)
@@ -145,7 +149,9 @@ class ShardFolder:
     def _write_shard(
         self, tables: Iterator[tuple[pa.Table, np.ndarray]], schema: pa.Schema, job: dict[str, Any], skip_empty: bool
     ) -> None:
-        rows, size, nats = self.totals.rows, self.totals.bytes, self.totals.nats
+        rows = self.totals.rows
+        size = self.totals.bytes
+        nats = self.totals.nats
         # Floats have no repeats for a dictionary to find, and compress better with their bytes regrouped.
         leaves = [f"{signal}.list.element" for signal in job["signals"]]
         options = {"compression": "zstd", "use_dictionary": False, "use_byte_stream_split": leaves}
@@ -171,10 +177,12 @@ class ShardFolder:
                     yield file.read_row_group(group)
 
 
-def _pieces(corpus: CheckedCorpus, done: Totals, shard_bytes: int) -> Iterator[tuple[int, Rows, np.ndarray]]:
+def _parts_by_shard(corpus: CheckedCorpus, done: Totals, shard_bytes: int) -> Iterator[tuple[int, Rows, np.ndarray]]:
     """The rows after those that are done, with their sizes, cut and numbered by the shard that they begin in."""
     shard_bytes = min(shard_bytes, corpus.bytes)
-    skip, position, number = done.rows, done.bytes, done.bytes // shard_bytes
+    skip = done.rows
+    position = done.bytes
+    number = done.bytes // shard_bytes
     for rows in corpus.read():
         skipped = min(skip, rows.table.num_rows)
         skip -= skipped

@@ -1,7 +1,7 @@
 """Counting within a memory budget, with a result that depends only on the exact totals.
 
 A table that outgrows its share of the budget is written to a temporary file, and the file is added up one partition
-at a time, so totals are always exact. If they are too many to keep, the rarest are thinned by `Sample`.
+at a time, so totals are always exact. If they are too many to keep, the rarest are thinned by `Thinner`.
 """
 
 import tempfile
@@ -13,12 +13,12 @@ from typing import IO
 
 import numpy as np
 
-from ..core.jit import copy_bytes, hash_ranges, kernel, offsets_of, read_only
+from ..core.jit import copy_bytes, hash_ranges, kernel, offsets_of
 from ..core.parallel import PerThread, imap, run_all, slices
 from ..corpus.source import writing_scratch
 from ..tokenizer.tokens import CONTINUES
 from .entries import Entries
-from .table import CountTable, number
+from .table import CountTable, factorize
 
 DEFAULT_BUDGET = 1 << 30
 MIN_BUDGET = 1 << 20
@@ -44,12 +44,16 @@ def partitioned(entries: Entries, count: int) -> Iterator[Entries]:
     edges = offsets_of(np.bincount(part_of, minlength=count))
     # Eight bytes are left between the parts, for copies that run over.
     byte_edges = offsets_of(np.bincount(part_of, lengths, count).astype(np.int64) + 8)
-    data, cuts = np.empty(byte_edges[-1], np.uint8), np.empty(byte_edges[-1] if len(entries.cuts) else 0, np.uint8)
-    dealt = (data, cuts, np.empty_like(lengths), np.empty_like(entries.tags), np.empty_like(entries.counts))
-    _deal(*map(read_only, vars(entries).values()), part_of, edges.copy(), byte_edges.copy(), *dealt)
+    data = np.empty(byte_edges[-1], np.uint8)
+    cuts = np.empty(byte_edges[-1] if len(entries.cuts) else 0, np.uint8)
+    lengths = np.empty_like(lengths)
+    tags = np.empty_like(entries.tags)
+    counts = np.empty_like(entries.counts)
+    _deal(*entries.kernel_arguments(), part_of, edges.copy(), byte_edges.copy(), data, cuts, lengths, tags, counts)
     for part in range(count):
-        own, own_bytes = slice(edges[part], edges[part + 1]), slice(byte_edges[part], byte_edges[part + 1] - 8)
-        yield Entries.packed(data[own_bytes], cuts[own_bytes], *(array[own] for array in dealt[2:]))
+        own = slice(edges[part], edges[part + 1])
+        own_bytes = slice(byte_edges[part], byte_edges[part + 1] - 8)
+        yield Entries.packed(data[own_bytes], cuts[own_bytes], lengths[own], tags[own], counts[own])
 
 
 @kernel
@@ -80,7 +84,7 @@ def _deal(
         next_bytes[part] += length
 
 
-class Sample:
+class Thinner:
     """Keeps what fits in `max_bytes` of exact totals, which may arrive in parts.
 
     `floor` is the least power of two that makes them fit. An entry seen at least that often is kept. A rarer word
@@ -96,24 +100,29 @@ class Sample:
 
     def add_all(self, parts: Iterable[Entries], threads: int) -> None:
         """All of the entries with the same bytes must come in one part."""
-        for floor, entries in imap(lambda part: self._thin(part, self.floor), parts, threads):
-            # The floor may have risen since.
-            self._parts.append(entries if floor == self.floor else self._thin(entries, self.floor)[1])
-            self._size += int(_sizes(self._parts[-1]).sum())
+        for floor, part in imap(self._thin, parts, threads):
+            # The floor may have risen while a thread was at work on this part.
+            if floor != self.floor:
+                _, part = self._thin(part)
+            self._parts.append(part)
+            self._size += int(_sizes(part).sum())
             while self._size > self._max_bytes:
-                self.floor *= 2
-                for index, (_, part) in enumerate(
-                    imap(lambda part: self._thin(part, self.floor), self._parts, threads)
-                ):
-                    self._parts[index] = part
-                self._size = sum(int(_sizes(part).sum()) for part in self._parts)
+                self._raise_floor(threads)
 
-    def _thin(self, entries: Entries, floor: int) -> tuple[int, Entries]:
-        """The floor, and the entries that it keeps, packed."""
+    def _raise_floor(self, threads: int) -> None:
+        self.floor *= 2
+        # In place, so that two copies of the table are never held.
+        for index, (_, part) in enumerate(imap(self._thin, self._parts, threads)):
+            self._parts[index] = part
+        self._size = sum(int(_sizes(part).sum()) for part in self._parts)
+
+    def _thin(self, entries: Entries) -> tuple[int, Entries]:
+        """The floor as it is now, and the entries that it keeps, packed."""
+        floor = self.floor
         kept = entries.counts != 0
         if floor > 1 and self._incremental:
             appearances = replace(entries.keeping_tags(CONTINUES), counts=np.maximum(entries.counts, 0))
-            ids, spans = number(appearances)
+            ids, spans = factorize(appearances)
             kept &= spans.counts[ids] >= floor
         elif floor > 1:
             kept &= entries.counts > (_word_hashes(entries) >> np.uint64(32)) * (floor / 2**32)
@@ -128,8 +137,11 @@ class Tally(ExitStack):
 
     def __init__(self, budget: int, threads: int = 1) -> None:
         super().__init__()
-        self._budget, self._share = budget, budget // 2 // threads
-        self._tables, self._threads, self._largest_part = PerThread(CountTable), threads, 0
+        self._budget = budget
+        self._share = budget // 2 // threads
+        self._tables = PerThread(CountTable)
+        self._threads = threads
+        self._largest_part = 0
         self._file: IO[bytes] | None = None
         self._places: list[list[tuple[int, int]]] = [[] for _ in range(_PARTITIONS)]
         self._lock = threading.Lock()
@@ -149,10 +161,11 @@ class Tally(ExitStack):
         for places, part in zip(self._places, parts, strict=True):
             content = part.to_bytes()
             with writing_scratch(), self._lock:
-                self._file = file = self._file or self.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-                places.append((file.tell(), len(content)))
-                file.write(content)
-                file.flush()
+                if self._file is None:
+                    self._file = self.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+                places.append((self._file.tell(), len(content)))
+                self._file.write(content)
+                self._file.flush()
 
     def totals(self) -> Iterator[Entries]:
         """The exact totals, in parts that share no word."""
@@ -181,13 +194,8 @@ class Tally(ExitStack):
         return table.entries()
 
 
-def sample_for(budget: int, incremental: bool, floor: int = 1) -> Sample:
-    """The finished table gets a quarter of the budget; the rest is working room."""
-    return Sample(budget // 4, incremental, floor)
-
-
 def thinned(words: Entries, floor: int, max_bytes: int, threads: int = 1) -> tuple[Entries, int]:
     """A smaller sample of the words, and its floor, for a method that needs much memory for each byte."""
-    sample = Sample(max_bytes, incremental=False, floor=floor)
-    sample.add_all(map(words.take, slices(0, len(words), 1 << 18)), threads)
-    return sample.entries(), sample.floor
+    thinner = Thinner(max_bytes, incremental=False, floor=floor)
+    thinner.add_all(map(words.take, slices(0, len(words), 1 << 18)), threads)
+    return thinner.entries(), thinner.floor

@@ -14,7 +14,7 @@ import ray
 
 from ..core.progress import SILENT
 from ..corpus.batches import StatsColumns
-from ..corpus.cluster import Block, watched
+from ..corpus.cluster import Block, with_watchdog
 from ..corpus.source import RaySource
 from .budget import partitioned
 from .counting import Passes, with_counting_warnings
@@ -41,14 +41,17 @@ class RayPasses:
 
     @classmethod
     def over(cls, source: RaySource, passes: Passes, several: bool) -> "RayPasses":
+        """The same passes on the cluster. If there are to be `several`, text is scored only once."""
         blocks = source.blocks(passes.names.columns)
         if several and source.is_scored_lazily:
-            blocks = watched(blocks.materialize)
+            blocks = with_watchdog(blocks.materialize)
         return cls(blocks, passes.names, source.provenance, passes.is_normalized, passes.is_foreign)
 
     def _partials(self, work: Callable[[Passes], object]) -> Iterator[list[Any]]:
         """References to blocks of pickled results, a few at a time, as they are finished."""
-        names, is_normalized, is_foreign = self.names, self.is_normalized, self.is_foreign
+        names = self.names
+        is_normalized = self.is_normalized
+        is_foreign = self.is_foreign
 
         def run(table: pa.Table) -> pa.Table:
             results = []
@@ -75,10 +78,10 @@ class RayPasses:
                 tree.add(_add_histograms.remote(within, *references))
             return np.array(ray.get(tree.root()))
 
-        return watched(add_up)
+        return with_watchdog(add_up)
 
     def count(self, settings: CountSettings, memory_budget: int) -> SpanCounts:
-        return watched(lambda: self._count(settings, memory_budget))
+        return with_watchdog(lambda: self._count(settings, memory_budget))
 
     def _count(self, settings: CountSettings, memory_budget: int) -> SpanCounts:
         nothing = SpanCounts(settings, Entries.join([]), (), 0, 0, 0, memory_budget=_UNLIMITED)

@@ -3,17 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Literal, get_args
 
 import numpy as np
+from tokenizers import Regex, pre_tokenizers
 
 from ..core.errors import ByteSpanError, check_choice, check_number, utf8
 from ..core.jit import SPACE_BYTE, kernel, read_only
-from ..tokenizer.custom import describe_pre_tokenizer
-from ..tokenizer.pretokens import PreTokenizer
+from ..tokenizer.patterns import PresetName
+from ..tokenizer.pretokens import PreTokenizer, describe_pre_tokenizer
 from .threshold import threshold_of
 
-CONSTRAINTS = ("global", "monotonic", "combined")
+ConstraintName = Literal["global", "monotonic", "combined"]
+CONSTRAINTS = get_args(ConstraintName)
 
 
 @dataclass(frozen=True)
@@ -53,27 +55,28 @@ class Constraint:
         _open_pretokens(cuts, data, values, starts, ends, self.name == "global", np.float32(threshold or 0))
 
     def open_words(
-        self, marks: np.ndarray, data: np.ndarray, values: np.ndarray, threshold: float | None, *, as_bars: bool
+        self, marks: np.ndarray, data: np.ndarray, values: np.ndarray, threshold: float | None, *, as_barriers: bool
     ) -> None:
         """Treat the space before each word of a run as one that opens a pre-token, though it need not start a span."""
         after_space = 1 + np.flatnonzero((data[:-1] == SPACE_BYTE) & (data[1:] > SPACE_BYTE))
-        bars = values[after_space] if self.name == "global" else np.float32(-np.inf)
-        marks[after_space] = bars if as_bars else ~(bars < np.float32(threshold or 0))
+        barriers = values[after_space] if self.name == "global" else np.float32(-np.inf)
+        marks[after_space] = barriers if as_barriers else ~(barriers < np.float32(threshold or 0))
 
-    def bars(self, values: np.ndarray) -> np.ndarray:
-        """The same rule for every threshold at once: a byte joins when the threshold is above its bar."""
-        bars = values.copy()
+    def barriers(self, values: np.ndarray) -> np.ndarray:
+        """The same rule for every threshold at once: a byte joins when the threshold is above its barrier."""
+        barriers = values.copy()
         if self.name == "global":
-            np.maximum(values[1:], values[:-1], out=bars[1:])
+            np.maximum(values[1:], values[:-1], out=barriers[1:])
         else:
-            bars[1:][self._falls(values)] = -np.inf
-        return bars
+            barriers[1:][self._falls(values)] = -np.inf
+        return barriers
 
-    def open_bars(
-        self, bars: np.ndarray, data: np.ndarray, values: np.ndarray, starts: np.ndarray, ends: np.ndarray
+    def open_barriers(
+        self, barriers: np.ndarray, data: np.ndarray, values: np.ndarray, starts: np.ndarray, ends: np.ndarray
     ) -> None:
+        """What `open_pretokens` does, for barriers."""
         after_space = starts[(data[starts] == SPACE_BYTE) & (ends - starts > 1)] + 1
-        bars[after_space] = values[after_space] if self.name == "global" else -np.inf
+        barriers[after_space] = values[after_space] if self.name == "global" else -np.inf
 
 
 @kernel
@@ -97,16 +100,27 @@ def _open_pretokens(
 def segment(
     text: str,
     values: Sequence[float] | np.ndarray,
-    constraint: str = "combined",
+    constraint: ConstraintName = "combined",
     threshold: float | None = None,
     *,
     margin: float = 0.0,
     threshold_percentile: float = 30,
-    pre_tokenizer: Any = "gpt2",
+    pre_tokenizer: PresetName | str | Regex | pre_tokenizers.PreTokenizer = "gpt2",
 ) -> list[bytes]:
-    """Cut one text into spans, given one signal value for each of its UTF-8 bytes.
+    """Cut one text into spans, as training does.
 
-    Without a `threshold`, the global and combined constraints take a percentile of these values.
+    Args:
+        text: The text.
+        values: One value of the signal for each of its UTF-8 bytes.
+        constraint, margin, pre_tokenizer: As in `ByteSpanTrainer`.
+        threshold: Values below it count as predictable.
+        threshold_percentile: The percentile of `values` to take, where a `threshold` is needed and not given.
+
+    Returns:
+        The spans, which join up to the text's bytes.
+
+    Raises:
+        ByteSpanError: If there is not one value for each byte, or a value is NaN.
 
     >>> segment(" undo", [1, 5, 2, 4, 3], constraint="monotonic")
     [b' un', b'do']
@@ -116,7 +130,8 @@ def segment(
     check_choice("constraint", constraint, CONSTRAINTS)
     rule = Constraint(constraint, check_number("margin", margin, lowest=0))
     encoded = utf8(text)
-    data, signal = np.frombuffer(encoded, np.uint8), read_only(np.asarray(values, np.float32))
+    data = np.frombuffer(encoded, np.uint8)
+    signal = read_only(np.asarray(values, np.float32))
     if signal.shape != data.shape:
         raise ByteSpanError(
             f"The text has {len(data)} UTF-8 bytes but there are {signal.size} values. Give one for each byte."
@@ -128,8 +143,7 @@ def segment(
     elif constraint != "monotonic":
         threshold = threshold_of(signal, check_number("threshold_percentile", threshold_percentile, 0, 100))
     cuts = rule.cuts(signal, threshold)
-    for starts, ends, _ in PreTokenizer("##", describe_pre_tokenizer(pre_tokenizer)).blocks(
-        data, np.array([0]), np.array([len(data)])
-    ):
+    pretokens = PreTokenizer("##", describe_pre_tokenizer(pre_tokenizer))
+    for starts, ends, _ in pretokens.blocks(data, np.array([0]), np.array([len(data)])):
         rule.open_pretokens(cuts, data, signal, starts, ends, threshold)
     return [encoded[start:end] for start, end in pairwise([*np.flatnonzero(cuts), len(data)])]

@@ -1,19 +1,22 @@
 """The two passes over a stats dataset: one for the threshold, one for the counts."""
 
 import threading
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
-from ..core.jit import cut_ranges
+from ..core.errors import ByteSpanError
+from ..core.jit import cut_ranges, kernel, offsets_of, read_only
 from ..core.parallel import PerThread, imap, stop_if_abandoned
 from ..core.progress import Progress
-from ..corpus.batches import Batch, StatsColumns, group_labels, stats_batch
+from ..corpus.batches import Batch, StatsColumns, doubt_about_signal, group_labels, stats_batch
+from ..corpus.mixture import counts_at, doubts_about_word_table, row_weights
 from ..corpus.provenance import add_accounts
 from ..corpus.source import Rows, Source
-from ..corpus.weights import counts_at, doubts_about_word_table, row_weights
+from ..tokenizer.pipeline import Pipeline
 from ..tokenizer.pretokens import Block
 from ..tokenizer.tokens import CONTINUES
 from .budget import Tally
@@ -21,8 +24,6 @@ from .constraints import Constraint
 from .counts import CountSettings, GroupNumbers, SpanCounts, with_totals
 from .entries import BELOW_GROUP, GROUP_SHIFT, NO_CUTS, Entries
 from .levels import changes, levels_of
-from .plausibility import doubt_about_signal
-from .preparing import check_normalized, with_prefix_spaces, without_special_tokens
 from .spread import DOCUMENT_BYTES, SeenWords
 from .threshold import add_to_histogram, empty_histogram
 
@@ -42,14 +43,17 @@ def entries_of(
     batch = without_special_tokens(batch, settings.special_tokens)
     if settings.add_prefix_space:
         batch = with_prefix_spaces(batch)
-    data, values, rule = batch.data, batch.values, Constraint(settings.constraint, settings.margin)
-    if not is_scored:
-        marks = np.zeros(len(data), np.uint8)
-    else:
-        marks = rule.bars(values) if settings.incremental else rule.cuts(values, settings.threshold)
-    if settings.superwords and is_scored:
-        rule.open_words(marks, data, values, settings.threshold, as_bars=settings.incremental)
+    data = batch.data
+    values = batch.values
+    rule = Constraint(settings.constraint, settings.margin)
+    # Cuts, or for the incremental method, barriers.
+    marks = np.zeros(len(data), np.uint8)
+    if is_scored:
+        marks = rule.barriers(values) if settings.incremental else rule.cuts(values, settings.threshold)
+        if settings.superwords:
+            rule.open_words(marks, data, values, settings.threshold, as_barriers=settings.incremental)
     levels = np.empty(len(values) if settings.incremental else 0, np.uint16)
+    # For a word's spread, a long document counts as several. These are their starts.
     stretch, edges, _ = cut_ranges(batch.starts, batch.ends, DOCUMENT_BYTES)
     edge_tags = np.zeros(len(edges), np.uint32) if tag_of_row is None else tag_of_row[batch.rows[stretch]]
     seen.start_batch(edges, len(data))
@@ -70,7 +74,7 @@ def entries_of(
             yield Entries(data, marks, starts, ends, tags, counts)
         elif len(starts):
             tags[~opens] |= CONTINUES
-            rule.open_bars(marks, data, values, starts, ends)
+            rule.open_barriers(marks, data, values, starts, ends)
             levels[starts[0] : ends[-1]] = levels_of(marks[starts[0] : ends[-1]])
             yield from changes(Entries(data, NO_CUTS, starts, ends, tags, counts), levels)
 
@@ -143,14 +147,17 @@ class Passes:
         return total
 
     def count(self, settings: CountSettings, memory_budget: int) -> SpanCounts:
-        groups, lock, is_scored = GroupNumbers(), threading.Lock(), self.names.signal is not None
+        groups = GroupNumbers()
+        lock = threading.Lock()
+        is_scored = self.names.signal is not None
 
         doubts, seen = set[str](), PerThread(SeenWords)
 
         def add(rows: Rows, batch: Batch) -> None:
             weight_of_row = None if self.names.weight is None else row_weights(rows, self.names.weight, batch.rows)
             if rows.first_row == 0:
-                if self.is_foreign and (doubt := doubt_about_signal(batch, str(self.names.signal))):
+                doubt = doubt_about_signal(batch, str(self.names.signal)) if self.is_foreign else None
+                if doubt:
                     doubts.add(doubt)
                 if weight_of_row is not None:
                     doubts.update(doubts_about_word_table(batch, weight_of_row, settings.add_prefix_space))
@@ -167,7 +174,85 @@ class Passes:
                 tally.add(entries)
 
         with Tally(memory_budget, self.threads) as tally:
-            facts = self._each("Counting spans" if is_scored else "Counting words", add)
+            documents, size, skipped = self._each("Counting spans" if is_scored else "Counting words", add)
             provenance = with_counting_warnings(self.source.provenance(), doubts)
-            counts = SpanCounts(settings, Entries.join([]), (), *facts, 1, memory_budget, provenance)
+            counts = SpanCounts(settings, Entries.join([]), (), documents, size, skipped, 1, memory_budget, provenance)
             return with_totals(counts, tally.totals(), groups.labels, self.threads)
+
+
+def check_normalized(rows: Rows, batch: Batch, pipeline: Pipeline) -> None:
+    """Refuse text that the normalizer would change: its signal would then belong to other bytes."""
+    normalize = pipeline.normalize
+    if normalize is None:
+        return
+    view = batch.data.data
+    for start, end, row in zip(batch.starts.tolist(), batch.ends.tolist(), batch.rows.tolist(), strict=True):
+        text = str(view[start:end], "utf-8", "ignore")
+        changed = normalize(text)
+        if changed != text:
+            place = next(index for index, (old, new) in enumerate(zip_longest(text, changed)) if old != new)
+            raise ByteSpanError(
+                f"{rows.where(row)}: the normalizer would change {text[place : place + 10]!a} to "
+                f"{changed[place : place + 10]!a}, and the signal was scored before that. Score the text again with "
+                f"score_dataset(normalizer={pipeline.normalizer!r}) (--normalizer), or train on the "
+                "raw text."
+            )
+
+
+def without_special_tokens(batch: Batch, special_tokens: Sequence[str]) -> Batch:
+    """Cut the stretches around each special token's text: the leftmost match first, and the longest there."""
+    tokens = sorted((token.encode() for token in special_tokens), key=len, reverse=True)
+    # Comparing whole arrays is so fast that text with no special token's first byte costs next to nothing.
+    found = [np.flatnonzero(batch.data == first) for first in {token[0] for token in tokens}]
+    if not any(map(len, found)):
+        return batch
+    candidates = np.sort(np.concatenate(found))
+    kept = np.empty((3, len(batch.starts) + len(candidates)), np.int64)
+    text = np.frombuffer(b"".join(tokens), np.uint8)
+    offsets = offsets_of(np.array([len(token) for token in tokens]))
+    count = _cut_around(batch.data, read_only(batch.starts), read_only(batch.ends), candidates, text, offsets, kept)
+    starts, ends, stretch = kept[:, :count][:, kept[0, :count] < kept[1, :count]]
+    return Batch(batch.data, batch.values, starts, ends, batch.rows[stretch])
+
+
+@kernel
+def _cut_around(
+    data: np.ndarray,
+    starts: np.ndarray,
+    ends: np.ndarray,
+    candidates: np.ndarray,
+    text: np.ndarray,
+    offsets: np.ndarray,
+    kept: np.ndarray,
+) -> int:
+    count = candidate = 0
+    for stretch in range(len(starts)):
+        start, end = starts[stretch], ends[stretch]
+        while candidate < len(candidates) and candidates[candidate] < end:
+            position = candidates[candidate]
+            candidate += 1
+            for token in range(len(offsets) - 1 if position >= start else 0):
+                length, matched = offsets[token + 1] - offsets[token], 0
+                while matched < min(length, end - position):
+                    if data[position + matched] != text[offsets[token] + matched]:
+                        break
+                    matched += 1
+                if matched == length:
+                    kept[0, count], kept[1, count], kept[2, count] = start, position, stretch
+                    count, start = count + 1, position + length
+                    break
+        kept[0, count], kept[1, count], kept[2, count] = start, end, stretch
+        count += 1
+    return count
+
+
+def with_prefix_spaces(batch: Batch) -> Batch:
+    """Open each stretch with a space, unless it has one. The space takes the value of the byte after it."""
+    lacking = batch.data[batch.starts] != ord(" ")
+    places = batch.starts[lacking]
+    if not len(places):
+        return batch
+    data = np.insert(batch.data, places, ord(" "))
+    values = np.insert(batch.values, places, batch.values[places])
+    added = offsets_of(lacking)
+    return Batch(read_only(data), read_only(values), batch.starts + added[:-1], batch.ends + added[1:], batch.rows)

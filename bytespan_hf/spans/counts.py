@@ -1,6 +1,5 @@
 """What a pass over a corpus leaves behind."""
 
-import os
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
@@ -12,11 +11,12 @@ import numpy as np
 from ..core.errors import ByteSpanError, warn
 from ..core.limits import MAX_GROUPS, MAX_PRETOKEN_BYTES
 from ..core.output import atomic_file
+from ..core.paths import PathLike
 from ..core.storage import damaged, load_arrays, save_arrays
-from ..corpus.files.streams import Entry
+from ..corpus.path_info import PathInfo
 from ..corpus.provenance import add_accounts, describe_account
 from ..tokenizer.pipeline import Pipeline
-from .budget import DEFAULT_BUDGET, MIN_BUDGET, Tally, sample_for
+from .budget import DEFAULT_BUDGET, MIN_BUDGET, Tally, Thinner
 from .entries import BELOW_GROUP, LEVEL_SHIFT, NO_CUTS, Entries, sort_order
 from .levels import LEVELS
 from .spread import with_bits_as_spreads
@@ -47,10 +47,14 @@ class CountSettings(Pipeline):
     # Whether the user left the pattern to us.
     pattern_is_default: bool = field(default=False, compare=False)
 
-    def differences(self, other: "CountSettings") -> list[tuple[str, Any, Any]]:
-        pairs = ((name, value, getattr(other, name)) for name, value in asdict(self).items())
-        compared = {each.name for each in fields(self) if each.compare}
-        return [(name, ours, theirs) for name, ours, theirs in pairs if ours != theirs and name in compared]
+    def first_difference(self, other: "CountSettings") -> tuple[str, object, object] | None:
+        """The name of a setting that shapes counts and differs, with its value here and in the other."""
+        for setting in fields(self):
+            ours = getattr(self, setting.name)
+            theirs = getattr(other, setting.name)
+            if setting.compare and ours != theirs:
+                return setting.name, ours, theirs
+        return None
 
     def yields_to(self, other: "CountSettings") -> bool:
         """Whether these counts can be cut again for the other's pattern, which was the default before theirs."""
@@ -62,7 +66,16 @@ class CountSettings(Pipeline):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SpanCounts:
-    """How often each word was cut into spans in each way. Counts can be saved, loaded and added.
+    """How often each word was cut into spans in each way. Counts can be saved, loaded, and added with `+` or `sum`.
+
+    They come from the trainer's `count` methods, and go to its `train_from_counts`.
+
+    Attributes:
+        settings: The trainer's settings that shaped them.
+        groups: The labels of `balance_by` or of the sources, sorted.
+        documents, bytes: How much text was counted.
+        skipped: How many rows were null or empty.
+        floor: 1, unless entries that were seen fewer times than this were thinned to fit the memory budget.
 
     >>> from datasets import Dataset
     >>> from bytespan_hf import ByteSpanTrainer
@@ -81,7 +94,7 @@ class SpanCounts:
     bytes: int
     # Null and empty rows.
     skipped: int
-    # 1 unless the table had to be thinned to fit its memory budget: see `budget.Sample`.
+    # 1 unless the table had to be thinned to fit its memory budget: see `budget.Thinner`.
     floor: int = 1
     memory_budget: int = DEFAULT_BUDGET
     provenance: dict[str, Any] = field(default_factory=dict)
@@ -127,9 +140,9 @@ class SpanCounts:
         if not isinstance(other, SpanCounts):
             return NotImplemented
         names = ("settings", "groups", "documents", "bytes", "floor")
-        return all(getattr(self, name) == getattr(other, name) for name in names) and all(
-            map(np.array_equal, self._arrays().values(), other._arrays().values())
-        )
+        if any(getattr(self, name) != getattr(other, name) for name in names):
+            return False
+        return all(map(np.array_equal, self._arrays().values(), other._arrays().values()))
 
     def _arrays(self) -> dict[str, np.ndarray]:
         """The entries in a fixed order, so that equal counts give equal files."""
@@ -140,17 +153,33 @@ class SpanCounts:
         arrays = {name: getattr(entries, name).astype(kind, copy=False) for name, kind in _ARRAYS.items()}
         return arrays | {"cuts": np.packbits(entries.cuts)}
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file, whole or not at all."""
+    def save(self, path: PathLike) -> None:
+        """Write one file, whole or not at all.
+
+        Args:
+            path: The file. In a folder, counts are found by the ending ".counts".
+
+        Raises:
+            ByteSpanError: If it cannot be written.
+        """
         header = {name: getattr(self, name) for name in (*_FACTS, "groups", "provenance")}
+        header["settings"] = asdict(self.settings)
         with atomic_file(path) as temporary:
-            save_arrays(
-                temporary, _FORMAT, FORMAT_VERSION, header | {"settings": asdict(self.settings)}, self._arrays()
-            )
+            save_arrays(temporary, _FORMAT, FORMAT_VERSION, header, self._arrays())
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "SpanCounts":
-        """Read what `save` wrote."""
+    def load(cls, path: PathLike) -> "SpanCounts":
+        """Read what `save` wrote, in this release or an earlier one.
+
+        Args:
+            path: The file.
+
+        Returns:
+            The counts.
+
+        Raises:
+            ByteSpanError: If the file is missing or damaged, or a later release wrote it.
+        """
         header, arrays = load_arrays(path, _FORMAT, FORMAT_VERSION, _ARRAYS)
         try:
             stored = header["settings"]
@@ -158,7 +187,8 @@ class SpanCounts:
             settings.pretokens.component()
             settings.normalizer_component()
             facts: dict[str, Any] = {name: int(header[name]) for name in _FACTS}
-            groups, provenance = tuple(map(str, header["groups"])), dict(header["provenance"])
+            groups = tuple(map(str, header["groups"]))
+            provenance = dict(header["provenance"])
         except Exception as error:  # What `tokenizers` raises for a part that it cannot read.
             raise damaged(path, f"its settings cannot be read ({error!r})") from None
         if not 1 <= facts["floor"] < 2**62 or facts["memory_budget"] < MIN_BUDGET:
@@ -169,19 +199,17 @@ class SpanCounts:
         return cls(settings, entries, groups, provenance=provenance, **facts)
 
 
-def load_counts(entry: Entry) -> SpanCounts:
+def load_counts(file: PathInfo) -> SpanCounts:
     """From a file that the reader has found, which may be in an archive or on another machine."""
-    if entry.is_local:
-        return SpanCounts.load(entry.path)
+    if file.is_local:
+        return SpanCounts.load(file.path)
     with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, entry.base_name)
-        copy.write_bytes(entry.read_start(-1))
+        copy = Path(folder, file.base_name)
+        copy.write_bytes(file.read_start(-1))
         return SpanCounts.load(copy)
 
 
-def _checked_entries(
-    path: str | os.PathLike[str], arrays: dict[str, np.ndarray], settings: CountSettings, groups: int
-) -> Entries:
+def _checked_entries(path: PathLike, arrays: dict[str, np.ndarray], settings: CountSettings, groups: int) -> Entries:
     incremental = settings.incremental
     data, bits, lengths, tags, counts = (arrays[name] for name in _ARRAYS)
     cut_bytes = 0 if incremental else (len(data) + 7) // 8
@@ -213,15 +241,17 @@ def add_counts(parts: Iterable[SpanCounts]) -> SpanCounts:
         is_mixed = False
         while part is not None:
             if total.settings.yields_to(part.settings):
-                total, is_mixed = _relabelled(total, part.settings.pre_tokenizer), True
+                total = _relabelled(total, part.settings.pre_tokenizer)
+                is_mixed = True
             elif part.settings.yields_to(total.settings):
-                part, is_mixed = _relabelled(part, total.settings.pre_tokenizer), True
+                part = _relabelled(part, total.settings.pre_tokenizer)
+                is_mixed = True
             had_text = total.bytes > 0
             total = _add_facts(total, part)
             if had_text and part.bytes and bool(labels.labels) != bool(part.groups):
                 raise ByteSpanError(
                     "These counts cannot be added: only some of them have groups. Give each a label, as in "
-                    '--group web=web.counts, or train({"web": "web.counts", ...}) in Python.'
+                    'train({"web": "web.counts", ...}), or with a flag for each (--group web=web.counts).'
                 )
             tally.add(part.entries.regrouped(labels.numbers(part.groups)) if part.groups else part.entries)
             part = next(parts, None)
@@ -248,7 +278,8 @@ def cut_again(counts: SpanCounts, pattern: str) -> SpanCounts:
     )
     counts = _relabelled(counts, pattern)
     words = counts.entries.pack()
-    cuts, weights = words.cuts.copy(), np.maximum(words.counts, counts.floor)
+    cuts = words.cuts.copy()
+    weights = np.maximum(words.counts, counts.floor)
     with Tally(counts.memory_budget) as tally:
         for starts, ends, _ in counts.settings.pretokens.blocks(words.data, words.starts, words.ends):
             word = np.searchsorted(words.starts, starts, "right") - 1
@@ -260,12 +291,15 @@ def cut_again(counts: SpanCounts, pattern: str) -> SpanCounts:
 
 
 def _add_facts(total: SpanCounts, part: SpanCounts) -> SpanCounts:
-    for name, ours, theirs in total.settings.differences(part.settings):
+    difference = total.settings.first_difference(part.settings)
+    if difference is not None:
+        name, ours, theirs = difference
         fix = "Find one threshold and give it to every shard" if name == "threshold" else "Count them again alike"
         raise ByteSpanError(f"These counts cannot be added: one has {name}={ours!r}, another {theirs!r}. {fix}.")
     same_percentile = total.settings.threshold_percentile == part.settings.threshold_percentile
     provenance = {key: value for key, value in total.provenance.items() if part.provenance.get(key) == value}
-    if reading := add_accounts(total.provenance.get("reading", {}), part.provenance.get("reading", {})):
+    reading = add_accounts(total.provenance.get("reading", {}), part.provenance.get("reading", {}))
+    if reading:
         provenance["reading"] = reading
     settings = replace(
         total.settings,
@@ -287,13 +321,15 @@ def _add_facts(total: SpanCounts, part: SpanCounts) -> SpanCounts:
 
 def with_totals(counts: SpanCounts, totals: Iterator[Entries], labels: Sequence[str], threads: int = 1) -> SpanCounts:
     """Finish counts: fit exact totals into the budget, and number their groups in the labels' sorted order."""
-    sample = sample_for(counts.memory_budget, counts.settings.incremental, counts.floor)
-    sample.add_all(totals, threads)
-    entries, groups = sample.entries(), tuple(sorted(labels))
+    # The finished table gets a quarter of the budget, and the rest is working room.
+    thinner = Thinner(counts.memory_budget // 4, counts.settings.incremental, counts.floor)
+    thinner.add_all(totals, threads)
+    entries = thinner.entries()
+    groups = tuple(sorted(labels))
     if groups:
         rank = {label: index for index, label in enumerate(groups)}
         entries = entries.regrouped(np.array([rank[label] for label in labels]))
-    return replace(counts, entries=entries, groups=groups, floor=sample.floor)
+    return replace(counts, entries=entries, groups=groups, floor=thinner.floor)
 
 
 class GroupNumbers:

@@ -46,9 +46,10 @@ class Entries:
     @classmethod
     def join(cls, parts: Sequence["Entries"]) -> "Entries":
         """Packed parts, one after another. Equal entries are not merged."""
-        return cls.packed(
-            *(np.concatenate([np.empty(0, kind), *(getattr(p, name) for p in parts)]) for name, kind in _PACKED.items())
-        )
+        arrays = {}
+        for name, dtype in _PACKED.items():
+            arrays[name] = np.concatenate([np.empty(0, dtype), *(getattr(part, name) for part in parts)])
+        return cls.packed(**arrays)
 
     @classmethod
     def from_bytes(cls, content: bytes) -> "Entries":
@@ -82,6 +83,10 @@ class Entries:
     def forms(self) -> np.ndarray:
         """For words with cuts: `CONTINUES` if the first token takes the continuation prefix, and else 0."""
         return (self.cuts[self.starts] == 0).astype(np.uint32)
+
+    def kernel_arguments(self) -> list[np.ndarray]:
+        """The six arrays, in the order of the fields."""
+        return [read_only(array) for array in (self.data, self.cuts, self.starts, self.ends, self.tags, self.counts)]
 
     def take(self, which: np.ndarray | slice) -> "Entries":
         """Some of the entries, still sharing `data`."""

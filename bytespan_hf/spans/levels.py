@@ -21,9 +21,9 @@ _SIGN = 1 << 31
 _BLOCK = 1 << 16
 
 
-def levels_of(bars: np.ndarray) -> np.ndarray:
+def levels_of(barriers: np.ndarray) -> np.ndarray:
     """The level that each value is at or above, and below the next."""
-    bits = (bars + np.float32(0)).view(np.int32)  # Adding zero turns -0 into 0.
+    bits = (barriers + np.float32(0)).view(np.int32)  # Adding zero turns -0 into 0.
     return ((bits ^ (bits >> 31 | np.int32(-_SIGN))).view(np.uint32) >> _DROPPED_BITS).astype(np.uint16)
 
 
@@ -38,9 +38,10 @@ def threshold_at(level: int) -> float:
 
 
 def changes(pretokens: Entries, levels: np.ndarray) -> Iterator[Entries]:
-    """The appearances and absorptions of these pre-tokens' spans, given the level of each byte's bar."""
+    """The appearances and absorptions of these pre-tokens' spans, given the level of each byte's barrier."""
     found = np.empty((3, _BLOCK + 2 * MAX_PRETOKEN_BYTES), np.int64)
-    tags, stack = np.empty(found.shape[1], np.uint32), np.empty((2, MAX_PRETOKEN_BYTES + 1), np.int64)
+    tags = np.empty(found.shape[1], np.uint32)
+    stack = np.empty((2, MAX_PRETOKEN_BYTES + 1), np.int64)
     done = 0
     while done < len(pretokens):
         done, count = _changes(

@@ -8,7 +8,7 @@ import numpy as np
 from ..core.jit import hash_range, kernel, load_two_words
 from ..tokenizer.pretokens import Block
 from .entries import BELOW_GROUP, NO_CUTS, Entries
-from .table import number
+from .table import factorize
 
 # For a word's spread, a longer document counts as several.
 DOCUMENT_BYTES = 1 << 16
@@ -20,7 +20,7 @@ _FIRST_FACTOR, _SECOND_FACTOR, _SLOT_SHIFT = np.uint64(0x9E3779B97F4A7C15), np.u
 _DOCUMENTS_BY_BITS = np.array([1, 1, 2, 3, 4, 6, 7, 9, 11, 13, 15, 18, 22, 26, 32, 43, BELOW_GROUP])
 
 
-class Sightings(NamedTuple):
+class Occurrences(NamedTuple):
     starts: np.ndarray
     ends: np.ndarray
     opens: np.ndarray
@@ -37,7 +37,8 @@ class SeenWords:
     """
 
     def __init__(self) -> None:
-        self._slots, self._words = np.zeros(_SLOTS, np.uint32), np.zeros(4 * _SLOTS, np.uint64)
+        self._slots = np.zeros(_SLOTS, np.uint32)
+        self._words = np.zeros(4 * _SLOTS, np.uint64)
         self._edges = np.zeros(0, np.int64)
         # The next number, the first of this document, and where the document ends.
         self._state = (1, 1, 0)
@@ -48,17 +49,18 @@ class SeenWords:
             self._slots[:], number = 0, 1
         self._state = (number, number, 0)
 
-    def look_at(self, data: np.ndarray, block: Block, *, merge: bool) -> Sightings:
+    def look_at(self, data: np.ndarray, block: Block, *, merge: bool) -> Occurrences:
         """Blocks must come in order, and their arrays are overwritten.
 
-        With `merge`, most of a word's repeats are counted with its first sighting, which spares the count table most
+        With `merge`, most of a word's repeats are counted with its first occurrence, which spares the count table most
         of its work.
         """
-        counts, is_first = np.empty(len(block.starts), np.int64), np.empty(len(block.starts), np.uint32)
+        counts = np.empty(len(block.starts), np.int64)
+        is_first = np.empty(len(block.starts), np.uint32)
         kept, self._state = _look_at(
             data, *block, self._edges, self._state, merge, self._slots, self._words, counts, is_first
         )
-        return Sightings(*(array[:kept] for array in (*block, counts, is_first)))
+        return Occurrences(*(array[:kept] for array in (*block, counts, is_first)))
 
 
 @kernel
@@ -113,7 +115,7 @@ def _look_at(
 
 def with_bits_as_spreads(words: Entries) -> Entries:
     """Entries of format version 1, each word's estimated spread given to its commonest entry."""
-    ids, distinct = number(replace(words.keeping_tags(~BELOW_GROUP), cuts=NO_CUTS))
+    ids, distinct = factorize(replace(words.keeping_tags(~BELOW_GROUP), cuts=NO_CUTS))
     bits = np.zeros(len(distinct), np.uint16)
     np.bitwise_or.at(bits, ids, words.tags.astype(np.uint16))
     spreads = np.minimum(_DOCUMENTS_BY_BITS[np.unpackbits(bits.view(np.uint8)).reshape(-1, 16).sum(1)], distinct.counts)

@@ -9,7 +9,7 @@ from itertools import count
 
 import numpy as np
 
-from ..core.jit import copy_bytes, inline, kernel, load_two_words, load_word, mix, prefetch, read_only, store_word
+from ..core.jit import copy_bytes, inline, kernel, load_two_words, load_word, mix, prefetch, store_word
 from ..core.limits import MAX_PRETOKEN_BYTES
 from ..core.parallel import slices
 from .entries import BELOW_GROUP, NO_CUTS, Entries
@@ -46,7 +46,7 @@ class CountTable:
         Given `ids`, the table numbers keys rather than counting them, and writes each entry's number there.
         """
         self._has_cuts |= len(entries.cuts) > 0
-        arrays = [read_only(array) for array in vars(entries).values()]
+        arrays = entries.kernel_arguments()
         done = 0
         while done < len(entries):
             stop = min(done + _CALL, len(entries))
@@ -74,8 +74,10 @@ class CountTable:
     def entries(self) -> Entries:
         """The table's contents, packed, in no fixed order."""
         room = _INLINE_BYTES * (self._size + 1) + self._arena_size
-        data, cuts = np.empty(room, np.uint8), np.empty(room, np.uint8)
-        lengths, counts = np.empty(self._size, np.int64), np.empty(self._size, np.int64)
+        data = np.empty(room, np.uint8)
+        cuts = np.empty(room, np.uint8)
+        lengths = np.empty(self._size, np.int64)
+        counts = np.empty(self._size, np.int64)
         tags = np.empty(self._size, np.uint32)
         filled = _unload(self._slots, self._arena, data, cuts, lengths, tags, counts)
         return Entries.packed(data[:filled], cuts[:filled] if self._has_cuts else NO_CUTS, lengths, tags, counts)
@@ -85,12 +87,13 @@ class CountTable:
         self._size = self._arena_size = 0
 
 
-def number(entries: Entries) -> tuple[np.ndarray, Entries]:
+def factorize(entries: Entries) -> tuple[np.ndarray, Entries]:
     """Give equal entries one number. Returns each entry's number, and the distinct entries with summed counts."""
     ids = np.empty(len(entries), np.int64)
     table = CountTable(min(len(entries) // 4, 1 << 20))
     table.add(entries, ids=ids)
-    example, counts = np.empty(len(table), np.int64), np.zeros(len(table), np.int64)
+    example = np.empty(len(table), np.int64)
+    counts = np.zeros(len(table), np.int64)
     example[ids] = np.arange(len(ids))
     np.add.at(counts, ids, entries.counts)
     return ids, replace(entries.take(example), counts=counts)
@@ -98,7 +101,8 @@ def number(entries: Entries) -> tuple[np.ndarray, Entries]:
 
 def places_among(distinct: Entries, entries: Entries) -> np.ndarray:
     """Each entry's index among the distinct ones, or -1."""
-    table, ids = CountTable(len(distinct)), np.empty(len(entries), np.int64)
+    table = CountTable(len(distinct))
+    ids = np.empty(len(entries), np.int64)
     table.add(distinct, ids=np.empty(len(distinct), np.int64))
     table.add(entries, ids=ids)
     return np.where(ids < len(distinct), ids, -1)
@@ -177,12 +181,16 @@ def _add(
     ahead: np.ndarray,
     ids: np.ndarray,
 ) -> tuple[int, int, int]:
-    """Add entries from `done` until `stop` or a full table. Returns how far it got, and the new sizes."""
+    """Add entries from `done` until `stop` or a full table. Returns how far it got, and the new sizes.
+
+    Each block of entries is gone through three times, so that memory is fetched before it is needed.
+    """
     has_cuts, wrap, capacity = len(cuts) > 0, np.uint64(len(slots) - 4), int(_MAX_LOAD * len(slots) / 4)
     compared = ~_SPREAD if has_cuts else ~np.uint64(0)
     one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
     for block in range(done, stop, _AHEAD):
         width = min(_AHEAD, stop - block)
+        # Build each key, and ask for its slot.
         for lane in range(width):
             index = np.uint64(block + lane)
             start, length = starts[index], ends[index] - starts[index]
@@ -202,6 +210,7 @@ def _add(
             # For a long key, this is most likely its place in the arena. For a short one it does no harm.
             prefetch(arena, slots[ahead[lane, 3] + one] & np.uint64(len(arena) - 1))
 
+        # Find each key or the first free slot after it, and add to that.
         for lane in range(width):
             index = np.uint64(block + lane)
             first, second, meta, slot = ahead[lane, 0], ahead[lane, 1], ahead[lane, 2], ahead[lane, 3]

@@ -56,7 +56,8 @@ def find_percentile(histogram_of: Callable[[int | None], np.ndarray], percentile
     reached = np.cumsum(histogram[bins])
     rank = round(percentile / 100 * (int(reached[-1]) - 1))
     index = int(np.searchsorted(reached, rank, "right"))
-    coarse, size = int(bins[index]), int(histogram[bins[index]])
+    coarse = int(bins[index])
+    size = int(histogram[bins[index]])
     rank -= int(reached[index]) - size
     if coarse >= _NEGATIVE:
         rank = size - 1 - rank

@@ -1,6 +1,7 @@
 """Parts of a `tokenizers.Tokenizer` as JSON, which can be compared, stored and sent to other processes."""
 
 import json
+from collections.abc import Iterator
 from typing import Any
 
 from tokenizers import Tokenizer, models
@@ -30,3 +31,12 @@ def from_json(part: str, description: Any) -> Any:
 
 def canonical(description: Any) -> str:
     return json.dumps(description, sort_keys=True, ensure_ascii=False, separators=(",", ":"))
+
+
+def steps_of(component: dict[str, Any] | None, key: str) -> Iterator[dict[str, Any]]:
+    """The steps of a part of tokenizer.json, whose Sequence lists them under this key."""
+    if component and component["type"] == "Sequence":
+        for step in component[key]:
+            yield from steps_of(step, key)
+    elif component:
+        yield component

@@ -3,20 +3,27 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Union
 
-from tokenizers import Tokenizer
+from tokenizers import Encoding, Tokenizer
 
 from ..core.errors import ByteSpanError
+from ..core.libraries import quiet_transformers
 from ..core.output import printable
+from ..core.paths import PathLike, repository_and_subfolder, similar_path
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedTokenizerFast
+
+# A fast tokenizer, or its folder, its tokenizer.json or its Hub name.
+TokenizerLike = Union["PreTrainedTokenizerFast", Tokenizer, PathLike]
 
 # What slow tokenizers are saved as. transformers can convert these.
 _SLOW_FILES = ("vocab.txt", "vocab.json", "*.model")
 
 
-def load_tokenizer(tokenizer: Any) -> Tokenizer:
+def load_tokenizer(tokenizer: TokenizerLike) -> Tokenizer:
     """The `tokenizers.Tokenizer` behind it, with no truncation, padding or dropout. The original is not changed."""
     if isinstance(tokenizer, str | os.PathLike):
         backend = _from_name(os.fspath(tokenizer))
@@ -37,7 +44,7 @@ def load_tokenizer(tokenizer: Any) -> Tokenizer:
     return backend
 
 
-def encode(tokenizer: Tokenizer, texts: list[str], *, offsets: bool = False) -> list[Any]:
+def encode(tokenizer: Tokenizer, texts: list[str], *, offsets: bool = False) -> list[Encoding]:
     """An `Encoding` for each text, without the special tokens that would frame it."""
     encode_batch = tokenizer.encode_batch if offsets else tokenizer.encode_batch_fast
     with _explained("The tokenizer cannot encode this text", "Check that its unknown token is in its vocabulary."):
@@ -68,7 +75,7 @@ def _from_name(name: str) -> Tokenizer:
     if name and path.exists():
         return _from_file(path)
     absent = f"There is no tokenizer at '{name}'"
-    suggestion = _similar_path(path)
+    suggestion = similar_path(path)
     fix = f"Did you mean '{suggestion}'?" if suggestion else "Give a folder, a file or a Hub name."
     if not name or path.is_absolute() or name.startswith(".") or name.endswith((".json", "/")) or "\\" in name:
         raise ByteSpanError(printable(f"{absent}. {fix}"))
@@ -81,22 +88,10 @@ def _from_name(name: str) -> Tokenizer:
     except ByteSpanError as error:
         # Few Hub names have no owner, and an owner is seldom a folder here too.
         if suggestion or len(path.parts) == 1 or os.path.isdir(path.parts[0]):
-            fix += " A Hub name is owner/repository; this one could not be loaded." * (not suggestion)
+            if not suggestion:
+                fix += " A Hub name is owner/repository; this one could not be loaded."
             raise ByteSpanError(printable(f"{absent}: no such folder or file. {fix}")) from error
         raise
-
-
-def _similar_path(path: Path) -> Path | None:
-    """A path that exists, and is spelled nearly the same in each part."""
-    found = Path()
-    for part in path.parts:
-        if not os.path.exists(found / part):
-            try:
-                part = get_close_matches(part, os.listdir(found), 1, 0.75)[0]
-            except (OSError, ValueError, IndexError):
-                return None
-        found /= part
-    return found if path.parts else None
 
 
 def _from_file(path: Path) -> Tokenizer:
@@ -108,8 +103,7 @@ def _from_hub(name: str) -> Tokenizer:
     from huggingface_hub import hf_hub_download
     from huggingface_hub.errors import EntryNotFoundError, LocalEntryNotFoundError
 
-    parts = name.split("/")
-    repository, subfolder = "/".join(parts[:2]), "/".join(parts[2:])
+    repository, subfolder = repository_and_subfolder(name)
     try:
         return Tokenizer.from_file(hf_hub_download(repository, "tokenizer.json", subfolder=subfolder or None))
     except LocalEntryNotFoundError:
@@ -119,6 +113,7 @@ def _from_hub(name: str) -> Tokenizer:
 
 
 def _converted(name: str, **options: str) -> Tokenizer:
-    from transformers import AutoTokenizer
+    with quiet_transformers():
+        from transformers import AutoTokenizer
 
-    return AutoTokenizer.from_pretrained(name, trust_remote_code=False, **options).backend_tokenizer
+        return AutoTokenizer.from_pretrained(name, trust_remote_code=False, **options).backend_tokenizer

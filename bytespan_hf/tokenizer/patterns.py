@@ -1,6 +1,7 @@
 """The preset patterns, in the syntax of the `tokenizers` library. `cutting` has a compiled twin of each."""
 
 from collections.abc import Callable
+from typing import Literal
 
 # In "words", this much punctuation can open a word whose first character follows an apostrophe or is a mark.
 MAX_OPENING_PUNCTUATION = 8
@@ -64,7 +65,8 @@ def general_with_prefix(most: int, digits: int | None) -> list[str]:
 
 def _general_superwords(most: int, digits: int | None) -> list[str]:
     """As `_superwords`, but a line end closes a run instead of opening the next, and a row of symbols is cut short."""
-    solid, link = r"[^\s\p{N}]", r"[!-/:-@\x{5b}-\x{5e}\x{60}\x{7b}-~\x{2019}]"
+    solid = r"[^\s\p{N}]"
+    link = r"[!-/:-@\x{5b}-\x{5e}\x{60}\x{7b}-~\x{2019}]"
     symbol = rf"(?<!{_NAME})(?:{_ASCII_SYMBOL}|{_WIDE_SYMBOL}(?=\p{{L}}))"
     inner = rf"{_NAME}| (?={solid})|{symbol}|{link}(?={link}{{0,{MAX_LINK - 1}}}{_NAME})"
     opening = rf"(?:{_SYMBOL}{{1,{2 * MAX_OPENING_PUNCTUATION}}}(?={_BLANK}))?{_BLANK}{{0,{most}}}"
@@ -132,7 +134,8 @@ def _cl100k(most: int, digits: int | None) -> list[str]:
 
 
 def _o200k(most: int, digits: int | None) -> list[str]:
-    upper, lower = r"[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]", r"[\p{Ll}\p{Lm}\p{Lo}\p{M}]"
+    upper = r"[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]"
+    lower = r"[\p{Ll}\p{Lm}\p{Lo}\p{M}]"
     return [
         rf"{_LEAD}{upper}{{0,{most}}}{lower}{{1,{most}}}(?:{_CONTRACTION})?",
         rf"{_LEAD}{upper}{{1,{most}}}{lower}{{0,{most}}}(?:{_CONTRACTION})?",
@@ -144,6 +147,7 @@ def _none(most: int, digits: int | None) -> list[str]:
     return [rf"\p{{N}}{{1,{digits}}}", rf"\P{{N}}{{1,{most}}}"] if digits else [rf"[\s\S]{{1,{most}}}"]
 
 
+PresetName = Literal["general", "words", "gpt2", "cl100k", "o200k", "none"]
 # Each gives its alternatives, for runs of at most `most` characters and numbers of at most `digits`.
 PRESETS: dict[str, Callable[[int, int | None], list[str]]] = {
     "general": _general,

@@ -6,20 +6,23 @@ would open a pre-token, stands alone, since WordPiece would take "###" for the c
 The file cuts where training does, but for "general" with a prefix: see `patterns.general_with_prefix`.
 """
 
+import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import lru_cache
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
-from tokenizers import Regex, pre_tokenizers
+from tokenizers import Regex, Tokenizer, models, pre_tokenizers
 
-from ..core.jit import read_only
+from ..core.errors import ByteSpanError
+from ..core.jit import offsets_of, read_only
 from ..core.limits import MAX_PRETOKEN_BYTES, MAX_PRETOKEN_CHARACTERS
-from .alphabet import unspell
-from .characters import character_classes
-from .custom import custom_pieces, custom_steps
-from .cutting import finder, mark_general_stops, skip_to_words
-from .patterns import PATTERNS, general_with_prefix, literal
+from .components import as_json, canonical, from_json
+from .cutting import character_classes, finder, mark_general_stops, skip_to_words
+from .patterns import PATTERNS, PRESETS, general_with_prefix, literal
+from .tokens import unspell
 
 # Enough for a usual table of text, so that little Python runs between the kernels.
 _BLOCK_SIZE = 1 << 18
@@ -43,7 +46,7 @@ class PreTokenizer:
     """
 
     prefix: str
-    # A preset's name, or what `custom.describe_pre_tokenizer` gave. The preset "none" follows one of the user's own.
+    # A preset's name, or what `describe_pre_tokenizer` gave. The preset "none" follows one of the user's own.
     pattern: str = "gpt2"
     max_digits: int | None = None
     max_characters: int = MAX_PRETOKEN_CHARACTERS
@@ -78,7 +81,7 @@ class PreTokenizer:
         alternatives = [literal(clash.decode())] if clash and is_text else []
         alternatives += pattern(self.max_characters, self.max_digits)
         steps = [
-            *([] if self.pattern in PATTERNS else custom_steps(self.pattern)),
+            *([] if self.pattern in PATTERNS else _custom_steps(self.pattern)),
             pre_tokenizers.Split(Regex("|".join(alternatives)), "isolated"),
             pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False),
         ]
@@ -89,7 +92,7 @@ class PreTokenizer:
     def blocks(self, data: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> Iterator[Block]:
         """Cut each `data[start:end]` as training does. The blocks' arrays are reused."""
         if self.pattern not in PATTERNS:
-            starts, ends = custom_pieces(self.pattern, data, starts, ends)
+            starts, ends = _custom_pretokens(self.pattern, data, starts, ends)
         clash, is_text = self._clashing_bytes()
         rules = (
             character_classes(data),
@@ -99,12 +102,16 @@ class PreTokenizer:
             self.max_digits or 0,
             self.file_cuts_less,
         )
-        data, starts, ends, find = read_only(data), read_only(starts), read_only(ends), finder(self._preset)
+        data = read_only(data)
+        starts = read_only(starts)
+        ends = read_only(ends)
+        find = finder(self._preset)
         marks = np.empty(max(len(data) - 1, 0) if self._preset == "general" else 0, np.uint8)
         if len(marks):
             first_of_clash = clash[0] if clash else 0x80
             mark_general_stops(data[:-1], data[1:], self.file_cuts_less, bool(self.max_digits), first_of_clash, marks)
-        mark_bits, block_size = np.packbits(marks, bitorder="little"), min(_BLOCK_SIZE, len(data) + 1)
+        mark_bits = np.packbits(marks, bitorder="little")
+        block_size = min(_BLOCK_SIZE, len(data) + 1)
         found = np.empty((2, block_size + MAX_PRETOKEN_BYTES), np.int64)
         opens = np.empty(block_size + MAX_PRETOKEN_BYTES, np.bool_)
         stretch = position = 0
@@ -116,7 +123,8 @@ class PreTokenizer:
 
     def word_starts(self, data: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where each pre-token's word or number starts, or else its end, and whether a capital letter stands there."""
-        positions, is_capital = starts.copy(), np.empty(len(starts), np.bool_)
+        positions = starts.copy()
+        is_capital = np.empty(len(starts), np.bool_)
         clash = np.frombuffer(self._clashing_bytes()[0], np.uint8)
         skip_to_words(read_only(data), read_only(ends), character_classes(data), clash, positions, is_capital)
         return positions, is_capital
@@ -139,3 +147,104 @@ def count_pretokens(data: np.ndarray, offsets: np.ndarray) -> int:
     """How many pre-tokens the plain `ByteLevel` pre-tokenizer finds in these documents."""
     plain = PreTokenizer("", "gpt2", max_characters=len(data) + 16)
     return sum(len(block.starts) for block in plain.blocks(data, offsets[:-1], offsets[1:]))
+
+
+_BYTE_LEVEL_PATTERN = r"'s|'t|'re|'ve|'m|'ll|'d| ?\p{L}+| ?\p{N}+| ?[^\s\p{L}\p{N}]+|\s+(?!\S)|\s+"
+_REGEX_MARK = "regex:"
+_PROBES = [
+    *("two words", " a  b ", "a\n\tb\r\n", "It's 1,234.5!", "naïve e\u0301 किताबें 中文 😀\u200d\u3000٣"),
+    *(f"a{chr(code)}b" for code in range(128)),
+]
+
+
+def describe_pre_tokenizer(value: Any) -> str:
+    """A preset's name as it is, or JSON for a pre-tokenizer that cuts the same and cannot lose text."""
+    if isinstance(value, str) and value in PRESETS:
+        return value
+    if isinstance(value, str) and value.startswith(_REGEX_MARK):
+        try:
+            value = Regex(value.removeprefix(_REGEX_MARK))
+        except Exception as error:
+            raise ByteSpanError(f"pre_tokenizer={value!r} is not a valid pattern ({error}). Correct it.") from None
+    if isinstance(value, Regex):
+        value = pre_tokenizers.Split(value, "isolated")
+    is_json = isinstance(value, dict) or (isinstance(value, str) and value.startswith('{"'))
+    if not is_json and not isinstance(value, pre_tokenizers.PreTokenizer):
+        raise ByteSpanError(
+            f"pre_tokenizer={value!r} is not known. Choose one of: {', '.join(PRESETS)}. For a pattern of your own, "
+            f'give a tokenizers.Regex or "{_REGEX_MARK}PATTERN"; any pre-tokenizer of `tokenizers` will do too.'
+        )
+    steps = list(_lossless_steps(as_json("pre_tokenizer", value)))
+    return canonical({"type": "Sequence", "pretokenizers": steps}) if steps else "none"
+
+
+def _lossless_steps(step: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    if step["type"] == "Sequence":
+        yield from chain.from_iterable(map(_lossless_steps, step["pretokenizers"]))
+    elif step["type"] == "ByteLevel":
+        # We spell the bytes ourselves, last of all, so only its cuts are kept.
+        if step["add_prefix_space"]:
+            raise ByteSpanError(
+                "This pre_tokenizer changes text: 'two words' becomes ' two words'. Write "
+                "ByteLevel(add_prefix_space=False), and give the trainer add_prefix_space=True if you want that space."
+            )
+        if step.get("use_regex", True):
+            yield as_json("pre_tokenizer", pre_tokenizers.Split(Regex(_BYTE_LEVEL_PATTERN), "isolated"))
+    else:
+        component = from_json("pre_tokenizer", step)
+        named = [step.get("delimiter"), *step.get("pattern", {}).values()]
+        for text in [*_PROBES, *(f"a{text}b" for text in named if text)]:
+            pieces = [piece for piece, _ in component.pre_tokenize_str(text)]
+            if "".join(pieces) != text:
+                raise _loses_text(f"{text!r} becomes {pieces}")
+        if step.get("behavior") == "Removed" and not step.get("invert"):
+            raise _loses_text(f"it removes whatever matches {step.get('pattern', 'punctuation')}")
+        # A pattern that keeps only its matches may still miss some rare character, which then stands alone.
+        yield step | {"behavior": "Isolated", "invert": False} if step.get("behavior") == "Removed" else step
+
+
+def _loses_text(example: str) -> ByteSpanError:
+    return ByteSpanError(
+        f"This pre_tokenizer drops or changes text, so decoding could not restore it: {example}. "
+        'Use a preset such as "general", a tokenizers.Regex, or Split(..., behavior="isolated").'
+    )
+
+
+def _custom_steps(description: str) -> list[pre_tokenizers.PreTokenizer]:
+    return [from_json("pre_tokenizer", step) for step in json.loads(description)["pretokenizers"]]
+
+
+@lru_cache(maxsize=8)
+def _pretoken_finder(description: str) -> Tokenizer:
+    """One token for each piece. Unlike `pre_tokenize_str`, encoding lets go of the GIL and makes no strings."""
+    tokenizer = Tokenizer(models.WordLevel({"": 0}, unk_token=""))
+    tokenizer.pre_tokenizer = pre_tokenizers.Sequence(_custom_steps(description))
+    return tokenizer
+
+
+def _custom_pretokens(
+    description: str, data: np.ndarray, starts: np.ndarray, ends: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The starts and ends of the pieces of each `data[start:end]`."""
+    view = data.data
+    # A byte of a broken character, which only rows of byte ids can hold, is seen as a question mark.
+    texts = [
+        str(view[start:end], "utf-8", "surrogateescape").encode(errors="replace").decode()
+        for start, end in zip(starts.tolist(), ends.tolist(), strict=True)
+    ]
+    offsets = [encoding.offsets for encoding in _pretoken_finder(description).encode_batch(texts)]
+    sizes = np.fromiter(map(len, offsets), np.int64, len(offsets))
+    stretch = np.repeat(np.arange(len(texts)), sizes)
+    bounds = np.fromiter(chain.from_iterable(chain.from_iterable(offsets)), np.int64, 2 * len(stretch)).reshape(-1, 2)
+    lengths = np.fromiter(map(len, texts), np.int64, len(texts))
+    loses_text = np.bincount(stretch, bounds[:, 1] - bounds[:, 0], len(texts)) != lengths
+    if loses_text.any():
+        index = int(loses_text.argmax())
+        kept = "".join(texts[index][start:end] for start, end in offsets[index])
+        raise _loses_text(f"{texts[index][:60]!r} becomes {kept[:60]!r}")
+    joined = np.frombuffer("".join(texts).encode(), np.uint8)
+    byte_of = np.append(np.flatnonzero(joined & 0xC0 != 0x80), len(joined))
+    # From characters in each text, to bytes in the joined texts, to bytes in the data.
+    bounds = byte_of[bounds + offsets_of(lengths)[stretch, None]]
+    bounds += (starts - offsets_of(ends - starts)[:-1])[stretch, None]
+    return bounds[:, 0], bounds[:, 1]

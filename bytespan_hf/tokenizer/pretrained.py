@@ -1,24 +1,22 @@
 """The transformers tokenizer that training returns."""
 
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from tokenizers import AddedToken, Tokenizer, models
 from transformers import PreTrainedTokenizerFast
 
-from ..cards.record import with_evaluation
+from ..cards.manifest import with_evaluation
 from ..core.errors import ByteSpanError
-from .assembly import decoder_for
-from .config import TOKENIZER_CONFIG, repair_config
+from ..core.paths import PathLike
+from .assembly import decoder_for, renamed_in
 from .patterns import SUPERWORDS
-from .saving import tokenizer_folder, tokenizer_record, wrapper_options
+from .saving import TOKENIZER_CONFIG, repair_config, tokenizer_folder, tokenizer_manifest, wrapper_options
 from .special import ROLES, as_special
-from .template import renamed_in
 
-# The stock push_to_hub takes these too, and they change nothing that a tokenizer sends.
-_NO_EFFECT = ("max_shard_size", "safe_serialization", "use_temp_dir")
+if TYPE_CHECKING:
+    from ..hub.request import PushReport
 
 
 class ByteSpanTokenizer(PreTrainedTokenizerFast):
@@ -28,7 +26,7 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
 
     def save_pretrained(
         self,
-        save_directory: str | os.PathLike[str],
+        save_directory: PathLike,
         legacy_format: bool | None = None,
         filename_prefix: str | None = None,
         push_to_hub: bool = False,
@@ -36,7 +34,17 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
         evaluation: dict[str, Any] | None = None,
         **kwargs: Any,
     ) -> tuple[str, ...]:
-        """Write the tokenizer, its record and its card, all or nothing. `evaluation` is a result of `evaluate`.
+        """Write the stock files, the card and its `bytespan.json`, all or nothing.
+
+        Args:
+            save_directory, legacy_format, filename_prefix, push_to_hub, **kwargs: As in transformers.
+            evaluation: A result of `evaluate`, for the card.
+
+        Returns:
+            The paths of the files.
+
+        Raises:
+            ByteSpanError: If the folder cannot be written.
 
         >>> from bytespan_hf import ByteSpanTrainer
         >>> trainer = ByteSpanTrainer(vocab_size=771, method="frequency", show_progress=False)
@@ -44,10 +52,11 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
         >>> [Path(file).name for file in tokenizer.save_pretrained("out")]
         ['README.md', 'bytespan.json', 'tokenizer.json', 'tokenizer_config.json']
         """
-        prefix, saved = f"{filename_prefix}-" if filename_prefix else "", list[str]()
-        record = tokenizer_record(len(self), self.special_tokens_map, self.training_record or {})
+        prefix = f"{filename_prefix}-" if filename_prefix else ""
+        saved = list[str]()
+        manifest = tokenizer_manifest(len(self), self.special_tokens_map, self.training_record or {})
         jinja_files = kwargs.pop("save_jinja_files", True)
-        with tokenizer_folder(save_directory, with_evaluation(record, evaluation), saved) as staged:
+        with tokenizer_folder(save_directory, with_evaluation(manifest, evaluation), saved) as staged:
             super().save_pretrained(str(staged), legacy_format, filename_prefix, save_jinja_files=jinja_files)
             repair_config(staged / (prefix + TOKENIZER_CONFIG), self)
             # Only version 4 writes this, and the config says the same.
@@ -57,8 +66,40 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
             self.push_to_hub(kwargs.pop("repo_id", None) or name, evaluation=evaluation, **kwargs)
         return tuple(saved)
 
-    def push_to_hub(self, repo_id: str, **options: Any) -> Any:
-        """Send the tokenizer to the Hub with its card. The options are those of `bytespan_hf.push_to_hub`.
+    def push_to_hub(
+        self,
+        repo_id: str,
+        *,
+        private: bool | None = None,
+        token: str | bool | None = None,
+        revision: str | None = None,
+        commit_message: str | None = None,
+        commit_description: str | None = None,
+        create_pr: bool = False,
+        subfolder: PathLike | None = None,
+        config_name: None = None,
+        split: None = None,
+        evaluation: dict[str, Any] | None = None,
+        tags: Sequence[str] | None = None,
+        dry_run: bool = False,
+        max_shard_size: int | str | None = None,
+        safe_serialization: bool | None = None,
+        use_temp_dir: bool | None = None,
+    ) -> "PushReport":
+        """Send the tokenizer to the Hub, with its card.
+
+        Args:
+            repo_id, private, token, revision, commit_message, commit_description: As in `bytespan_hf.push_to_hub`.
+            create_pr, subfolder, evaluation, tags, dry_run: Likewise.
+            config_name, split: These are for datasets, and are refused here.
+            max_shard_size, safe_serialization, use_temp_dir: The stock method takes these too. They change nothing
+                that a tokenizer sends.
+
+        Returns:
+            A report with `url` and `commits`, which prints as a list of the files.
+
+        Raises:
+            ByteSpanError: If the Hub refuses the push.
 
         >>> from bytespan_hf import ByteSpanTrainer
         >>> trainer = ByteSpanTrainer(vocab_size=771, method="frequency", show_progress=False)
@@ -67,11 +108,28 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
         Would push to the model repository me/tokenizer
         ...
         """
-        from .. import push_to_hub
+        from ..hub import push_to_hub
 
-        return push_to_hub(self, repo_id, **{key: value for key, value in options.items() if key not in _NO_EFFECT})
+        return push_to_hub(
+            self,
+            repo_id,
+            private=private,
+            token=token,
+            revision=revision,
+            commit_message=commit_message,
+            commit_description=commit_description,
+            create_pr=create_pr,
+            subfolder=subfolder,
+            config_name=config_name,
+            split=split,
+            evaluation=evaluation,
+            tags=tags,
+            dry_run=dry_run,
+        )
 
-    def add_tokens(self, new_tokens: Any, special_tokens: bool = False) -> int:
+    def add_tokens(
+        self, new_tokens: str | AddedToken | Sequence[str | AddedToken], special_tokens: bool = False
+    ) -> int:
         """Add tokens as transformers does, and teach the decoder those that it would take for spellings of bytes."""
         backend = self.backend_tokenizer
         if not isinstance(backend.model, models.WordPiece):
@@ -79,7 +137,8 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
         known = {token.content for token in backend.get_added_tokens_decoder().values()}
         names = {str(token) for token in (new_tokens if isinstance(new_tokens, list | tuple) else [new_tokens])} - known
         for name in sorted(names):
-            if (taken := backend.model.token_to_id(name)) is not None and backend.decode([taken]) != name:
+            taken = backend.model.token_to_id(name)
+            if taken is not None and backend.decode([taken]) != name:
                 raise ByteSpanError(
                     f"{name!r} cannot be added: it is how the vocabulary spells token {taken}, which stands for other "
                     "text. Leave it out, or rename it."
@@ -95,77 +154,75 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
 
     def train_new_from_iterator(
         self,
-        text_iterator: Any,
+        text_iterator: Iterable[Any],
         vocab_size: int,
         length: int | None = None,
         new_special_tokens: Sequence[str | AddedToken] | None = None,
         special_tokens_map: Mapping[str, str] | None = None,
         **settings: Any,
     ) -> "ByteSpanTokenizer":
-        """Train a ByteSpan tokenizer like this one on other text. Further keywords are `ByteSpanTrainer`'s, and `lm`.
+        """Train a ByteSpan tokenizer like this one on other text.
 
-        `special_tokens_map` renames special tokens. The threshold and any weights belong to the old corpus, and are
-        not carried over.
+        The threshold and any weights belong to the old corpus, and are not carried over.
+
+        Args:
+            text_iterator, vocab_size, length, new_special_tokens: As in transformers.
+            special_tokens_map: New names for some of the special tokens.
+            **settings: Any of `ByteSpanTrainer`'s, to use in place of this tokenizer's, and `lm`.
+
+        Returns:
+            The new tokenizer, with this one's chat template.
+
+        Raises:
+            ByteSpanError: If this tokenizer does not know how it was trained.
         """
-        from .. import ByteSpanTrainer
+        from ..trainer import ByteSpanTrainer
 
-        def renamed(token: Any) -> str:
-            return (special_tokens_map or {}).get(str(token), str(token))
-
-        record = self.training_record or {}
-        if (recorded := record.get("settings")) is None:
-            raise ByteSpanError("This tokenizer has no record of its settings. Train a new one with ByteSpanTrainer.")
-        kept = [token for _, token in sorted(self.added_tokens_decoder.items()) if token.special]
-        template = recorded.get("template")
-        earlier = recorded | {
-            "vocab_size": vocab_size,
-            "threshold": None,
-            "balance_by": None,
-            "group_weights": None,
-            "weight_column": None,
-            "signal": recorded["signal"] if "lm" in record["data"] else "surprisal",
-            "pre_tokenizer": recorded.get("pre_tokenizer", "gpt2"),
-            "special_tokens": [*(as_special(token, renamed(token)) for token in kept), *(new_special_tokens or ())],
-            "template": template
-            and [renamed_in(each, renamed) for each in ([template] if isinstance(template, str) else template)],
-            **{role: renamed(token) if (token := self.special_tokens_map.get(role)) else None for role in ROLES},
-        }
-        if not isinstance(recorded.get("required_tokens"), list):
-            earlier["required_tokens"] = None
-        # The record holds what the old method and pattern chose by default, which other settings may not allow.
+        lm = settings.pop("lm", None)
+        earlier = self._settings_for_other_text(special_tokens_map or {})
+        earlier["vocab_size"] = vocab_size
+        earlier["special_tokens"] += new_special_tokens or ()
+        # These were chosen by default for the old method and pattern, and other settings may not allow them.
         if settings.get("superwords"):
             del earlier["continuing_subword_prefix"]
             if earlier["pre_tokenizer"] not in SUPERWORDS:
                 del earlier["pre_tokenizer"]
-        if settings.get("method", recorded["method"]) != recorded["method"]:
+        if settings.get("method", earlier["method"]) != earlier["method"]:
             for name in ("constraint", "seed_fraction", "boundary_weight", "sample_bytes"):
                 earlier.pop(name, None)
-        lm = settings.pop("lm", None)
         trained = ByteSpanTrainer(**earlier | settings).train_from_iterator(text_iterator, lm, length=length)
         for name in ("chat_template", "model_max_length", "padding_side", "truncation_side"):
             setattr(trained, name, getattr(self, name))
         return trained
 
+    def _settings_for_other_text(self, new_names: Mapping[str, str]) -> dict[str, Any]:
+        def renamed(token: str | AddedToken) -> str:
+            return new_names.get(str(token), str(token))
 
-class _Handover:
-    """transformers deep-copies the backend that it is given, through JSON. This hands over the original instead."""
+        training = self.training_record or {}
+        if training.get("settings") is None:
+            raise ByteSpanError("This tokenizer has no record of its settings. Train a new one with ByteSpanTrainer.")
+        settings = {"pre_tokenizer": "gpt2", **training["settings"]}
+        settings |= dict.fromkeys(("threshold", "balance_by", "group_weights", "weight_column"))
+        if "lm" not in training["data"]:
+            settings["signal"] = "surprisal"
+        if not isinstance(settings.get("required_tokens"), list):
+            settings["required_tokens"] = None
 
-    def __init__(self, backend: Tokenizer) -> None:
-        self.backend = backend
+        special_tokens = [token for _, token in sorted(self.added_tokens_decoder.items()) if token.special]
+        settings["special_tokens"] = [as_special(token, renamed(token)) for token in special_tokens]
+        for role in ROLES:
+            token = self.special_tokens_map.get(role)
+            settings[role] = renamed(token) if token else None
+        template = settings.get("template")
+        if template:
+            templates = [template] if isinstance(template, str) else template
+            settings["template"] = [renamed_in(each, renamed) for each in templates]
+        return settings
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Tokenizer:
-        return self.backend
 
-
-def wrap_tokenizer(backend: Tokenizer, roles: dict[str, Any], record: dict[str, Any]) -> ByteSpanTokenizer:
-    """Wrap a backend, which from now on belongs to the result.
-
-    `roles` are special-token arguments such as `eos_token`; `record` has the training's settings, threshold and data.
-    """
-    options = wrapper_options(backend, roles, record)
-    try:
-        tokenizer = ByteSpanTokenizer(tokenizer_object=_Handover(backend), **options)
-    except (AttributeError, TypeError):  # A release that does not copy needs no handover.
-        tokenizer = ByteSpanTokenizer(tokenizer_object=backend, **options)
-    tokenizer.training_record = record
+def wrap_tokenizer(backend: Tokenizer, roles: dict[str, Any], training: dict[str, Any]) -> ByteSpanTokenizer:
+    """`roles` are arguments such as `eos_token`, and `training` has the settings, the threshold and the data."""
+    tokenizer = ByteSpanTokenizer(tokenizer_object=backend, **wrapper_options(backend, roles, training))
+    tokenizer.training_record = training
     return tokenizer

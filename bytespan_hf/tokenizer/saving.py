@@ -1,26 +1,37 @@
-"""A trained tokenizer's folder. Writing it needs no transformers, which takes seconds to import."""
+"""A tokenizer's folder: a config that transformers 4.57 and 5 both read, and warnings of what would override it.
 
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+Writing it needs no transformers, which takes seconds to import.
+"""
+
+import json
+import tempfile
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from tokenizers import Tokenizer
+from tokenizers import AddedToken, Tokenizer, models
 
 from ..cards import write_card
-from ..cards.record import new_record, write_record
-from ..core.output import atomic_folder
-from .config import TOKENIZER_CONFIG, warn_about_neighbours, write_config
+from ..cards.manifest import new_manifest, write_manifest
+from ..core.errors import warn
+from ..core.libraries import quiet_transformers
+from ..core.output import atomic_folder, printable
+from ..core.paths import PathLike
+from .special import ROLES
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedTokenizerFast
 
 # What transformers writes for a tokenizer with no limit.
 _NO_MAX_LENGTH = int(1e30)
 
 
-def wrapper_options(backend: Tokenizer, roles: dict[str, Any], record: dict[str, Any]) -> dict[str, Any]:
+def wrapper_options(backend: Tokenizer, roles: dict[str, Any], training: dict[str, Any]) -> dict[str, Any]:
     """The arguments of the transformers class. `roles` are those for special tokens, such as `eos_token`."""
     # Version 4 overwrites a top-level pre-tokenizer's add_prefix_space with the wrapper's, so they must agree.
-    wanted = record.get("settings", {}).get("add_prefix_space", False)
+    wanted = training.get("settings", {}).get("add_prefix_space", False)
     return {
         "add_prefix_space": bool(getattr(backend.pre_tokenizer, "add_prefix_space", wanted)),
         "clean_up_tokenization_spaces": False,
@@ -29,29 +40,153 @@ def wrapper_options(backend: Tokenizer, roles: dict[str, Any], record: dict[str,
     }
 
 
-def tokenizer_record(size: int, roles: dict[str, Any], training: dict[str, Any]) -> dict[str, Any]:
+def tokenizer_manifest(size: int, roles: dict[str, Any], training: dict[str, Any]) -> dict[str, Any]:
     named = {role: token for role, token in sorted(roles.items()) if isinstance(token, str)}
-    return new_record("tokenizer", {"vocab_size": size, "special_tokens": named} | training)
+    return new_manifest("tokenizer", {"vocab_size": size, "special_tokens": named} | training)
 
 
 @contextmanager
-def tokenizer_folder(path: str | os.PathLike[str], record: dict[str, Any], saved: list[str]) -> Iterator[Path]:
-    """Yield a folder for the stock files, add the record and the card, and publish it whole. `saved` gets the paths."""
+def tokenizer_folder(path: PathLike, manifest: dict[str, Any], saved: list[str]) -> Iterator[Path]:
+    """Yield a folder for the stock files, add the manifest and card, and publish it whole. `saved` gets the paths."""
     folder = Path(path).expanduser()
     with atomic_folder(path) as staged:
         yield staged
-        write_record(staged, record)
-        write_card(staged, record, folder)
+        write_manifest(staged, manifest)
+        write_card(staged, manifest, folder)
         saved += sorted(str(folder / file.relative_to(staged)) for file in staged.rglob("*") if file.is_file())
-    warn_about_neighbours(folder, saved, record["vocab_size"])
+    warn_about_neighbours(folder, saved, manifest["vocab_size"])
 
 
-def save_tokenizer_files(
-    backend: Tokenizer, roles: dict[str, Any], training: dict[str, Any], path: str | os.PathLike[str]
-) -> None:
+def save_tokenizer_files(backend: Tokenizer, roles: dict[str, Any], training: dict[str, Any], path: PathLike) -> None:
     """Write what `save_pretrained` would for a tokenizer that has just been trained."""
     config = {"tokenizer_class": "PreTrainedTokenizerFast", "model_max_length": _NO_MAX_LENGTH}
-    with tokenizer_folder(path, tokenizer_record(backend.get_vocab_size(), roles, training), []) as staged:
+    with tokenizer_folder(path, tokenizer_manifest(backend.get_vocab_size(), roles, training), []) as staged:
         backend.save(str(staged / "tokenizer.json"))
         config |= wrapper_options(backend, roles, training)
         write_config(staged / TOKENIZER_CONFIG, config, backend, backend.get_added_tokens_decoder())
+
+
+TOKENIZER_CONFIG = "tokenizer_config.json"
+
+_GENERIC_CLASSES = ("ByteSpanTokenizer", "TokenizersBackend", "PreTrainedTokenizer")
+# Version 5 notes how it loaded the tokenizer.
+_LOADER_KEYS = ("backend", "is_local", "local_files_only")
+# transformers takes a vocabulary of over this size, beside such a model, for Mistral's own.
+_MISTRAL_VOCAB_SIZE, _MISTRAL_TYPES = 100_000, ("mistral", "mistral3", "ministral", "pixtral", "voxtral")
+# What other tokenizers are saved as.
+_TOKENIZER_FILES = (
+    *("vocab.json", "vocab.txt", "merges.txt", "added_tokens.json", "special_tokens_map.json", "tekken.json"),
+    *("tokenizer.model*", "spiece.model", "sentencepiece*.model", "tiktoken.model", "*.tiktoken"),
+    *("chat_template.jinja", "chat_template.json", "additional_chat_templates/*.jinja"),
+)
+
+
+def portable_config(config: dict[str, Any]) -> dict[str, Any]:
+    """Name the class and list the extra special tokens as version 4 does. A model's own class is left as it is.
+
+    >>> portable_config({"tokenizer_class": "TokenizersBackend", "extra_special_tokens": ["<a>"]})
+    {'tokenizer_class': 'PreTrainedTokenizerFast', 'additional_special_tokens': ['<a>']}
+    """
+    if config.get("tokenizer_class") not in _GENERIC_CLASSES:
+        return config
+    config = {key: value for key, value in config.items() if key not in _LOADER_KEYS}
+    config["tokenizer_class"] = "PreTrainedTokenizerFast"
+    config.pop("model_specific_special_tokens", None)
+    extra = config.pop("extra_special_tokens", None)
+    listed = config.pop("additional_special_tokens", None)
+    if not listed and isinstance(extra, list):
+        listed = extra
+    if listed:
+        config["additional_special_tokens"] = listed
+    other_roles = [key for key in config if key.endswith("_token") and key not in ROLES]
+    named = {role: config[role] for role in other_roles if isinstance(config[role], str)}
+    if named:
+        config["extra_special_tokens"] = named
+    return config
+
+
+def repair_config(
+    path: Path, tokenizer: "PreTrainedTokenizerFast", added_tokens: dict[int, AddedToken] | None = None
+) -> None:
+    """Make portable the config that transformers has just saved for this tokenizer, or for an export of it."""
+    config = json.loads(path.read_bytes()) | {"model_input_names": list(tokenizer.model_input_names)}
+    if any(kind.__name__ == "ByteSpanTokenizer" for kind in type(tokenizer).__mro__):
+        config["tokenizer_class"] = "ByteSpanTokenizer"
+    write_config(path, config, tokenizer.backend_tokenizer, added_tokens or tokenizer.added_tokens_decoder)
+
+
+def write_config(path: Path, config: dict[str, Any], backend: Tokenizer, added_tokens: dict[int, AddedToken]) -> None:
+    config |= _framing_keys(config, backend)
+    # With this entry, loaders ignore any special_tokens_map.json that another tokenizer left in the folder.
+    config["added_tokens_decoder"] = {index: token.__getstate__() for index, token in added_tokens.items()}
+    path.write_bytes(json.dumps(portable_config(config), indent=2, sort_keys=True, ensure_ascii=False).encode() + b"\n")
+
+
+def _framing_keys(config: dict[str, Any], backend: Tokenizer) -> dict[str, bool]:
+    """transformers needs none of these. Without them, other loaders, such as litgpt's, strip the template's BOS."""
+    if backend.post_processor is None:
+        return {}
+    text = Tokenizer(models.WordLevel({"a": 0}, "a")).encode("a")
+    framed = backend.post_processor.process(text)
+    keys = {}
+    for role, place in (("bos_token", 0), ("eos_token", -1)):
+        if framed.special_tokens_mask[place] and framed.tokens[place] == config.get(role):
+            keys[f"add_{role}"] = True
+    return keys
+
+
+def warn_about_model_config(content: bytes | None, vocab_size: int) -> None:
+    """Warn if transformers would not load our file as it is beside a config.json with this content."""
+    try:
+        model_type = json.loads(content or b"")["model_type"]
+    except (ValueError, KeyError, TypeError, RecursionError):
+        return
+    if model_type in _MISTRAL_TYPES and vocab_size > _MISTRAL_VOCAB_SIZE:
+        warn(
+            f"Beside a config.json with model_type {model_type!r}, transformers may call this tokenizer's pattern "
+            "incorrect and advise fix_mistral_regex=True. Ignore that advice: it swaps in Mistral's pattern, which "
+            "changes the ids and loses text. Load with fix_mistral_regex=False to silence it."
+        )
+    outcome = _swap_beside(model_type) if isinstance(model_type, str) else None
+    if outcome:
+        warn(
+            f"Beside a config.json with model_type {model_type!r}, AutoTokenizer {outcome}. Load this tokenizer with "
+            "PreTrainedTokenizerFast.from_pretrained, or give a server a folder that holds the tokenizer alone."
+        )
+
+
+@cache
+def _swap_beside(model_type: str) -> str | None:
+    """The rule changes with each release of transformers, so we let the installed one load a tiny file like ours."""
+    with quiet_transformers():
+        from transformers import AutoTokenizer, PretrainedConfig
+
+    config = PretrainedConfig()
+    config.model_type = model_type
+    probe = Tokenizer(models.WordPiece({"?": 0, "a": 1, "b": 2, "ab": 3}, unk_token="?"))
+    with tempfile.TemporaryDirectory() as folder:
+        probe.save(str(Path(folder, "tokenizer.json")))
+        Path(folder, TOKENIZER_CONFIG).write_text('{"tokenizer_class": "PreTrainedTokenizerFast"}')
+        try:
+            loaded = AutoTokenizer.from_pretrained(folder, config=config, trust_remote_code=False)
+            if loaded.encode("ab ab") == probe.encode("ab ab").ids and loaded.encode("ab") == [3]:
+                return None
+        except Exception:  # Whatever the other class makes of a file that is not its own.
+            return "swaps in that model's own tokenizer class, which cannot read this file"
+    return f"swaps in {type(loaded).__name__}, which gives other ids and no error"
+
+
+def warn_about_neighbours(folder: Path, saved: Collection[str], vocab_size: int) -> None:
+    """Name the files, other than those just saved, that change how the tokenizer in this folder loads."""
+    found = {path for pattern in _TOKENIZER_FILES for path in folder.glob(pattern) if str(path) not in saved}
+    left = sorted(path.relative_to(folder).as_posix() for path in found)
+    if left:
+        warn(
+            printable(
+                f"{folder} also holds {', '.join(left)}, which this tokenizer did not write. A chat template there "
+                "loads as its own, and some tools prefer such files to tokenizer.json. Nothing was deleted: remove "
+                "what belongs to another tokenizer, or save to a new folder."
+            )
+        )
+    with suppress(OSError):
+        warn_about_model_config((folder / "config.json").read_bytes(), vocab_size)

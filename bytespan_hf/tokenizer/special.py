@@ -7,8 +7,8 @@ from dataclasses import replace
 from tokenizers import AddedToken
 
 from ..core.errors import ByteSpanError
-from .alphabet import is_spelling, unspell
 from .pipeline import Pipeline
+from .tokens import is_spelling, unspell
 
 _USUAL_NAMES = {
     "pad_token": ("pad", "padding"),
@@ -39,7 +39,8 @@ def usual_roles(special_tokens: Sequence[str]) -> dict[str, str]:
 
 def check_special_token(special: str | AddedToken, pipeline: Pipeline) -> None:
     """Refuse a name that is also the spelling of other text: WordPiece would give that text the special id."""
-    token, prefix = str(special), pipeline.continuing_subword_prefix
+    token = str(special)
+    prefix = pipeline.continuing_subword_prefix
     pieces = replace(pipeline.pretokens, prefix="").component().pre_tokenize_str
     if getattr(special, "single_word", False) and is_spelling(token) and len(pieces(token)) == 1:
         raise ByteSpanError(

@@ -13,20 +13,23 @@ _MOST_UNUSED, _MOST_PREFIX_COST, _MOST_DISPARITY = 0.1, 0.02, 0.05
 
 def advice(learned: Learned, request: VocabRequest, method: str, vocab_size: int) -> Iterator[str]:
     fixed, uses = vocab_size - request.size, learned.uses
+    unused = 0 if uses is None else np.count_nonzero(uses == 0)
     if len(learned.tokens) < request.size:
         limits = [f"min_frequency={request.min_frequency}"] if request.min_frequency > 1 else []
         limits += [f"max_token_length={request.max_length}"] if request.max_length < MAX_PRETOKEN_BYTES else []
+        cause = f"too few candidates with {' and '.join(limits)}" if limits else "too few candidates"
+        fix = "Add text, relax that limit" if limits else "Add text"
         yield (
             f"The vocabulary has {fixed + len(learned.tokens):,} tokens, not {vocab_size:,}: the corpus gives the "
-            f"{method} method too few candidates{' with ' if limits else ''}{' and '.join(limits)}. "
-            f"Add text{', relax that limit' if limits else ''} or lower vocab_size{_sensible_size(fixed, uses)}."
+            f"{method} method {cause}. {fix} or lower vocab_size{_sensible_size(fixed, uses)}."
         )
-    elif uses is not None and (unused := np.count_nonzero(uses == 0)) > _MOST_UNUSED * vocab_size:
+    elif unused > _MOST_UNUSED * vocab_size:
         yield (
             f"The corpus is too small for {vocab_size:,} tokens: it never uses {unused:,} of them, so a model would "
             f"not learn them from it. Add text or lower vocab_size{_sensible_size(fixed, uses)}."
         )
-    if request.superwords and (example := _cut_short_by_a_phrase(learned, request)):
+    example = _cut_short_by_a_phrase(learned, request) if request.superwords else None
+    if example:
         yield (
             f"With superwords, a phrase can take the start of a required token: {example[0]!r} ends as {example[1]!r} "
             "begins. After that phrase's first words, the token is split. Train without superwords to rule this out."
@@ -34,12 +37,14 @@ def advice(learned: Learned, request: VocabRequest, method: str, vocab_size: int
     if learned.prefix_cost > _MOST_PREFIX_COST:
         yield (
             f"The prefix costs about {learned.prefix_cost:.1%} more tokens on this corpus, since many tokens are "
-            'needed both with and without it. Train with --no-prefix (continuing_subword_prefix="") to save those.'
+            'needed both with and without it. Train with continuing_subword_prefix="" (--no-prefix) to save those.'
         )
 
 
 def parity_advice(tokens: Mapping[str, int]) -> Iterator[str]:
     """Given what the parallel text takes in each group."""
+    if not tokens:
+        return
     dearest = max(tokens, key=tokens.__getitem__)
     excess = tokens[dearest] / fmean(tokens.values()) - 1
     if excess > _MOST_DISPARITY:

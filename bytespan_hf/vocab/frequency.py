@@ -9,10 +9,9 @@ from ..core.jit import kernel, offsets_of, read_only
 from ..core.parallel import slices
 from ..spans.counts import SpanCounts
 from ..spans.entries import BELOW_GROUP, NO_CUTS, Entries, sort_order
-from ..spans.table import CountTable, number
+from ..spans.table import CountTable, factorize
 from ..tokenizer.tokens import CONTINUES, Token
-from .lookup import are_allowed, tokens_of
-from .request import Learned, VocabRequest
+from .request import Learned, VocabRequest, are_allowed, tokens_of
 
 
 def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
@@ -31,7 +30,8 @@ def span_counts(counts: SpanCounts, request: VocabRequest) -> Entries:
 def spans_of(words: Entries, form_bit: int) -> Entries:
     """The words' spans of two or more bytes, each with its word's count and group."""
     room = int(words.lengths.sum()) // 2 + 1
-    found, tags = np.empty((3, room), np.int64), np.empty(room, np.uint32)
+    found = np.empty((3, room), np.int64)
+    tags = np.empty(room, np.uint32)
     arrays = (read_only(array) for array in (words.cuts, words.starts, words.ends, words.tags, words.counts))
     count = _spans(*arrays, form_bit, found, tags)
     return Entries(words.data, NO_CUTS, found[0, :count], found[1, :count], tags[:count], found[2, :count])
@@ -66,7 +66,7 @@ def most_frequent(spans: Entries, request: VocabRequest, size: int) -> list[Toke
     is_balanced = bool(spans.groups.any())
     totals = spans.counts
     if is_balanced:
-        ids, overall = number(spans.keeping_tags(CONTINUES))
+        ids, overall = factorize(spans.keeping_tags(CONTINUES))
         totals = overall.counts[ids]
     allowed = (spans.counts > 0) & (totals >= request.min_frequency) & are_allowed(spans, request)
     if request.group_weights:

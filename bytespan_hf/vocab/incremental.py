@@ -8,10 +8,9 @@ from ..spans.budget import partitioned
 from ..spans.counts import SpanCounts
 from ..spans.entries import BELOW_GROUP, LEVEL_SHIFT, Entries
 from ..spans.levels import LEVELS, levels_of, threshold_at
-from ..spans.table import CountTable, number
+from ..spans.table import CountTable, factorize
 from .frequency import most_frequent
-from .lookup import are_allowed, find
-from .request import Learned, VocabRequest
+from .request import Learned, VocabRequest, are_allowed, find
 
 # Spans are independent of one another, so they are worked through in parts of about this many entries.
 _PART = 1 << 19
@@ -43,7 +42,7 @@ def _levels(changes: Entries) -> np.ndarray:
 
 def _possible(changes: Entries, request: VocabRequest) -> tuple[Entries, np.ndarray]:
     """The changes of the spans that could be learned, and each one's span. Most are too rare even if never absorbed."""
-    ids, spans = number(replace(changes.keeping_tags(request.form_bit), counts=np.maximum(changes.counts, 0)))
+    ids, spans = factorize(replace(changes.keeping_tags(request.form_bit), counts=np.maximum(changes.counts, 0)))
     possible = spans.counts >= request.min_frequency
     possible[possible] = are_allowed(spans.take(possible), request)
     possible[possible] = find(list(request.base), spans.take(possible)) < 0
@@ -54,7 +53,9 @@ def _vocabulary_sizes(changes: Entries, ids: np.ndarray, min_frequency: int) -> 
     """For each level, how many spans are found at least `min_frequency` times."""
     levels = _levels(changes)
     order = np.argsort(ids * LEVELS + levels)
-    ids, levels, steps = ids[order], levels[order], changes.counts[order]
+    ids = ids[order]
+    levels = levels[order]
+    steps = changes.counts[order]
     after = np.cumsum(steps)
     firsts = np.flatnonzero(np.diff(ids, prepend=-1))
     after -= np.repeat((after - steps)[firsts], np.diff(firsts, append=len(ids)))

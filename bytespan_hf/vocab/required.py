@@ -9,11 +9,10 @@ from typing import Any
 from tokenizers import Tokenizer, models
 
 from ..core.errors import ByteSpanError, utf8
-from ..tokenizer.alphabet import is_spelling, unspell
 from ..tokenizer.components import as_json
 from ..tokenizer.loading import load_tokenizer
 from ..tokenizer.pipeline import Pipeline
-from ..tokenizer.tokens import CONTINUES, Token
+from ..tokenizer.tokens import CONTINUES, Token, is_spelling, unspell
 
 _SPELLED_SPACE = "Ġ"
 
@@ -36,7 +35,8 @@ def required_tokens(given: Any, pipeline: Pipeline) -> list[Token]:
 @lru_cache(maxsize=2)
 def _tokens_of_strings(texts: tuple[str, ...], pipeline: Pipeline) -> list[Token]:
     pretokens, normalize = pipeline.pretokens, pipeline.normalize
-    cuts_of_training, cuts_of_file = pretokens.training_component(), pretokens.component()
+    cuts_of_training = pretokens.training_component()
+    cuts_of_file = pretokens.component()
     tokens = []
     for text in texts:
         data = utf8(text)

@@ -10,11 +10,12 @@ import zlib
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import IO, Any
 
 from ...core.errors import ByteSpanError
-from .streams import CHUNK_BYTES, TAR, ZIP, Entry, as_chunks, as_stream, codec_of, open_bytes, peek
+from ..path_info import PathInfo
+from .streams import CHUNK_BYTES, TAR, ZIP, as_chunks, as_stream, codec_of, open_bytes, peek
 
 ARCHIVE_NAME = re.compile(r".*\.(zip|tar(\.\w+)?|tgz|tbz2?|txz)", re.IGNORECASE)
 _DOCUMENT_NAME = re.compile(r".*\.(docx|xlsx|pptx|od[tsp]|epub)", re.IGNORECASE)
@@ -35,7 +36,7 @@ class Archives:
 
     def __init__(self) -> None:
         # An archive, the position reached, its reader, and what holds its file open.
-        self._idle: deque[tuple[Entry, int, Any, Iterator[Any]]] = deque(maxlen=6)
+        self._idle: deque[tuple[PathInfo, int, Any, Iterator[Any]]] = deque(maxlen=6)
         # At the latest on exit, while the modules that close them are still there.
         weakref.finalize(self, self._idle.clear)
 
@@ -43,21 +44,23 @@ class Archives:
         return Archives, ()
 
     @contextmanager
-    def reader(self, archive: Entry, is_zip: bool, offset: int = 0) -> Iterator[Any]:
+    def reader(self, archive: PathInfo, is_zip: bool, offset: int = 0) -> Iterator[Any]:
         """A `ZipFile`, or else a `TarFile` that has not passed this offset."""
         usable = [each for each in self._idle if each[0] is archive and each[1] <= offset]
         if usable:
-            self._idle.remove(best := max(usable, key=lambda each: each[1]))
+            best = max(usable, key=lambda each: each[1])
+            self._idle.remove(best)
             _, _, reader, holder = best
         else:
-            reader = next(holder := _opened(archive, is_zip))
+            holder = _opened(archive, is_zip)
+            reader = next(holder)
         try:
             yield reader
         finally:
             # A file that is turned down is no reason to start its archive again.
             self._idle.append((archive, 0 if is_zip else reader.fileobj.tell(), reader, holder))
 
-    def members(self, archive: Entry) -> list[Entry] | None:
+    def members(self, archive: PathInfo) -> list[PathInfo] | None:
         """None if this is no archive. A link in a tar has no size."""
         with open_bytes(archive) as chunks:
             head = peek(chunks, 512)[0]
@@ -66,16 +69,22 @@ class Archives:
             return None
         with _reporting(archive.name), self.reader(archive, is_zip) as reader:
             if is_zip:
-                found = [(info.filename, info.file_size, info) for info in reader.infolist() if not info.is_dir()]
+                found = [
+                    (header.filename, header.file_size, header) for header in reader.infolist() if not header.is_dir()
+                ]
             else:
-                found = [(info.name, info.size if info.isreg() else None, info) for info in reader if not info.isdir()]
+                found = [
+                    (header.name, header.size if header.isreg() else None, header)
+                    for header in reader
+                    if not header.isdir()
+                ]
                 # `tarfile` takes a missing or damaged header for the end. Reading on also tests any checksum.
                 has_more = any(chunk.strip(b"\0") for chunk in as_chunks(reader.fileobj))
                 if has_more or reader.fileobj.tell() < reader.offset + tarfile.BLOCKSIZE:
                     raise EOFError("it has no proper end")
         return [
-            Member(f"{archive.name}/{name.removeprefix('./')}", size, False, archive, self, info)
-            for name, size, info in found
+            Member(f"{archive.name}/{name.removeprefix('./')}", size, archive=archive, archives=self, header=header)
+            for name, size, header in found
         ]
 
 
@@ -88,7 +97,7 @@ class _Forwards(io.BufferedReader):
         return self.tell()
 
 
-def _opened(archive: Entry, is_zip: bool) -> Iterator[Any]:
+def _opened(archive: PathInfo, is_zip: bool) -> Iterator[Any]:
     """A generator, so that dropping it closes the file."""
     packed = not is_zip and codec_of(archive.read_start(16))
     file: Any
@@ -111,11 +120,14 @@ def _reporting(name: str) -> Iterator[None]:
 
 
 @dataclass
-class Member(Entry):
-    archive: Any = None
-    archives: Any = None
+class Member(PathInfo):
+    """A file in an archive."""
+
+    _: KW_ONLY
+    archive: PathInfo
+    archives: Archives
     # Its `ZipInfo` or `TarInfo`.
-    info: Any = None
+    header: Any
 
     @contextmanager
     def reporting(self) -> Iterator[None]:
@@ -124,9 +136,9 @@ class Member(Entry):
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
-        is_zip = isinstance(self.info, zipfile.ZipInfo)
-        with self.archives.reader(self.archive, is_zip, 0 if is_zip else self.info.offset_data) as reader:
+        is_zip = isinstance(self.header, zipfile.ZipInfo)
+        with self.archives.reader(self.archive, is_zip, 0 if is_zip else self.header.offset_data) as reader:
             with self.reporting():
-                file = reader.open(self.info) if is_zip else reader.extractfile(self.info)
+                file = reader.open(self.header) if is_zip else reader.extractfile(self.header)
             with file:
                 yield file

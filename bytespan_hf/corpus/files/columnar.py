@@ -13,7 +13,7 @@ from ...core.errors import ByteSpanError
 from .. import records
 from ..fields import holds_text, list_names
 from ..reading import Reading
-from ..source import TABLE_BYTES, check_document_sizes, document_sizes, slices
+from ..source import TABLE_BYTES, check_document_sizes, document_sizes, split_table
 
 _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 _MAX_ROWS = 1 << 14
@@ -37,7 +37,8 @@ def read_schema(file: IO[bytes], name: str, format: str) -> tuple[pa.Schema, int
     """The file's schema, and its number of rows if it says."""
     with _reporting(f"{name}, in its header or footer", format):
         if format == "arrow":
-            schema, num_rows = _open_arrow(pa.py_buffer(_map(file))).schema, None
+            schema = _open_arrow(pa.py_buffer(_map(file))).schema
+            num_rows = None
         else:
             parquet = pq.ParquetFile(file)
             schema, num_rows = parquet.schema_arrow, parquet.metadata.num_rows
@@ -88,13 +89,14 @@ def read_columns(
 ) -> Iterator[pa.Table]:
     """`advance` hears of each further share of the file that is done."""
     looked_at = columns.looked_at(schema)
-    texts, row = [field for field in looked_at if field not in columns.others.values()], 0
+    texts = [field for field in looked_at if field not in columns.others.values()]
+    row = 0
 
     def where(index: int) -> str:
         return f"{name}, row {row + index}"
 
     for table, share in _checked_tables(file, name, format, looked_at, texts):
-        for part in slices(table, TABLE_BYTES):
+        for part in split_table(table, TABLE_BYTES):
             check_document_sizes(document_sizes(part), where)
             with _reporting(f"{name}, from row {row}", format):
                 named = columns.table(part, reading, where)
@@ -133,7 +135,8 @@ def joined(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
             yield pa.concat_tables(held).combine_chunks()
             held, size = [], 0
         held.append(table)
-        if (size := size + added) >= TABLE_BYTES // 2:
+        size = size + added
+        if size >= TABLE_BYTES // 2:
             yield pa.concat_tables(held).combine_chunks()
             held, size = [], 0
     if held:

@@ -12,12 +12,13 @@ from functools import partial
 from itertools import tee
 from pathlib import Path
 from types import SimpleNamespace
-from typing import IO, Any, TextIO
+from typing import IO, Any, Literal, TextIO, get_args
 
 import pyarrow as pa
 
 from ...core.errors import ByteSpanError
-from ..fields import NoTextError, fold
+from ..fields import AS_TEXT_ADVICE, NoTextError, normal_name
+from ..path_info import PathInfo
 from ..provenance import read_provenance
 from ..reading import Reading
 from ..records import ColumnMap, Record, in_batches
@@ -28,13 +29,12 @@ from .delimited import read_delimited, table_format
 from .json_lines import read_json_lines
 from .json_records import read_json, starts_with_records
 from .notebook import read_notebook
-from .plain import Piece, mended, read_pieces
+from .plain import Section, mended, read_sections
 from .streams import (
     CHUNK_BYTES,
     Advance,
     BinaryError,
     DecodingError,
-    Entry,
     as_stream,
     as_text,
     codec_of,
@@ -48,7 +48,8 @@ from .streams import (
 )
 from .wet import read_wet
 
-FORMATS = ("text", "json", "jsonl", "csv", "tsv", "tsv-unquoted", "parquet", "arrow", "notebook", "wet")
+FileFormat = Literal["text", "json", "jsonl", "csv", "tsv", "tsv-unquoted", "parquet", "arrow", "notebook", "wet"]
+FORMATS = get_args(FileFormat)
 # Each file of these formats is one document, and has no fields.
 DOCUMENTS = ("text", "notebook")
 JSON, COLUMNAR = ("json", "jsonl"), ("parquet", "arrow")
@@ -86,7 +87,7 @@ _NO_COLUMNS, _ONLY_TEXT = ColumnMap({}, None, {}), ColumnMap({"text": "text"}, N
 
 
 @dataclass(frozen=True)
-class Options:
+class FileOptions:
     """The keywords of `read_files` that bear on each file."""
 
     fields: tuple[str, ...] = ()
@@ -98,21 +99,28 @@ class Options:
 
 
 class DataFile:
-    """Making one finds its format, and `with_columns` its columns. A file that was `found` is checked more closely."""
+    """The constructor finds the file's format from its start, and `with_columns` then finds its columns.
 
-    def __init__(self, entry: Entry, options: Options, *, found: bool = False, format: str | None = None) -> None:
-        self.entry, self.name, self._options, self._found = entry, entry.name, options, found
+    A file that was `found` in a folder, and not named by the user, is checked more closely.
+    """
+
+    def __init__(self, info: PathInfo, options: FileOptions, *, found: bool = False, format: str | None = None) -> None:
+        self.info = info
+        self.name = info.name
+        self._options = options
+        self._found = found
         self.schema: pa.Schema | None = None
         self.num_rows: int | None = None
         self._pipe: Iterator[bytes] | None = None
         self._copy: IO[bytes] | None = None
         self._first_types: dict[str, type] = {}
-        if entry.is_piped:
+        if info.is_piped:
             self._held = ExitStack()
             weakref.finalize(self, self._held.close)
-            self._pipe = self._held.enter_context(open_bytes(entry))
-        self.format, self._is_guess = format or options.format or "", False
-        self._is_simple = entry.size is not None and entry.size < TABLE_BYTES and options.encoding is None
+            self._pipe = self._held.enter_context(open_bytes(info))
+        self.format = format or options.format or ""
+        self._is_guess = False
+        self._is_simple = info.size is not None and info.size < TABLE_BYTES and options.encoding is None
         head = self._simple_bytes() or b""
         if head:
             self._find_format(head, lambda: head[:_START_CHARS].decode(errors="ignore"))
@@ -126,7 +134,8 @@ class DataFile:
     def _find_format(self, head: bytes, start_as_text: Callable[[], str]) -> None:
         """Content counts first, and then a name that says "records". Others are text, unless they look like records."""
         refuse_other_kinds(head, self.name)
-        suffix, fields = inner_suffix(self.entry.base_name), self._options.fields
+        suffix = inner_suffix(self.info.base_name)
+        fields = self._options.fields
         by_content = next((format for format, magic in _MAGIC.items() if magic.match(head)), None)
         by_name = SUFFIXES.get(suffix, "text")
         is_given, self.format = bool(self.format), self.format or by_content or by_name
@@ -135,12 +144,14 @@ class DataFile:
         start = start_as_text()
         if self.format == "text" and not is_given:
             # A pipe has no name to go by, and a user who names a column expects records.
-            is_expected = self.entry.is_piped or bool(fields)
+            is_expected = self.info.is_piped or bool(fields)
             if starts_with_records(start, suffix, is_expected):
                 # With an extension such as .log, it is JSON only if that gives text.
                 self.format, self._is_guess = "json", not is_expected and bool(re.search("[a-z]", suffix))
             else:
-                self.format = table_format(start.lstrip(), fold(next(iter(fields), "text")), is_expected) or "text"
+                self.format = (
+                    table_format(start.lstrip(), normal_name(next(iter(fields), "text")), is_expected) or "text"
+                )
 
     def _try_as_text(self, head: bytes, chunks: Iterator[bytes]) -> str:
         try:
@@ -155,7 +166,7 @@ class DataFile:
 
     def _simple_bytes(self, advance: Advance = no_progress) -> bytes | None:
         """All of a small file of plain UTF-8, which needs none of the layers of a stream. None for any other."""
-        data = self.entry.read_start(TABLE_BYTES) if self._is_simple else b""
+        data = self.info.read_start(TABLE_BYTES) if self._is_simple else b""
         if not 3 < len(data) < TABLE_BYTES or not is_plain_utf8(data):
             return None
         advance(len(data))
@@ -164,8 +175,8 @@ class DataFile:
     @contextmanager
     def _open(self, advance: Advance = no_progress, *, rewind: bool = False) -> Iterator[Iterator[bytes]]:
         """With `rewind`, what is read from a pipe is kept, to be read again."""
-        if not self.entry.is_piped:
-            with open_bytes(self.entry, advance) as chunks:
+        if not self.info.is_piped:
+            with open_bytes(self.info, advance) as chunks:
                 yield chunks
             return
         if self._pipe is None:
@@ -176,20 +187,22 @@ class DataFile:
     @contextmanager
     def _seekable(self) -> Iterator[IO[bytes]]:
         """Parquet and Arrow are not read from start to end, so what can only be read that way is copied first."""
-        entry = self.entry
+        info = self.info
         # Arrow is mapped into memory.
-        in_reach = entry.is_local or (self.format == "parquet" and not isinstance(entry, Member))
-        if in_reach and not entry.is_piped and not codec_of(entry.read_start(16)):
-            with entry.open() as file:
+        in_reach = info.is_local or (self.format == "parquet" and not isinstance(info, Member))
+        if in_reach and not info.is_piped and not codec_of(info.read_start(16)):
+            with info.open() as file:
                 yield file
             return
         with ExitStack() as stack:
-            copy = self._copy or (self._held if entry.is_piped else stack).enter_context(tempfile.TemporaryFile())
+            # A pipe's copy is kept for as long as this object, since the pipe cannot be read again.
+            owner = self._held if info.is_piped else stack
+            copy = self._copy or owner.enter_context(tempfile.TemporaryFile())
             if self._copy is None:
                 with self._open() as chunks, writing_scratch():
                     copy.writelines(chunks)
                     copy.flush()
-                self._copy = copy if entry.is_piped else None
+                self._copy = copy if info.is_piped else None
             yield copy
 
     def _to_utf8(self, chunks: Iterator[bytes], reading: Reading, *, is_trial: bool = False) -> Iterator[bytes]:
@@ -203,7 +216,8 @@ class DataFile:
             if self.format == "wet":
                 yield from read_wet(as_stream(stack.enter_context(self._open(advance, rewind=rewind))), self.name)
                 return
-            if (data := self._simple_bytes(advance)) is not None:
+            data = self._simple_bytes(advance)
+            if data is not None:
                 stream: TextIO = io.StringIO(data.decode(), newline="")
             else:
                 stream = as_text(self._to_utf8(stack.enter_context(self._open(advance, rewind=rewind)), reading))
@@ -219,10 +233,10 @@ class DataFile:
         if self.format in COLUMNAR:
             with self._seekable() as file:
                 self.schema, self.num_rows = columnar.read_schema(file, self.name, self.format)
-                sample = partial(columnar.first_records, file, self.name, self.format)
+                read_first = partial(columnar.first_records, file, self.name, self.format)
                 if self.schema:
                     empty = pa.Table.from_batches([], self.schema)
-                    self.columns = ColumnMap.find(empty, self._options.fields, self.name, self.where, sample)
+                    self.columns = ColumnMap.find(empty, self._options.fields, self.name, self.where, read_first)
         elif self.format not in DOCUMENTS:
             try:
                 self.columns = self._columns_of_records()
@@ -230,7 +244,7 @@ class DataFile:
                 if self._is_guess:
                     return self.as_plain_text()
                 if isinstance(error, NoTextError):
-                    error.args = (f"{error} Or pass --format text to read the file as plain text.",)
+                    error.args = (f"{error} Or {AS_TEXT_ADVICE}.",)
                 raise
             text = self.columns.text
             if self._is_guess and not (text and (text.is_expected or text.has_prose)):
@@ -244,27 +258,26 @@ class DataFile:
             return _NO_COLUMNS
         if len(first) > 1 and first[0][0] < first[1][0]:
             self._first_types = {name: type(value) for name, value in first[0][1].items()}
-        known = (
-            self._options.columns_by_fields
-            if len(first) == 1 and self._is_simple and (self.entry.size or 0) < CHUNK_BYTES
-            else {}
-        )
+        is_one_small_record = len(first) == 1 and self._is_simple and (self.info.size or 0) < CHUNK_BYTES
+        known = self._options.columns_by_fields if is_one_small_record else {}
         key = tuple(f"{name}: {type(value).__name__}" for name, value in first[0][1].items())
         if key not in known:
             known[key] = ColumnMap.find(first, self._options.fields, self.name, self.where)
         return known[key]
 
     def as_plain_text(self) -> "DataFile":
-        return DataFile(self.entry, self._options, found=self._found, format="text")
+        return DataFile(self.info, self._options, found=self._found, format="text")
 
     def holds_documents(self) -> bool:
         """Whether the start reads as records with text, rather than as settings that have a string."""
-        if (text := self.columns.text) is None:
+        text = self.columns.text
+        if text is None:
             return False
         rows = size = 0
         try:
             for table in self.tables(self.columns.select(["text"], self.name), Reading(self._options.errors)):
-                rows, size = rows + table.num_rows, size + stored_bytes(table)
+                rows = rows + table.num_rows
+                size = size + stored_bytes(table)
                 if size > _TRIAL_BYTES:
                     break
         except ByteSpanError:
@@ -278,42 +291,41 @@ class DataFile:
             return {}
         # `save_to_disk` keeps the description, which holds the origin, in a file of its own.
         with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
-            description = json.loads(Path(self.entry.path).with_name("dataset_info.json").read_bytes())["description"]
-            if origin := read_provenance(SimpleNamespace(info=SimpleNamespace(description=description))):
+            description = json.loads(Path(self.info.path).with_name("dataset_info.json").read_bytes())["description"]
+            origin = read_provenance(SimpleNamespace(info=SimpleNamespace(description=description)))
+            if origin:
                 return origin
         return read_provenance(self.schema)
 
-    def documents(self, reading: Reading, advance: Advance) -> Iterator[Piece]:
-        """Of a file that is one document: its UTF-8, in pieces if it is long."""
-        if self.format == "text" and (data := self._simple_bytes(advance)) is not None:
+    def documents(self, reading: Reading, advance: Advance) -> Iterator[Section]:
+        """Of a file that is one document: its UTF-8, in sections if it is long."""
+        data = self._simple_bytes(advance) if self.format == "text" else None
+        if data is not None:
             yield data
             return
         with self._open(advance) as chunks:
             utf8 = self._to_utf8(chunks, reading)
             if self.format == "text":
-                yield from read_pieces(utf8, self.name, reading)
+                yield from read_sections(utf8, self.name, reading)
             else:
                 source = read_notebook(as_text(utf8), self.name)
                 yield mended(source.encode(errors="backslashreplace" if reading.strict else "surrogatepass"), reading)
 
     def tables(self, columns: ColumnMap | None, reading: Reading, advance: Advance = no_progress) -> Iterator[pa.Table]:
         """Stream these columns, or else all of them, with the fields that only later records have."""
-        known, size = columns or self.columns, self.entry.size or 0
+        known = columns or self.columns
+        size = self.info.size or 0
         if self.schema is not None:
+
+            def advance_by(share: float) -> None:
+                advance(round(share * size))
+
             with self._seekable() as file:
-                yield from columnar.joined(
-                    columnar.read_columns(
-                        file,
-                        self.name,
-                        self.format,
-                        self.schema,
-                        known,
-                        reading,
-                        lambda share: advance(round(share * size)),
-                    )
-                )
+                tables = columnar.read_columns(file, self.name, self.format, self.schema, known, reading, advance_by)
+                yield from columnar.joined(tables)
             return
-        if columns and self.format in JSON and not self._is_simple and (plain := self._plain_fields(columns)):
+        plain = self._plain_fields(columns) if columns and self.format in JSON and not self._is_simple else None
+        if columns and plain:
             with self._open(advance) as chunks:
                 utf8 = self._to_utf8(chunks, reading)
                 yield from read_json_lines(utf8, self.name, self._options.fields, plain, columns, reading)
@@ -327,11 +339,9 @@ class DataFile:
         if columns.text is None or columns.text.column is None:
             return None
         types = [_PLAIN_TYPES.get(self._first_types.get(name)) for name in columns.needed]
-        return (
-            pa.schema(zip(columns.needed, types, strict=True))
-            if None not in types and types[0] == pa.string()
-            else None
-        )
+        if None in types or types[0] != pa.string():
+            return None
+        return pa.schema(zip(columns.needed, types, strict=True))
 
     def declared_schema(self) -> pa.Schema:
         """The types of all columns, as far as the file says them."""

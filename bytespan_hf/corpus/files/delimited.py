@@ -11,19 +11,20 @@ from typing import Any, TextIO
 
 from ...core import limits
 from ...core.errors import ByteSpanError, warn
-from ..fields import fold, is_number
+from ...core.parallel import batched
+from ..fields import AS_TEXT_ADVICE, is_number, normal_name
 from ..reading import Reading
 from ..records import Record
 from ..source import check_document_size, too_long
 
-SAMPLE_CHARS = 1 << 18
+HEAD_CHARS = 1 << 18
 # A quoted cell with this much in it that looks like whole rows has lost its closing quote.
 RUNAWAY_CHARS = 1 << 24
 # The header is sought among this many rows that are not blank.
 _HEADER_ROWS, _HEADER_CHARS = 10, 1 << 12
 # A table of one column has no delimiter. This one is never in decoded text.
 _ONE_COLUMN = "\ud800"
-# The last one may be cut short by the end of the sample.
+# The last one may be cut short by the end of the head.
 _QUOTED_CELL = re.compile(r'(?<![^\t\r\n])"[^"]*(?:""[^"]*)*(?:"(?![^\t\r\n])|\Z)')
 _NAME = re.compile(r"[^\W\d][\w.-]{0,39}")
 
@@ -56,81 +57,96 @@ def read_delimited(
     stream: TextIO, name: str, format: str, text_column: str | None, reading: Reading
 ) -> Iterator[Record]:
     lines = _lines(stream, name)
-    sample, size = [], 0
-    for line in lines:
-        sample.append(line)
-        if (size := size + len(line)) > SAMPLE_CHARS:
-            break
-    if not any(line.strip() for line in sample):
+    head = next(batched(lines, len, HEAD_CHARS + 1), [])
+    if not any(line.strip() for line in head):
         return
-    layout = _find_header(sample, name, format, fold(text_column or "text"))
-    names = [cell.strip() for cell in layout.header]
-    width = len(_trimmed(names))
-    names = [cell if cell and cell not in names[:i] else f"column_{i + 1}" for i, cell in enumerate(names[:width])]
+    layout = _find_header(head, name, format, normal_name(text_column or "text"))
     if layout.header.count(text_column or "text") > 1:
         raise ByteSpanError(
             f"{name}, line {layout.line}: two columns are called {text_column or 'text'!r}. Rename one."
         )
+    columns = _column_names(layout.header)
+    width = len(columns)
 
-    def watched() -> Iterator[str]:
-        """Or the parser would take in the rest of the file, at four bytes a character, before it gave up."""
-        swallowed, delimiter = 0, layout.dialect["delimiter"]
-        for number, line in enumerate(islice(chain(sample, lines), layout.line, None), layout.line + 1):
-            if number == start:
+    for line, row in _rows(islice(chain(head, lines), layout.line, None), layout, name, format):
+        if width == len(row) == 1 and not row[0].strip(" \t"):
+            yield line, {columns[0]: ""}
+        elif len(row) == width or (len(row) > width and not "".join(row[width:]).strip()):
+            # Joining files with `cat` repeats the header.
+            if width == 1 or [row[0].lstrip("\ufeff"), *row[1:]] != layout.header:
+                yield line, dict(zip(columns, row, strict=False))
+        elif "".join(row).strip():
+            if reading.strict:
+                raise ByteSpanError(
+                    f"{name}, line {line}: this row has {len(row)} where the header has {width} cells. "
+                    "The row is cut off, or a cell with a delimiter or a line end in it needs double quotes. "
+                    'errors="skip" (--errors skip) goes on.'
+                )
+            reading.skip("records")
+
+
+def _column_names(header: list[str]) -> list[str]:
+    """A column with no name, or with that of an earlier one, is named for its place."""
+    cells = _trimmed([cell.strip() for cell in header])
+    return [cell if cell and cell not in cells[:index] else f"column_{index + 1}" for index, cell in enumerate(cells)]
+
+
+def _rows(lines: Iterator[str], layout: _Header, name: str, format: str) -> Iterator[tuple[int, list[str]]]:
+    """Parse the lines below the header. Each row comes with the number of its first line."""
+    delimiter = layout.dialect["delimiter"]
+    first_line = layout.line + 1
+
+    def until_a_quote_runs_away() -> Iterator[str]:
+        """Without this, the parser would take in the rest of the file, at four bytes a character, and then give up."""
+        swallowed = 0
+        for number, line in enumerate(lines, layout.line + 1):
+            if number == first_line:
                 swallowed = 0
-            elif (
-                line.count(delimiter) == len(layout.header) - 1 and (swallowed := swallowed + len(line)) > RUNAWAY_CHARS
-            ):
-                raise _csv.Error("runaway")
+            elif line.count(delimiter) == len(layout.header) - 1:
+                swallowed += len(line)
+                if swallowed > RUNAWAY_CHARS:
+                    raise _csv.Error("runaway")
             yield line
 
-    rows = _csv.reader(watched(), **layout.dialect)
-    start = layout.line + 1
+    parser = _csv.reader(until_a_quote_runs_away(), **layout.dialect)
     try:
-        for row in rows:
-            if width == len(row) == 1 and not row[0].strip(" \t"):
-                yield start, {names[0]: ""}
-            elif len(row) == width or (len(row) > width and not "".join(row[width:]).strip()):
-                # Joining files with `cat` repeats the header.
-                if width == 1 or [row[0].lstrip("\ufeff"), *row[1:]] != layout.header:
-                    yield start, dict(zip(names, row, strict=False))
-            elif "".join(row).strip() and not reading.strict:
-                reading.skip("records")
-            elif "".join(row).strip():
-                raise ByteSpanError(
-                    f"{name}, line {start}: this row has {len(row)} where the header has {width} cells. "
-                    "The row is cut off, or a cell with a delimiter or a line end in it needs double quotes. "
-                    "--errors skip goes on."
-                )
-            start = layout.line + rows.line_num + 1
+        for row in parser:
+            yield first_line, row
+            first_line = layout.line + parser.line_num + 1
     except _csv.Error as error:
-        if "field limit" in str(error):
-            raise too_long(f"{name}, line {start}") from None
-        if "NUL" in str(error):
-            raise ByteSpanError(
-                f"{name}, line {start}: Python 3.10 cannot read NUL in CSV. Use 3.11 or later, or JSON Lines."
-            ) from None
-        problem = "the file ends inside a quoted cell, so it may be cut off" if "end of data" in str(error) else None
-        if "runaway" in str(error):
-            problem = f"a quote opens here, and has not closed {rows.line_num + layout.line - start:,} lines later"
-        other = "tsv-unquoted" if layout.dialect["delimiter"] == "\t" or format == "tsv" else "text"
-        raise ByteSpanError(
-            f"{name}, line {start}: {problem or 'a quoted cell does not end where it should'}. "
-            f'Write a quote inside a cell as "", or pass --format {other} if quotes have no special meaning here.'
-        ) from None
+        other_format = "tsv-unquoted" if delimiter == "\t" or format == "tsv" else "text"
+        lines_later = layout.line + parser.line_num - first_line
+        raise _explained(str(error), f"{name}, line {first_line}", lines_later, other_format) from None
+
+
+def _explained(error: str, where: str, lines_later: int, other_format: str) -> ByteSpanError:
+    if "field limit" in error:
+        return too_long(where)
+    if "NUL" in error:
+        return ByteSpanError(f"{where}: Python 3.10 cannot read NUL in CSV. Use 3.11 or later, or JSON Lines.")
+    if "end of data" in error:
+        problem = "the file ends inside a quoted cell, so it may be cut off"
+    elif "runaway" in error:
+        problem = f"a quote opens here, and has not closed {lines_later:,} lines later"
+    else:
+        problem = "a quoted cell does not end where it should"
+    return ByteSpanError(
+        f'{where}: {problem}. Write a quote inside a cell as "", or pass format="{other_format}" '
+        f"(--format {other_format}) if quotes have no special meaning here."
+    )
 
 
 def _lines(stream: TextIO, name: str) -> Iterator[str]:
     number = 1
     parts: list[str] = []
     # In parts, so that a file with no line end is refused before it fills the memory.
-    while part := stream.readline(SAMPLE_CHARS):
+    while part := stream.readline(HEAD_CHARS):
         if parts and parts[-1][-1] == "\r" and part != "\n":
             yield "".join(parts)
             parts, number = [], number + 1
         if part[-1] != "\n":
             parts.append(part)
-            check_document_size((len(parts) - 2) * SAMPLE_CHARS, f"{name}, line {number}")
+            check_document_size((len(parts) - 2) * HEAD_CHARS, f"{name}, line {number}")
             continue
         if parts:
             part, parts = "".join([*parts, part]), []
@@ -145,9 +161,9 @@ def _trimmed(row: list[str]) -> list[str]:
     return row[: max((index + 1 for index, cell in enumerate(row) if cell.strip()), default=0)]
 
 
-def _parse(sample: list[str], dialect: dict[str, Any]) -> list[tuple[int, list[str]]]:
-    """The rows of the sample that are not blank, each with its last line."""
-    reader = _csv.reader(sample, **{**dialect, "strict": False})
+def _parse(head: list[str], dialect: dict[str, Any]) -> list[tuple[int, list[str]]]:
+    """The rows of the head that are not blank, each with its last line."""
+    reader = _csv.reader(head, **{**dialect, "strict": False})
     rows = []
     with suppress(_csv.Error):
         for row in reader:
@@ -156,29 +172,30 @@ def _parse(sample: list[str], dialect: dict[str, Any]) -> list[tuple[int, list[s
     return rows
 
 
-def _quotes_are_text(sample: list[str]) -> bool:
+def _quotes_are_text(head: list[str]) -> bool:
     """Many TSV files quote nothing. It shows in quotes that no writer of quoted cells would leave."""
-    tabs = [line.count("\t") for line in sample if line.strip()]
+    tabs = [line.count("\t") for line in head if line.strip()]
     if len(set(tabs[tabs.index(max(tabs)) :])) > 1:
         return False
-    return '"' in _QUOTED_CELL.sub("", "".join(sample))
+    return '"' in _QUOTED_CELL.sub("", "".join(head))
 
 
-def _layouts(sample: list[str], format: str) -> Iterator[_Header]:
+def _layouts(head: list[str], format: str) -> Iterator[_Header]:
     """Every way to read the start of the file, likeliest first."""
     delimiters = {"csv": ",;\t|", "tsv": "\t,;|", "tsv-unquoted": "\t"}[format] + _ONE_COLUMN
-    if declared := re.fullmatch(r'"?sep=([^"\r\n])"?\s*', sample[0]):
-        delimiters, sample = declared[1], ["", *sample[1:]]
-    unquoted = format == "tsv-unquoted" or (format == "tsv" and _quotes_are_text(sample))
+    declared = re.fullmatch(r'"?sep=([^"\r\n])"?\s*', head[0])
+    if declared:
+        delimiters, head = declared[1], ["", *head[1:]]
+    unquoted = format == "tsv-unquoted" or (format == "tsv" and _quotes_are_text(head))
     for delimiter in delimiters:
         quoting = csv.QUOTE_NONE if unquoted and delimiter in ("\t", _ONE_COLUMN) else csv.QUOTE_MINIMAL
         dialect = {"delimiter": delimiter, "quoting": quoting, "strict": True}
-        rows = _parse(sample, dialect)[:200]
+        rows = _parse(head, dialect)[:200]
         for index, (line, header) in enumerate(rows[:_HEADER_ROWS]):
             if len(header) == 1 and delimiter != _ONE_COLUMN and not declared:
                 continue
             spaced = len(header) > 1 and all(cell.startswith(" ") for cell in header[1:])
-            below = (_parse(sample, {**dialect, "skipinitialspace": True})[:200] if spaced else rows)[index + 1 :]
+            below = (_parse(head, {**dialect, "skipinitialspace": True})[:200] if spaced else rows)[index + 1 :]
             fits = [len(_trimmed(row)) <= len(_trimmed(header)) <= len(row) for _, row in below]
             yield _Header(
                 {**dialect, "skipinitialspace": spaced},
@@ -200,10 +217,11 @@ def _are_names(cells: list[str]) -> bool:
 def table_format(start: str, text_column: str, is_expected: bool) -> str | None:
     """For a file whose name does not say. Unless a table `is_expected`, it must have tabs and the text column."""
     first_line = start[:_HEADER_CHARS].partition("\n")[0].rstrip("\r")
-    for delimiter, format in (("\t", "tsv"), (",", "csv"), (";", "csv"))[: 3 if is_expected else 1]:
+    formats = {"\t": "tsv", ",": "csv", ";": "csv"} if is_expected else {"\t": "tsv"}
+    for delimiter, format in formats.items():
         cells = [cell.strip('"') for cell in first_line.split(delimiter)]
         if len(cells) > 1 and all(re.fullmatch(r"([\w.-]+( [\w.-]+)?)?", cell) for cell in cells):
-            if text_column in map(fold, cells):
+            if text_column in map(normal_name, cells):
                 return format
             # The last row may be cut short.
             rows = _parse(start.splitlines(keepends=True), {"delimiter": delimiter})[:-1] if is_expected else []
@@ -212,18 +230,9 @@ def table_format(start: str, text_column: str, is_expected: bool) -> str | None:
     return None
 
 
-def _find_header(sample: list[str], name: str, format: str, text_column: str) -> _Header:
-    layouts = list(_layouts(sample, format))
-    # A row below the first is data, whatever a cell says, if it has a number or stands under a header as wide.
-    named = [
-        layout
-        for layout in layouts
-        if text_column in map(fold, layout.header)
-        and not (layout.titles and any(map(is_number, layout.header)))
-        and not any(
-            len(_filled(row)) >= len(_filled(layout.header)) > 1 and _are_names(_filled(row)) for row in layout.titles
-        )
-    ]
+def _find_header(head: list[str], name: str, format: str, text_column: str) -> _Header:
+    layouts = list(_layouts(head, format))
+    named = [layout for layout in layouts if text_column in map(normal_name, layout.header) and not _is_data(layout)]
     if named:
         layout = min(named, key=lambda layout: (layout.fit < 0.5, layout.line))
     else:
@@ -235,12 +244,20 @@ def _find_header(sample: list[str], name: str, format: str, text_column: str) ->
         if not choices or any(is_number(cell) or len(cell) > 80 for cell in choices[0].header):
             raise ByteSpanError(
                 f'{name}, line 1: found no header row. Add one that calls the column of documents "text", '
-                "or pass --format text to read the file as plain text."
+                f"or {AS_TEXT_ADVICE}."
             )
         layout = choices[0]
     if _hides_rows(layout):
         warn(f"{name}: line {layout.line} is read as the header, and the lines above as titles.")
     return layout
+
+
+def _is_data(layout: _Header) -> bool:
+    """A row below the first is data, whatever a cell says, if it has a number or stands under a header as wide."""
+    if layout.titles and any(map(is_number, layout.header)):
+        return True
+    width = len(_filled(layout.header))
+    return any(len(_filled(row)) >= width > 1 and _are_names(_filled(row)) for row in layout.titles)
 
 
 def _hides_rows(layout: _Header) -> bool:

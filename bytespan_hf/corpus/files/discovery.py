@@ -1,6 +1,5 @@
 """What the user typed becomes a list of files to read, and an account of those that are left out."""
 
-import difflib
 import glob
 import os
 import re
@@ -10,31 +9,20 @@ from fnmatch import fnmatchcase
 from itertools import compress, filterfalse
 from typing import Any, NamedTuple
 
+from ...cards.manifest import MANIFEST_FILE
 from ...cards.readme import README, Card, is_edited
-from ...cards.record import RECORD_FILE
 from ...core.errors import ByteSpanError, warn
+from ...core.paths import PathLike, could_be_hub_name, similar_path
 from ...core.storage import looks_like_ours
 from ..batches import is_signal_name
 from ..fields import NoTextError
+from ..path_info import STDIN, PathInfo, at_address, display_name
 from ..provenance import AS_TEXT, UNFINISHED, add_accounts, describe_account
 from ..splits import choose, repository_files, saved_files, scored_splits
 from .archives import ARCHIVE_NAME, Archives, Member
-from .data_file import COLUMNAR, DOCUMENTS, SUFFIXES, DataFile, Options
-from .streams import (
-    COMPRESSED_SUFFIXES,
-    STDIN,
-    BinaryError,
-    DecodingError,
-    Entry,
-    TarError,
-    at_address,
-    display_name,
-    inner_suffix,
-)
+from .data_file import COLUMNAR, DOCUMENTS, SUFFIXES, DataFile, FileOptions
+from .streams import COMPRESSED_SUFFIXES, BinaryError, DecodingError, TarError, inner_suffix
 
-_HUB_NAME = re.compile(r"[A-Za-z0-9][\w.-]*(/\w[\w.-]*)?", re.ASCII)
-
-PathLike = str | os.PathLike[str]
 _LITTER = re.compile(r"\..*|~\$.*|__MACOSX|__pycache__|_SUCCESS|_(common_)?metadata|Thumbs\.db|desktop\.ini", re.I)
 # Beside data, these describe it.
 _ABOUT = re.compile(
@@ -62,9 +50,9 @@ def is_hub_name(path: str, *, hinted: bool) -> bool:
     >>> is_hub_name("HuggingFaceFW/fineweb-edu", hinted=False), is_hub_name("data/trian.txt", hinted=False)
     (True, False)
     """
-    if os.path.lexists(path) or not _HUB_NAME.fullmatch(path) or ARCHIVE_NAME.fullmatch(path):
+    if os.path.lexists(path) or path.startswith("_") or not could_be_hub_name(path) or ARCHIVE_NAME.fullmatch(path):
         return False
-    if path.lower().endswith((*SUFFIXES, *COMPRESSED_SUFFIXES, ".md")) or _meant(path):
+    if path.lower().endswith((*SUFFIXES, *COMPRESSED_SUFFIXES, ".md")) or similar_path(path):
         return False
     return hinted or ("/" in path and not os.path.lexists(os.path.dirname(path)))
 
@@ -73,44 +61,32 @@ def _fixed_start(pattern: str) -> str:
     return os.path.dirname(re.split(r"[*?[]", os.path.expanduser(pattern))[0])
 
 
-def _matches(typed: str) -> tuple[list[Entry], bool]:
-    """The entries, and whether they come from a pattern."""
+def _matches(typed: str) -> tuple[list[PathInfo], bool]:
+    """The files and folders, and whether they come from a pattern."""
     # A name that exists is never a pattern: "notes [draft].txt" means itself.
     if typed == STDIN or os.path.exists(typed):
-        return [Entry.at(typed)], False
+        return [PathInfo.at(typed)], False
     place = at_address(typed) if "://" in typed else os.path.expanduser(typed)
     if not isinstance(place, str):
-        entries, is_pattern = place
+        infos, is_pattern = place
     elif os.path.exists(place):
-        entries, is_pattern = [Entry.at(place)], False
+        infos, is_pattern = [PathInfo.at(place)], False
     elif glob.has_magic(place):
         matches = sorted(set(glob.glob(place, recursive=True)), key=lambda match: match.split(os.sep))
-        entries, is_pattern = [Entry.at(match) for match in matches], True
+        infos = [PathInfo.at(match) for match in matches]
+        is_pattern = True
     else:
-        meant = _meant(place)
+        meant = similar_path(place)
         advice = f"Did you mean {meant!r}?" if meant else "Check the path. A Hub dataset is given alone, as owner/name."
         raise ByteSpanError(f"There is no file or folder {display_name(typed)!r}. {advice}")
     # "**" lists folders as well as the files in them.
     if is_pattern and "**" in typed:
-        entries = [entry for entry in entries if not entry.is_folder] or entries
-    if not entries:
+        infos = [info for info in infos if not info.is_folder] or infos
+    if not infos:
         raise ByteSpanError(
             f"No file matches {display_name(typed)!r}. Check the pattern; ** matches any depth of folders."
         )
-    return entries, is_pattern
-
-
-def _meant(path: str) -> str | None:
-    """A path that exists and is spelled nearly the same."""
-    folder, name = os.path.split(path.rstrip("/"))
-    if folder and not os.path.isdir(folder) and not (folder := _meant(folder) or ""):
-        return None
-    try:
-        close = difflib.get_close_matches(name, os.listdir(folder or "."), 1, 0.75)
-    except (OSError, ValueError):
-        return None
-    meant = os.path.join(folder, close[0]) if close else None
-    return meant if meant and os.path.exists(meant) else None
+    return infos, is_pattern
 
 
 def is_litter(name: str) -> bool:
@@ -118,9 +94,9 @@ def is_litter(name: str) -> bool:
     return _LITTER.fullmatch(name) is not None
 
 
-def describes(entry: Entry) -> bool:
+def describes(info: PathInfo) -> bool:
     """Whether a file is about the others, and so no sign that a folder holds data."""
-    return bool(_ABOUT.fullmatch(entry.base_name) or CONFIGURATION.fullmatch(entry.base_name))
+    return bool(_ABOUT.fullmatch(info.base_name) or CONFIGURATION.fullmatch(info.base_name))
 
 
 def unfinished(folder: str) -> ByteSpanError:
@@ -142,25 +118,29 @@ class Finder:
         globs = [glob.replace(os.sep, "/").removeprefix("./").rstrip("/") for glob in exclude if isinstance(glob, str)]
         self._globs = [*globs, *(glob.replace("**/", "") for glob in globs if "**/" in glob)]
 
-    def leave_out(self, reason: str, entry: Entry | None = None) -> None:
-        examples = {"examples": {reason: [entry.base_name]}} if entry else {}
+    def leave_out(self, reason: str, info: PathInfo | None = None) -> None:
+        """Count a file under this reason. Without `info`, it goes unnamed."""
+        examples = {"examples": {reason: [info.base_name]}} if info else {}
         self.account = add_accounts(self.account, {"left_out": {reason: 1}} | examples)
-        if entry and reason == NOT_DATA and not describes(entry) and not _MEDIA.fullmatch(inner_suffix(entry.path)):
-            self.unread_sizes[entry.base_name] = entry.size or 0
-        elif entry and reason == BINARY:
-            for name, ratio in _TEXT_INSIDE.items():
-                self.unread_sizes |= {entry.base_name: (entry.size or 0) // ratio} if name.fullmatch(entry.path) else {}
+        if info is None:
+            return
+        if reason == NOT_DATA and not describes(info) and not _MEDIA.fullmatch(inner_suffix(info.path)):
+            self.unread_sizes[info.base_name] = info.size or 0
+        elif reason == BINARY:
+            for pattern, ratio in _TEXT_INSIDE.items():
+                if pattern.fullmatch(info.path):
+                    self.unread_sizes[info.base_name] = (info.size or 0) // ratio
 
-    def keep(self, files: Sequence[Entry], is_wanted: Callable[[Entry], bool], reason: str) -> list[Entry]:
+    def keep(self, files: Sequence[PathInfo], is_wanted: Callable[[PathInfo], bool], reason: str) -> list[PathInfo]:
         for file in filterfalse(is_wanted, files):
             self.leave_out(reason, file)
         return list(filter(is_wanted, files))
 
-    def is_excluded(self, entry: Entry, root: str) -> bool:
+    def is_excluded(self, info: PathInfo, root: str) -> bool:
         """A glob matches a name at any depth, or a path: from the folder that was given, or as it was typed."""
         if not self._globs and not self._paths:
             return False
-        path = entry.path.replace(os.sep, "/")
+        path = info.path.replace(os.sep, "/")
         below = path.removeprefix(root.replace(os.sep, "/").removeprefix("./").rstrip("/") + "/").split("/")
         tails = ["/".join(below[:end]) for end in range(1, len(below) + 1)]
         start = path.removesuffix(tails[-1])
@@ -169,27 +149,28 @@ class Finder:
             return True
         return bool(self._paths) and any(os.path.realpath(start + tail) in self._paths for tail in tails)
 
-    def sift(self, entries: Collection[Entry], root: str) -> Iterator[Entry]:
-        """The entries that nothing in their paths rules out."""
-        outputs = {os.path.dirname(entry.path) for entry in entries if os.path.basename(entry.path) == RECORD_FILE}
-        for entry in entries:
-            below = entry.path.removeprefix(root + "/") if not entry.is_local else entry.base_name
+    def sift(self, infos: Collection[PathInfo], root: str) -> Iterator[PathInfo]:
+        """The files and folders that nothing in their paths rules out."""
+        outputs = {os.path.dirname(info.path) for info in infos if os.path.basename(info.path) == MANIFEST_FILE}
+        for info in infos:
+            below = info.path.removeprefix(root + "/") if not info.is_local else info.base_name
             # The account is published with a tokenizer, so these two go unnamed.
             if any(map(is_litter, below.split("/"))):
                 self.leave_out("hidden files and folders")
-            elif self.is_excluded(entry, root):
+            elif self.is_excluded(info, root):
                 self.leave_out("excluded files and folders")
             # A pipe would wait for ever.
-            elif entry.size is None and not entry.is_folder:
-                self.leave_out("broken links and special files" if entry.is_local else "links in archives", entry)
-            elif os.path.dirname(entry.path) in outputs and _is_output(entry):
-                self.leave_out("files that bytespan saved", entry)
+            elif info.size is None and not info.is_folder:
+                self.leave_out("broken links and special files" if info.is_local else "links in archives", info)
+            elif os.path.dirname(info.path) in outputs and _is_output(info):
+                self.leave_out("files that bytespan saved", info)
             else:
-                yield entry
+                yield info
 
-    def list_archive(self, archive: Entry) -> list[Entry] | None:
+    def list_archive(self, archive: PathInfo) -> list[PathInfo] | None:
         """None if this is no archive."""
-        if (members := self.archives.members(archive)) is None:
+        members = self.archives.members(archive)
+        if members is None:
             return None
         if any(member.base_name == UNFINISHED for member in members):
             raise unfinished(archive.path)
@@ -198,18 +179,20 @@ class Finder:
             raise ByteSpanError(f"{archive.name} holds a folder from save_to_disk. Unpack it, and give that folder.")
         return self._in_scored_split(files, archive)
 
-    def list_folder(self, folder: Entry, config_name: str | None) -> list[Entry]:
+    def list_folder(self, folder: PathInfo, config_name: str | None) -> list[PathInfo]:
         return self._in_scored_split(self._files(folder, folder.path, config_name, self.split, ()), folder)
 
-    def _in_scored_split(self, files: list[Entry], folder: Entry) -> list[Entry]:
-        if not (splits := scored_splits(files, self.split)):
+    def _in_scored_split(self, files: list[PathInfo], folder: PathInfo) -> list[PathInfo]:
+        splits = scored_splits(files, self.split)
+        if not splits:
             return files
-        split = choose("--split", self.split, dict.fromkeys(splits.values()), "train", folder.name)
+        split = choose("split", self.split, dict.fromkeys(splits.values()), "train", folder.name)
         return self.keep(files, lambda file: splits.get(file.path, split) == split, OTHER_SPLITS)
 
     def _files(
-        self, folder: Entry, root: str, config_name: str | None, split: str | None, above: tuple[str, ...]
-    ) -> list[Entry]:
+        self, folder: PathInfo, root: str, config_name: str | None, split: str | None, above: tuple[str, ...]
+    ) -> list[PathInfo]:
+        """The files at any depth. `above` has the folders that led here, so that links cannot lead in a circle."""
         children = {child.base_name: child for child in folder.children()}
         if folder.base_name.startswith("datasets--") and "snapshots" in children:
             return self._files(_snapshot(folder, children), root, config_name, split, above)
@@ -218,7 +201,9 @@ class Finder:
         is_saved = _is_saved(set(children))
         card = None if is_saved else _read_card(folder, children)
         if config_name is not None and not (card is not None and (card.get("configs") or config_name in children)):
-            raise ByteSpanError(f"{folder.name} has no configuration {config_name!r}. Leave out --config-name.")
+            raise ByteSpanError(
+                f"{folder.name} has no configuration {config_name!r}. Leave out config_name (--config-name)."
+            )
 
         files = []
         above = (*above, folder.identity)
@@ -228,28 +213,37 @@ class Finder:
             elif child.identity not in above:
                 files += self._all_files(child, root) if is_saved else self._files(child, root, None, None, above)
 
-        if is_saved:
-            if not folder.is_local:
-                raise ByteSpanError(
-                    f"{folder.name} is from save_to_disk. Give a glob of its split's data-*.arrow files."
-                )
-            identities = saved_files(folder, split)
-        else:
-            configs = card and card.get("configs")
-            data = _data_paths(files) if card is not None and not configs else set()
-            if not configs and not data and config_name is None and split is None:
-                return files
-            files = self.keep(files, lambda file: file.path in data if data else not describes(file), NOT_DATA)
-            if not configs and config_name is None and scored_splits(files, split):
-                return files
-            identities = repository_files(folder, files, configs, config_name, split)
+        if not is_saved:
+            return self._in_repository_split(files, folder, card, config_name, split)
+        if not folder.is_local:
+            raise ByteSpanError(f"{folder.name} is from save_to_disk. Give a glob of its split's data-*.arrow files.")
+        identities = saved_files(folder, split)
         return self.keep(files, lambda file: file.identity in identities, OTHER_SPLITS)
 
-    def _all_files(self, folder: Entry, root: str) -> list[Entry]:
+    def _in_repository_split(
+        self,
+        files: list[PathInfo],
+        folder: PathInfo,
+        card: dict[str, Any] | None,
+        config_name: str | None,
+        split: str | None,
+    ) -> list[PathInfo]:
+        """All of the files of an ordinary folder, but only one split's of a dataset's repository."""
+        configs = card and card.get("configs")
+        data = _data_paths(files) if card is not None and not configs else set()
+        if not configs and not data and config_name is None and split is None:
+            return files
+        files = self.keep(files, lambda file: file.path in data if data else not describes(file), NOT_DATA)
+        if not configs and config_name is None and scored_splits(files, split):
+            return files
+        identities = repository_files(folder, files, configs, config_name, split)
+        return self.keep(files, lambda file: file.identity in identities, OTHER_SPLITS)
+
+    def _all_files(self, folder: PathInfo, root: str) -> list[PathInfo]:
         return [child for child in self.sift(folder.children(), root) if not child.is_folder]
 
 
-def _snapshot(folder: Entry, children: dict[str, Entry]) -> Entry:
+def _snapshot(folder: PathInfo, children: dict[str, PathInfo]) -> PathInfo:
     """The Hub's cache holds each file once as a blob, and again in each revision that has it."""
     snapshots = {each.base_name: each for each in children["snapshots"].children()}
     references = children["refs"].children() if "refs" in children else []
@@ -264,13 +258,13 @@ def _is_saved(names: set[str]) -> bool:
     return "dataset_dict.json" in names or {"state.json", "dataset_info.json"} <= names
 
 
-def _is_output(file: Entry) -> bool:
+def _is_output(file: PathInfo) -> bool:
     if file.base_name == README and file.size:
         return not is_edited(file.read_start(_CARD_BYTES))
     return _OUTPUT.fullmatch(file.base_name) is not None
 
 
-def _read_card(folder: Entry, children: dict[str, Entry]) -> dict[str, Any] | None:
+def _read_card(folder: PathInfo, children: dict[str, PathInfo]) -> dict[str, Any] | None:
     """The metadata of what may be a dataset's repository. None for any other folder."""
     if README in children and children[README].size:
         with suppress(ValueError, RecursionError):
@@ -281,7 +275,7 @@ def _read_card(folder: Entry, children: dict[str, Entry]) -> dict[str, Any] | No
     return {} if in_cache or os.path.isdir(os.path.join(folder.path, ".cache", "huggingface")) else None
 
 
-def _data_paths(files: Sequence[Entry]) -> set[str]:
+def _data_paths(files: Sequence[PathInfo]) -> set[str]:
     """The data of a folder with a card. None if most of it is something else, as in a handbook with a licence."""
     files = [file for file in files if not describes(file)]
     formats = [SUFFIXES.get(inner_suffix(file.path)) or ARCHIVE_NAME.fullmatch(file.base_name) for file in files]
@@ -293,15 +287,15 @@ def _data_paths(files: Sequence[Entry]) -> set[str]:
     return {file.path for file in most}
 
 
-def _size(entries: Iterable[Entry]) -> int:
-    return sum(entry.size or 0 for entry in entries)
+def _size(infos: Iterable[PathInfo]) -> int:
+    return sum(info.size or 0 for info in infos)
 
 
 class Match(NamedTuple):
     """What a path stands for: the file that it names, or the files found in a folder, an archive or a glob."""
 
     typed: str
-    entries: list[Entry]
+    infos: list[PathInfo]
     is_named: bool = False
     is_pattern: bool = False
 
@@ -309,58 +303,60 @@ class Match(NamedTuple):
 def find_files(paths: Sequence[str], finder: Finder, config_name: str | None) -> list[Match]:
     matches, any_folder = [], False
     for path in paths:
-        entries, is_pattern = _matches(path)
-        any_folder = any_folder or any(entry.is_folder for entry in entries)
-        for folder in {os.path.dirname(entry.path) for entry in entries if not entry.is_piped and not entry.is_folder}:
+        infos, is_pattern = _matches(path)
+        any_folder = any_folder or any(info.is_folder for info in infos)
+        for folder in {os.path.dirname(info.path) for info in infos if not info.is_piped and not info.is_folder}:
             if os.path.exists(os.path.join(folder, UNFINISHED)):
                 raise unfinished(folder)
         found, is_named = [], False
-        for entry in finder.sift(entries, _fixed_start(path)) if is_pattern else entries:
-            if entry.is_folder:
-                found += finder.list_folder(entry, config_name)
-            elif not is_pattern and not entry.is_piped and (members := finder.list_archive(entry)) is not None:
-                found += members
-            else:
-                found.append(entry)
+        for info in finder.sift(infos, _fixed_start(path)) if is_pattern else infos:
+            if info.is_folder:
+                found += finder.list_folder(info, config_name)
+                continue
+            members = None if is_pattern or info.is_piped else finder.list_archive(info)
+            if members is None:
+                found.append(info)
                 is_named = not is_pattern
+            else:
+                found += members
         if is_named and finder.is_excluded(found[0], os.path.dirname(found[0].path)):
-            warn(f"{found[0].name} is read in spite of --exclude, because it was named.")
+            warn(f"{found[0].name} is read in spite of exclude (--exclude), because it was named.")
         matches.append(Match(path, found, is_named, is_pattern))
     if not any_folder and (config_name is not None or finder.split is not None):
-        option = "--split" if config_name is None else "--config-name"
+        option = "split (--split)" if config_name is None else "config_name (--config-name)"
         raise ByteSpanError(f"{option} applies to a Hub dataset or a folder, not to files or archives. Leave it out.")
     return matches
 
 
-def counts_among(matches: Sequence[Match]) -> list[Entry]:
+def counts_among(matches: Sequence[Match]) -> list[PathInfo]:
     """The files of counts, if that is what the paths stand for."""
-    counts: dict[str, Entry] = {}
+    counts: dict[str, PathInfo] = {}
     texts = []
     for match in matches:
-        is_marked = [entry.path.lower().endswith(".counts") for entry in match.entries]
-        if match.entries and looks_like_ours(match.entries[0].path) and (match.is_named or match.is_pattern):
+        is_marked = [info.path.lower().endswith(".counts") for info in match.infos]
+        if match.infos and looks_like_ours(match.infos[0].path) and (match.is_named or match.is_pattern):
             is_marked = [
-                marked or looks_like_ours(entry.path) for marked, entry in zip(is_marked, match.entries, strict=True)
+                marked or looks_like_ours(info.path) for marked, info in zip(is_marked, match.infos, strict=True)
             ]
-        own = list(compress(match.entries, is_marked))
+        own = list(compress(match.infos, is_marked))
         # Logs may lie beside counts, but a corpus must not be passed over for them.
-        if own and _size(match.entries) > 2 * _size(own) + (1 << 20):
+        if own and _size(match.infos) > 2 * _size(own) + (1 << 20):
             raise ByteSpanError(
                 f"{display_name(match.typed)} holds counts, and more in other files. Give a glob that ends in "
-                "'*.counts' to add the counts, or --exclude '*.counts' to read the rest as text."
+                "'*.counts' to add the counts, or exclude='*.counts' (--exclude '*.counts') to read the rest as text."
             )
-        counts |= {entry.identity: entry for entry in own}
+        counts |= {info.identity: info for info in own}
         texts += [] if own else [match.typed]
     if counts and texts:
         raise ByteSpanError(f"{texts[0]} is not a counts file, as the others are. Run `bytespan count` on it first.")
     return list(counts.values())
 
 
-def open_match(match: Match, options: Options, finder: Finder) -> list[DataFile]:
+def open_match(match: Match, options: FileOptions, finder: Finder) -> list[DataFile]:
     """A file that is named is always read. Among data, one that cannot be read is an error; among code, it is not."""
     if match.is_named:
-        return [DataFile(match.entries[0], options).with_columns()]
-    files, failed = _open_each(match.entries, options, finder)
+        return [DataFile(match.infos[0], options).with_columns()]
+    files, failed = _open_each(match.infos, options, finder)
     # Why each file of records cannot be read as such.
     faults: dict[DataFile, ByteSpanError] = {}
     for index, file in enumerate(files):
@@ -369,15 +365,15 @@ def open_match(match: Match, options: Options, finder: Finder) -> list[DataFile]
         except ByteSpanError as error:
             faults[file] = error.with_traceback(None)
     without_text = {file for file, error in faults.items() if isinstance(error, NoTextError) and error.has_no_text}
-    is_data = _is_data([file for file in files if file not in without_text], [entry for entry, _ in failed])
+    is_data = _is_data([file for file in files if file not in without_text], [info for info, _ in failed])
 
     kept = []
     for file in files:
-        if is_data and not match.is_pattern and describes(file.entry):
-            finder.leave_out(NOT_DATA, file.entry)
+        if is_data and not match.is_pattern and describes(file.info):
+            finder.leave_out(NOT_DATA, file.info)
         # Among source code, a .json file is more of that code, whatever it holds.
-        elif file in without_text and (is_data or inner_suffix(file.entry.base_name) != ".json"):
-            finder.leave_out("tables of labels and numbers", file.entry)
+        elif file in without_text and (is_data or inner_suffix(file.info.base_name) != ".json"):
+            finder.leave_out("tables of labels and numbers", file.info)
         elif is_data and file in faults:
             raise faults[file]
         elif is_data or file.format in DOCUMENTS:
@@ -386,55 +382,64 @@ def open_match(match: Match, options: Options, finder: Finder) -> list[DataFile]
             try:
                 kept.append(_as_records_or_text(file, faults.get(file), finder))
             except ByteSpanError as error:
-                failed.append((file.entry, error.with_traceback(None)))
+                failed.append((file.info, error.with_traceback(None)))
     if faults and (not kept or (options.fields and not any(file.columns.text for file in kept))):
         raise next(iter(faults.values()))
-    _leave_out_failed(failed, _size(file.entry for file in kept), is_data, finder)
+    _leave_out_failed(failed, _size(file.info for file in kept), is_data, finder)
     if not kept:
         lines = describe_account({"reading": finder.account})
         raise ByteSpanError("\n".join([f"{display_name(match.typed)} holds no data or text to read.", *lines]))
     return kept
 
 
-_Failed = list[tuple[Entry, ByteSpanError]]
+_Failed = list[tuple[PathInfo, ByteSpanError]]
 
 
-def _open_each(entries: Sequence[Entry], options: Options, finder: Finder) -> tuple[list[DataFile], _Failed]:
-    """Archives give their members. A tar is known by its content, but many other things are zip files."""
-    files, failed = [], _Failed()
-    for entry in entries:
-        members = None
+def _open_each(infos: Sequence[PathInfo], options: FileOptions, finder: Finder) -> tuple[list[DataFile], _Failed]:
+    """The files that could be opened, with archives replaced by their members, and the errors of the others."""
+    files = []
+    failed: _Failed = []
+    for info in infos:
         try:
-            may_be_archive = ARCHIVE_NAME.fullmatch(entry.base_name) and not isinstance(entry, Member)
-            members = finder.list_archive(entry) if may_be_archive else None
-            try:
-                files += [DataFile(entry, options, found=True)] if members is None else []
-            except TarError:
-                if isinstance(entry, Member):
-                    raise
-                members = finder.list_archive(entry)
+            opened = _file_or_members(info, options, finder)
         except ByteSpanError as error:
-            failed.append((entry, error.with_traceback(None)))
-        if members:
-            inner_files, inner_failed = _open_each(members, options, finder)
+            failed.append((info, error.with_traceback(None)))
+            continue
+        if isinstance(opened, DataFile):
+            files.append(opened)
+        else:
+            inner_files, inner_failed = _open_each(opened, options, finder)
             files += inner_files
             failed += inner_failed
     return files, failed
 
 
-def _is_named_as_data(entry: Entry) -> bool:
-    return SUFFIXES.get(inner_suffix(entry.base_name), "text") not in DOCUMENTS
+def _file_or_members(info: PathInfo, options: FileOptions, finder: Finder) -> DataFile | list[PathInfo]:
+    """A tar is known by its content. A zip needs its name too, since many other things are zip files."""
+    if isinstance(info, Member):
+        return DataFile(info, options, found=True)
+    members = finder.list_archive(info) if ARCHIVE_NAME.fullmatch(info.base_name) else None
+    if members is not None:
+        return members
+    try:
+        return DataFile(info, options, found=True)
+    except TarError:
+        return finder.list_archive(info) or []
 
 
-def _is_data(files: list[DataFile], failed: list[Entry]) -> bool:
+def _is_named_as_data(info: PathInfo) -> bool:
+    return SUFFIXES.get(inner_suffix(info.base_name), "text") not in DOCUMENTS
+
+
+def _is_data(files: list[DataFile], failed: list[PathInfo]) -> bool:
     """Whether records with text, and not source code or prose, are most of the bytes."""
-    files = [file for file in files if not describes(file.entry)]
-    documents = [file.entry for file in files if file.format in DOCUMENTS]
-    records = [file.entry for file in files if file.format not in DOCUMENTS]
-    records += [entry for entry in failed if _is_named_as_data(entry) and not describes(entry)]
+    files = [file for file in files if not describes(file.info)]
+    documents = [file.info for file in files if file.format in DOCUMENTS]
+    records = [file.info for file in files if file.format not in DOCUMENTS]
+    records += [info for info in failed if _is_named_as_data(info) and not describes(info)]
     # A few large .json files among many others are a project's fixtures.
     if len(records) <= len(documents):
-        records = [entry for entry in records if inner_suffix(entry.base_name) != ".json"]
+        records = [info for info in records if inner_suffix(info.base_name) != ".json"]
     return _size(records) > _size(documents)
 
 
@@ -442,7 +447,7 @@ def _as_records_or_text(file: DataFile, fault: ByteSpanError | None, finder: Fin
     """For JSON or a table among source code or prose."""
     if fault and file.format in COLUMNAR and not isinstance(fault, NoTextError):
         raise fault
-    if not CONFIGURATION.fullmatch(file.entry.base_name) and file.holds_documents():
+    if not CONFIGURATION.fullmatch(file.info.base_name) and file.holds_documents():
         # The rest of the folder has no signal, so this is text to be scored like the rest.
         file.columns = file.columns.select(
             [name for name in file.columns.stored if not is_signal_name(name)], file.name
@@ -451,25 +456,25 @@ def _as_records_or_text(file: DataFile, fault: ByteSpanError | None, finder: Fin
     if file.format in COLUMNAR:
         raise BinaryError(f"{file.name} has no clear column of text.")
     text = file.as_plain_text()
-    finder.account = add_accounts(finder.account, {AS_TEXT: 1, "examples": {AS_TEXT: [file.entry.base_name]}})
+    finder.account = add_accounts(finder.account, {AS_TEXT: 1, "examples": {AS_TEXT: [file.info.base_name]}})
     return text
 
 
 def _leave_out_failed(failed: _Failed, size_kept: int, is_data: bool, finder: Finder) -> None:
-    for entry, error in failed:
-        if is_data and (_is_named_as_data(entry) or type(error) is ByteSpanError) and not describes(entry):
+    for info, error in failed:
+        if is_data and (_is_named_as_data(info) or type(error) is ByteSpanError) and not describes(info):
             raise error
         reason = BINARY if isinstance(error, BinaryError) else "files that cannot be read"
         if isinstance(error, DecodingError):
             reason = "files with stray bytes (see --errors)" if error.is_stray else "files in another encoding"
-        finder.leave_out(reason, entry)
-    lost = [(entry, error) for entry, error in failed if not isinstance(error, BinaryError)]
+        finder.leave_out(reason, info)
+    lost = [(info, error) for info, error in failed if not isinstance(error, BinaryError)]
     if not lost:
         return
     largest = max(lost, key=lambda each: each[0].size or 0)[1]
-    if _size(entry for entry, _ in lost) > size_kept:
+    if _size(info for info, _ in lost) > size_kept:
         raise ByteSpanError(
             f"{largest}\nFiles that cannot be read hold most of the text, so they are not just left out "
-            f"({len(lost):,} in all). To do without them, name them in --exclude."
+            f"({len(lost):,} in all). To do without them, name them in exclude (--exclude)."
         )
     warn(f"Files that cannot be read are left out: {len(lost):,}. The largest is {largest}")

@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from ...core.parallel import imap
 from ..reading import Reading
-from ..records import ColumnMap, in_batches, is_sound
+from ..records import ColumnMap, in_batches, is_valid_utf8
 from ..source import TABLE_BYTES
 from .json_records import read_json
 from .streams import as_text
@@ -45,7 +45,8 @@ def read_json_lines(
 ) -> Iterator[pa.Table]:
     """`schema` has the stored fields that the columns need, the text first."""
     assert columns.text is not None
-    blocks, line = imap(partial(_parse, schema=schema), _whole_lines(utf8), reading.threads), 1
+    blocks = imap(partial(_parse, schema=schema), _whole_lines(utf8), reading.threads)
+    line = 1
 
     def in_python(contents: Iterator[bytes]) -> Iterator[pa.Table]:
         for batch in in_batches(read_json(as_text(contents), name, fields, reading, line)):
@@ -94,6 +95,6 @@ def _parse(content: bytes, schema: pa.Schema) -> _Block:
     except pa.ArrowException:
         return _Block(content)
     strings = [column for column in table.columns if column.type == pa.string()]
-    if table.num_rows != len(starts) or not all(map(is_sound, strings)):
+    if table.num_rows != len(starts) or not all(map(is_valid_utf8, strings)):
         return _Block(content)
     return _Block(content, np.append(starts, len(content)), table)

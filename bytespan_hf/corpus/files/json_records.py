@@ -7,7 +7,7 @@ from itertools import accumulate
 from typing import Any, TextIO
 
 from ...core.errors import ByteSpanError
-from ..fields import SHAPES, find_column
+from ..fields import AS_TEXT_ADVICE, SHAPES, find_column
 from ..reading import Reading
 from ..records import Record
 from ..source import check_document_size
@@ -47,7 +47,8 @@ class _Scanner:
         self.index = end + 1
 
     def _read_more(self) -> bool:
-        where, held = f"{self._name}, line {self.line()}", len(self._buffer) - self.index
+        where = f"{self._name}, line {self.line()}"
+        held = len(self._buffer) - self.index
         # Doubling keeps the time for a long value linear.
         parts = [self._buffer[self.index :]]
         size = 0
@@ -55,12 +56,14 @@ class _Scanner:
             parts.append(more)
             size += len(more)
             check_document_size(held + size - 2 * READ_CHARS, where)
-        self._buffer, self.index, self._counted = "".join(parts), 0, 0
+        self._buffer = "".join(parts)
+        self.index = 0
+        self._counted = 0
         return size > 0
 
     def next_character(self) -> str:
         """Move to the next character that is not white space, and return it; "" at the end."""
-        while not (match := _NOT_SPACE.search(self._buffer, self.index)):
+        while (match := _NOT_SPACE.search(self._buffer, self.index)) is None:
             self.index = len(self._buffer)
             if not self._read_more():
                 return ""
@@ -83,18 +86,20 @@ class _Scanner:
         if problem.startswith("Unterminated") or not self._buffer[self.index + offset :].strip():
             raise self.error("the file ends inside this record, so it is cut off. Download or write it again.")
         near = self._buffer[self.index + max(0, offset - 20) : self.index + offset + 20]
-        first, below = self.line(), self._buffer.count("\n", self.index, self.index + offset)
+        first = self.line()
+        below = self._buffer.count("\n", self.index, self.index + offset)
         record = f" in the record that starts on line {first}" if below else ""
         raise _RecordError(
             f"{self._name}, line {first + below}: not valid JSON{record} "
-            f"({problem.removesuffix(' at')}, near {near!r}). Mend the record, or pass --format text to read the file "
-            "as plain text. In JSON Lines, --errors skip goes on."
+            f"({problem.removesuffix(' at')}, near {near!r}). Mend the record, or {AS_TEXT_ADVICE}. "
+            'In JSON Lines, errors="skip" (--errors skip) goes on.'
         )
 
 
 def read_json(stream: TextIO, name: str, fields: Sequence[str], reading: Reading, line: int = 1) -> Iterator[Record]:
     """If the stream starts on a later `line` of its file, the lines before it held one object each."""
-    scanner, text_column = _Scanner(stream, name, line), next(iter(fields), "text")
+    scanner = _Scanner(stream, name, line)
+    text_column = next(iter(fields), "text")
     first, has_objects = line == 1, line > 1
     while character := scanner.next_character():
         has_objects = has_objects or character == "{"
@@ -102,12 +107,14 @@ def read_json(stream: TextIO, name: str, fields: Sequence[str], reading: Reading
             yield from _array(scanner, name, text_column)
         else:
             try:
-                line, value = scanner.line(), scanner.value()
-                alone = first and isinstance(value, dict) and not scanner.next_character()
-                if character == "{" and not alone:
+                line = scanner.line()
+                value = scanner.value()
+                if first and isinstance(value, dict) and not scanner.next_character():
+                    yield from (_record(item, name, line, text_column) for item in _unwrap(value, fields))
+                elif character == "{":
                     yield line, value
                 else:
-                    items = _unwrap(value, fields) if alone else value if character == "[" else [value]
+                    items = value if character == "[" else [value]
                     yield from (_record(item, name, line, text_column) for item in items)
             except _RecordError:
                 if reading.strict:
@@ -130,7 +137,8 @@ def _array(scanner: _Scanner, name: str, text_column: str) -> Iterator[Record]:
     while (character := scanner.next_character()) not in ("]", ""):
         line = scanner.line()
         yield _record(scanner.value(), name, line, text_column)
-        if (character := scanner.next_character()) == ",":
+        character = scanner.next_character()
+        if character == ",":
             scanner.index += 1
         elif character not in ("]", ""):
             raise scanner.error(f"not valid JSON (a comma or ] should stand before {character!r}). Mend the file.")
@@ -146,7 +154,7 @@ def _record(value: Any, name: str, line: int, text_column: str) -> Record:
         return line, {} if value is None else {text_column: value}
     raise _RecordError(
         f"{name}, line {line}: a record must be a JSON object or a string, not {type(value).__name__}. "
-        'Write each as {"text": ...}, or pass --format text to read the file as plain text.'
+        f'Write each as {{"text": ...}}, or {AS_TEXT_ADVICE}.'
     )
 
 
@@ -157,7 +165,8 @@ def _unwrap(whole: dict[str, Any], fields: Sequence[str]) -> list[Any]:
     # One chat is one record, though it holds a list.
     if any(find_column(root, whole) for root in roots) and (key is None or find_column(key, SHAPES)):
         return [whole]
-    if (rows := _rows_of_table(whole, key)) is not None:
+    rows = _rows_of_table(whole, key)
+    if rows is not None:
         return rows
     lists = [each for each in whole.values() if isinstance(each, list) and each and isinstance(each[0], dict | str)]
     # Bare strings would take whatever name was asked for.

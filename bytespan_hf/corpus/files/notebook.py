@@ -4,6 +4,7 @@ import json
 from typing import TextIO
 
 from ...core.errors import ByteSpanError
+from ..fields import AS_TEXT_ADVICE
 
 
 def read_notebook(stream: TextIO, name: str) -> str:
@@ -15,5 +16,5 @@ def read_notebook(stream: TextIO, name: str) -> str:
     except ByteSpanError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
-        raise ByteSpanError(f"{name} is not a whole notebook ({error!r}). Mend it, or pass --format text.") from None
+        raise ByteSpanError(f"{name} is not a whole notebook ({error!r}). Mend it, or {AS_TEXT_ADVICE}.") from None
     return "\n\n".join(filter(None, sources))

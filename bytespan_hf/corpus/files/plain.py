@@ -1,4 +1,4 @@
-"""Plain text. A file is one document, and a long one is handed on in pieces."""
+"""Plain text. A file is one document, and a long one is handed on in sections."""
 
 import codecs
 import re
@@ -12,20 +12,22 @@ from .streams import count_characters
 
 # Cuts are sought in windows of so many characters, so they depend on nothing but the text.
 WINDOW = 1 << 14
-# Places where every preset's pattern ends a pre-token, best first. A piece that starts with a space is also unchanged
+# Places where every preset's pattern ends a pre-token, best first. A section that starts with a space is also unchanged
 # by `add_prefix_space`. Some patterns join a line end to the punctuation before it.
 _CUTS = [re.compile(pattern) for pattern in (r"(?<=\S) ", r"(?<=[^\W_])[\t\r\n]", r"(?<=[^\W_])[,.;，。、；।။។]")]
 _LINE = re.compile(r"[^\r\n]+(?:\r\n|[\r\n])?|[\r\n]+")
 
 
 # Bytes, or an array that views them.
-Piece = bytes | np.ndarray
+Section = bytes | np.ndarray
 
 
-def read_pieces(utf8: Iterator[bytes], name: str, reading: Reading) -> Iterator[Piece]:
-    """Cut text into pieces of about `TABLE_BYTES`, without changing its pre-tokens."""
+def read_sections(utf8: Iterator[bytes], name: str, reading: Reading) -> Iterator[Section]:
+    """Cut text into sections of about `TABLE_BYTES`, without changing its pre-tokens."""
     # The text that has not been handed on, its place in the file, and the number of characters before it.
-    held, start, characters = np.empty(0, np.uint8), 0, 0
+    held = np.empty(0, np.uint8)
+    start = 0
+    characters = 0
 
     def hold(size: int) -> bool:
         """Read until so much is held. False if the text ends first."""
@@ -56,15 +58,19 @@ def read_pieces(utf8: Iterator[bytes], name: str, reading: Reading) -> Iterator[
         before = text_at(position, -passed % WINDOW)
         cut = None
         while cut is None:
-            position, passed = position + _size_of(before), passed + len(before)
+            position = position + _size_of(before)
+            passed = passed + len(before)
             check_document_size(position, f"{name}, byte {start}")
-            if not (before := text_at(position, WINDOW)):
+            before = text_at(position, WINDOW)
+            if not before:
                 yield mended(held, reading)
                 return
             cut = _find_cut(before)
         position += _size_of(before[:cut])
         yield mended(held[:position], reading)
-        held, start, characters = held[position:], start + position, passed + cut
+        held = held[position:]
+        start = start + position
+        characters = passed + cut
     yield mended(held, reading)
 
 
@@ -72,14 +78,14 @@ def _size_of(text: str) -> int:
     return len(text.encode(errors="surrogatepass"))
 
 
-def mended(piece: Piece, reading: Reading) -> Piece:
+def mended(section: Section, reading: Reading) -> Section:
     """A file is too much to lose for one bad byte, so what "skip" leaves out here is a line."""
     # A surrogate starts with this byte.
-    if reading.strict or not (np.frombuffer(piece, np.uint8) == 0xED).any():
-        return piece
-    text = bytes(piece).decode(errors="surrogatepass")
+    if reading.strict or not (np.frombuffer(section, np.uint8) == 0xED).any():
+        return section
+    text = bytes(section).decode(errors="surrogatepass")
     if not SURROGATE.search(text):
-        return piece
+        return section
     lines = _LINE.findall(text)
     return b"".join(reading.mend(line, "lines") or b"" if SURROGATE.search(line) else line.encode() for line in lines)
 

@@ -2,25 +2,29 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
-from itertools import groupby
-from typing import Any, cast
+from itertools import chain, groupby, islice
+from typing import Any
 
 import pyarrow as pa
 
 from ...core.errors import ByteSpanError, check_choice
 from ...core.output import printable
+from ...core.parallel import batched
+from ...core.paths import PathLike, Paths
 from ..fields import TextColumn, check_all_present, find_column, list_names, named_fields
-from ..inputs import NamedColumns, as_source
+from ..objects import dataset_source
+from ..path_info import STDIN, PathInfo
 from ..provenance import add_accounts, stored_origin
-from ..reading import Reading
+from ..reading import ErrorHandling, Reading
 from ..records import ColumnMap, conform, in_batches, widen
 from ..source import TABLE_BYTES, Rows, Source, stored_bytes, text_table
 from ..splits import choose
-from .data_file import DOCUMENTS, FORMATS, JSON, DataFile, Options
-from .discovery import Finder, PathLike, counts_among, find_files, is_hub_name, open_match
-from .streams import STDIN, Advance, Entry, check_encoding, no_progress
+from .data_file import DOCUMENTS, FORMATS, JSON, DataFile, FileFormat, FileOptions
+from .discovery import Finder, counts_among, find_files, is_hub_name, open_match
+from .plain import Section
+from .streams import Advance, check_encoding, no_progress
 
 # Python holds the GIL for about as long over a table of any size, so a large corpus goes on in larger ones.
 _SMALL_TABLES, _LARGE_TABLE_BYTES = 64, 4 * TABLE_BYTES
@@ -28,90 +32,113 @@ _SMALL_TABLES, _LARGE_TABLE_BYTES = 64, 4 * TABLE_BYTES
 _TablesWithOwners = Iterator[tuple[pa.Table, list[DataFile]]]
 
 
-def as_paths(paths: PathLike | Iterable[PathLike] | None, what: str = "Files") -> list[PathLike]:
+@dataclass(frozen=True)
+class ReadOptions:
+    """The keywords of `read_files`, in its order."""
+
+    text_column: TextColumn = None
+    encoding: str | None = None
+    format: str | None = None
+    config_name: str | None = None
+    split: str | None = None
+    errors: str | None = "strict"
+    exclude: Paths | None = None
+
+
+def as_paths(paths: Paths | None, what: str = "Files") -> list[PathLike]:
+    if paths is None:
+        return []
     given: list[Any] = list(paths) if isinstance(paths, Iterable) and not isinstance(paths, str | bytes) else [paths]
-    for path in [] if paths is None else given:
+    for path in given:
         if not isinstance(path, str | os.PathLike):
             raise ByteSpanError(f"{what} are given by their paths, not as {type(path).__name__}.")
-    return [] if paths is None else given
+    return given
 
 
 def read_files(
-    paths: PathLike | Iterable[PathLike],
+    paths: Paths,
     *,
     text_column: TextColumn = None,
     encoding: str | None = None,
-    format: str | None = None,
+    format: FileFormat | None = None,
     config_name: str | None = None,
     split: str | None = None,
-    errors: str | None = "strict",
-    exclude: PathLike | Iterable[PathLike] | None = None,
+    errors: ErrorHandling | None = "strict",
+    exclude: Paths | None = None,
 ) -> Source:
-    r"""Open files, folders, archives, globs, URLs, "-" for standard input, or one Hub dataset, as one corpus.
+    r"""Open files as one corpus, which every function of this package takes in place of a dataset.
 
     The start of every file is checked now, so that most mistakes show before any long work.
 
     Args:
+        paths: Files, folders, archives, globs, URLs, "-" for standard input, or the name of one Hub dataset.
         text_column: The field with the text, as a name or a dotted path, or a list of fields to join. Each file gives
-            those of them that it has.
+            those of them that it has. By default it is "text", or else the field with clearly the most text.
+        encoding: The encoding of files that are neither UTF-8 nor UTF-16, such as "cp1252".
+        format: By default, each file's format follows from its content and its name.
+        config_name: The configuration of a Hub dataset or a dataset folder.
+        split: The split of a Hub dataset or a dataset folder. By default it is "train", or the only one.
         errors: For damaged text: "strict" stops, "replace" puts U+FFFD in its place, and "skip" leaves out its record
             or line.
         exclude: Globs for what to leave out of folders and archives. A `Path` stands for itself.
+
+    Returns:
+        A corpus that streams its rows each time that it is read.
+
+    Raises:
+        ByteSpanError: If a path is missing, a file cannot be read, or it is not clear which field holds the text.
 
     >>> import pathlib
     >>> _ = pathlib.Path("news.csv").write_text("ID;Text\n1;Hello, world\n")
     >>> [rows.table.to_pylist() for rows in read_files("news.csv").read(["text"])]
     [[{'text': 'Hello, world'}]]
     """
-    source = open_paths(paths, False, text_column, encoding, format, config_name, split, errors, exclude)
+    options = ReadOptions(text_column, encoding, format, config_name, split, errors, exclude)
+    source = open_paths(paths, options, may_be_counts=False)
     assert isinstance(source, Source)
     return source
 
 
-def open_paths(
-    paths: PathLike | Iterable[PathLike],
-    may_be_counts: bool,
-    text_column: TextColumn = None,
-    encoding: str | None = None,
-    format: str | None = None,
-    config_name: str | None = None,
-    split: str | None = None,
-    errors: str | None = "strict",
-    exclude: PathLike | Iterable[PathLike] | None = None,
-    threads: int = 1,
-) -> Source | list[Entry]:
+def open_paths(paths: Paths, options: ReadOptions, *, may_be_counts: bool, threads: int = 1) -> Source | list[PathInfo]:
     """As `read_files`, but it can also give the files of counts that the paths stand for."""
-    given, exclude = as_paths(paths), as_paths(exclude, "Files to exclude")
+    given = as_paths(paths)
+    exclude = as_paths(options.exclude, "Files to exclude")
     if not given:
         raise ByteSpanError("No files were given. Give files, folders, globs, or the name of a Hub dataset.")
     names = [os.fspath(path) for path in given]
     if names.count(STDIN) > 1:
         raise ByteSpanError("Standard input can be read only once. Give - only once.")
-    check_encoding(encoding)
+    check_encoding(options.encoding)
+    format = None if options.format is None else str(options.format).lower()
     if format is not None:
-        format = str(format).lower()
         check_choice("format", format, FORMATS)
-    reading = Reading("strict" if errors is None else errors, syntax_is_wanted=format == "text", threads=threads)
+    errors = "strict" if options.errors is None else options.errors
+    reading = Reading(errors, syntax_is_wanted=format == "text", threads=threads)
 
-    hinted = config_name is not None or split is not None
+    hinted = options.config_name is not None or options.split is not None
     if len(given) == 1 and isinstance(given[0], str) and is_hub_name(names[0], hinted=hinted):
-        if encoding or format or any(isinstance(glob, str) for glob in exclude):
+        if options.encoding or format or any(isinstance(glob, str) for glob in exclude):
             raise ByteSpanError(
-                f"There is no file or folder {names[0]!r}. "
-                "If it is a Hub dataset, leave out --encoding, --format and --exclude."
+                f"There is no file or folder {names[0]!r}. If it is a Hub dataset, leave out encoding (--encoding), "
+                "format (--format) and exclude (--exclude)."
             )
-        return read_hub(names[0], config_name, split, text_column, reading.errors)
-    finder, options = Finder(exclude, split), Options(named_fields(text_column), encoding, format, reading.errors)
-    matches = find_files(names, finder, config_name)
-    if may_be_counts and (counts := counts_among(matches)):
+        return read_hub(names[0], options.config_name, options.split, options.text_column, errors)
+
+    finder = Finder(exclude, options.split)
+    file_options = FileOptions(named_fields(options.text_column), options.encoding, format, errors)
+    matches = find_files(names, finder, options.config_name)
+    counts = counts_among(matches) if may_be_counts else []
+    if counts:
         return counts
-    files = [file for match in matches for file in open_match(match, options, finder)]
-    check_all_present(options.fields, [file.columns.text for file in files if file.columns.text], files[0].name)
+    files = [file for match in matches for file in open_match(match, file_options, finder)]
+    check_all_present(file_options.fields, [file.columns.text for file in files if file.columns.text], files[0].name)
     reading.sizes.update({("file", name): size for name, size in finder.unread_sizes.items()})
-    return FileSource(files, reading, finder.account, split)
+    return FileSource(files, reading, finder.account, options.split)
 
 
 class FileSource(Source):
+    """Files that have been opened. `passed_over` is the account of those that were left out."""
+
     def __init__(
         self,
         files: list[DataFile],
@@ -119,9 +146,11 @@ class FileSource(Source):
         passed_over: dict[str, Any] | None = None,
         split: str | None = None,
     ) -> None:
-        self._names, self._split, self.reading = [file.entry.base_name for file in files], split, reading
+        self._names = [file.info.base_name for file in files]
+        self._split = split
+        self.reading = reading
         self.files = [file for file in files if file.columns.stored]
-        # Many files share one.
+        # Many files share one map of columns.
         self._maps = list({id(file.columns): file.columns for file in self.files}.values())
         sizes = {"files": len(files), "plain_files": sum(file.format == "text" for file in files)}
         self._account = add_accounts(sizes, *(each.text.account for each in self._maps if each.text), passed_over or {})
@@ -130,8 +159,8 @@ class FileSource(Source):
         for names in dict.fromkeys(tuple(each.stored) for each in self._maps):
             self.columns += [name for name in names if find_column(name, self.columns) is None]
         self.columns = self.columns or ["text"]
-        self.repeatable = not any(file.entry.is_piped for file in files)
-        self.total_bytes = sum(file.entry.size or 0 for file in self.files) if self.repeatable else None
+        self.repeatable = not any(file.info.is_piped for file in files)
+        self.total_bytes = sum(file.info.size or 0 for file in self.files) if self.repeatable else None
         counts = [file.num_rows for file in self.files if file.num_rows is not None]
         self.num_rows = sum(counts) if len(counts) == len(self.files) else None
 
@@ -151,13 +180,13 @@ class FileSource(Source):
 
     def shares(self) -> list[list[DataFile]]:
         """The files in runs that other processes can read apart: one for each file or archive."""
-        return [list(run) for _, run in groupby(self.files, lambda file: id(getattr(file.entry, "archive", file)))]
+        return [list(run) for _, run in groupby(self.files, lambda file: id(getattr(file.info, "archive", file)))]
 
     def by_file_name(self) -> dict[str, Source]:
         """A source for each name, up to its first dot."""
         named: dict[str, list[DataFile]] = {}
         for file in self.files:
-            named.setdefault(file.entry.base_name.partition(".")[0], []).append(file)
+            named.setdefault(file.info.base_name.partition(".")[0], []).append(file)
         return {name: FileSource(files, self.reading.for_a_task()) for name, files in named.items()}
 
     @cached_property
@@ -165,7 +194,7 @@ class FileSource(Source):
         """JSON declares no types, so finding them takes a pass over it."""
         declared = {id(file.columns): file for file in self.files}.values()
         schema = reduce(widen, (file.declared_schema() for file in declared), pa.schema([]))
-        in_json = [file for file in self.files if file.format in JSON and not file.entry.is_piped]
+        in_json = [file for file in self.files if file.format in JSON and not file.info.is_piped]
         parts = _read(in_json, None, self.reading.for_a_task(), no_progress)
         return reduce(widen, (rows.table.schema for rows in parts), schema)
 
@@ -202,21 +231,17 @@ def _read(files: list[DataFile], columns: Sequence[str] | None, reading: Reading
 def _name_of_owner(owners: list[DataFile], row: int) -> str:
     file = owners[min(row, len(owners) - 1)]
     fields = f" ({list_names(file.columns.text.account['fields'])})" if file.columns.text else ""
-    return file.entry.base_name + fields
+    return file.info.base_name + fields
 
 
 def _tables_of_documents(files: list[DataFile], reading: Reading, advance: Advance) -> _TablesWithOwners:
-    texts, owners, size, tables = [], [], 0, 0
-    for file in files:
-        for text in file.documents(reading, advance):
-            texts.append(text)
-            owners.append(file)
-            size += len(text)
-            if size >= (TABLE_BYTES if tables < _SMALL_TABLES else _LARGE_TABLE_BYTES):
-                yield text_table(texts), owners
-                texts, owners, size, tables = [], [], 0, tables + 1
-    if texts:
-        yield text_table(texts), owners
+    documents = ((text, file) for file in files for text in file.documents(reading, advance))
+
+    def batches(limit: int) -> Iterator[list[tuple[Section, DataFile]]]:
+        return batched(documents, lambda document: len(document[0]), limit)
+
+    for batch in chain(islice(batches(TABLE_BYTES), _SMALL_TABLES), batches(_LARGE_TABLE_BYTES)):
+        yield text_table([text for text, _ in batch]), [file for _, file in batch]
 
 
 def _tables_of_small_files(
@@ -240,7 +265,7 @@ def read_hub(name: str, config_name: str | None, split: str | None, text_column:
         if not isinstance(error, OSError):
             raise ByteSpanError(
                 f"There is no file or folder {name!r}, and the Hub dataset of that name did not load: "
-                f"{detail.rstrip('.')}. Check --config-name and --split."
+                f"{detail.rstrip('.')}. Check config_name (--config-name) and split (--split)."
             ) from error
         # Nothing says that a Hub dataset was meant.
         cause = "has none of that name that you may read" if isinstance(error, FileNotFoundError) else "gave no answer"
@@ -249,9 +274,9 @@ def read_hub(name: str, config_name: str | None, split: str | None, text_column:
             f"If you meant a dataset, the Hub {cause}; a private one needs `hf auth login`."
         ) from error
     if split is None:
-        split = choose("--split", None, list(map(str, data)), "train", name)
+        split = choose("split", None, list(map(str, data)), "train", name)
         data = data[split]
-    source = cast(NamedColumns, as_source(data, text_column, errors))
+    source = dataset_source(data, named_fields(text_column), errors)
     stored = {key: value for key, value in source.origin.items() if key not in ("config", "files")}
     source.origin = stored | {"dataset": name, "split": split} | ({"config": config_name} if config_name else {})
     return source

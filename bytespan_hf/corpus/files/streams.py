@@ -4,29 +4,22 @@ import codecs
 import io
 import lzma
 import os
-import posixpath
 import re
-import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import chain, repeat
-from stat import S_ISDIR, S_ISREG
-from typing import IO, Any, TextIO
+from typing import IO, TextIO
 
 import numpy as np
 import pyarrow as pa
 
 from ...core.errors import ByteSpanError, warn
-from ...core.output import printable
 from ...core.parallel import imap
+from ...core.paths import PathLike
+from ..path_info import PathInfo
 from ..reading import ERRORS_ADVICE, SURROGATE
 from ..source import string_array
-
-STDIN = "-"
-# The user, the password and the query of an address may be secrets.
-_SECRETS = re.compile(r"(?<=://)[^/@]*@|\?[^/]*=.*")
 
 CHUNK_BYTES = 1 << 16
 # After the first megabyte, chunks are this large, so that little Python runs for each byte.
@@ -50,7 +43,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
-_SAMPLE_BYTES = 8192
+_HEAD_BYTES = 8192
 _UNFINISHED_CHARACTER = re.compile(rb"([\xc0-\xff]|[\xe0-\xff][\x80-\xbf]|[\xf0-\xff][\x80-\xbf]{2})\Z")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 # So much after a bad byte is looked at, to tell a stray byte from another encoding.
@@ -63,127 +56,11 @@ _LFS_POINTER = re.compile(rb"version https://git-lfs\.github\.com/spec/v1\s+oid 
 _MARK_DAMAGE = "bytespan_hf.mark"
 
 
-def display_name(path: str | os.PathLike[str]) -> str:
-    name = os.fspath(path)
-    return "standard input" if name == STDIN else printable(_SECRETS.sub("", name) if "://" in name else name)
-
-
-@dataclass
-class Entry:
-    """A file or folder on this machine. `size` is None for a pipe or a broken link, and for a folder."""
-
-    path: str
-    size: int | None = None
-    is_folder: bool = False
-
-    @classmethod
-    def at(cls, path: str) -> "Entry":
-        with suppress(OSError, ValueError):
-            if path != STDIN:
-                status = os.stat(path)
-                return cls(path, status.st_size if S_ISREG(status.st_mode) else None, S_ISDIR(status.st_mode))
-        return cls(path)
-
-    @cached_property
-    def name(self) -> str:
-        return display_name(self.path)
-
-    @cached_property
-    def base_name(self) -> str:
-        return os.path.basename(self.name.rstrip("/"))
-
-    @property
-    def is_local(self) -> bool:
-        return type(self) is Entry
-
-    @property
-    def is_piped(self) -> bool:
-        return self.is_local and self.size is None
-
-    @property
-    def identity(self) -> str:
-        """The same for every path to one file."""
-        return os.path.realpath(self.path) if self.is_local else self.path.rstrip("/")
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Another process has another working directory.
-        return vars(self) | ({"path": os.path.abspath(self.path)} if self.is_local else {})
-
-    def children(self) -> list["Entry"]:
-        with self.reporting():
-            return [
-                Entry.at(os.path.join(self.path, name).removeprefix("./")) for name in sorted(os.listdir(self.path))
-            ]
-
-    def open(self) -> AbstractContextManager[IO[bytes]]:
-        if self.path == STDIN and sys.stdin is None:
-            raise ByteSpanError("Standard input is closed. Pipe text in, or name a file.")
-        with self.reporting():
-            return nullcontext(sys.stdin.buffer) if self.path == STDIN else open(self.path, "rb")
-
-    def read_start(self, size: int) -> bytes:
-        with self.open() as file, self.reporting():
-            return file.read(size)
-
-    @contextmanager
-    def reporting(self) -> Iterator[None]:
-        try:
-            yield
-        except ByteSpanError:
-            raise
-        # Each remote file system raises the errors of its own client.
-        except Exception as error:
-            cause = "there is no such file or folder" if isinstance(error, FileNotFoundError) else str(error)[:300]
-            cause = (self.is_local and getattr(error, "strerror", None)) or cause
-            raise ByteSpanError(f"Cannot read {self.name}: {_SECRETS.sub('', cause).rstrip('.')}.") from error
-
-
-@dataclass
-class RemoteEntry(Entry):
-    system: Any = None
-    # The path as `system` spells it.
-    inner: str = ""
-
-    def _found(self, info: dict[str, Any]) -> "RemoteEntry":
-        # A web server lists no sizes, and calls a folder's index a file.
-        name, is_folder = info["name"], info["type"] == "directory" or info["name"].endswith("/")
-        with self.reporting():
-            size = self.system.size(name) if info.get("size") is None and not is_folder else info.get("size")
-        return RemoteEntry(self.system.unstrip_protocol(name), size or 0, is_folder, self.system, name)
-
-    def children(self) -> list[Entry]:
-        with self.reporting():
-            found = sorted(self.system.ls(self.inner, detail=True), key=lambda info: info["name"])
-        # An object store may list a folder as a child of itself, and a web page links to anything.
-        inside = posixpath.join(self.inner, "")
-        below = [info for info in found if info["name"].startswith(inside) and info["name"] != inside]
-        return [self._found(info) for info in below if not info["name"].startswith(inside + "?")]
-
-    def open(self) -> AbstractContextManager[IO[bytes]]:
-        with self.reporting():
-            return self.system.open(self.inner, "rb")  # type: ignore[no-any-return]
-
-
-def at_address(address: str) -> str | tuple[list[Entry], bool]:
-    """The local path of a file:// address. For any other, what it names or matches, and whether it is a pattern."""
-    from fsspec.core import url_to_fs
-    from fsspec.implementations.local import LocalFileSystem
-
-    place = RemoteEntry(address)
-    with place.reporting():
-        place.system, path = url_to_fs(address)
-        if isinstance(place.system, LocalFileSystem):
-            return str(path)
-        if not re.search(r"[*?[]", path) or place.system.exists(path):
-            return [place._found(place.system.info(path))], False
-        return [place._found(info) for _, info in sorted(place.system.glob(path, detail=True).items())], True
-
-
 def no_progress(size: int) -> None:
     pass
 
 
-def inner_suffix(path: str | os.PathLike[str]) -> str:
+def inner_suffix(path: PathLike) -> str:
     """The extension in lower case, compression aside.
 
     >>> inner_suffix("DATA.JSON.GZ")
@@ -219,7 +96,8 @@ def as_stream(chunks: Iterable[bytes]) -> io.BufferedReader:
 
 def as_chunks(stream: IO[bytes]) -> Iterator[bytes]:
     for size in chain(repeat(CHUNK_BYTES, _SMALL_CHUNKS), repeat(_LARGE_CHUNK_BYTES)):
-        if not (chunk := stream.read(size)):
+        chunk = stream.read(size)
+        if not chunk:
             return
         yield chunk
 
@@ -237,21 +115,21 @@ def codec_of(head: bytes) -> str | None:
 
 
 @contextmanager
-def open_bytes(entry: Entry, advance: Advance = no_progress) -> Iterator[Iterator[bytes]]:
+def open_bytes(info: PathInfo, advance: Advance = no_progress) -> Iterator[Iterator[bytes]]:
     """Yield a file's bytes in chunks. Its content says how it is compressed, as names are often wrong."""
 
     def stored() -> Iterator[bytes]:
-        with entry.reporting():
+        with info.reporting():
             for chunk in as_chunks(stream):
                 advance(len(chunk))
                 yield chunk
 
-    with entry.open() as stream:
+    with info.open() as stream:
         head, chunks = peek(stored())
         codec = codec_of(head)
-        if codec is None and len(head) < 4 and entry.path.lower().endswith(COMPRESSED_SUFFIXES):
-            raise ByteSpanError(f"{entry.name} is cut off at byte {len(head)}. Download or write it again.")
-        yield _decompress(chunks, codec, entry.name) if codec else chunks
+        if codec is None and len(head) < 4 and info.path.lower().endswith(COMPRESSED_SUFFIXES):
+            raise ByteSpanError(f"{info.name} is cut off at byte {len(head)}. Download or write it again.")
+        yield _decompress(chunks, codec, info.name) if codec else chunks
 
 
 def _decompress(chunks: Iterator[bytes], codec: str, name: str) -> Iterator[bytes]:
@@ -276,11 +154,15 @@ def _unxz(chunks: Iterator[bytes]) -> Iterator[bytes]:
     decoder = None
     for data in chunks:
         while data or (decoder and not decoder.needs_input):
-            if decoder is None and not (data := data.lstrip(b"\0")):
-                break
-            decoder = decoder or lzma.LZMADecompressor(lzma.FORMAT_XZ)
+            if decoder is None:
+                data = data.lstrip(b"\0")
+                if not data:
+                    break
+                decoder = lzma.LZMADecompressor(lzma.FORMAT_XZ)
             yield decoder.decompress(data, CHUNK_BYTES)
-            data, decoder = (decoder.unused_data, None) if decoder.eof else (b"", decoder)
+            data = b""
+            if decoder.eof:
+                data, decoder = decoder.unused_data, None
     if decoder:
         raise EOFError("Truncated compressed stream")
 
@@ -303,7 +185,7 @@ class DecodingError(ByteSpanError):
 
 
 @contextmanager
-def open_text(path: str | os.PathLike[str], encoding: str | None = None) -> Iterator[TextIO]:
+def open_text(path: PathLike, encoding: str | None = None) -> Iterator[TextIO]:
     r"""Open a text file as people have it: compressed, with a byte-order mark, or in UTF-16. Line ends are kept.
 
     >>> import gzip, pathlib
@@ -313,9 +195,9 @@ def open_text(path: str | os.PathLike[str], encoding: str | None = None) -> Iter
     'café\r\n'
     """
     check_encoding(encoding)
-    entry = Entry.at(os.fspath(path))
-    with open_bytes(entry) as chunks:
-        yield as_text(to_utf8(chunks, entry.name, encoding, advice=""))
+    info = PathInfo.at(os.fspath(path))
+    with open_bytes(info) as chunks:
+        yield as_text(to_utf8(chunks, info.name, encoding, advice=""))
 
 
 def check_encoding(encoding: str | None) -> None:
@@ -323,7 +205,8 @@ def check_encoding(encoding: str | None) -> None:
         "a".encode("utf-8" if encoding is None else encoding)
     except (LookupError, TypeError, ValueError):
         raise ByteSpanError(
-            f"--encoding {encoding!r} is not known. Give one of Python's, such as cp1252, shift_jis or utf-16-le."
+            f"The encoding (--encoding) {encoding!r} is not known. "
+            "Give one of Python's, such as cp1252, shift_jis or utf-16-le."
         ) from None
 
 
@@ -342,15 +225,16 @@ def to_utf8(
     threads: int = 1,
 ) -> Iterator[bytes]:
     """A file's text in chunks of UTF-8, which may part inside a character. A byte-order mark settles the encoding."""
-    head, chunks = peek(chunks, _SAMPLE_BYTES)
+    head, chunks = peek(chunks, _HEAD_BYTES)
     refuse_other_kinds(head, name)
     mark = next((mark for mark in _MARKS if head.startswith(mark)), b"")
     encoding = _MARKS[mark] if mark else _unmarked_encoding(head, name, encoding)
-    if not surely_text and (position := _binary_at(head, encoding)) is not None:
+    position = None if surely_text else _binary_at(head, encoding)
+    if position is not None:
         raise BinaryError(
             f"{name} looks like a binary file: it has control characters, and a NUL near byte {position}. Leave it out "
-            "(a glob such as 'data/**/*.txt' does that). If it is text, pass its --encoding, such as utf-16-le, "
-            "or else its --format."
+            "(a glob such as 'data/**/*.txt' does that). If it is text, pass its encoding (--encoding), such as "
+            "utf-16-le, or else its format (--format)."
         )
     chunks = chain([next(chunks)[len(mark) :]], chunks)
     place = _Place(name, len(mark))
@@ -361,7 +245,7 @@ def to_utf8(
 
 def is_plain_utf8(data: bytes) -> bool:
     """Whether `to_utf8` would give these very bytes, with nothing to say about them. Most files are like that."""
-    if data.startswith(codecs.BOM_UTF8) or b"\0" in data[:_SAMPLE_BYTES] or codec_of(data[:16]):
+    if data.startswith(codecs.BOM_UTF8) or b"\0" in data[:_HEAD_BYTES] or codec_of(data[:16]):
         return False
     try:
         return data.isascii() or bool(data.decode())
@@ -394,7 +278,7 @@ def _unmarked_encoding(head: bytes, name: str, given: str | None) -> str:
     if not given.startswith("utf") and not head.isascii():
         with suppress(UnicodeDecodeError):
             if not codecs.getincrementaldecoder("utf-8")().decode(head).isascii():
-                warn(f"{name} looks like UTF-8, but is read as {given}, as --encoding asks.")
+                warn(f"{name} looks like UTF-8, but is read as {given}, as encoding (--encoding) asks.")
     return {"utf-16": utf16, "utf-8-sig": "utf-8"}.get(given, given)
 
 
@@ -481,7 +365,7 @@ def _decoded(chunks: Iterator[bytes], encoding: str, place: _Place, advice: str)
             raise fault from None
         except UnicodeError as error:
             raise DecodingError(
-                f"{place.name}, after line {place.line - 1}: not {encoding} ({error}). Check --encoding."
+                f"{place.name}, after line {place.line - 1}: not {encoding} ({error}). Check encoding (--encoding)."
             ) from None
         place.line += text.count("\n")
         place.continuing += len(chunk) - len(text)
@@ -501,13 +385,13 @@ def _stray_bytes(data: bytes, chunks: Iterator[bytes], continuing: int) -> str |
 
 def _diagnosis(error: UnicodeDecodeError, encoding: str, strays: str | None) -> str:
     bad = error.object[error.start :]
-    if (encoding == "utf-8" and re.match(rb"\xed[\xa0-\xbf][\x80-\xbf]", bad)) or (
-        "illegal" in error.reason and (encoding.startswith("utf-16"))
-    ):
+    is_utf8_surrogate = encoding == "utf-8" and re.match(rb"\xed[\xa0-\xbf][\x80-\xbf]", bad)
+    is_utf16_surrogate = encoding.startswith("utf-16") and "illegal" in error.reason
+    if is_utf8_surrogate or is_utf16_surrogate:
         return "a lone surrogate, which is half of a character. Remove it, or write the file again as UTF-8."
     cause = f"0x{bad[:1].hex()} is not valid {encoding.upper()} here"
     if error.reason in ("unexpected end of data", "truncated data", "incomplete multibyte sequence"):
         cause = f"the file ends inside a {encoding.upper()} character, so it may be cut off"
     if strays:
         return f"{cause}. The file is UTF-8 but for {strays}. Mend it."
-    return f"{cause}. If the file is in another encoding, name that with --encoding, such as --encoding cp1252."
+    return f"{cause}. If the file is in another encoding, name that, as in encoding='cp1252' (--encoding cp1252)."

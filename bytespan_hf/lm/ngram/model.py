@@ -2,27 +2,27 @@
 
 import hashlib
 import json
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...cards import write_model_card
 from ...core.errors import ByteSpanError, check_integer
 from ...core.limits import MAX_NGRAM_ORDER
 from ...core.output import atomic_folder
 from ...core.parallel import run_all, slices, thread_count
+from ...core.paths import PathLike
 from ...core.progress import Progress
 from ...core.storage import damaged, load_arrays, save_arrays
 from ...corpus.fields import TextColumn, require_text
-from ...corpus.inputs import as_source
+from ...corpus.inputs import Corpus, as_source
+from ...corpus.reading import ErrorHandling
 from ..base import ByteLM, check_signals
-from .counting import count_ngrams
-from .pieces import PIECE_BYTES, Pieces, sample_pieces
-from .smoothing import smooth
-from .trie import WORDS, fault_in
-from .walking import signal_by_node, walk
+from .excerpts import EXCERPT_BYTES, Excerpts, sample_excerpts
+from .fitting import count_ngrams, smooth
+from .trie import WORDS, fault_in, signal_by_node, walk
 
 FORMAT_VERSION = 1
 DEFAULT_ORDER = 10
@@ -31,7 +31,7 @@ _FORMAT = "n-gram model"
 _WEIGHTS = "model.safetensors"
 # Ordinary text makes about 0.6 n-grams a byte at order 10. Past this, the longest are left out.
 _MAX_NODES_PER_BYTE = 2
-_PIECES_PER_JOB = 256
+_EXCERPTS_PER_JOB = 256
 
 
 class NgramLM(ByteLM):
@@ -58,42 +58,51 @@ class NgramLM(ByteLM):
     @classmethod
     def fit(
         cls,
-        texts: Any,
+        texts: Corpus,
         *,
         order: int = DEFAULT_ORDER,
         max_bytes: int = DEFAULT_MAX_BYTES,
         text_column: TextColumn = None,
-        errors: str = "strict",
+        errors: ErrorHandling = "strict",
         show_progress: bool = True,
         num_threads: int | None = None,
     ) -> "NgramLM":
-        """Fit on strings or a dataset, in one pass.
+        """Fit a model, in one pass over the text. It needs about 20 bytes of memory for each byte that it uses.
 
-        Of a corpus over `max_bytes`, a sample of that size is used, chosen by content and not by row order.
-        Fitting needs about 20 bytes of memory for each byte used.
+        Args:
+            texts: Strings, a dataset, or what `read_files` returns.
+            order: The length of the longest n-grams, in bytes.
+            max_bytes: Of a larger corpus, a sample of this size is used. It is chosen by content and not by row order.
+            text_column, errors: As in `read_files`.
+            show_progress: False prints nothing.
+            num_threads: By default, one for each core. The result does not depend on it.
+
+        Returns:
+            The model.
+
+        Raises:
+            ByteSpanError: If there is no text, or it is damaged.
         """
         order = check_integer("order", order, 1, MAX_NGRAM_ORDER)
-        max_bytes = check_integer("max_bytes", max_bytes, PIECE_BYTES, 1_000_000_000)
-        source, threads, progress = (
-            as_source(texts, text_column, errors),
-            thread_count(num_threads),
-            Progress.shown(show_progress),
-        )
+        max_bytes = check_integer("max_bytes", max_bytes, EXCERPT_BYTES, 1_000_000_000)
+        source = as_source(texts, text_column, errors)
+        threads = thread_count(num_threads)
+        progress = Progress.shown(show_progress)
         require_text(source.columns)
-        pieces = sample_pieces(source, max_bytes, threads, progress)
-        return cls._fit_pieces(pieces, order, max_bytes, source.provenance(), threads, progress)
+        excerpts = sample_excerpts(source, max_bytes, threads, progress)
+        return cls._fit_excerpts(excerpts, order, max_bytes, source.provenance(), threads, progress)
 
     @classmethod
-    def _fit_pieces(
-        cls, pieces: Pieces, order: int, max_bytes: int, origin: dict[str, Any], threads: int, progress: Progress
+    def _fit_excerpts(
+        cls, excerpts: Excerpts, order: int, max_bytes: int, origin: dict[str, Any], threads: int, progress: Progress
     ) -> "NgramLM":
         max_nodes = max(_MAX_NODES_PER_BYTE * max_bytes, 1 << 20)
         with progress.stage("Fitting n-grams", 4, " steps") as advance:
-            nodes, levels = count_ngrams(pieces.marked(order), order, max_nodes, threads, advance)
-            smooth(nodes, levels, pieces.documents, threads)
+            nodes, levels = count_ngrams(excerpts.marked(order), order, max_nodes, threads, advance)
+            smooth(nodes, levels, excerpts.documents, threads)
             advance(1)
         origin = {key: value for key, value in origin.items() if key != "lm"}
-        return cls(nodes, len(levels) - 2, {"data": origin | {"documents": pieces.documents, "bytes": pieces.size}})
+        return cls(nodes, len(levels) - 2, {"data": origin | {"documents": excerpts.documents, "bytes": excerpts.size}})
 
     def concurrent_calls(self, threads: int) -> int:
         return threads
@@ -105,7 +114,7 @@ class NgramLM(ByteLM):
         signals: Sequence[str] = ("surprisal",),
         num_threads: int | None = None,
     ) -> dict[str, np.ndarray]:
-        return score_pieces([(self, cut_checked(data, offsets))], signals, num_threads)
+        return score_excerpts([(self, cut_checked(data, offsets))], signals, num_threads)
 
     def _signal_by_node(self, signal: str) -> np.ndarray:
         if signal not in self._by_node:
@@ -119,9 +128,7 @@ class NgramLM(ByteLM):
     def fingerprint(self) -> str:
         return hashlib.sha256(self._nodes.data).hexdigest()
 
-    def save_pretrained(self, folder: str | os.PathLike[str]) -> None:
-        from ...cards import write_model_card
-
+    def save_pretrained(self, folder: PathLike) -> None:
         config = {"model_type": "bytespan_ngram", "format_version": FORMAT_VERSION, "order": self.order}
         with atomic_folder(folder) as staged:
             header = {"order": self.order, "facts": self._facts}
@@ -130,42 +137,45 @@ class NgramLM(ByteLM):
             write_model_card(staged, self.describe(), destination=folder)
 
     @classmethod
-    def from_folder(cls, folder: str | os.PathLike[str]) -> "NgramLM":
+    def from_folder(cls, folder: PathLike) -> "NgramLM":
         """Read what `save_pretrained` wrote. `load_lm` does this for a folder or a Hub name."""
         path = Path(folder, _WEIGHTS)
         header, arrays = load_arrays(path, _FORMAT, FORMAT_VERSION, {"nodes": np.uint32})
         order, facts = header.get("order"), header.get("facts")
         if not isinstance(order, int) or not 1 <= order <= MAX_NGRAM_ORDER or not isinstance(facts, dict):
             raise damaged(path, "its settings are impossible")
-        if fault := fault_in(arrays["nodes"]):
+        fault = fault_in(arrays["nodes"])
+        if fault:
             raise damaged(path, fault)
         return cls(arrays["nodes"], order, facts)
 
 
-def cut_checked(data: np.ndarray, offsets: np.ndarray) -> Pieces:
-    data, offsets = np.asarray(data), np.asarray(offsets, np.int64)
+def cut_checked(data: np.ndarray, offsets: np.ndarray) -> Excerpts:
+    data = np.asarray(data)
+    offsets = np.asarray(offsets, np.int64)
     covers = offsets.ndim == 1 and len(offsets) > 0 and offsets[0] == 0 and offsets[-1] == data.size
     if data.dtype != np.uint8 or data.ndim != 1 or not covers or (np.diff(offsets) < 0).any():
         raise ByteSpanError("Give data as a flat uint8 array, and offsets that rise from 0 to its length.")
-    return Pieces.cut(data, offsets)
+    return Excerpts.cut(data, offsets)
 
 
-def score_pieces(
-    shares: Sequence[tuple[NgramLM, Pieces]], signals: Sequence[str], num_threads: int | None
+def score_excerpts(
+    shares: Sequence[tuple[NgramLM, Excerpts]], signals: Sequence[str], num_threads: int | None
 ) -> dict[str, np.ndarray]:
-    """Score data whose pieces are shared out among models."""
-    signals, size = check_signals(signals), len(shares[0][1].data)
+    """Score data whose excerpts are shared out among models."""
+    signals = check_signals(signals)
+    size = len(shares[0][1].data)
     others = {signal: np.empty(size, np.float32) for signal in signals if signal != "surprisal"}
     probabilities = np.empty(size, np.float32)
-    for model, pieces in shares:
+    for model, excerpts in shares:
         contexts = np.zeros(size if others else 0, np.uint32)
         jobs = [
-            (model._nodes, model.order, pieces.take(part), probabilities, contexts)
-            for part in slices(0, len(pieces), _PIECES_PER_JOB)
+            (model._nodes, model.order, excerpts.take(part), probabilities, contexts)
+            for part in slices(0, len(excerpts), _EXCERPTS_PER_JOB)
         ]
         run_all(lambda job: walk(*job), jobs, min(thread_count(num_threads), len(jobs)) or 1)
         if others:
-            is_mine = pieces.mask()
+            is_mine = excerpts.mask()
             for signal, values in others.items():
                 np.copyto(values, model._signal_by_node(signal)[contexts], where=is_mine)
     surprisal = np.abs(np.log(probabilities, out=probabilities), out=probabilities)

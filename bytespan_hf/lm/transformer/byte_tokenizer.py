@@ -8,8 +8,8 @@ import numpy as np
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 
 from ...core.errors import ByteSpanError
-from ...tokenizer.alphabet import BYTES_IN_ID_ORDER, spell
-from ...tokenizer.config import TOKENIZER_CONFIG, repair_config
+from ...tokenizer.saving import TOKENIZER_CONFIG, repair_config
+from ...tokenizer.tokens import BYTES_IN_ID_ORDER, spell
 
 _PADDING, _END_OF_TEXT = "<|padding|>", "<|endoftext|>"
 # The ways in which vocabularies spell the 256 bytes: ByteLevel's, SentencePiece's fallback, and ByT5's.

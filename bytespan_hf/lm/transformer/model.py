@@ -2,31 +2,29 @@
 
 import hashlib
 import json
-import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from ...cards import write_model_card
-from ...core.errors import ByteSpanError, check_integer, require_extra, warn
+from ...core.errors import ByteSpanError, check_integer, refuses_unknown_keywords, warn
+from ...core.libraries import quiet_transformers, require_extra
 from ...core.output import atomic_folder, check_writable
+from ...core.paths import PathLike
 from ...corpus.fields import TextColumn
-from ...corpus.inputs import as_source
+from ...corpus.inputs import Corpus, as_source
+from ...corpus.reading import ErrorHandling
 from ..base import ByteLM, check_signals
 from .byte_tokenizer import byte_ids, byte_tokenizer, save_tokenizer
-from .record import read_run_record, summarize_record
-from .runtime import (
-    choose_device,
-    choose_dtype,
-    explaining_lack_of_memory,
-    is_out_of_memory,
-    quiet_transformers,
-    torch_threads,
-)
-from .settings import PRESETS, check_window, choose_settings
+from .runtime import Precision, choose_device, choose_dtype, explaining_lack_of_memory, is_out_of_memory, torch_threads
+from .settings import PRESETS, check_window, choose_settings, read_run_info, settings_among, summarize_run
 from .windows import batches, default_batch_size, score_windows
+
+if TYPE_CHECKING:
+    import torch
+    from transformers import PretrainedConfig, PreTrainedModel, PreTrainedTokenizerBase
 
 # What a config says about where and how it was stored has no bearing on scores.
 _NOT_BEHAVIOUR = ("bytespan", "architectures", "dtype", "torch_dtype", "transformers_version", "use_cache")
@@ -45,6 +43,9 @@ class TransformerLM(ByteLM):
         dtype: "float32", the default, or "bfloat16" or "float16" for speed on a GPU. The weights stay float32.
         batch_size: How many whole windows are scored at once. Default: by device. Halved if memory runs out.
 
+    Raises:
+        ByteSpanError: If the model is not byte-level and causal, or the window or the device cannot be used.
+
     >>> lm = TransformerLM.fit(["one café, two cafés"] * 50, preset="tiny", max_steps=2, show_progress=False)
     >>> TransformerLM(lm.model, lm.tokenizer, stride=16).score("café").shape
     (5,)
@@ -56,55 +57,100 @@ class TransformerLM(ByteLM):
 
     def __init__(
         self,
-        model: Any,
-        tokenizer: Any,
+        model: "PreTrainedModel",
+        tokenizer: "PreTrainedTokenizerBase",
         *,
         context: int | None = None,
         stride: int | None = None,
         device: str | None = None,
-        dtype: Any = None,
+        dtype: "Precision | torch.dtype | None" = None,
         batch_size: int | None = None,
     ) -> None:
-        dtype = choose_dtype(dtype)
+        precision = choose_dtype(dtype)
         self.batch_size = None if batch_size is None else check_integer("batch_size", batch_size, 1)
         # A cluster must tell "cpu" by choice from "cpu" for want of a GPU here.
         self.requested_device = device
         self._ids = byte_ids(tokenizer)
-        self._record = read_run_record(model.config)
+        self._record = read_run_info(getattr(model.config, "bytespan", None))
         self.context, self.stride = self._window(model.config, context, stride)
-        self.model, self.tokenizer = _moved(model.float(), choose_device(device)).eval(), tokenizer
+        self.model = _moved(model.float(), choose_device(device)).eval()
+        self.tokenizer = tokenizer
         # The Hub name and its like, when `load_lm` knows them.
         self._origin: dict[str, str] = {}
         self._check_model()  # In float32, where rounding cannot pass for looking ahead.
-        self.dtype = dtype
+        self.dtype = precision
 
     @classmethod
+    @refuses_unknown_keywords
     def fit(
         cls,
-        texts: Any,
+        texts: Corpus,
         *,
-        preset: str = "small",
-        output: str | os.PathLike[str] | None = None,
+        preset: Literal["tiny", "small", "paper"] = "small",
+        output: PathLike | None = None,
         text_column: TextColumn = None,
-        errors: str = "strict",
+        errors: ErrorHandling = "strict",
         show_progress: bool = True,
         num_threads: int | None = None,
-        **settings: Any,
+        num_layers: int | None = None,
+        num_heads: int | None = None,
+        hidden_size: int | None = None,
+        intermediate_size: int | None = None,
+        tie_embeddings: bool | None = None,
+        context: int | None = None,
+        stride: int | None = None,
+        batch_size: int | None = None,
+        micro_batch_size: int | None = None,
+        max_steps: int | None = None,
+        learning_rate: float | None = None,
+        beta1: float | None = None,
+        beta2: float | None = None,
+        epsilon: float | None = None,
+        weight_decay: float | None = None,
+        max_grad_norm: float | None = None,
+        warmup_fraction: float | None = None,
+        decay_fraction: float | None = None,
+        checkpoint_steps: int | None = None,
+        eval_steps: int | None = None,
+        eval_bytes: int | None = None,
+        seed: int | None = None,
     ) -> "TransformerLM":
-        """Train a `LlamaForCausalLM` on bytes.
+        """Train a `LlamaForCausalLM` on bytes. A setting that is left as None comes from the preset.
 
         Args:
-            texts: A Dataset, an IterableDataset, or any iterable of strings.
+            texts: Strings, a dataset, or what `read_files` returns.
             preset: "tiny" or "small" for a CPU, or "paper" for the paper's 57M parameters.
             output: A folder for checkpoints and the final model. The same call resumes from its last checkpoint.
-            **settings: Any value of the preset, such as `max_steps` or `context`. docs/models.md lists them.
+            text_column, errors: As in `read_files`.
+            show_progress: False prints nothing.
+            num_threads: By default, torch's own choice, within a container's quota.
+            context: Bytes in a window.
+            stride: How far the window moves when this model scores text.
+            max_steps: Steps to train for.
+            num_layers, num_heads, hidden_size, intermediate_size, tie_embeddings: The shape of the model.
+            batch_size: Windows in a step, over all processes.
+            micro_batch_size: Windows in memory at once. It does not change what is learned.
+            learning_rate, beta1, beta2, epsilon, weight_decay: AdamW's.
+            max_grad_norm: Where gradients are clipped.
+            warmup_fraction, decay_fraction: The shares of the steps in which the learning rate rises and falls.
+            checkpoint_steps, eval_steps: Steps between checkpoints, and between reports of held-out bits per byte.
+            eval_bytes: Text to hold out, up to 5% of the corpus.
+            seed: Chooses the first weights and the order of the text.
+
+        Returns:
+            The trained model.
+
+        Raises:
+            ByteSpanError: If the lm extra is missing, there is too little text, training diverges, or `output` holds a
+                run with other text or settings.
 
         >>> lm = TransformerLM.fit(["one café, two cafés"] * 50, preset="tiny", max_steps=2, show_progress=False)
         >>> lm.describe()["steps"]
         2
         """
+        overrides = settings_among(locals())
         require_extra("lm", "torch", "accelerate")
-        chosen = choose_settings(preset, settings)
+        chosen = choose_settings(preset, overrides)
         if output is not None:
             check_writable(output, folder=True)
         folder = None if output is None else Path(output).expanduser()
@@ -130,7 +176,8 @@ class TransformerLM(ByteLM):
         num_threads: int | None = None,
     ) -> dict[str, np.ndarray]:
         check_window(self.context, self.stride)
-        names, heads = check_signals(signals), getattr(self.model.config, "num_attention_heads", None) or 1
+        names = check_signals(signals)
+        heads = getattr(self.model.config, "num_attention_heads", None) or 1
         while True:
             size = self.batch_size or default_batch_size(self.model.device.type, self.context, heads)
             try:
@@ -155,7 +202,7 @@ class TransformerLM(ByteLM):
             **self._origin,
             "architecture": type(self.model).__name__,
             "parameters": self.model.num_parameters(),
-            **summarize_record(self._record),
+            **summarize_run(self._record),
             "context": self.context,
             "stride": self.stride,
             **({} if self.dtype == "float32" else {"dtype": self.dtype}),
@@ -171,7 +218,7 @@ class TransformerLM(ByteLM):
             digest.update(tensor.cpu().contiguous().numpy())
         return digest.hexdigest()
 
-    def save_pretrained(self, folder: str | os.PathLike[str]) -> None:
+    def save_pretrained(self, folder: PathLike) -> None:
         """Write a folder that `load_lm` opens, as do `AutoModelForCausalLM` and `AutoTokenizer`.
 
         >>> lm = TransformerLM.fit(["one café, two cafés"] * 50, preset="tiny", max_steps=2, show_progress=False)
@@ -187,8 +234,9 @@ class TransformerLM(ByteLM):
             f"TransformerLM({self.model.num_parameters():,} parameters, context={self.context}, stride={self.stride})"
         )
 
-    def _window(self, config: Any, context: int | None, stride: int | None) -> tuple[int, int]:
-        paper, longest = PRESETS["paper"], getattr(config, "max_position_embeddings", None)
+    def _window(self, config: "PretrainedConfig", context: int | None, stride: int | None) -> tuple[int, int]:
+        paper = PRESETS["paper"]
+        longest = getattr(config, "max_position_embeddings", None)
         usual = self._record.get("settings") or {
             "context": min(longest or paper.context, paper.context),
             "stride": max(1, min(longest or paper.context, paper.context) * paper.stride // paper.context),
@@ -212,7 +260,7 @@ class TransformerLM(ByteLM):
             raise ByteSpanError("This model looks ahead at the bytes that it should predict. Use a causal model.")
 
 
-def _moved(model: Any, device: str) -> Any:
+def _moved(model: "PreTrainedModel", device: str) -> "PreTrainedModel":
     try:
         return model.to(device)
     except (RuntimeError, MemoryError) as error:

@@ -7,15 +7,24 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from transformers import CONFIG_MAPPING, MODEL_FOR_CAUSAL_LM_MAPPING, AutoConfig, AutoModelForCausalLM, AutoTokenizer
+from transformers import (
+    CONFIG_MAPPING,
+    MODEL_FOR_CAUSAL_LM_MAPPING,
+    AutoConfig,
+    AutoModelForCausalLM,
+    AutoTokenizer,
+    PretrainedConfig,
+    PreTrainedModel,
+    PreTrainedTokenizerBase,
+)
 
 from ...core.errors import ByteSpanError, warn
+from ...core.libraries import quiet_transformers
 from ...core.output import printable
-from ...tokenizer.alphabet import END_OF_TEXT_ID, FIRST_BYTE_ID, PADDING_ID
+from ...tokenizer.tokens import END_OF_TEXT_ID, FIRST_BYTE_ID, PADDING_ID
 from ..location import Location
 from .byte_tokenizer import byte_ids, byte_tokenizer
 from .model import TransformerLM
-from .runtime import quiet_transformers
 
 _MAX_LAYERS = 1000
 _OWN_RISK = "If you trust it, load it with transformers and pass it to TransformerLM(model, tokenizer)."
@@ -52,7 +61,7 @@ def _arguments(location: Location) -> dict[str, Any]:
     }
 
 
-def _load_tokenizer(location: Location, config: Any) -> Any:
+def _load_tokenizer(location: Location, config: PretrainedConfig) -> PreTrainedTokenizerBase:
     if any(location.find(name) for name in ("tokenizer_config.json", "tokenizer.json", "vocab.json")):
         with _reading(location, "the tokenizer"):
             return AutoTokenizer.from_pretrained(location.name, **_arguments(location))
@@ -65,7 +74,7 @@ def _load_tokenizer(location: Location, config: Any) -> Any:
     return byte_tokenizer(config.max_position_embeddings)
 
 
-def _load_model(location: Location, config: Any) -> Any:
+def _load_model(location: Location, config: PretrainedConfig) -> PreTrainedModel:
     with _reading(location, "the safetensors weights"):
         stored = sum(os.path.getsize(location.fetch(name)) for name in _weight_files(location))
         # A config that claims a huge model must not get the memory for it.
@@ -81,7 +90,8 @@ def _load_model(location: Location, config: Any) -> Any:
         )
         # transformers would fill a gap with random numbers, and leave out layers that the config does not mention.
         for problem in ("missing", "unexpected"):
-            if keys := report[f"{problem}_keys"]:
+            keys = report[f"{problem}_keys"]
+            if keys:
                 raise ValueError(f"{min(keys)} is {problem}")
         for name, parameter in model.named_parameters():
             if not parameter.isfinite().all():
@@ -92,7 +102,8 @@ def _load_model(location: Location, config: Any) -> Any:
 def _weight_files(location: Location) -> set[str]:
     if location.find("model.safetensors"):
         return {"model.safetensors"}
-    if index := location.find("model.safetensors.index.json"):
+    index = location.find("model.safetensors.index.json")
+    if index:
         names = set(json.loads(index.read_bytes())["weight_map"].values())
         if all(name.endswith(".safetensors") for name in names):
             return names

@@ -1,20 +1,26 @@
 """Where and how torch runs. Global switches are set for a while and then put back."""
 
+import os
+from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from pathlib import Path
+from typing import Literal, get_args
 
 from ...core.errors import ByteSpanError, check_choice
 from ...core.parallel import thread_count
 
-DTYPES = ("float32", "bfloat16", "float16")
+Precision = Literal["float32", "bfloat16", "float16"]
+DTYPES = get_args(Precision)
 
 
 def choose_device(device: str | None) -> str:
     import torch
 
     if device is None:
-        return "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+        if torch.cuda.is_available():
+            return "cuda"
+        return "mps" if torch.backends.mps.is_available() else "cpu"
     try:
         torch.zeros(1, device=device).item()
     except (RuntimeError, AssertionError, ImportError, TypeError) as error:
@@ -28,7 +34,7 @@ def choose_device(device: str | None) -> str:
     return device
 
 
-def choose_dtype(dtype: Any) -> str:
+def choose_dtype(dtype: object) -> str:
     """The name of a precision that is given by name or as a `torch.dtype`."""
     name = "float32" if dtype is None else str(dtype).removeprefix("torch.")
     check_choice("dtype", name, DTYPES)
@@ -71,17 +77,35 @@ def torch_threads(num_threads: int | None) -> Iterator[None]:
             torch.set_num_threads(before)
 
 
-@contextmanager
-def quiet_transformers() -> Iterator[None]:
-    """Hide the bars and reports that come with every load and save. Bars of downloads stay."""
-    from transformers.utils import logging
+def precision_was_chosen() -> bool:
+    """The launcher exports "no" both when it is asked to and when it is told nothing, so its command is read."""
+    exported = os.environ.get("ACCELERATE_MIXED_PRECISION")
+    launch = _launch_arguments() if exported == "no" else None
+    if launch is None:
+        return exported is not None
+    from accelerate.commands.config import default_config_file, load_config_from_file
 
-    bars, verbosity = logging._tqdm_active, logging.get_verbosity()
-    # The public switch would also turn the Hub's bars off, and on again whatever the user had chosen.
-    logging._tqdm_active = False
-    logging.set_verbosity_error()
+    if launch.mixed_precision is not None or launch.cpu:
+        return True
+    has_config = launch.config_file is not None or os.path.isfile(default_config_file)
+    return has_config and load_config_from_file(launch.config_file).mixed_precision is not None
+
+
+def _launch_arguments() -> Namespace | None:
+    import psutil  # accelerate requires it.
+    from accelerate.commands.launch import launch_command_parser
+
     try:
-        yield
-    finally:
-        logging._tqdm_active = bars
-        logging.set_verbosity(verbosity)
+        for parent in psutil.Process().parents():
+            words = parent.cmdline()
+            # Before it may stand the interpreter and its options.
+            for index, word in enumerate(words[:4]):
+                name = Path(word).name.removesuffix(".exe")
+                rest = words[index + 1 :]
+                if name in ("accelerate", "accelerate.commands.accelerate_cli") and rest[:1] == ["launch"]:
+                    return launch_command_parser().parse_args(rest[1:])
+                if name in ("accelerate-launch", "accelerate.commands.launch"):
+                    return launch_command_parser().parse_args(rest)
+    except psutil.Error:
+        pass
+    return None

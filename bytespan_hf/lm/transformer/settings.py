@@ -1,11 +1,11 @@
-"""The settings of a training run, and the presets that fill them in."""
+"""The settings of a training run, their presets, and how they are kept under "bytespan" in a model's config.json."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields, replace
 from numbers import Real
 from typing import Any, TypeVar
 
-from ...core.errors import ByteSpanError, check_choice, check_integer
+from ...core.errors import ByteSpanError, check_choice, check_format_version, check_integer
 
 MAX_CONTEXT = 1 << 16
 MAX_PARAMETERS = 10**10
@@ -132,6 +132,11 @@ _FRACTIONS = ("warmup_fraction", "decay_fraction")
 _MAY_BE_ZERO = ("seed", "beta1", "beta2", "weight_decay", *_FRACTIONS)
 
 
+def settings_among(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Those of a call's arguments that replace a value of its preset."""
+    return {field.name: arguments[field.name] for field in fields(ComparisonSettings) if field.name in arguments}
+
+
 def choose_settings(preset: str, overrides: dict[str, Any]) -> RunSettings:
     """A preset with some values replaced. None leaves a value as it is."""
     check_choice("preset", preset, PRESETS)
@@ -176,3 +181,46 @@ def _checked(name: str, value: Any, kind: Any) -> Any:
         allowed = ("of at least 0" if zero else "above 0") + (" and below 1" if limit == 1 else "")
         raise ByteSpanError(f"{name}={value!r} cannot be used. Give a finite number {allowed}.")
     return number
+
+
+FORMAT_VERSION = 1
+
+
+def new_run_info(preset: str, settings: RunSettings, data: dict[str, Any], text_digest: str) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "preset": preset,
+        "settings": asdict(settings),
+        "data": data,
+        "text_digest": text_digest,
+        "steps": 0,
+        "history": [],
+    }
+
+
+def read_run_info(stored: dict[str, Any] | None) -> dict[str, Any]:
+    """The "bytespan" entry of a config, checked, or {} for someone else's model."""
+    if stored is None:
+        return {}
+    try:
+        version = stored["format_version"]
+        if version <= FORMAT_VERSION:
+            summarize_run(stored)
+            check_window(stored["settings"]["context"], stored["settings"]["stride"])
+    except (LookupError, TypeError, AttributeError, ValueError) as error:
+        raise ByteSpanError('The "bytespan" entry of config.json is damaged. Remove that entry.') from error
+    check_format_version("This model", version, FORMAT_VERSION)
+    return stored
+
+
+def summarize_run(run_info: dict[str, Any]) -> dict[str, Any]:
+    if not run_info:
+        return {}
+    measured = [entry["bits_per_byte"] for entry in run_info["history"] if entry["step"] == run_info["steps"]]
+    return {
+        "preset": run_info["preset"],
+        "steps": run_info["steps"],
+        **({"held_out_bits_per_byte": measured[-1]} if measured else {}),
+        **{name: value for name, value in run_info["settings"].items() if name not in ADJUSTABLE},
+        "data": run_info["data"],
+    }

@@ -41,7 +41,8 @@ class Plan:
     @classmethod
     def over(cls, ids: np.ndarray, settings: RunSettings) -> "Plan":
         """Windows are shuffled only so far, so that the plans for a stream and for its start begin alike."""
-        windows, size = math.ceil((len(ids) - 1) / settings.context), settings.batch_size
+        windows = math.ceil((len(ids) - 1) / settings.context)
+        size = settings.batch_size
         delays = np.random.default_rng(settings.seed).random(windows) * settings.max_steps * size / 2
         order = np.argsort(np.arange(windows) + delays, kind="stable").tolist()
         batches = [order[start : start + size] for start in range(0, windows, size)]
@@ -75,13 +76,14 @@ class TokenModel:
     def __init__(self, settings: RunSettings, counts: np.ndarray, device: str, precision: str) -> None:
         """`counts` has the number of times that each id occurs in the training text."""
         vocab_size = len(counts)
-        self.settings, self.device = settings, torch.device(device)
+        self.settings = settings
+        self.device = torch.device(device)
         self.dtype = torch.bfloat16 if precision == "bf16" else torch.float32
         # The layers are drawn before the vocabulary is known, so that one seed gives every tokenizer the same ones.
         model = new_model(settings)
         generator = torch.Generator().manual_seed(settings.seed + 1_000_003)
 
-        def embeddings(scale: float) -> Any:
+        def embeddings(scale: float) -> torch.nn.Parameter:
             weights = torch.randn(vocab_size, settings.hidden_size, generator=generator)
             return torch.nn.Parameter(weights * scale)
 
@@ -119,13 +121,15 @@ class TokenModel:
             update_weights(self.optimizer, plan.rates[step])
             advance(1)
 
-    def add_gradients(self, windows: Any, scale: float) -> None:
+    def add_gradients(self, windows: torch.Tensor, scale: float) -> None:
         """Those of the summed cross-entropy. The output layer's are worked out by hand, a few rows at a time."""
         with torch.autocast(self.device.type, torch.bfloat16, enabled=self.dtype == torch.bfloat16):
             hidden, targets = self._hidden(windows)
         head = self.model.lm_head.weight
         with torch.no_grad():
-            weights, of_head, of_hidden = head.to(self.dtype), torch.zeros_like(head), []
+            weights = head.to(self.dtype)
+            of_head = torch.zeros_like(head)
+            of_hidden = []
             prior = self.model.lm_head.bias.to(self.dtype)
             for states, wanted in zip(hidden.to(self.dtype).split(self._rows), targets.split(self._rows), strict=True):
                 logits, errors = self._buffers[:, : len(states)]
@@ -139,7 +143,9 @@ class TokenModel:
     @torch.no_grad()
     def bits(self, ids: np.ndarray) -> float:
         """The cost of every id but the first, in float32, over windows that do not overlap."""
-        context, size, nats = self.settings.context, self.settings.micro_batch_size, 0.0
+        context = self.settings.context
+        size = self.settings.micro_batch_size
+        nats = 0.0
         count = math.ceil((len(ids) - 1) / context)
         for start in range(0, count, size):
             windows = torch.from_numpy(_windows(ids, range(start, min(start + size, count)), context))
@@ -149,9 +155,10 @@ class TokenModel:
                 nats += torch.nn.functional.cross_entropy(self.model.lm_head(states), wanted, reduction="sum").item()
         return nats / math.log(2)
 
-    def _hidden(self, windows: Any) -> tuple[Any, Any]:
+    def _hidden(self, windows: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """The last layer's state before each target, and the targets."""
         hidden = self.model.model(input_ids=windows[:, :-1].clamp(min=0), use_cache=False).last_hidden_state
-        hidden, targets = hidden.flatten(0, 1), windows[:, 1:].flatten()
+        hidden = hidden.flatten(0, 1)
+        targets = windows[:, 1:].flatten()
         real = targets != _NO_TOKEN
         return (hidden, targets) if real.all() else (hidden[real], targets[real])

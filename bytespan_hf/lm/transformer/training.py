@@ -1,5 +1,10 @@
-"""The training loop. Devices, mixed precision and several processes come from accelerate."""
+"""Training a byte-level Transformer: its examples, its loop and its checkpoints.
 
+Devices, mixed precision and several processes come from accelerate.
+"""
+
+import hashlib
+import json
 import math
 import os
 import sys
@@ -7,29 +12,92 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import torch
 from accelerate import Accelerator
 from accelerate.state import is_initialized
 from accelerate.utils import gather_object
+from safetensors import SafetensorError
+from safetensors.torch import load_file, load_model, save_file
 from tqdm.auto import tqdm
-from transformers import LlamaConfig, LlamaForCausalLM
+from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedModel
 
-from ...core.errors import ByteSpanError
+from ...core.errors import ByteSpanError, check_format_version
+from ...core.libraries import quiet_transformers
+from ...core.output import atomic_folder
 from ...core.progress import Progress
+from ...corpus.batches import text_buffers
 from ...corpus.source import Source
-from ...tokenizer.alphabet import END_OF_TEXT_ID, FIRST_BYTE_ID, PADDING_ID
+from ...tokenizer.tokens import BYTES_IN_ID_ORDER, END_OF_TEXT_ID, FIRST_BYTE_ID, PADDING_ID
 from ..location import find_checkpoints
-from .checkpoints import restore_checkpoint, save_checkpoint, stored_norm_epsilon
-from .examples import Examples
-from .launcher import precision_was_chosen
-from .record import new_run_record
-from .settings import RunSettings
+from .byte_tokenizer import byte_tokenizer, save_tokenizer
+from .runtime import precision_was_chosen
+from .settings import ADJUSTABLE, FORMAT_VERSION, RunSettings, new_run_info
+
+# UTF-8 never holds this byte, so it can stand for the end of a text and the corpus takes one byte a token.
+_SEPARATOR = 0xFF
+_IDS = np.argsort(np.frombuffer(BYTES_IN_ID_ORDER, np.uint8)).astype(np.int64) + FIRST_BYTE_ID
+_IDS[_SEPARATOR] = END_OF_TEXT_ID
+_MOST_HELD_OUT = 0.05
 
 
-def new_model(settings: RunSettings, norm_epsilon: float = 1e-6) -> Any:
+class Examples:
+    """Windows of `context + 1` ids. Each id is a target in one window only, and some windows are held out."""
+
+    def __init__(self, source: Source, file: IO[bytes], settings: RunSettings, progress: Progress) -> None:
+        self._file, self._settings = file, settings
+        self.documents = self.bytes = self.skipped = 0
+        self.digest = self._write(source, progress)
+
+        count = (self.bytes + self.documents) // settings.context
+        if count < 2:
+            raise ByteSpanError(
+                f"The corpus has {self.bytes:,} bytes of text, and a context of {settings.context:,} needs at least "
+                f"{2 * settings.context:,}. Give more text, or a smaller context."
+            )
+        held = max(1, min(settings.eval_bytes // settings.context, int(count * _MOST_HELD_OUT)))
+        self.held_out = (2 * np.arange(held) + 1) * count // (2 * held)
+        self._training = np.delete(np.arange(count), self.held_out)
+        self._epoch, self._order = -1, self._training
+
+    def _write(self, source: Source, progress: Progress) -> str:
+        digest = hashlib.sha256()
+        self._file.write(bytes([_SEPARATOR]))
+        with progress.stage("Reading", source.total_bytes) as advance:
+            for rows in source.read(["text"]):
+                data, offsets = text_buffers(rows)
+                ends = offsets[1:][np.diff(offsets) > 0]
+                stream = np.insert(data, ends, _SEPARATOR).tobytes()
+                self._file.write(stream)
+                digest.update(stream)
+                self.documents += len(ends)
+                self.skipped += len(rows.table) - len(ends)
+                self.bytes += len(data)
+                advance(rows.input_bytes)
+        return digest.hexdigest()
+
+    def batch(self, step: int) -> np.ndarray:
+        """The numbers of the windows that this step trains on. Every epoch is shuffled anew."""
+        size, windows = self._settings.batch_size, []
+        for position in range(step * size, (step + 1) * size):
+            epoch, index = divmod(position, len(self._training))
+            if epoch != self._epoch:
+                shuffler = np.random.default_rng([self._settings.seed, epoch])
+                self._epoch, self._order = epoch, shuffler.permutation(self._training)
+            windows.append(self._order[index])
+        return np.array(windows)
+
+    def ids(self, windows: np.ndarray) -> np.ndarray:
+        context, rows = self._settings.context, []
+        for window in windows:
+            self._file.seek(int(window) * context)
+            rows.append(np.frombuffer(self._file.read(context + 1), np.uint8))
+        return _IDS[np.stack(rows)]
+
+
+def new_model(settings: RunSettings, norm_epsilon: float = 1e-6) -> LlamaForCausalLM:
     config = LlamaConfig(
         vocab_size=FIRST_BYTE_ID + 256,
         num_hidden_layers=settings.num_layers,
@@ -48,7 +116,7 @@ def new_model(settings: RunSettings, norm_epsilon: float = 1e-6) -> Any:
         return LlamaForCausalLM(config)
 
 
-def new_optimizer(model: Any, settings: RunSettings) -> Any:
+def new_optimizer(model: PreTrainedModel, settings: RunSettings) -> torch.optim.Optimizer:
     parameters = list(model.parameters())
     return torch.optim.AdamW(
         [
@@ -62,12 +130,12 @@ def new_optimizer(model: Any, settings: RunSettings) -> Any:
     )
 
 
-def check_gradient(norm: Any, step: int) -> None:
+def check_gradient(norm: torch.Tensor, step: int) -> None:
     if not torch.isfinite(norm):
         raise ByteSpanError(f"Training diverged at step {step + 1:,}. Start again with a lower learning_rate.")
 
 
-def update_weights(optimizer: Any, learning_rate: float) -> None:
+def update_weights(optimizer: torch.optim.Optimizer, learning_rate: float) -> None:
     for group in optimizer.param_groups:
         group["lr"] = learning_rate
     optimizer.step()
@@ -94,7 +162,7 @@ def train(
     settings: RunSettings,
     output: Path | None,
     show_progress: bool,
-) -> Any:
+) -> LlamaForCausalLM:
     """Train or resume, and return the model. What is known of the run is in its `config.bytespan`."""
     if settings.batch_size < accelerator.num_processes:
         raise ByteSpanError(f"batch_size={settings.batch_size} leaves a process idle. Raise it, or use fewer.")
@@ -111,7 +179,7 @@ def train(
             if key in ("dataset", "config", "split", "files", "reading")
         }
         data |= {"documents": examples.documents, "bytes": examples.bytes, "empty_rows": examples.skipped}
-        model.config.bytespan = new_run_record(preset, settings, data, examples.digest)
+        model.config.bytespan = new_run_info(preset, settings, data, examples.digest)
         _Run(accelerator, model, examples, settings, shown).finish(output)
     return accelerator.unwrap_model(model, keep_fp32_wrapper=False)
 
@@ -120,34 +188,39 @@ class _Run:
     """Nothing here is random but by `seed` and the step number, so a checkpoint needs no generator state."""
 
     def __init__(
-        self, accelerator: Accelerator, model: Any, examples: Examples, settings: RunSettings, shown: bool
+        self, accelerator: Accelerator, model: PreTrainedModel, examples: Examples, settings: RunSettings, shown: bool
     ) -> None:
-        self.accelerator, self.examples, self.settings, self.shown = accelerator, examples, settings, shown
+        self.accelerator = accelerator
+        self.examples = examples
+        self.settings = settings
+        self.shown = shown
         self.model = model.to(accelerator.device)
         self.optimizer = new_optimizer(self.model, settings)
 
     def finish(self, output: Path | None) -> None:
-        settings, record = self.settings, self.model.config.bytespan
-        if output and (checkpoints := list(find_checkpoints(output).values())):
+        settings, run_info = self.settings, self.model.config.bytespan
+        checkpoints = list(find_checkpoints(output).values()) if output else []
+        if checkpoints:
             restore_checkpoint(checkpoints[-1], self.model, self.optimizer)
             self._say(f"Resuming from {checkpoints[-1]}")
         wrapped, self.optimizer = self.accelerator.prepare(self.model, self.optimizer)
 
-        with Progress.shown(self.shown).stage("Training", settings.max_steps - record["steps"], "steps") as advance:
-            for step in range(record["steps"] + 1, settings.max_steps + 1):
+        with Progress.shown(self.shown).stage("Training", settings.max_steps - run_info["steps"], "steps") as advance:
+            for step in range(run_info["steps"] + 1, settings.max_steps + 1):
                 self._step(wrapped, step - 1)
-                record["steps"], last = step, step == settings.max_steps
+                run_info["steps"] = step
+                last = step == settings.max_steps
                 advance(1)
                 if last or step % settings.eval_steps == 0:
                     bits = self._held_out_bits_per_byte()
-                    record["history"].append({"step": step, "bits_per_byte": round(bits, 4)})
+                    run_info["history"].append({"step": step, "bits_per_byte": round(bits, 4)})
                     self._say(f"Step {step:,}: {bits:.3f} bits per held-out byte")
                 if output and (last or step % settings.checkpoint_steps == 0):
                     if self.accelerator.is_main_process:
                         save_checkpoint(output, self.model, self.optimizer)
                     self.accelerator.wait_for_everyone()
 
-    def _step(self, wrapped: Any, step: int) -> None:
+    def _step(self, wrapped: torch.nn.Module, step: int) -> None:
         accelerator, settings = self.accelerator, self.settings
         # Gradients are averaged over the processes, and `backward` divides by any accumulation set in a launcher.
         scale = accelerator.num_processes * accelerator.gradient_accumulation_steps
@@ -169,8 +242,8 @@ class _Run:
         nats, count = self.accelerator.reduce(totals, "sum").tolist()
         return nats / max(count, 1) / math.log(2)
 
-    def _own_share(self, windows: np.ndarray) -> Iterator[tuple[Any, bool]]:
-        """This process's windows in pieces that fit its memory, each with whether it is the last."""
+    def _own_share(self, windows: np.ndarray) -> Iterator[tuple[torch.Tensor, bool]]:
+        """This process's windows in micro-batches that fit its memory, each with whether it is the last."""
         own = windows[self.accelerator.process_index :: self.accelerator.num_processes]
         size = self.settings.micro_batch_size
         for start in range(0, len(own), size):
@@ -182,7 +255,72 @@ class _Run:
             tqdm.write(message, file=sys.stderr)
 
 
-def _losses(model: Any, ids: Any) -> Any:
+def _losses(model: PreTrainedModel, ids: torch.Tensor) -> torch.Tensor:
     logits = model(input_ids=ids[:, :-1], use_cache=False).logits.float()
     losses = torch.nn.functional.cross_entropy(logits.flatten(0, 1), ids[:, 1:].flatten(), reduction="none")
     return losses.view(len(ids), -1)
+
+
+_OPTIMIZER = "optimizer.safetensors"
+
+
+def save_checkpoint(output: Path, model: PreTrainedModel, optimizer: torch.optim.Optimizer) -> None:
+    state = optimizer.state_dict()["state"]
+    tensors = {f"{index}.{name}": value for index, values in state.items() for name, value in values.items()}
+    with atomic_folder(output / f"checkpoint-{model.config.bytespan['steps']}") as folder, quiet_transformers():
+        model.save_pretrained(folder)
+        save_tokenizer(byte_tokenizer(model.config.max_position_embeddings), folder)
+        save_file(tensors, folder / _OPTIMIZER)
+    # The optimizer's state is twice the size of the weights. The one before is kept in case the newest is damaged.
+    for earlier in list(find_checkpoints(output).values())[:-2]:
+        (earlier / _OPTIMIZER).unlink(missing_ok=True)
+
+
+def stored_norm_epsilon(output: Path | None) -> float | None:
+    """That of the newest checkpoint. One that cannot be read is left for `restore_checkpoint` to report."""
+    try:
+        newest = list(find_checkpoints(output).values())[-1] if output else None
+        return float(json.loads((newest / "config.json").read_bytes())["rms_norm_eps"]) if newest else None
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+
+
+def restore_checkpoint(folder: Path, model: PreTrainedModel, optimizer: torch.optim.Optimizer) -> None:
+    """Put the model, what it says of its run, and the optimizer back as they were."""
+    run_info = model.config.bytespan
+    try:
+        saved = json.loads((folder / "config.json").read_text("utf-8"))["bytespan"]
+        _check_same_run(folder.parent, saved, run_info)
+        run_info.update(steps=int(saved["steps"]), history=list(saved["history"]))
+        load_model(model, folder / "model.safetensors")
+        tensors = load_file(folder / _OPTIMIZER)
+        parameters = [parameter for group in optimizer.param_groups for parameter in group["params"]]
+        state = {}
+        for index, parameter in enumerate(parameters):
+            state[index] = {name: tensors[f"{index}.{name}"] for name in ("step", "exp_avg", "exp_avg_sq")}
+            if not state[index]["exp_avg"].shape == state[index]["exp_avg_sq"].shape == parameter.shape:
+                raise ValueError(f"{_OPTIMIZER} belongs to another model")
+        optimizer.load_state_dict({**optimizer.state_dict(), "state": state})
+    except ByteSpanError:
+        raise
+    except (OSError, ValueError, LookupError, TypeError, RuntimeError, SafetensorError) as error:
+        raise ByteSpanError(
+            f"Cannot resume from {folder}: it is damaged or not ours ({type(error).__name__}: {error}). "
+            "Remove it to resume from the checkpoint before, or choose another output folder."
+        ) from error
+
+
+def _check_same_run(output: Path, saved: dict[str, Any], run_info: dict[str, Any]) -> None:
+    check_format_version(str(output), saved["format_version"], FORMAT_VERSION)
+    changes = [
+        f"{name}={saved['settings'][name]}"
+        for name, value in run_info["settings"].items()
+        if name not in ADJUSTABLE and saved["settings"][name] != value
+    ]
+    if saved["text_digest"] != run_info["text_digest"]:
+        changes.append("other text")
+    if changes:
+        raise ByteSpanError(
+            f"{output} holds a run with {', '.join(changes)}. "
+            "Repeat its text and settings to resume it, or choose another output folder."
+        )

@@ -14,14 +14,12 @@ from ...spans.table import CountTable
 from ...spans.threshold import threshold_of
 from ...tokenizer.pretokens import PreTokenizer
 from ...tokenizer.tokens import Token
-from ..lookup import find, tokens_of
-from ..request import Learned, VocabRequest
+from ..request import Learned, VocabRequest, find, tokens_of
 from . import parity
 from .boundaries import token_costs
-from .candidates import Candidates, find_candidates
+from .candidates import BYTE, Candidates, find_candidates
 from .misses import miss_chances
-from .sorting import BYTE
-from .words import Sightings, Words, gathered, weighted_words
+from .words import CutWords, Words, gathered, weighted_words
 from .worth import Matching
 
 # Sizes, as multiples of the one asked for. A step down drops the tokens that are worth least. A step up puts back
@@ -80,7 +78,9 @@ def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
             choice.matching = replace(matching, words=mixture.weighted(words, search.weights))
             choice.prune(_PARITY_STEPS, 1)
 
-    tokens, ranked, worth = choice.tokens(), choice.ranked(), choice.worth
+    tokens = choice.tokens()
+    ranked = choice.ranked()
+    worth = choice.worth
     prefix_cost = 0.0
     if request.has_prefix and tokens:
         prefix_cost = _prefix_cost(tokens, worth[ranked], worth[~kept], request) / worth[BYTE]
@@ -125,7 +125,8 @@ class _Choice:
         self.advance(1)
 
     def _resize(self, size: int) -> None:
-        learned, candidates = self._learned(), self.matching.candidates
+        learned = self._learned()
+        candidates = self.matching.candidates
         if size < len(learned):
             self.kept[learned] = False
             self.kept[_best(learned, self.worth, candidates, size)] = True
@@ -145,7 +146,8 @@ class _Choice:
         least_worth = max(np.quantile(self.worth[learned], 0.05), 1)
         missed = np.flatnonzero(~self.kept & (self.worth > _SORELY_MISSED * least_worth))
         missed = missed[np.argsort(-self.worth[missed], kind="stable")]
-        data, starts = self.matching.words.entries.data, self.matching.candidates.examples[missed]
+        data = self.matching.words.entries.data
+        starts = self.matching.candidates.examples[missed]
         first_two_bytes = data[starts].astype(np.int64) << 8 | data[starts + 1]
         best_of_each = np.sort(np.unique(first_two_bytes, return_index=True)[1])
         missed = missed[best_of_each[: len(learned) // 20]]
@@ -184,7 +186,8 @@ def _among(tokens: list[Token], words: Words, candidates: Candidates) -> np.ndar
 def _indented(words: Words, candidates: Candidates) -> np.ndarray:
     """The candidates that join indentation to what follows it."""
     longer = np.flatnonzero(candidates.lengths > 2)
-    starts, data = candidates.examples[longer], words.entries.data
+    starts = candidates.examples[longer]
+    data = words.entries.data
     is_blank = np.isin(np.arange(256), list(b" \t"))
     opens_with_blanks = is_blank[data[starts]] & is_blank[data[starts + 1]]
     return longer[opens_with_blanks & (data[starts + candidates.lengths[longer] - 1] > SPACE_BYTE)]
@@ -192,7 +195,8 @@ def _indented(words: Words, candidates: Candidates) -> np.ndarray:
 
 def _first_choice(words: Words, candidates: Candidates, fixed: np.ndarray, request: VocabRequest) -> np.ndarray:
     """The weightiest whole words, or whole phrases, and then the strings that most words share."""
-    weight, chosen = np.zeros(len(candidates), np.int64), np.zeros(len(candidates), np.bool_)
+    weight = np.zeros(len(candidates), np.int64)
+    chosen = np.zeros(len(candidates), np.bool_)
     weight[candidates.whole] = words.entries.counts if request.superwords else words.weights
     if request.superwords:
         weight += candidates.endings * (words.entries.data[candidates.examples] < ord("A"))
@@ -207,8 +211,9 @@ def _best(among: np.ndarray, scores: np.ndarray, candidates: Candidates, count: 
     if count >= len(among):
         return among
     values = scores[among]
-    bar = np.partition(values, -count)[-count]
-    above, ties = among[values > bar], among[values == bar]
+    cutoff = np.partition(values, -count)[-count]
+    above = among[values > cutoff]
+    ties = among[values == cutoff]
     return np.concatenate([above, ties[np.argsort(-candidates.places[ties], kind="stable")[: count - len(above)]]])
 
 
@@ -216,14 +221,28 @@ def warm_up() -> None:
     """Run pruning's kernels on one word, and the others that come too late for counting to have compiled them."""
     CountTable().entries()
     threshold_of(np.ones(1, np.float32), 50)
-    data, one = np.frombuffer(bytearray(b" banana"), np.uint8), np.ones(1, np.int64)
+    data = np.frombuffer(bytearray(b" banana"), np.uint8)
+    one = np.ones(1, np.int64)
     entries = Entries.packed(data, NO_CUTS, 7 * one, one.astype(np.uint32), one)
     PreTokenizer("##", "general").word_starts(data, entries.starts, entries.ends)
-    words = gathered(
-        entries, [(Sightings(replace(entries, cuts=np.ones_like(data)), entries.tags, one, True), one - 1)]
+    cut_words = CutWords(replace(entries, cuts=np.ones_like(data)), entries.tags, one, is_scored=True)
+    words = gathered(entries, [(cut_words, one - 1)])
+    request = VocabRequest(
+        size=1,
+        base=[],
+        has_prefix=True,
+        superwords=False,
+        min_frequency=1,
+        max_length=9,
+        seeds=0,
+        boundary_weight=1.0,
+        lowest_threshold=None,
+        max_word_bytes=1 << 20,
+        threads=1,
+        progress=SILENT,
     )
-    request = VocabRequest(1, [], True, False, 1, 9, 0, 1.0, None, 1 << 20, 1, SILENT)
     candidates = find_candidates(entries, request)
     matching = Matching(words, candidates, miss_chances(words, candidates), *token_costs(words, request), 1)
-    matching.worth(kept := np.ones(len(candidates), np.bool_))
+    kept = np.ones(len(candidates), np.bool_)
+    matching.worth(kept)
     matching.uses(kept)

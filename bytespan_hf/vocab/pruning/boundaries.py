@@ -39,12 +39,12 @@ def smoothed_shares(words: Words, slots_a_byte: int = 8) -> tuple[np.ndarray, fl
     """Each byte's share of cuts, drawn towards other words', and the correlation of the two."""
     text, own = words.entries, words.cut_shares
     is_scored = np.repeat(words.scored > 0, text.lengths)
-    slots, size = np.empty(len(own), np.int32), min(_MAX_SLOTS, slots_a_byte << len(own).bit_length())
+    slots = np.empty(len(own), np.int32)
+    size = min(_MAX_SLOTS, slots_a_byte << len(own).bit_length())
     others = None
     for before, after in _CONTEXTS:
-        _find_slots(
-            text.data, text.starts, text.ends, before, after, size, np.empty(MAX_PRETOKEN_BYTES + 1, np.int64), slots
-        )
+        edges = np.empty(MAX_PRETOKEN_BYTES + 1, np.int64)
+        _find_slots(text.data, text.starts, text.ends, before, after, size, edges, slots)
         if others is None:
             evidence = is_scored & (slots != _NOT_A_PLACE)
             if not evidence.any():
@@ -79,9 +79,8 @@ def _find_slots(
         edges[count] = ends[word]
         for index in range(1, count):
             first, last = edges[max(index - before, 0)], edges[min(index + after, count)]
-            slots[edges[index]] = hash_range(
-                np.uint64(edges[index] - first) << np.uint64(58), data, first, last
-            ) & np.uint64(size - 1)
+            place_in_context = np.uint64(edges[index] - first) << np.uint64(58)
+            slots[edges[index]] = hash_range(place_in_context, data, first, last) & np.uint64(size - 1)
 
 
 @kernel
@@ -96,9 +95,8 @@ def _refine(slots: np.ndarray, own: np.ndarray, evidence: np.ndarray, sums: np.n
         prefetch(sums, 2 * slots[min(position + _AHEAD, len(slots) - 1)])
         if slots[position] != _NOT_A_PLACE:
             total = np.int64(sums[slots[position], 0]) - np.int64(own[position]) * evidence[position] + others[position]
-            others[position] = np.uint64(total) // np.uint64(
-                np.int64(sums[slots[position], 1]) - evidence[position] + 1
-            )
+            count = np.int64(sums[slots[position], 1]) - evidence[position] + 1
+            others[position] = np.uint64(total) // np.uint64(count)
 
 
 @kernel

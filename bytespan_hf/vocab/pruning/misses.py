@@ -1,15 +1,14 @@
 """How far the corpus overstates each candidate.
 
-A string that was seen in a few documents was partly lucky: in as much new text it comes up fewer times, and its place
-is taken by strings that the corpus lacks. So each of its occurrences is taken to miss with some chance, and matching
-then falls back on shorter tokens. That gives worth to the pieces that new words need, and takes it from quirks.
+A count from a few documents is an overestimate: in as much new text the string comes up fewer times, and strings that
+the corpus lacks take its place. So each of its occurrences is taken to miss with some chance, and matching then falls
+back on shorter tokens. That gives worth to the tokens that new words need, and takes it from the corpus's quirks.
 """
 
 import numpy as np
 
 from ...core.jit import kernel
-from .candidates import Candidates
-from .sorting import BYTE
+from .candidates import BYTE, Candidates
 from .words import Words
 
 _LENGTH_CLASSES = 17
@@ -25,7 +24,8 @@ def miss_chances(words: Words, candidates: Candidates) -> np.ndarray:
     The discount is measured apart for each length, and for whole words: a long phrase that was seen twice will hardly
     come again, and a short word well may.
     """
-    sightings, kinds = np.zeros(len(candidates), np.int64), np.zeros(len(candidates), np.uint8)
+    sightings = np.zeros(len(candidates), np.int64)
+    kinds = np.zeros(len(candidates), np.uint8)
     text = (words.entries.data, words.entries.starts, words.entries.ends, words.documents)
     _count_sightings(
         *text, candidates.longest, candidates.parents, candidates.examples, candidates.lengths, sightings, kinds

@@ -9,7 +9,7 @@ from ...core.jit import hash_ranges, kernel, read_only
 from ...spans.budget import thinned
 from ...spans.counts import SpanCounts
 from ...spans.entries import BELOW_GROUP, NO_CUTS, Entries
-from ...spans.table import number, places_among
+from ...spans.table import factorize, places_among
 from ...tokenizer.pretokens import PreTokenizer
 from ..request import VocabRequest
 
@@ -52,7 +52,7 @@ class Mixture:
         return replace(words, weights=np.ceil(weights * words.trust).astype(np.int64))
 
 
-class Sightings(NamedTuple):
+class CutWords(NamedTuple):
     """Words with their ways of being cut, and what each adds to its word's weight."""
 
     entries: Entries
@@ -73,10 +73,10 @@ def weighted_words(counts: SpanCounts, request: VocabRequest, bytes_a_token: int
         entries = entries.take(np.array(request.group_weights)[entries.groups] > 0)
     floor = max(counts.floor, _sufficient_floor(entries, request, bytes_a_token))
     cut_words, floor = thinned(entries, floor, request.max_word_bytes, request.threads)
-    counted = Sightings(cut_words, cut_words.forms, _balanced_counts(cut_words, floor), counts.sample is None)
+    counted = CutWords(cut_words, cut_words.forms, _balanced_counts(cut_words, floor), counts.sample is None)
     if counts.settings.pretokens.file_cuts_less:
         counted = _with_openings(counted, counts.settings.pretokens, floor, request.min_frequency)
-    ids, words = number(counted.keys)
+    ids, words = factorize(counted.keys)
     words = words.pack()
     mixture = Mixture(ids, counted.entries.groups, counted.weights) if request.group_weights else None
     views = [(counted, ids)]
@@ -84,13 +84,13 @@ def weighted_words(counts: SpanCounts, request: VocabRequest, bytes_a_token: int
         sample = counts.sample.keeping_tags(0)
         ids = places_among(words, replace(sample, cuts=NO_CUTS, tags=sample.forms))
         sample = sample.take(ids >= 0)
-        views.append((Sightings(sample, sample.forms, np.zeros(len(sample), np.int64), True), ids[ids >= 0]))
+        views.append((CutWords(sample, sample.forms, np.zeros(len(sample), np.int64), True), ids[ids >= 0]))
     if mixture is None:
         return gathered(words, views), None
     return mixture.weighted(gathered(words, views), np.array(request.group_weights)), mixture
 
 
-def _with_openings(counted: Sightings, pretokens: PreTokenizer, floor: int, min_frequency: int) -> Sightings:
+def _with_openings(counted: CutWords, pretokens: PreTokenizer, floor: int, min_frequency: int) -> CutWords:
     """Count a few of each word's occurrences once more, as at the start of a text: bare, and with no space.
 
     Documents seldom start, but prompts, queries and labels are short. Without this they would start letter by letter.
@@ -118,7 +118,7 @@ def _with_openings(counted: Sightings, pretokens: PreTokenizer, floor: int, min_
         np.concatenate([remaining, counts]),
     )
     forms = np.concatenate([counted.forms, np.zeros(len(chosen), np.uint32)])
-    return Sightings(both, forms, np.concatenate([counted.weights, weights.astype(np.int64)]), counted.is_scored)
+    return CutWords(both, forms, np.concatenate([counted.weights, weights.astype(np.int64)]), counted.is_scored)
 
 
 def _luck(words: Entries) -> np.ndarray:
@@ -126,8 +126,8 @@ def _luck(words: Entries) -> np.ndarray:
     return (hash_ranges(words.data, words.starts, words.ends) & np.uint64(0xFFFFFFFF)) / 2**32
 
 
-def gathered(words: Entries, views: list[tuple[Sightings, np.ndarray]]) -> Words:
-    """Each view has sightings, and which of the distinct words each one is."""
+def gathered(words: Entries, views: list[tuple[CutWords, np.ndarray]]) -> Words:
+    """Each view has words with cuts, and which of the distinct words each one is."""
     weights, documents, scored = sums = np.zeros((3, len(words)), np.int64)
     at_cuts = np.zeros(len(words.data), np.int64)
     for (view, _, view_weights, is_scored), ids in views:

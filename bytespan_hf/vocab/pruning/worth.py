@@ -12,8 +12,7 @@ import numpy as np
 from ...core.jit import inline, kernel
 from ...core.limits import MAX_PRETOKEN_BYTES
 from ...core.parallel import PerThread, run_all, slices
-from .candidates import Candidates
-from .sorting import BYTE
+from .candidates import BYTE, Candidates
 from .words import Words
 
 _WORDS_PER_JOB, _SUMS_PER_JOB = 1 << 13, 1 << 16
@@ -35,7 +34,8 @@ class Matching:
     threads: int
 
     def _nearest(self, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        nearest, matched = np.empty(len(kept), np.uint32), np.empty(len(kept), np.uint16)
+        nearest = np.empty(len(kept), np.uint32)
+        matched = np.empty(len(kept), np.uint16)
         _find_nearest(self.candidates.parents, self.candidates.lengths, self.misses, kept, nearest, matched)
         return nearest, matched
 
@@ -66,7 +66,8 @@ class Matching:
 
     def uses(self, kept: np.ndarray) -> np.ndarray:
         """How often each token is matched in the words as they are, with no misses."""
-        entries, uses = self.words.entries, np.zeros(len(kept), np.int64)
+        entries = self.words.entries
+        uses = np.zeros(len(kept), np.int64)
         _add_uses(entries.starts, entries.ends, entries.counts, self.candidates.longest, *self._nearest(kept), uses)
         return uses
 
@@ -123,9 +124,9 @@ def _rest_after(
     total = 0.0
     while high > low:
         token = nearest[candidate]
-        bar = max(np.float64(misses[token]), low)
-        total += (high - bar) * rest[place + lengths[token]]
-        high, candidate = bar, np.uint32(parents[token])
+        cutoff = max(np.float64(misses[token]), low)
+        total += (high - cutoff) * rest[place + lengths[token]]
+        high, candidate = cutoff, np.uint32(parents[token])
     return total
 
 
