@@ -1,0 +1,192 @@
+import pickle
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import plain
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from small_counts import scored, trainer
+
+from bytespan_hf import ByteSpanError, SpanCounts
+from bytespan_hf.core import storage
+from bytespan_hf.core.jit import hash_ranges
+from bytespan_hf.spans import counts as counts_module
+from bytespan_hf.spans.entries import NO_CUTS, Entries
+from bytespan_hf.spans.levels import levels_of, threshold_at
+from bytespan_hf.spans.table import CountTable
+
+SMALL_BUDGET = 1 << 20
+
+
+@given(st.lists(plain.awkward_texts, min_size=1, max_size=5), st.sampled_from(["global", "monotonic", "combined"]))
+def test_counts_match_a_plain_count(texts, constraint):
+    table = scored(texts * 3)
+    counts = trainer(constraint=constraint, threshold=1).count(table)
+    assert plain.table_of(counts) == plain.word_counts(table.to_pylist(), constraint, 1, "general")
+
+
+@given(st.lists(plain.awkward_texts, min_size=1, max_size=4), st.sampled_from(["global", "combined"]))
+def test_incremental_counts_have_the_spans_of_every_threshold(texts, constraint):
+    table = scored(texts * 2)
+    entries = trainer(method="incremental", constraint=constraint).count(table).entries
+    for level in levels_of(np.array([0, 0.3, 0.5, 0.6, 1, 2, 100], np.float32)).tolist():
+        found = Counter()
+        for text, tag, change in zip(entries.strings().to_pylist(), entries.tags, entries.counts, strict=True):
+            if tag >> 1 <= level and not (len(text) == 2 and text[0] == 32 and not tag & 1):
+                found[text, int(tag & 1)] += change
+        assert found == plain.span_counts(plain.word_counts(table.to_pylist(), constraint, threshold_at(level)))
+
+
+def test_words_whose_hashes_collide_stay_apart():
+    def mix(state, word):
+        state = (state ^ word) * 0x9E3779B97F4A7C15 % 2**64
+        return state ^ state >> 32
+
+    def colliding(seed):
+        # The second word is chosen to cancel the first, so every one of these has the same hash.
+        return np.array([[first, mix(seed, first), 7] for first in range(1, 50)], np.uint64).view(np.uint8).ravel()
+
+    edges = np.arange(50) * 24
+    assert len(set(hash_ranges(colliding(1), edges[:-1], edges[1:]))) == 1
+    # The table starts a long key's hash from its length and tag.
+    words = Entries(colliding(24), NO_CUTS, edges[:-1], edges[1:], np.zeros(49, np.uint32), np.arange(1, 50))
+    table = CountTable()
+    table.add(words)
+    table.add(words)
+    assert len(set(table._slots[::4]) - {0}) == 1
+    assert sorted(table.entries().counts) == list(range(2, 100, 2))
+
+
+@pytest.mark.parametrize("method", ["frequency", "incremental"])
+def test_shards_add_up_to_the_whole(stats, tmp_path, method):
+    stats = stats.add_column("language", ["zu", "aa", "mm"] * (len(stats) // 3) + ["xx"] * (len(stats) % 3))
+    shared = trainer(method=method, threshold=trainer().find_threshold(stats), balance_by="language")
+    shards = [shared.count(stats.shard(3, index, contiguous=False)) for index in range(3)]
+    sum(shards).save(tmp_path / "sum.counts")
+    shared.count(stats).save(tmp_path / "whole.counts")
+    assert (tmp_path / "sum.counts").read_bytes() == (tmp_path / "whole.counts").read_bytes()
+    assert SpanCounts.load(tmp_path / "sum.counts") == pickle.loads(pickle.dumps(shared.count(stats))) != shards[0]
+
+
+def test_mismatched_counts_are_refused(stats):
+    counts = trainer().count(stats)
+    with pytest.raises(ByteSpanError, match="Find one threshold"):
+        counts + trainer().count(stats.select(range(5)))
+    for settings in (
+        {"constraint": "monotonic"},
+        {"signal": "entropy"},
+        {"threshold": 9.0},
+        {"threshold_percentile": 50},
+        {"margin": 0.5},
+        {"method": "incremental"},
+        {"add_prefix_space": True},
+        {"special_tokens": ["<s>"]},
+    ):
+        with pytest.raises(ByteSpanError, match=next(iter(settings))):
+            trainer(**settings).train_from_counts(counts)
+
+
+@pytest.mark.parametrize("method", ["frequency", "incremental", "seeding", "pruning"])
+def test_counts_do_not_overflow(stats, method):
+    counts = trainer(method=method).count(stats)
+    huge = replace(counts, entries=replace(counts.entries, counts=counts.entries.counts << 31))
+    if method == "pruning":
+        huge = replace(huge, entries=replace(huge.entries, tags=huge.entries.tags | 0xFFFF))
+    assert (huge + huge).entries.counts.max() == int(counts.entries.counts.max()) << 32
+    large = plain.learned_tokens(trainer(method=method, min_frequency=1 << 32).train_from_counts(huge + huge), 515)
+    small = plain.learned_tokens(trainer(method=method, min_frequency=1).train_from_counts(counts), 515)
+    # Pruning discounts rare words, and none is rare any more.
+    assert len(set(large) & set(small)) > 0.8 * len(small) if method == "pruning" else large == small
+
+
+@pytest.fixture(scope="module")
+def unspaced():
+    """Nearly every pre-token is distinct, but for one phrase."""
+    random = np.random.default_rng(0)
+    phrases = ["".join(map(chr, 0x4E00 + random.integers(0, 40, size))) for size in random.integers(3, 12, 30_000)]
+    return scored(["。".join([*phrases[start : start + 50], "常见"]) for start in range(0, len(phrases), 50)])
+
+
+@pytest.mark.parametrize("method", ["frequency", "incremental"])
+def test_a_table_over_budget_is_thinned_alike_in_any_order(unspaced, method):
+    exact = trainer(method=method, threshold=1).count(unspaced)
+    order = np.random.default_rng(1).permutation(unspaced.num_rows)
+    one, other = (
+        trainer(method=method, threshold=1, memory_budget=SMALL_BUDGET, num_threads=threads).count(table)
+        for table, threads in ((unspaced, 1), (unspaced.take(order), 3))
+    )
+    assert one == other
+    assert exact.floor == 1 < one.floor
+    assert 2 * len(one.entries.data) < SMALL_BUDGET / 4 < len(exact.entries.data)
+    if method == "frequency":
+        kept, everything = plain.table_of(one), plain.table_of(exact)
+        assert all(everything[word] == count for word, count in kept.items())
+        assert all(word in kept for word, count in everything.items() if count >= one.floor)
+        assert sum(max(count, one.floor) for count in kept.values()) == pytest.approx(everything.total(), rel=0.05)
+
+
+@pytest.mark.parametrize("method", ["seeding", "pruning"])
+def test_methods_stay_deterministic_over_budget(unspaced, method):
+    small = trainer(method=method, memory_budget=SMALL_BUDGET)
+    one, other = (small.train_from_dataset(table) for table in (unspaced, unspaced[::-1]))
+    assert one.get_vocab() == other.get_vocab()
+    assert len(one.tokenize("。常见")) <= 2
+
+
+def test_spilling_to_disk_loses_nothing(stats):
+    spilled = trainer(memory_budget=4 * SMALL_BUDGET, num_threads=16).count(stats)
+    assert spilled.floor == 1
+    assert spilled == trainer().count(stats)
+
+
+@pytest.fixture(scope="module")
+def saved(stats, tmp_path_factory):
+    path = tmp_path_factory.mktemp("counts") / "a.counts"
+    trainer(pre_tokenizer="words").count(stats.select(range(2))).save(path)
+    return path
+
+
+@given(st.floats(0, 1, exclude_max=True), st.integers(0, 255))
+def test_a_damaged_file_is_named(saved, share, flip):
+    content, path = bytearray(saved.read_bytes()), saved.with_name("damaged.counts")
+    position = int(share * len(content))
+    content[position] ^= flip
+    path.write_bytes(content if flip else content[:position])
+    try:
+        loaded = SpanCounts.load(path)
+    except ByteSpanError as error:
+        assert "damaged.counts" in str(error)
+    else:  # Only the header's padding can change unnoticed.
+        assert loaded == SpanCounts.load(saved)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("lengths", 0), ("lengths", 999), ("tags", 1 << 20), ("counts", -1), ("cuts", 0)]
+)
+def test_impossible_arrays_are_refused_even_with_a_right_checksum(saved, tmp_path, name, value):
+    header, arrays = storage.load_arrays(saved, "span counts", 3, counts_module._ARRAYS)
+    arrays[name][0] = value
+    storage.save_arrays(tmp_path / "bad.counts", "span counts", 3, header, arrays)
+    with pytest.raises(ByteSpanError, match=r"bad\.counts is damaged"):
+        SpanCounts.load(tmp_path / "bad.counts")
+
+
+def test_a_later_format_asks_for_an_upgrade(tmp_path):
+    storage.save_arrays(tmp_path / "new.counts", "span counts", 99, {}, {"other": np.ones(1)})
+    with pytest.raises(ByteSpanError, match=r"version 99.*Upgrade"):
+        SpanCounts.load(tmp_path / "new.counts")
+
+
+@given(st.lists(plain.awkward_texts.filter(lambda text: len(text) < 60), min_size=1, max_size=5))
+def test_a_words_spread_is_the_number_of_its_documents(texts):
+    entries, found = trainer(threshold=1).count(scored(texts * 2)).entries, Counter()
+    for word, form, tag in zip(entries.strings().to_pylist(), entries.forms, entries.tags.tolist(), strict=True):
+        found[word, form] += tag
+    assert found == Counter(word for text in texts * 2 for word in set(plain.words_with_forms(text)))
+
+
+def test_spreads_stop_at_their_limit_and_leave_the_group_alone():
+    counts = trainer(threshold=1).count(scored(["a"] * 40_000))
+    assert (counts + counts).entries.tags.tolist() == [0xFFFF]

@@ -1,0 +1,214 @@
+"""The default pattern: what a token may hold, and the cuts that a file with a prefix leaves out."""
+
+import re
+import sysconfig
+import warnings
+from collections import Counter
+from itertools import accumulate
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+import plain
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from bytespan_hf import ByteSpanTrainer
+from bytespan_hf.evaluation import train_baselines
+from bytespan_hf.evaluation.stock import STOCK_PATTERNS, stock_pre_tokenizer, train_bpe
+from bytespan_hf.tokenizer import pretokens as pretokens_module
+from bytespan_hf.tokenizer.pretokens import PreTokenizer
+from bytespan_hf.tokenizer.tokens import unspell
+
+pytestmark = pytest.mark.filterwarnings("ignore:The (vocabulary|corpus|prefix)")
+SETTINGS = {"default": {}, "no prefix": {"continuing_subword_prefix": ""}, "superwords": {"superwords": True}}
+# Far below the length caps, where the two patterns count from different places.
+short_texts = st.lists(st.one_of(st.sampled_from(plain.AWKWARD), st.characters(codec="utf-8")), max_size=12).map(
+    "".join
+)
+
+
+def trainer(size=2000, **options):
+    return ByteSpanTrainer(size, show_progress=False, **options)
+
+
+def count_tokens(tokenizer, texts):
+    return sum(map(len, getattr(tokenizer, "backend_tokenizer", tokenizer).encode_batch(texts)))
+
+
+@pytest.fixture(scope="module")
+def code():
+    """About 1 MB of Python's library, in files."""
+    paths = sorted(Path(sysconfig.get_path("stdlib")).glob("*.py"))
+    return [path.read_text("utf-8")[:8000] for path in paths]
+
+
+@settings(max_examples=600)
+@given(short_texts, st.sampled_from(["##", "##", "@@", "▁", "#"]), st.sampled_from([None, None, 1, 3]))
+def test_the_kernel_knows_which_cuts_the_file_makes(text, prefix, max_digits):
+    data = np.frombuffer(text.encode(), np.uint8)
+    found = []
+    for block in PreTokenizer(prefix, "general", max_digits).blocks(data, np.array([0]), np.array([len(data)])):
+        found += [(data[start:end].tobytes(), int(not opens)) for start, end, opens in zip(*block, strict=True)]
+    assert found == list(plain.words_with_forms(text, prefix, max_digits))
+
+
+@settings(max_examples=600)
+@given(short_texts, st.sampled_from([None, 1, 3]))
+def test_the_file_cuts_only_where_training_does(text, max_digits):
+    in_file = PreTokenizer("##", "general", max_digits).component().pre_tokenize_str(text)
+    in_training = plain.pretokens(text, "##", "general", max_digits)
+    assert set(accumulate(len(piece) for piece, _ in in_file)) <= set(accumulate(map(len, in_training)))
+
+
+@pytest.mark.parametrize("pattern", ["general", "general_superwords"])
+@given(plain.awkward_texts)
+def test_only_line_ends_follow_a_line_end(pattern, text):
+    pieces = PreTokenizer("", pattern).split(text.encode())
+    assert not any(re.search(rb"[\r\n][^\r\n]", piece) for piece in pieces)
+
+
+@pytest.mark.parametrize("method", ["pruning", "frequency", "seeding", "incremental"])
+def test_every_method_learns_the_form_that_the_file_asks_for(method):
+    rows = [{"text": "f(name)", "surprisal": [9, 9, 9, 0, 0, 0, 9]}] * 30
+    tokenizer = trainer(method=method, pre_tokenizer="general", constraint="combined", threshold=1)
+    assert tokenizer.train_from_dataset(rows).tokenize("f(name)") == ["f", "(", "##name", ")"]
+
+
+def test_no_token_matches_across_a_cut_that_the_file_leaves_out(code):
+    backend = trainer(special_tokens=[]).train_from_iterator(code[::2]).backend_tokenizer
+    for text in code[1::8]:
+        ends = accumulate(len(unspell(token.removeprefix("##") or token)) for token in backend.encode(text).tokens)
+        assert set(accumulate(map(len, plain.pretokens(text, pattern="general")))) <= set(ends)
+
+
+def test_few_tokens_are_learned_in_both_forms(code):
+    def twins(**options):
+        forms = Counter(text for text, _ in plain.learned_tokens(trainer(**options).train_from_iterator(code), 515))
+        return sum(count == 2 for count in forms.values())
+
+    assert twins() < twins(pre_tokenizer="words") / 2
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+def test_a_prompt_that_stops_at_a_line_end_stops_between_tokens(code, name):
+    tokenizer = trainer(**SETTINGS[name]).train_from_iterator(code[::2])
+    text = max(code[1::2], key=len)
+    whole = tokenizer.encode(text)
+    for found in re.finditer(r"\n(?=[^\n]*\S)", text[:3000]):
+        prompt = tokenizer.encode(text[: found.end()])
+        assert prompt == whole[: len(prompt)]
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+def test_the_assistant_mask_holds_the_answer_alone(texts, name):
+    options = {"special_tokens": ["<|start|>"], "eos_token": "<|end|>", **SETTINGS[name]}
+    tokenizer = trainer(**options).train_from_iterator(texts)
+    tokenizer.chat_template = (
+        "{% for m in messages %}<|start|>{{ m.role }}\n"
+        "{% generation %}{{ m.content }}<|end|>{% endgeneration %}{% endfor %}"
+    )
+    for answer in [text.strip()[:80] for text in texts[:50]]:
+        chat = [{"role": "assistant", "content": answer}]
+        row = tokenizer.apply_chat_template(chat, return_dict=True, return_assistant_tokens_mask=True)
+        masked = [token for token, is_answer in zip(row["input_ids"], row["assistant_masks"], strict=True) if is_answer]
+        assert tokenizer.decode(masked) == answer + "<|end|>"
+
+
+def test_word_ids_join_a_word_to_the_punctuation_before_it(tokenizer):
+    def words(encoding, text):
+        return [text[slice(*encoding.word_to_chars(word))] for word in sorted(set(encoding.word_ids()))]
+
+    text = "call f(name), then\nstop"
+    assert words(tokenizer(text), text) == ["call", " f", "(name", "),", " then", "\nstop"]
+    assert set(tokenizer(["f", "(", "name"], is_split_into_words=True).word_ids()) == {0, 1, 2}
+
+
+def test_common_words_are_whole_at_the_start_of_a_text_though_no_document_starts_with_them(texts):
+    tokenizer = trainer(3000).train_from_iterator(["0 " + " ".join(text.split()) for text in texts])
+    assert [tokenizer.tokenize(word) for word in ("The", "If", "the", "object")] == [
+        ["The"],
+        ["If"],
+        ["the"],
+        ["object"],
+    ]
+
+
+def test_on_code_the_default_needs_fewer_tokens_than_every_stock_bpe(code):
+    training, held_out = [text for index, text in enumerate(code) if index % 5], code[::5]
+    ours = count_tokens(trainer(8000).train_from_iterator(training), held_out)
+    for pattern in STOCK_PATTERNS:
+        assert ours < count_tokens(train_bpe(training, 8000, stock_pre_tokenizer(pattern)), held_out)
+
+
+def test_few_words_are_learned_for_each_depth_of_indentation(code):
+    def indented(tokenizer):
+        return sum(bool(re.fullmatch("(##)?ĠĠ+[^Ġ]+", token)) for token in tokenizer.get_vocab())
+
+    ours = trainer(3000).train_from_iterator(code)
+    assert 0 < indented(ours) < indented(train_baselines(code, 3000, like=ours)["BPE"]) / 2
+
+
+def test_a_row_of_emoji_is_cut_into_short_pretokens(tokenizer):
+    pieces = tokenizer.backend_tokenizer.pre_tokenizer.pre_tokenize_str("😀" * 1000)
+    assert max(len(piece) for piece, _ in pieces) == 32
+
+
+@pytest.mark.parametrize("superwords", [False, True])
+def test_counts_with_the_earlier_default_add_to_default_counts(texts, superwords):
+    options = {"threshold": 1, "superwords": superwords}
+    rows = [{"text": text, "surprisal": [2] * len(text.encode())} for text in texts[:6]]
+    old, new = trainer(pre_tokenizer="words", **options).count(rows[:3]), trainer(**options).count(rows[3:])
+    with pytest.warns(UserWarning, match='pre_tokenizer="words", an earlier default'):
+        total = old + new
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert new + old == total
+    assert total.settings.pre_tokenizer == "words"
+    assert (total.entries.lengths * total.entries.counts).sum() == total.bytes == old.bytes + new.bytes
+    tokenizer = trainer(900, **options).train_from_counts(total)
+    assert tokenizer.decode(tokenizer.encode(texts[0])) == texts[0]
+
+
+def test_a_trainer_that_names_the_earlier_default_takes_default_counts(texts):
+    counts = trainer().count_text(texts[:10])
+    with pytest.warns(UserWarning, match='cut again to match pre_tokenizer="words"'):
+        tokenizer = trainer(900, pre_tokenizer="words").train_from_counts(counts)
+    assert tokenizer.training_record["settings"]["pre_tokenizer"] == "words"
+
+
+def test_baselines_take_the_cuts_of_training_and_the_best_stock_pattern(code, tokenizer):
+    code = code[::3]
+    baselines = train_baselines(iter(code), 1500, like=tokenizer, stock=True)
+    tokens = {each: count_tokens(train_bpe(code, 1500, stock_pre_tokenizer(each)), code) for each in STOCK_PATTERNS}
+    best = min(tokens, key=tokens.get)
+    first, *_, same_cuts, longest_prefix = baselines
+    assert (first, same_cuts, longest_prefix) == (f"BPE ({best})", "BPE", "BPE-WP")
+    assert {"BPE (cl100k)", "BPE (o200k)"} & set(baselines)
+    assert count_tokens(baselines[f"BPE ({best})"], code) == tokens[best]
+    pieces = baselines["BPE"].pre_tokenizer.pre_tokenize_str("f(name")
+    assert [piece for piece, _ in pieces] == ["f", "(", "name"]
+
+
+ascii_runs = st.tuples(
+    st.sampled_from([*"aZ_09'-#(\n\r \t\x0b\x1c\x00é中", "##", "😀"]), st.sampled_from([1, 1, 1, 2, 5])
+)
+
+
+@settings(max_examples=300)
+@given(st.lists(ascii_runs, min_size=40, max_size=90), st.sampled_from(["##", "", "a_"]), st.sampled_from([None, 2]))
+def test_the_marks_for_ascii_give_the_cuts_of_the_pattern(runs, prefix, max_digits):
+    text = "".join(part * repeats for part, repeats in runs)
+    pretokens, data = PreTokenizer(prefix, "general", max_digits), np.frombuffer(text.encode(), np.uint8)
+    assert pretokens.split(text.encode()) == plain.pretokens(text, prefix, "general", max_digits)
+    # With every place marked as hard, the text is cut character by character.
+    with patch.object(pretokens_module, "mark_general_stops", lambda *arguments: arguments[-1].fill(4)):
+        slow = next(pretokens.blocks(data, np.array([0]), np.array([len(data)])))
+    assert np.array_equal(next(pretokens.blocks(data, np.array([0]), np.array([len(data)]))).opens, slow.opens)
+
+
+@pytest.mark.parametrize("run", ["a", "7", "-", " ", "\n"])
+def test_the_marks_leave_long_runs_to_the_length_caps(run):
+    text = "".join(f"x {run * length}(" for length in range(50, 140))
+    assert PreTokenizer("##", "general").split(text.encode()) == plain.pretokens(text, "##", "general")

@@ -1,0 +1,150 @@
+"""Training that counts everything and scores a sample, and the command's light way of saving."""
+
+import json
+import os
+import subprocess
+import sys
+from collections import Counter
+from itertools import product
+from random import Random
+
+import plain
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from paths import ROOT
+from tokenizers import AddedToken
+
+from bytespan_hf import ByteSpanTrainer, NgramLM
+from bytespan_hf.core.progress import SILENT
+from bytespan_hf.corpus import objects
+from bytespan_hf.corpus.batches import StatsColumns
+from bytespan_hf.corpus.inputs import as_source
+from bytespan_hf.lm import crossfit
+from bytespan_hf.spans.counting import Passes
+
+pytestmark = pytest.mark.filterwarnings("ignore:The (vocabulary|corpus)")
+
+
+def trainer(size=1200, **options):
+    return ByteSpanTrainer(size, show_progress=False, **{"sample_bytes": 60_000} | options)
+
+
+def file_of(tokenizer):
+    return tokenizer.backend_tokenizer.to_str()
+
+
+@given(st.lists(plain.awkward_texts, min_size=1, max_size=5))
+def test_words_and_their_documents_are_counted_exactly_without_a_signal(texts):
+    texts = [text * 3 for text in texts] * 2
+    passes = Passes(as_source(texts), StatsColumns("text", None), 1, SILENT)
+    entries = passes.count(trainer(continuing_subword_prefix="")._count_settings(), 1 << 30).entries
+    documents = [plain.pretokens(text, "", "general") for text in texts]
+    words = entries.strings().to_pylist()
+    assert dict(zip(words, entries.counts, strict=True)) == Counter(word for each in documents for word in each)
+    assert dict(zip(words, entries.tags, strict=True)) == Counter(word for each in documents for word in set(each))
+
+
+@pytest.mark.parametrize("options", [{}, {"superwords": True, "normalizer": "nfkc", "balance_by": "part"}])
+def test_the_sample_gives_the_same_file_for_any_order_and_threads(texts, monkeypatch, options):
+    rows = [{"text": text, "part": index % 2} for index, text in enumerate(texts)]
+    expected = trainer(num_threads=1, **options).train_from_iterator(rows)
+    assert 55_000 < expected.training_record["data"]["scored_bytes"] <= 60_000
+    assert expected.training_record["data"]["bytes"] > 200_000
+    monkeypatch.setattr(objects, "TABLE_BYTES", 4000)
+    assert file_of(trainer(num_threads=3, **options).train_from_iterator(iter(rows[::-1]))) == file_of(expected)
+
+
+def test_a_model_is_given_only_the_sample_and_its_signal_steers_words_outside_it(texts, lm, monkeypatch):
+    sizes, score_bytes = [], NgramLM.score_bytes
+    everything, none = (trainer(sample_bytes=None, boundary_weight=w).train_from_iterator(texts, lm) for w in (1, 0))
+    monkeypatch.setattr(
+        NgramLM, "score_bytes", lambda self, data, *rest: sizes.append(len(data)) or score_bytes(self, data, *rest)
+    )
+    steered = set(trainer().train_from_iterator(texts, lm).get_vocab())
+    assert 55_000 < sum(sizes) <= 60_000
+    assert len(steered - set(everything.get_vocab())) < len(set(none.get_vocab()) - set(everything.get_vocab()))
+
+
+@pytest.mark.parametrize("options", [{"sample_bytes": None}, {"sample_bytes": 10**6}, {"method": "frequency"}])
+def test_everything_is_scored_on_request_when_it_fits_and_for_the_papers_methods(texts, options):
+    chosen = trainer(**options)
+    assert file_of(chosen.train_from_iterator(iter(texts))) == file_of(
+        chosen.train_from_counts(chosen.count_text(texts))
+    )
+
+
+def test_the_sample_grows_with_the_variety_of_words(monkeypatch):
+    def scored(texts):
+        return trainer(sample_bytes="auto").train_from_iterator(texts).training_record["data"].get("scored_bytes")
+
+    monkeypatch.setattr(crossfit, "_LEAST_BYTES", 20_000)
+    monkeypatch.setattr(crossfit, "_MOST_BYTES", 100_000)
+    # With its space, each of these words has five bytes.
+    words = ["".join(letters) for letters in product("abcdefghij", repeat=4)]
+    for distinct, size in ((100, 20_000), (2000, 50_000), (10_000, 100_000)):
+        rows = [" " + " ".join(Random(row).choices(words[:distinct], k=100)) for row in range(600)]
+        assert size - 1000 < scored(rows) <= size
+    assert scored(rows[:100]) is None
+
+
+def test_copies_of_one_text_can_be_sampled():
+    assert trainer(sample_bytes=10_000).train_from_iterator(["the cat"] * 9000).tokenize("the cat") == ["the", "Ġcat"]
+
+
+SPECIAL = {"special_tokens": ["<s>", AddedToken("<mask>", lstrip=True), "<é>"], "template": "<s> $A"}
+
+
+@pytest.mark.parametrize("options", [{}, {"special_tokens": []}, SPECIAL | {"add_prefix_space": True}])
+def test_a_folder_is_the_same_with_and_without_transformers(texts, tmp_path, options):
+    (tmp_path / "a.txt").write_text("\n".join(texts[:30]), "utf-8")
+    trainer(**options).train(tmp_path / "a.txt").save_pretrained(tmp_path / "with")
+    trainer(**options).train_to_folder(tmp_path / "a.txt", tmp_path / "without")
+    one, other = (
+        {file.name: file.read_bytes() for file in (tmp_path / name).iterdir()} for name in ("with", "without")
+    )
+    assert one == other
+
+
+def run_python(code, *arguments, **environment):
+    command = [sys.executable, "-c", code, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, check=True, env=os.environ | environment, cwd=ROOT)
+
+
+def test_the_first_run_says_that_it_compiles_shares_that_out_and_imports_nothing_heavy(texts, tmp_path):
+    (tmp_path / "a.txt").write_text("\n".join(texts), "utf-8")
+    code = """
+import atexit, json, sys
+from bytespan_hf.cli import main
+
+def report():
+    from bytespan_hf.lm.ngram import fitting, trie
+    from bytespan_hf.vocab.pruning import boundaries, candidates, misses, words, worth
+    modules = (fitting, trie, boundaries, candidates, misses, words, worth)
+    kernels = {name: each.stats for m in modules for name, each in vars(m).items() if hasattr(each, "py_func")}
+    loaded, compiled = ([name for name in kernels if kernels[name][field]] for field in (1, 2))
+    heavy = [name for name in ("transformers", "torch", "datasets", "pandas") if name in sys.modules]
+    print(json.dumps([loaded, compiled, heavy]))
+
+atexit.register(report)
+main()
+"""
+    arguments = ["train", tmp_path / "a.txt", "--vocab-size", 900, "--num-threads", 2, "--sample-bytes", 60_000]
+    result = run_python(code, *arguments, "-o", tmp_path / "out", NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+    loaded, compiled, heavy = json.loads(result.stdout.splitlines()[-1])
+    assert {"descend", "_add_worth", "_walk"} <= set(loaded) and (compiled, heavy) == ([], [])
+    assert result.stderr.count("Compiling") == 1 and "Scored a sample" in " ".join(result.stdout.split())
+    again = run_python(code, *arguments, "-o", tmp_path / "again", NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+    assert "Compiling" not in again.stderr
+
+
+def test_frames_still_work_in_a_process_that_kept_pandas_out():
+    code = "from bytespan_hf.cli.training import _keep_pandas_out; _keep_pandas_out()"
+    code += "; import pandas, pyarrow; print(pyarrow.Table.from_pandas(pandas.DataFrame({'a': [1]})).to_pylist())"
+    assert run_python(code).stdout == "[{'a': 1}]\n"
+
+
+def test_a_warning_names_the_callers_line():
+    with pytest.warns(UserWarning, match="The vocabulary has") as caught:
+        trainer().train_from_iterator(["too little text"])
+    assert {warning.filename for warning in caught} == {__file__}

@@ -1,0 +1,342 @@
+"""A real two-node Ray cluster on loopback, which is started once and stopped afterwards."""
+
+import copy
+import os
+import signal
+import sys
+import threading
+import time
+from contextlib import contextmanager
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from paths import ROOT
+from small_models import STORED_CHECKPOINT
+
+from bytespan_hf import ByteSpanError, ByteSpanTrainer, NgramLM, load_lm, score_dataset
+
+sys.path.append(str(ROOT / "examples"))
+import local_ray
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with local_ray.local_cluster() as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def ray(cluster):
+    import ray
+
+    return ray
+
+
+@pytest.fixture(scope="module")
+def table(stats):
+    return stats.data.table.append_column(
+        "part", pa.array(["b", "c", "a"][index * 3 // len(stats)] for index in range(len(stats)))
+    )
+
+
+def in_blocks(ray, table, count):
+    size = -(-table.num_rows // count)
+    return ray.data.from_arrow([table.slice(start, size) for start in range(0, table.num_rows, size)])
+
+
+def trainer(**settings):
+    return ByteSpanTrainer(1200, show_progress=False, **settings)
+
+
+def file_of(tokenizer):
+    return tokenizer.backend_tokenizer.to_str()
+
+
+def test_the_cluster_has_two_nodes_on_loopback(ray):
+    assert [node["NodeManagerAddress"] for node in ray.nodes()] == ["127.0.0.1"] * 2
+
+
+@pytest.mark.filterwarnings("ignore:The vocabulary has")
+def test_every_method_gives_the_single_process_file(ray, table, tmp_path):
+    # Enough blocks for the tree of sums to have two levels.
+    counts = trainer(balance_by="part").count(in_blocks(ray, table, 20))
+    assert counts == trainer(balance_by="part").count(table)
+    for method in ("frequency", "seeding", "pruning"):
+        each = trainer(method=method, balance_by="part", pre_tokenizer="general")
+        assert file_of(each.train_from_counts(counts)) == file_of(each.train_from_dataset(table))
+    # Over its budget, too: the table is thinned only once the totals are exact.
+    each = trainer(method="incremental", min_frequency=3, constraint="combined", memory_budget=1 << 20)
+    assert each.count(table).floor > 1
+    for index, part in enumerate((table[:40], table[40:])):
+        pq.write_table(part, tmp_path / f"{index}.parquet")
+    assert file_of(each.train_from_dataset(ray.data.read_parquet(str(tmp_path)))) == file_of(
+        each.train_from_dataset(table)
+    )
+
+
+def test_weighted_rows_of_sources_that_are_groups(ray, table):
+    table = table.append_column("copies", pa.array(np.arange(len(table)) % 7 / 2))
+    each = trainer(weight_column="copies")
+    on_ray = each.count({"a": in_blocks(ray, table[:40], 2), "b": in_blocks(ray, table[40:], 3)})
+    assert on_ray == each.count({"a": table[:40], "b": table[40:]}) and on_ray.groups == ("a", "b")
+
+
+def test_no_block_is_lost_or_counted_twice_when_a_worker_is_killed(ray, table, tmp_path):
+    last, killed = table["text"][-1].as_py(), tmp_path / "killed"
+
+    def die_once(block):
+        # After handing on a part of the block, so that a retry which kept it would count it twice.
+        yield block.slice(0, 1)
+        if last in block["text"].to_pylist() and not killed.exists():
+            killed.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        yield block.slice(1)
+
+    dataset = in_blocks(ray, table, 4).map_batches(die_once, batch_size=None, batch_format="pyarrow")
+    dataset.bytespan_columns = table.column_names  # Or the worker would die while Ray looks for the columns.
+    each = trainer(threshold=0.5)
+    counts = each.count(dataset)
+    assert killed.exists()
+    assert counts == each.count(table)
+    assert file_of(each.train_from_counts(counts)) == file_of(each.train_from_dataset(table))
+
+
+def test_scoring_loads_the_model_once_a_worker_and_survives_its_death(ray, table, lm, tmp_path):
+    class Watched(NgramLM):
+        def __setstate__(self, state):
+            vars(self).update(state)
+            with open(tmp_path / "loads", "a") as log:
+                print(os.getpid(), file=log)
+
+        def score_bytes(self, *arguments):
+            if not (tmp_path / "killed").exists():
+                (tmp_path / "killed").touch()
+                os.kill(os.getpid(), signal.SIGKILL)
+            return super().score_bytes(*arguments)
+
+    watched = Watched(lm._nodes, lm.order, {})
+    texts = in_blocks(ray, table.select(["text", "part"]).rename_columns(["body", "part"]), 6)
+    scored = score_dataset(texts, watched, ["surprisal", "entropy"], text_column="body")
+    assert isinstance(scored, ray.data.Dataset)
+    found = pa.concat_tables(scored.iter_batches(batch_size=None, batch_format="pyarrow"))
+    assert found.sort_by("text").to_pylist() == table.sort_by("text").to_pylist()
+    loads = (tmp_path / "loads").read_text().split()
+    assert len(loads) == len(set(loads)) >= 2
+
+
+@contextmanager
+def no_hang(seconds=120):
+    earlier = signal.signal(signal.SIGALRM, lambda *_: pytest.fail("Ray is waiting for a core that is never freed."))
+    signal.alarm(seconds)
+    try:
+        yield
+    finally:
+        signal.alarm(0)
+        signal.signal(signal.SIGALRM, earlier)
+
+
+def test_scoring_into_a_folder_reads_first_and_in_order(ray, lm, tmp_path):
+    texts = [f"row {number}" for number in range(4)]
+
+    def first_is_last(block):
+        # Until the last block is done, or for a while if Ray does not run that far ahead.
+        for _ in range(50):
+            if block["text"][0].as_py() != texts[0] or (tmp_path / texts[-1]).exists():
+                break
+            time.sleep(0.1)
+        (tmp_path / block["text"][0].as_py()).touch()
+        return block
+
+    dataset = in_blocks(ray, pa.table({"text": texts}), 4)
+    dataset = dataset.map_batches(first_is_last, batch_size=None, batch_format="pyarrow")
+    dataset.bytespan_columns = ["text"]
+    with no_hang():
+        assert list(score_dataset(dataset, lm, output=tmp_path / "stats", show_progress=False)["text"]) == texts
+    assert not dataset.context.execution_options.preserve_order
+
+
+def test_scoring_goes_on_beside_a_job_that_holds_a_core(ray, lm):
+    from bytespan_hf.lm.cluster import pooled
+
+    @ray.remote(num_cpus=1)
+    class Neighbour:
+        def started(self):
+            pass
+
+    with no_hang():
+        ray.get((neighbour := Neighbour.remote()).started.remote())
+        with pooled(lm) as pool:
+            for _ in range(pool.concurrent_calls(1)):
+                np.testing.assert_array_equal(pool.score("a café"), lm.score("a café"))
+    ray.kill(neighbour)
+
+
+def test_a_model_that_was_put_on_the_cpu_asks_for_no_gpu(ray, monkeypatch):
+    from bytespan_hf.lm.cluster import _placement
+
+    monkeypatch.setattr(ray, "cluster_resources", lambda: {"CPU": 8, "GPU": 4})
+    assert _placement(load_lm(STORED_CHECKPOINT)) == ("GPU", 4)
+    assert _placement(load_lm(STORED_CHECKPOINT, device="cpu")) == ("CPU", 8)
+
+
+def test_a_cluster_that_can_grow_is_asked_for_workers(ray, lm, monkeypatch):
+    from ray._private.state import state
+
+    from bytespan_hf.lm.cluster import _placement
+
+    monkeypatch.setattr(ray, "cluster_resources", lambda: {"memory": 1})
+    monkeypatch.setattr(state, "get_max_resources_from_cluster_config", lambda: {"CPU": sys.maxsize, "GPU": 8})
+    assert _placement(load_lm(STORED_CHECKPOINT)) == ("GPU", 8)
+    assert _placement(lm) == ("CPU", 64)
+
+
+def test_a_cluster_with_no_core_says_so(ray, lm, monkeypatch):
+    from bytespan_hf.corpus import cluster as on_ray
+    from bytespan_hf.lm.cluster import pooled
+
+    @ray.remote(num_cpus=1)
+    class Neighbour:
+        def started(self):
+            pass
+
+    # No work can start while these hold both cores, which the cluster then denies having.
+    neighbours = [Neighbour.remote() for _ in range(2)]
+    ray.get([neighbour.started.remote() for neighbour in neighbours])
+    monkeypatch.setattr(ray, "cluster_resources", lambda: {"memory": 1})
+    monkeypatch.setattr(on_ray, "SECONDS_FOR_A_NODE_TO_JOIN", 0)
+    task = ray.remote(lambda: None).remote()
+    try:
+        with no_hang(), pytest.raises(ByteSpanError, match="no node with a CPU"), pooled(lm) as pool:
+            pool.score("a café")
+        with no_hang(), pytest.raises(ByteSpanError, match="no node with a CPU"):
+            on_ray.with_watchdog(lambda: ray.get(task))
+    finally:
+        for neighbour in neighbours:
+            ray.kill(neighbour)
+
+
+@contextmanager
+def losing_a_node(cluster, signal_file):
+    """Add a node, and kill it once something there has made the file. Yields a function that does so, and waits."""
+    node = cluster.add_node(num_cpus=1, object_store_memory=100_000_000, node_ip_address="127.0.0.1")
+    node_id, is_over = node.node_id, threading.Event()
+
+    def kill_on_signal():
+        while not signal_file.exists() and not is_over.wait(0.1):
+            pass
+        cluster.remove_node(node, allow_graceful=False)
+
+    def hang_if_on_that_node():
+        import ray
+
+        if ray.get_runtime_context().get_node_id() == node_id:
+            signal_file.touch()
+            time.sleep(60)
+        # The other nodes must leave it some work.
+        while not signal_file.exists():
+            time.sleep(0.1)
+
+    killer = threading.Thread(target=kill_on_signal)
+    killer.start()
+    try:
+        with no_hang(240):
+            yield hang_if_on_that_node
+    finally:
+        is_over.set()
+        killer.join()
+    assert signal_file.exists()
+
+
+def test_scoring_outlives_a_node(cluster, lm, texts, tmp_path):
+    from bytespan_hf import score_files
+
+    pq.write_table(pa.table({"text": texts}), tmp_path / "a.parquet")
+    options = {"shard_bytes": 20_000, "show_progress": False}
+    score_files(tmp_path / "a.parquet", tmp_path / "here", lm, **options)
+    with losing_a_node(cluster, tmp_path / "signal") as hang_if_on_that_node:
+
+        class Doomed(NgramLM):
+            def score_bytes(self, *arguments):
+                hang_if_on_that_node()
+                return super().score_bytes(*arguments)
+
+        doomed = copy.copy(lm)
+        doomed.__class__ = Doomed
+        score_files(tmp_path / "a.parquet", tmp_path / "there", doomed, ray_address=cluster.address, **options)
+    here, there = (
+        [path.read_bytes() for path in sorted((tmp_path / each).glob("*.parquet"))] for each in ("here", "there")
+    )
+    assert len(here) > 6 and here == there
+
+
+def test_counting_with_damage_outlives_a_node(ray, cluster, lm, texts, tmp_path):
+    table = pa.table({"text": [text.encode() + b"\xff" * (row % 5 == 0) for row, text in enumerate(texts)]})
+    each = trainer(threshold=1.0)
+    with losing_a_node(cluster, tmp_path / "signal") as hang_if_on_that_node:
+
+        def slow(block):
+            hang_if_on_that_node()
+            return block
+
+        dataset = in_blocks(ray, table, 8).map_batches(slow, batch_size=None, batch_format="pyarrow")
+        dataset.bytespan_columns = ["text"]
+        there = each.count_text(dataset, lm, errors="skip")
+    here = each.count_text(table, lm, errors="skip")
+    assert here == there and here.provenance == there.provenance
+
+
+def test_nested_and_damaged_text_is_read_and_counted_as_in_one_process(ray, cluster, lm, tmp_path):
+    for name in "ab":
+        (tmp_path / f"{name}.jsonl").write_text('{"messages": [{"content": "cut \\ud83d off"}]}\n' * 2)
+    each = trainer(threshold=1.0)
+    here, there = (each.count_files(tmp_path, errors="replace", ray_address=at) for at in (None, cluster.address))
+    assert here == there and here.provenance == there.provenance and there.provenance["reading"]["replaced"] == 4
+
+    table = pa.table({"title": [b"one", b"tw\xff"], "parts": [[{"prose": "a b"}]] * 2})
+    options = {"text_column": ["title", "parts.prose"], "errors": "skip"}
+    here, there = (each.count_text(data, lm, **options) for data in (table, in_blocks(ray, table, 2)))
+    assert here == there and here.provenance == there.provenance and there.bytes == len("one\na b")
+
+
+def test_a_transformer_scores_on_ray(ray):
+    lm = load_lm(STORED_CHECKPOINT)
+    (row,) = score_dataset(ray.data.from_items([{"text": "a café"}]), lm).take_all()
+    np.testing.assert_allclose(row["surprisal"], lm.score("a café"), rtol=1e-5)
+
+
+def test_a_bad_row_is_quoted(ray):
+    dataset = ray.data.from_arrow(pa.table({"text": ["ok", "short"], "surprisal": [[1.0, 2.0], [1.0]]}))
+    with pytest.raises(ByteSpanError, match=r"^the row that starts 'short' has 5 bytes but 1 values"):
+        trainer().count(dataset)
+
+
+def test_the_commands_give_the_single_process_files(cluster, table, run_cli, tmp_path):
+    for index, part in enumerate((table[:40], table[40:])):
+        pq.write_table(part.select(["text"]), tmp_path / f"{index}.parquet")
+    for name, where in (("here", []), ("ray", ["--ray-address", cluster.address])):
+        for command in (["score"], ["train", "--vocab-size", 1200]):
+            result = run_cli(*command, tmp_path / "*.parquet", "-q", "-o", tmp_path / name / command[0], *where)
+            assert result.code == 0, result.err
+    for file in ("train/tokenizer.json", "score/train-000000.parquet"):
+        assert (tmp_path / "ray" / file).read_bytes() == (tmp_path / "here" / file).read_bytes()
+
+
+def test_the_example(cluster, texts, capsys):
+    local_ray.compare(texts)
+    assert capsys.readouterr().out.endswith("Identical: True\n")
+
+
+def test_the_process_that_would_call_out_is_not_started(cluster):
+    assert "raylet" in cluster.head_node.all_processes
+    assert "dashboard" not in cluster.head_node.all_processes
+
+
+@pytest.mark.filterwarnings("ignore:The vocabulary has")
+def test_the_users_pattern_and_normalizer_apply_on_the_cluster(ray, texts, lm):
+    table = pa.table({"text": [text.replace("fi", "ﬁ") for text in texts[:12]]})
+    chosen = trainer(pre_tokenizer="regex: ?[^ ]+", normalizer="nfkc", threshold=1)
+    assert chosen.count_text(in_blocks(ray, table, 2), lm) == chosen.count_text(texts[:12], lm)
+    with pytest.raises(ByteSpanError, match="normalizer would change"):
+        chosen.count(in_blocks(ray, score_dataset(table, lm, show_progress=False).data.table, 2))
