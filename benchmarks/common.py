@@ -1,21 +1,22 @@
-"""What several benchmarks need."""
+"""What several benchmarks need. bytespan_hf is imported late, so that a peer's process does not pay for it."""
 
 import re
 from pathlib import Path
 
 from tokenizers import Tokenizer, models, pre_tokenizers, trainers
 
+GPT2_PATTERN = r"""'s|'t|'re|'ve|'m|'ll|'d| ?\p{L}+| ?\p{N}+| ?[^\s\p{L}\p{N}]+|\s+(?!\S)|\s+"""
+
 
 def read_texts(path):
-    from bytespan_hf.corpus.files import read_files
+    from bytespan_hf import read_files
 
     return [text for rows in read_files(path).read(["text"]) for text in rows.table["text"].to_pylist() if text]
 
 
 def scored(folder):
     """The folder's `train.parquet`, scored by an n-gram model that was fitted on its `lm.parquet`."""
-    from bytespan_hf import NgramLM, score_dataset
-    from bytespan_hf.corpus.files import read_files
+    from bytespan_hf import NgramLM, read_files, score_dataset
 
     lm = NgramLM.fit(read_files(Path(folder, "lm.parquet")), show_progress=False)
     return score_dataset(read_files(Path(folder, "train.parquet")), lm, show_progress=False)

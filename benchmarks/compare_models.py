@@ -9,12 +9,12 @@ random slice of train.parquet. The Transformer's scores are kept under --output,
 
 import argparse
 import math
-import time
 from pathlib import Path
 
 import numpy as np
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
+from common import read_texts
+from timing import timed
 
 from bytespan_hf import ByteSpanTrainer, NgramLM, evaluate, load_lm, score_dataset
 from bytespan_hf.evaluation import format_table, train_baselines
@@ -22,10 +22,6 @@ from bytespan_hf.lm.base import ByteLM
 
 METHODS = ("frequency", "pruning")
 TRANSFORMER_TIMING_BYTES = 300_000
-
-
-def read_texts(path: Path) -> list[str]:
-    return pq.read_table(path, columns=["text"])["text"].to_pylist()
 
 
 def random_slice(texts: list[str], size: int) -> list[str]:
@@ -40,9 +36,7 @@ def byte_count(texts: list[str]) -> int:
 
 def bytes_per_cpu_second(lm: ByteLM, texts: list[str]) -> float:
     score_dataset(texts[:1], lm, show_progress=False, num_threads=1)
-    start = time.process_time()
-    score_dataset(texts, lm, show_progress=False, num_threads=1)
-    return byte_count(texts) / (time.process_time() - start)
+    return byte_count(texts) / timed(score_dataset, texts, lm, show_progress=False, num_threads=1).cpu_seconds
 
 
 def main() -> None:
@@ -62,9 +56,8 @@ def main() -> None:
 
     lm_texts = read_texts(args.data / "lm.parquet")
     NgramLM.fit(lm_texts[:1], show_progress=False)
-    start = time.process_time()
-    ngram = NgramLM.fit(lm_texts, show_progress=False, num_threads=1)
-    print(f"The n-gram model was fitted in {time.process_time() - start:.1f} CPU-seconds.")
+    ngram, _, cpu_seconds = timed(NgramLM.fit, lm_texts, show_progress=False, num_threads=1)
+    print(f"The n-gram model was fitted in {cpu_seconds:.1f} CPU-seconds.")
     stats["n-gram"] = score_dataset(texts, ngram, show_progress=False)
 
     speeds = {

@@ -6,20 +6,13 @@
 """
 
 import argparse
-import time
 from collections.abc import Callable
-from statistics import median
 
-from bytespan_hf import evaluate
-from bytespan_hf.corpus.files import read_files
+from timing import in_turns, median_ratio, median_time
+
+from bytespan_hf import evaluate, read_files
 from bytespan_hf.evaluation.gold import read_lexical_decisions, read_morphology
 from bytespan_hf.tokenizer.loading import load_tokenizer
-
-
-def seconds(job: Callable[[], object]) -> tuple[float, float]:
-    wall, cpu = time.perf_counter(), time.process_time()
-    job()
-    return time.perf_counter() - wall, time.process_time() - cpu
 
 
 def main() -> None:
@@ -46,13 +39,11 @@ def main() -> None:
         "encode_batch": lambda: encode_with(tokenizer.encode_batch),
         "encode_batch_fast": lambda: encode_with(tokenizer.encode_batch_fast),
     }
-    evaluate(tokenizer, ["Load the compiled kernels."])
-    rounds = [{name: seconds(job) for name, job in jobs.items()} for _ in range(args.repeats)]
-    for clock, label in enumerate(("wall", "CPU")):
-        for name in jobs:
-            taken = median(times[name][clock] for times in rounds)
-            ratio = median(times["evaluate"][clock] / times[name][clock] for times in rounds)
-            print(f"{label:4}  {name:17} {taken:6.2f} s   evaluate takes {ratio:.2f} times this")
+    timings = in_turns(jobs, args.repeats)
+    for clock in ("seconds", "cpu_seconds"):
+        for name, own in timings.items():
+            ratio = median_ratio(timings["evaluate"], own, clock)
+            print(f"{name:17} {median_time(own, clock):6.2f} {clock:11}  evaluate takes {ratio:.2f} times this")
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ from bytespan_hf.corpus.files import read_files
 from bytespan_hf.evaluation import format_table, plots, vocabulary_overlap
 from bytespan_hf.evaluation.baselines import train_baselines_at
 from bytespan_hf.evaluation.comparison import Yardstick
-from bytespan_hf.evaluation.figures import check_figure_path
+from bytespan_hf.evaluation.plots import check_figure_path
 from bytespan_hf.tokenizer.loading import load_tokenizer
 
 SIGNALS = ("surprisal", "entropy")

@@ -7,10 +7,10 @@ language. Half of them are for balancing and the others for measuring. Languages
 """
 
 import argparse
-import time
 import warnings
 from collections import defaultdict
 
+from timing import timed
 from tokenizers import Tokenizer, models, pre_tokenizers, trainers
 
 from bytespan_hf import ByteSpanTrainer, evaluate, read_files
@@ -59,13 +59,12 @@ def main():
     training = {language: texts[language] for language in parallel}
     balancing, held_out = ({language: rows[half::2] for language, rows in parallel.items()} for half in (0, 1))
 
+    ours(balancing, balancing, 1000)  # Loads the libraries and the kernels.
     print("| Size | Trainer | Mean tokens | Dearest language | Gini | Time | CPU time |")
     for size in args.sizes:
         peer = None
         for name, train in TRAINERS.items():
-            started, cpu_started = time.perf_counter(), time.process_time()
-            tokenizer = train(training, balancing, size)
-            seconds, cpu_seconds = time.perf_counter() - started, time.process_time() - cpu_started
+            tokenizer, seconds, cpu_seconds = timed(train, training, balancing, size)
             scores = evaluate(tokenizer, parallel_texts=held_out)
             own = scores["parity"] | {"seconds": seconds, "cpu_seconds": cpu_seconds}
             peer = peer or own

@@ -1,4 +1,4 @@
-"""Pruning beside BPE and BPE-WP under the same pattern, and where its gain comes from.
+"""Pruning beside the best stock BPE, and BPE and BPE-WP with our pattern, and where its gain comes from.
 
     python benchmarks/pruning.py --english FOLDER --morphology M.csv --lexical-decision L.csv
     python benchmarks/pruning.py --multilingual FOLDER --morphology BY_LANGUAGE.csv
@@ -15,7 +15,7 @@ from common import read_texts
 from bytespan_hf import ByteSpanTrainer, read_files
 from bytespan_hf.evaluation import compare, train_baselines
 from bytespan_hf.evaluation.gold import read_morphology
-from bytespan_hf.evaluation.morphology import measure_morphology
+from bytespan_hf.evaluation.measures import measure_morphology
 from bytespan_hf.evaluation.vocabulary import Vocabulary
 
 MEASURES = ("fertility", "morph_alignment", "morph_coverage", "boundary_f1", "cognitive_plausibility")
@@ -30,7 +30,8 @@ def english(folder, sizes, **gold):
     print("| Size | Tokenizer |", *(f"{measure} |" for measure in MEASURES), "Tokens | N-gram bits per byte |")
     for size in sizes:
         bare = train(texts, size, continuing_subword_prefix="")
-        tokenizers = train_baselines(texts, size, like=bare) | {"default": train(texts, size), "no prefix": bare}
+        tokenizers = train_baselines(texts, size, like=bare, stock=True)
+        tokenizers |= {"default": train(texts, size), "no prefix": bare}
         extra = {}
         if size == 32_000:
             tokenizers |= {f"boundary_weight={weight}": train(texts, size, boundary_weight=weight) for weight in (0, 3)}

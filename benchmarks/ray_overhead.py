@@ -8,11 +8,10 @@ The folder holds lm.parquet and train.parquet.
 import argparse
 import sys
 import tempfile
-import time
 from pathlib import Path
-from statistics import median
 
 from common import scored
+from timing import in_turns, median_time
 
 from bytespan_hf import ByteSpanTrainer
 
@@ -36,14 +35,11 @@ def main():
             "one process": lambda: trainer.train(files),
             "Ray": lambda: trainer.train_from_dataset(ray.data.read_parquet(files)),
         }
-        seconds, results = {name: [] for name in jobs}, set()
-        for _ in range(4):
-            for name, job in jobs.items():
-                started = time.perf_counter()
-                results.add(job().backend_tokenizer.to_str())
-                seconds[name].append(time.perf_counter() - started)
-    for name, (first, *later) in seconds.items():
-        print(f"{name}: {median(later):.1f} s, and {first:.1f} s the first time")
+        timings = in_turns(jobs, 3)
+    results = set()
+    for name, own in timings.items():
+        print(f"{name}: {median_time(own):.1f} s")
+        results.update(timing.result.backend_tokenizer.to_str() for timing in own)
     print("Identical tokenizers:", len(results) == 1)
 
 

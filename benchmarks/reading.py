@@ -2,19 +2,19 @@
 
 import csv
 import json
-import statistics
 import sys
 import tempfile
-import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.json
 import pyarrow.parquet as pq
+from timing import in_turns, median_ratio, median_time
 
-from bytespan_hf.corpus.files import read_files
+from bytespan_hf import read_files
 
 BLOCK_BYTES = 16 << 20
 PEERS: dict[str, Callable[[Path], object]] = {
@@ -43,20 +43,15 @@ def read_all(path: Path) -> int:
     return sum(rows.table.num_rows for rows in read_files(path).read(["text"]))
 
 
-def cpu_seconds(read: Callable[[Path], object], path: Path) -> float:
-    start = time.process_time()
-    read(path)
-    return time.process_time() - start
-
-
 def main(corpus: str) -> None:
     table = pq.read_table(corpus, columns=["text"])
     with tempfile.TemporaryDirectory() as folder:
         write_formats(table, Path(folder))
         for name, peer in PEERS.items():
-            runs = [[cpu_seconds(read, Path(folder, name)) for read in (read_all, peer)] for _ in range(5)]
-            speed = table.nbytes / 1e6 / statistics.median(ours for ours, _ in runs)
-            ratio = statistics.median(ours / theirs for ours, theirs in runs)
+            path = Path(folder, name)
+            timings = in_turns({"ours": partial(read_all, path), "peer": partial(peer, path)}, 5)
+            speed = table.nbytes / 1e6 / median_time(timings["ours"], "cpu_seconds")
+            ratio = median_ratio(timings["ours"], timings["peer"], "cpu_seconds")
             print(f"{name[2:]:8} {speed:6,.0f} MB of text per CPU-second, {ratio:.1f} times the peer's time")
 
 

@@ -12,7 +12,6 @@ import os
 import signal
 import tempfile
 import threading
-import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -21,6 +20,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from common import peak_megabytes, scored
+from timing import timed
 
 METHODS = ("frequency", "seeding", "pruning", "incremental")
 
@@ -65,17 +65,22 @@ def train(path, method, interrupt_after=None):
 
     trainer = ByteSpanTrainer(32_000, method=method, show_progress=False)
     trainer.train_from_counts(trainer.count(Dataset.from_file(str(path.with_name("warm-up")))))
-    data, started = Dataset.from_file(str(path)), time.perf_counter()
+    data = Dataset.from_file(str(path))
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background jobs ignore it.
     timer = threading.Timer(interrupt_after or 1e6, os.kill, (os.getpid(), signal.SIGINT))
-    timer.start()
-    try:
-        counts = trainer.count(data)
-        trainer.train_from_counts(counts)
-        timer.cancel()
-    except KeyboardInterrupt:
-        return time.perf_counter() - started - interrupt_after, peak_megabytes(), None
-    return time.perf_counter() - started, peak_megabytes(), counts.floor
+
+    def floor_unless_interrupted():
+        timer.start()
+        try:
+            counts = trainer.count(data)
+            trainer.train_from_counts(counts)
+            timer.cancel()
+        except KeyboardInterrupt:
+            return None
+        return counts.floor
+
+    floor, seconds, _ = timed(floor_unless_interrupted)
+    return seconds - (interrupt_after or 0), peak_megabytes(), floor
 
 
 def interrupted(path, method, moments):

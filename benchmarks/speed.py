@@ -11,20 +11,18 @@ import argparse
 import os
 import pickle
 import tempfile
-import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
-from functools import cache
+from functools import cache, partial
 from importlib.util import find_spec
 from multiprocessing import get_context
 from pathlib import Path
-from statistics import median
 
-from common import peak_megabytes, read_texts, scored, train_bpe
+from common import GPT2_PATTERN, peak_megabytes, read_texts, scored, train_bpe
+from timing import in_turns, median_ratio, median_time
 
 PEERS = ("BpeTrainer", "rustbpe", "gigabpe", "sentencepiece")
 OURS = ("frequency", "seeding", "pruning", "incremental", "raw text")
-GPT2_PATTERN = r"""'s|'t|'re|'ve|'m|'ll|'d| ?\p{L}+| ?\p{N}+| ?[^\s\p{L}\p{N}]+|\s+(?!\S)|\s+"""
 
 
 @cache
@@ -63,34 +61,27 @@ def job(name, scratch, size, threads):
     return lambda: ByteSpanTrainer(size, num_threads=threads, show_progress=False).train_from_iterator(texts)
 
 
-def timed(call, *arguments, **options):
-    started = time.perf_counter()
-    call(*arguments, **options)
-    return time.perf_counter() - started
-
-
 def run_job(*arguments):
-    return timed(job(*arguments)), peak_megabytes()
+    job(*arguments)()
+    return peak_megabytes()
 
 
-def median_ratio(ours, theirs):
-    return median(one / other for one, other in zip(ours, theirs, strict=True))
+def run_in(worker, *arguments):
+    return worker.submit(run_job, *arguments).result()
 
 
 def training(scratch, args):
     names = [name for name in PEERS if name == "BpeTrainer" or find_spec(name)] + list(OURS)
-    seconds, peaks = {name: [] for name in names}, {}
     with ExitStack() as stack:
-        workers = {name: stack.enter_context(ProcessPoolExecutor(1, get_context("spawn"))) for name in names}
-        for _ in range(1 + args.rounds):
-            for name, worker in workers.items():
-                taken, peaks[name] = worker.submit(run_job, name, scratch, args.vocab_size, args.threads).result()
-                seconds[name].append(taken)
-    bases = [name for name in ("BpeTrainer", "gigabpe") if name in names]
-    print("\n| Trainer | Seconds |", *(f"Ratio to {base} |" for base in bases), "Peak MB |")
-    for name in names:
-        ratios = (f"{median_ratio(seconds[name][1:], seconds[base][1:]):.2f} |" for base in bases)
-        print(f"| {name} | {median(seconds[name][1:]):.2f} |", *ratios, f"{peaks[name]:,.0f} |")
+        jobs = {}
+        for name in names:
+            worker = stack.enter_context(ProcessPoolExecutor(1, get_context("spawn")))
+            jobs[name] = partial(run_in, worker, name, scratch, args.vocab_size, args.threads)
+        timings = in_turns(jobs, args.rounds)
+    print("\n| Trainer | Seconds | Ratio to BpeTrainer | Peak MB |")
+    for name, own in timings.items():
+        ratio = median_ratio(own, timings["BpeTrainer"])
+        print(f"| {name} | {median_time(own):.2f} | {ratio:.2f} | {own[-1].result:,.0f} |")
 
 
 def encoding(folder, stats, size, rounds):
@@ -99,8 +90,9 @@ def encoding(folder, stats, size, rounds):
     ours = ByteSpanTrainer(size, show_progress=False).train_from_dataset(stats).backend_tokenizer
     bpe, texts = train_bpe(list(stats["text"]), size), read_texts(folder / "eval.parquet")
     for call in ("encode_batch", "encode_batch_fast"):
-        pairs = [[timed(getattr(each, call), texts) for each in (ours, bpe)] for _ in range(1 + rounds)][1:]
-        print(f"{call} on {folder.name} at {size:,}: {median_ratio(*zip(*pairs, strict=True)):.2f} times BPE's time")
+        jobs = {"ours": partial(getattr(ours, call), texts), "BPE": partial(getattr(bpe, call), texts)}
+        ratio = median_ratio(*in_turns(jobs, rounds).values())
+        print(f"{call} on {folder.name} at {size:,}: {ratio:.2f} times BPE's time")
 
 
 def main():

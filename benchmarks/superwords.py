@@ -9,15 +9,15 @@ The corpus is given as to language_models.py. DIR keeps the baselines, which are
 import argparse
 import random
 import re
-import time
 from pathlib import Path
 
 from common import count_tokens, train_bpe
 from language_models import three_parts
+from timing import timed
 from tokenizers import Tokenizer
 
 from bytespan_hf import ByteSpanTrainer, evaluate
-from bytespan_hf.evaluation.two_stage import across_words, second_stage
+from bytespan_hf.evaluation.baselines import across_words, second_stage
 
 ENDINGS = {"a word": r"(?<=[^\W\d_])(?= )", "a colon": r"(?<=:)(?= )", "a line end": r"(?<=\n)(?=.)"}
 
@@ -33,11 +33,6 @@ def two_stage(texts, size):
     tokenizer = Tokenizer(second_stage(train_bpe(texts, size * 2 // 3), batches, size))
     tokenizer.pre_tokenizer = across_words()
     return tokenizer
-
-
-def timed_count(tokenizer, texts):
-    started = time.process_time()
-    return count_tokens(tokenizer, texts), time.process_time() - started
 
 
 def prompts_that_differ(tokenizer, texts, ending):
@@ -67,7 +62,8 @@ def main():
     for size in args.sizes:
         ours = ByteSpanTrainer(size, superwords=True, show_progress=False).train_from_iterator(texts).backend_tokenizer
         other = kept(args.keep / f"two-stage-{size}.json", lambda size=size: two_stage(texts, size))
-        (tokens, seconds), theirs = timed_count(ours, held_out), count_tokens(other, held_out)
+        tokens, _, seconds = timed(count_tokens, ours, held_out)
+        theirs = count_tokens(other, held_out)
         print(f"{size:,}: {tokens / theirs - 1:+.2%} tokens against two-stage BPE", flush=True)
         if args.morphology:
             print(
@@ -75,7 +71,8 @@ def main():
                 *(f"{evaluate(each, morphology=args.morphology)['boundary_f1']:.3f}" for each in (ours, other)),
             )
         if size == 32_000:
-            bpe, bpe_seconds = timed_count(kept(args.keep / "bpe.json", lambda: train_bpe(texts, 32_000)), held_out)
+            plain = kept(args.keep / "bpe.json", lambda: train_bpe(texts, 32_000))
+            bpe, _, bpe_seconds = timed(count_tokens, plain, held_out)
             print(f"  {tokens / bpe - 1:+.2%} against BPE, in {seconds / bpe_seconds:.2f} of its CPU time to encode")
             for name, ending in ENDINGS.items():
                 print(f"  Prompts that stop after {name}:", prompts_that_differ(ours, held_out, ending), flush=True)

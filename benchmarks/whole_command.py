@@ -14,13 +14,16 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
-from statistics import median
+
+from common import GPT2_PATTERN
+from timing import in_turns, median_ratio, median_time, timed
 
 TEXTS = "import pyarrow.parquet as pq; texts = pq.read_table(file)['text'].to_pylist()"
-GPT2 = r"""'s|'t|'re|'ve|'m|'ll|'d| ?\p{L}+| ?\p{N}+| ?[^\s\p{L}\p{N}]+|\s+(?!\S)|\s+"""
+RUSTBPE = f"import rustbpe; rustbpe.Tokenizer().train_from_iterator(iter(texts), size, pattern={GPT2_PATTERN!r})"
 PEERS = {
-    "rustbpe": f"{TEXTS}; import rustbpe; rustbpe.Tokenizer().train_from_iterator(iter(texts), size, pattern={GPT2!r})",
+    "rustbpe": f"{TEXTS}; {RUSTBPE}",
     "gigabpe": "import gigabpe; gigabpe.train_bpe([file], size, pretokenizer='bytelevel')",
     "BpeTrainer": f"{TEXTS}; from common import train_bpe; train_bpe(texts, size)",
 }
@@ -37,18 +40,18 @@ def temporary_bytes(pid, folder):
 
 
 def run(command, scratch, **environment):
-    """Seconds, peak megabytes of memory, and peak megabytes of temporary files."""
+    """Returns the peak megabytes of memory, and of temporary files."""
     (folder := scratch / "tmp").mkdir(exist_ok=True)
-    started, most = time.perf_counter(), 0
+    most = 0
     options = {"env": os.environ | environment | {"TMPDIR": str(folder)}, "stdout": subprocess.DEVNULL}
     process = subprocess.Popen(list(map(str, command)), **options)
     while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
         most = max(most, temporary_bytes(process.pid, folder))
-        time.sleep(0.03)
+        time.sleep(0.01)
     process.returncode = ended[1]
     if process.returncode:
         sys.exit(f"Failed: {command}")
-    return time.perf_counter() - started, ended[2].ru_maxrss * 1024 / 1e6, most / 1e6
+    return ended[2].ru_maxrss * 1024 / 1e6, most / 1e6
 
 
 def gil_seconds(command, scratch, checkout):
@@ -78,21 +81,18 @@ def main():
             code = f"import sys; sys.path.append({str(Path(__file__).parent)!r})"
             code += f"; file, size = {args.file!r}, {args.vocab_size}"
             commands[args.peer] = [args.peer_python, "-c", f"{code}; {PEERS[args.peer]}"]
-        results = {label: [] for label in commands}
-        for _ in range(args.rounds):
-            for label, command in commands.items():
-                results[label].append(run(command, scratch))
-        seconds = {label: median(each[0] for each in runs) for label, runs in results.items()}
-        for label, runs in results.items():
-            _, memory, files = map(max, zip(*runs, strict=True))
-            ratio = f", {seconds[label] / seconds[args.peer]:.2f} of {args.peer}'s" if args.peer else ""
-            print(f"{label}: {seconds[label]:.2f} s{ratio}, {memory:,.0f} MB, {files:,.0f} MB of temporary files")
+        timings = in_turns({label: partial(run, command, scratch) for label, command in commands.items()}, args.rounds)
+        for label, own in timings.items():
+            memory = max(timing.result[0] for timing in own)
+            files = max(timing.result[1] for timing in own)
+            ratio = f", {median_ratio(own, timings[args.peer]):.2f} of {args.peer}'s" if args.peer else ""
+            print(f"{label}: {median_time(own):.2f} s{ratio}, {memory:,.0f} MB, {files:,.0f} MB of temporary files")
         if args.gil:
             for checkout in filter(None, [Path(__file__).parents[1], args.earlier]):
                 print(f"The GIL is held for {gil_seconds(commands['bytespan'], scratch, checkout):.1f} s by {checkout}")
         if args.first_run:
-            cold = run(commands["bytespan"], scratch, NUMBA_CACHE_DIR=str(scratch / "cache"))[0]
-            print(f"The first run: {cold - seconds['bytespan']:.1f} s more")
+            cold = timed(run, commands["bytespan"], scratch, NUMBA_CACHE_DIR=str(scratch / "cache"))
+            print(f"The first run: {cold.seconds - median_time(timings['bytespan']):.1f} s more")
 
 
 if __name__ == "__main__":
