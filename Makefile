@@ -4,18 +4,28 @@ BIN := $(VENV)/bin
 CONSTRAINTS ?= constraints.txt
 CONSUMERS := $(VENV)/consumers
 INSTALL_ALONE := $(BIN)/python -m pip install --quiet --no-deps
-KERNEL_TESTS := $(foreach name,spans general_pattern counts methods pruning ngram quick_paths project,tests/test_$(name).py)
+KERNEL_TESTS := tests/spans tests/vocab tests/tokenizer/test_general_pattern.py tests/lm/test_ngram.py \
+	tests/corpus/files/test_quick_paths.py tests/project/test_layers.py
+QUICK_TESTS := tests/spans tests/vocab tests/corpus tests/compat/test_stored_formats.py tests/trainer/test_trainer.py \
+	tests/tokenizer/test_round_trips.py tests/project/test_layers.py tests/project/test_public_api.py
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-lowest
+.PHONY: demo lint test test-quick test-lowest
 
 demo: $(VENV)/installed
 	$(BIN)/bytespan demo
 
-test: $(VENV)/installed-dev $(CONSUMERS)/installed
+lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+# The way from text to a tokenizer, without torch, Ray, the Hub or other programs.
+test-quick: lint
+	$(PYTEST) $(QUICK_TESTS)
+
+test: lint $(CONSUMERS)/installed
+	$(PYTEST)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n 2 -m hypothesis $(KERNEL_TESTS)
 
 # The same tests on the lowest versions that pyproject.toml allows, in an environment of their own.
@@ -36,7 +46,7 @@ $(VENV)/installed-dev: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 	$(BIN)/python -m pip install --constraint $(CONSTRAINTS) --editable ".[dev]"
 	touch $@ $(VENV)/installed
 
-# Programs that read our files and cannot be ordinary requirements. tests/consumers.py runs them.
+# Programs that read our files and cannot be ordinary requirements. tests/support/consumers.py runs them.
 $(CONSUMERS)/installed: Makefile | $(VENV)/installed-dev
 	rm -rf $(CONSUMERS)
 	@# xgrammar would bring triton, which only a GPU uses.
