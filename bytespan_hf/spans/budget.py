@@ -156,9 +156,12 @@ class Tally(ExitStack):
 
     def _spill(self, table: CountTable) -> None:
         self._largest_part = max(self._largest_part, len(table) // _PARTITIONS)
-        parts = partitioned(table.entries(), _PARTITIONS)
+        for entries in table.entries_in_parts():
+            self._write(entries)
         table.clear()
-        for places, part in zip(self._places, parts, strict=True):
+
+    def _write(self, entries: Entries) -> None:
+        for places, part in zip(self._places, partitioned(entries, _PARTITIONS), strict=True):
             content = part.to_bytes()
             with writing_scratch(), self._lock:
                 if self._file is None:

@@ -4,6 +4,7 @@ A slot is four words: two for the key's bytes, one for its length, cuts and tag,
 bytes lives in an arena, followed by a bit for each of its cuts, and its slot holds its hash and its place there.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count
 
@@ -20,6 +21,7 @@ _MAX_LOAD = 11 / 16
 # Keys are hashed this many at a time, so that their slots are on the way from memory before they are needed.
 _AHEAD = 64
 _CALL = 1 << 20
+_SLOTS_A_PART = 1 << 19
 _SPREAD = np.uint64(BELOW_GROUP << 32)
 _NO_IDS = np.empty(0, np.int64)
 # Each table hashes differently: keys that arrive in another table's slot order would otherwise pile up.
@@ -73,13 +75,24 @@ class CountTable:
 
     def entries(self) -> Entries:
         """The table's contents, packed, in no fixed order."""
-        room = _INLINE_BYTES * (self._size + 1) + self._arena_size
+        return self._entries_in(self._slots, self._size)
+
+    def entries_in_parts(self) -> Iterator[Entries]:
+        """The same, a part at a time. Unpacked whole, a table of long keys takes twice its own size."""
+        for part in slices(0, len(self._slots), 4 * _SLOTS_A_PART):
+            slots = self._slots[part]
+            # A slot's third word is zero only if it is free.
+            yield self._entries_in(slots, np.count_nonzero(slots[2::4]))
+
+    def _entries_in(self, slots: np.ndarray, size: int) -> Entries:
+        # Room that is never written takes no memory.
+        room = _INLINE_BYTES * (size + 1) + self._arena_size
         data = np.empty(room, np.uint8)
         cuts = np.empty(room, np.uint8)
-        lengths = np.empty(self._size, np.int64)
-        counts = np.empty(self._size, np.int64)
-        tags = np.empty(self._size, np.uint32)
-        filled = _unload(self._slots, self._arena, data, cuts, lengths, tags, counts)
+        lengths = np.empty(size, np.int64)
+        counts = np.empty(size, np.int64)
+        tags = np.empty(size, np.uint32)
+        filled = _unload(slots, self._arena, data, cuts, lengths, tags, counts)
         return Entries.packed(data[:filled], cuts[:filled] if self._has_cuts else NO_CUTS, lengths, tags, counts)
 
     def clear(self) -> None:

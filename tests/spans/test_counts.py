@@ -135,7 +135,9 @@ def test_methods_stay_deterministic_over_budget(unspaced, method):
     assert len(one.tokenize("。常见")) <= 2
 
 
-def test_spilling_to_disk_loses_nothing(stats):
+@pytest.mark.parametrize("slots_a_part", [512, 1 << 19])
+def test_spilling_to_disk_loses_nothing(stats, monkeypatch, slots_a_part):
+    monkeypatch.setattr("bytespan_hf.spans.table._SLOTS_A_PART", slots_a_part)
     spilled = trainer(memory_budget=4 * SMALL_BUDGET, num_threads=16).count(stats)
     assert spilled.floor == 1
     assert spilled == trainer().count(stats)
