@@ -111,6 +111,8 @@ def test_sources_from_the_shell_as_text_or_as_counts(run_cli, folder):
         ("corpus --parity same", "needs data in groups"),
         ("--group en=corpus --group el=corpus --parity same", "'ka', which the data does not have"),
         ("--group en=corpus --parity en=same/en.txt", "two groups or more"),
+        ("--group en=corpus --parity empty.csv", "has no text"),
+        ("--group en=corpus --parity same/en.txt --parity empty.csv", "has no text"),
         ("--group en=corpus --parity same --group-weight en=2", "would find another"),
         ("corpus --parity same --method frequency", "'frequency' cannot honour parity_texts"),
         ("corpus --group-weight a=2 --method seeding", "'seeding' cannot honour group_weights"),
@@ -119,6 +121,7 @@ def test_sources_from_the_shell_as_text_or_as_counts(run_cli, folder):
 )
 def test_mistakes_about_groups(run_cli, folder, arguments, message):
     (folder / "empty.txt").touch()
+    (folder / "empty.csv").touch()
     result = run_cli("train", *arguments.split(), "-qo", "out")
     assert result.code == 1 and message in result.err and not (folder / "out").exists()
 

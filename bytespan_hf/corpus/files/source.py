@@ -183,10 +183,10 @@ class FileSource(Source):
         return [list(run) for _, run in groupby(self.files, lambda file: id(getattr(file.info, "archive", file)))]
 
     def by_file_name(self) -> dict[str, Source]:
-        """A source for each name, up to its first dot."""
-        named: dict[str, list[DataFile]] = {}
+        """A source for each name, up to its first dot. An empty file gets one too, so that it is not lost."""
+        named: dict[str, list[DataFile]] = {name.partition(".")[0]: [] for name in self._names}
         for file in self.files:
-            named.setdefault(file.info.base_name.partition(".")[0], []).append(file)
+            named[file.info.base_name.partition(".")[0]].append(file)
         return {name: FileSource(files, self.reading.for_a_task()) for name, files in named.items()}
 
     @cached_property
