@@ -13,7 +13,7 @@ from tokenizers import Tokenizer
 from .core.errors import ByteSpanError, check_integer, empty_corpus, warn
 from .core.kernel_cache import compiling_ahead
 from .core.libraries import quiet_transformers, require_extra
-from .core.output import check_writable, printable
+from .core.output import check_writable, plural, printable
 from .core.paths import PathLike, Paths
 from .corpus.batches import StatsColumns, is_signal_name
 from .corpus.fields import SOURCE_COLUMN, TextColumn, find_column, group_column, require_text
@@ -585,7 +585,7 @@ class ByteSpanTrainer(TrainerSettings):
 
         if not len(counts):
             if not counts.bytes:
-                raise empty_corpus(cause=f"it has no text in its {counts.skipped:,} rows")
+                raise empty_corpus(cause=f"it has no text in its {plural(counts.skipped, 'row')}")
             if not counts.settings.incremental:
                 is_weighted = counts.settings.weight_column
                 content = "only rows whose weights round to 0" if is_weighted else "nothing but special tokens"

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from ..core.errors import ByteSpanError
-from ..core.output import printable
+from ..core.output import plural, printable
 from .command import say
 from .options import (
     Quiet,
@@ -44,7 +44,7 @@ def export(
     if text:
         # Rounded down, so that 100% means all.
         percent = 10_000 * result["agreeing"] // result["documents"] / 100
-        say(f"The ids agree on {result['agreeing']:,} of {result['documents']:,} documents ({percent:g}%).")
+        say(f"The ids agree on {result['agreeing']:,} of {plural(result['documents'], 'document')} ({percent:g}%).")
         for cause, found in result["differences"].items():
             say(f"  In {found['documents']:,}, {cause}, as in {printable(repr(found['example']))}.")
 

@@ -60,7 +60,9 @@ def evaluate(
         show_progress: True shows bars.
 
     Returns:
-        The measures by name, as JSON values. One that has no value is None.
+        The measures by name, as JSON values. One that has no value is None. Beside them are "vocab_size", the "corpus",
+        and counts of "documents", "bytes", "tokens", "unknown_tokens" and "lossy_documents". With languages, the
+        measures pool all the text, and "mean_fertility" is the plain mean over languages.
 
     Raises:
         ByteSpanError: If there is nothing to measure on, or an input cannot be read.

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from ..core.errors import ByteSpanError
-from ..core.output import atomic_file, check_writable, printable
+from ..core.output import atomic_file, check_writable, plural, printable
 from ..core.paths import PathLike
 from .measures import MIN_DOCUMENTS
 
@@ -97,7 +97,8 @@ def _notes(results: Results, keys: list[str]) -> list[str]:
             notes.append(f"{name} gave {unknown:,} unknown tokens: it loses text, which flatters its scores.")
         elif lossy:
             notes.append(
-                f"{name} loses text in {lossy:,} of {scores['documents']:,} documents, which flatters its scores."
+                f"{name} loses text in {lossy:,} of {plural(scores['documents'], 'document')}, which flatters its "
+                "scores."
             )
     return notes
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..core.errors import ByteSpanError, warn
 from ..core.limits import MAX_GROUPS, MAX_PRETOKEN_BYTES
-from ..core.output import atomic_file
+from ..core.output import atomic_file, plural
 from ..core.paths import PathLike
 from ..core.storage import damaged, load_arrays, save_arrays
 from ..corpus.path_info import PathInfo
@@ -108,7 +108,7 @@ class SpanCounts:
 
     def summary(self) -> str:
         """What was read and what was left out, in a few lines."""
-        parts = [f"Counted {self.documents:,} documents, {self.bytes:,} bytes."]
+        parts = [f"Counted {plural(self.documents, 'document')}, {self.bytes:,} bytes."]
         if self.sample is not None:
             parts.append(f"Scored a sample of {self.provenance['scored_bytes'] / 1e6:,.1f} MB.")
         if self.skipped:
@@ -155,6 +155,9 @@ class SpanCounts:
 
     def save(self, path: PathLike) -> None:
         """Write one file, whole or not at all.
+
+        It holds the arrays of `Entries`, with the entries end to end and one bit for each byte's cut. The settings, the
+        groups, the totals and the provenance are in its header.
 
         Args:
             path: The file. In a folder, counts are found by the ending ".counts".

@@ -71,7 +71,8 @@ class NgramLM(ByteLM):
 
         Args:
             texts: Strings, a dataset, or what `read_files` returns.
-            order: The length of the longest n-grams, in bytes.
+            order: The length of the longest n-grams, in bytes. Above 10, fitting is slower, and the longest are left
+                out if there are over two for each byte of `max_bytes`.
             max_bytes: Of a larger corpus, a sample of this size is used. It is chosen by content and not by row order.
             text_column, errors: As in `read_files`.
             show_progress: False prints nothing.
