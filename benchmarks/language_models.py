@@ -30,7 +30,8 @@ OURS = {
 # Run only when they are named.
 TRIALS = {
     "weight 3": {"continuing_subword_prefix": "", "boundary_weight": 3},
-    "cl100k": {"continuing_subword_prefix": "", "pre_tokenizer": "cl100k"},
+    "no prefix, gpt2": {"continuing_subword_prefix": "", "pre_tokenizer": "gpt2"},
+    "no prefix, cl100k": {"continuing_subword_prefix": "", "pre_tokenizer": "cl100k"},
 }
 # A third of the tokens of the cpu preset, in smaller batches.
 RUN = {"max_steps": 600, "batch_size": 24, "train_bytes": 3_800_000, "eval_bytes": 500_000}

@@ -16,6 +16,7 @@ import tempfile
 import time
 from functools import partial
 from pathlib import Path
+from statistics import median
 
 from common import GPT2_PATTERN
 from timing import in_turns, median_ratio, median_time, timed
@@ -88,8 +89,11 @@ def main():
             ratio = f", {median_ratio(own, timings[args.peer]):.2f} of {args.peer}'s" if args.peer else ""
             print(f"{label}: {median_time(own):.2f} s{ratio}, {memory:,.0f} MB, {files:,.0f} MB of temporary files")
         if args.gil:
-            for checkout in filter(None, [Path(__file__).parents[1], args.earlier]):
-                print(f"The GIL is held for {gil_seconds(commands['bytespan'], scratch, checkout):.1f} s by {checkout}")
+            checkouts = filter(None, [Path(__file__).parents[1], args.earlier])
+            jobs = {checkout: partial(gil_seconds, commands["bytespan"], scratch, checkout) for checkout in checkouts}
+            for checkout, own in in_turns(jobs, args.rounds).items():
+                seconds = sorted(timing.result for timing in own)
+                print(f"The GIL is held for {median(seconds):.1f} s by {checkout}. All rounds: {seconds}")
         if args.first_run:
             cold = timed(run, commands["bytespan"], scratch, NUMBA_CACHE_DIR=str(scratch / "cache"))
             print(f"The first run: {cold.seconds - median_time(timings['bytespan']):.1f} s more")
