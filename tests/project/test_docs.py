@@ -2,39 +2,59 @@
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
 from paths import ROOT, blocks
 from stand_in_hub import against_hub
 
+# In the order in which a newcomer follows them. Later pages use the files that earlier ones wrote.
+PAGES = ["README.md", *(f"docs/{name}.md" for name in ("training", "settings", "evaluation", "publishing"))]
+
+
+def write_the_readers_files(texts):
+    Path("corpus.txt").write_text("\n\n".join(texts[::2]), "utf-8")
+    Path("held_out.txt").write_text("\n\n".join(texts[1::2]), "utf-8")
+    shutil.copytree(ROOT / "examples", "my-project")
+
 
 @against_hub
-def test_the_snippets_of_the_readme_and_the_guide_run(hub, texts):
+def test_the_python_of_the_manual_runs(hub, texts):
     from unittest import mock
 
-    for page in ("README.md", "docs/guide.md"):
-        Path("corpus.txt").write_text("\n\n".join(texts), "utf-8")
+    write_the_readers_files(texts)
+    for page in PAGES:
         variables = {}
         with mock.patch("bytespan_hf.corpus.demo_text.python_documentation", return_value=texts):
             for block in blocks(page, "python"):
                 exec(block, variables)
-        assert variables["tokenizer"].decode(variables["tokenizer"].encode("### café")) == "### café"
+        tokenizer = variables["tokenizer"]
+        assert tokenizer.decode(tokenizer.encode("### café", add_special_tokens=False)) == "### café"
     assert "tokenizer.json" in hub.files("me/my-tokenizer")
 
 
-@pytest.mark.filterwarnings("ignore:The vocabulary has")
-def test_the_commands_of_the_readme_run(run_cli, texts, tmp_path, monkeypatch):
+@pytest.mark.filterwarnings("ignore:The vocabulary has", "ignore:The corpus is too small", "ignore:The prefix costs")
+def test_the_commands_of_the_manual_run(run_cli, texts, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("corpus.txt").write_text("\n\n".join(texts[::2]), "utf-8")
-    Path("held_out.txt").write_text("\n\n".join(texts[1::2]), "utf-8")
-    commands = [
-        line for block in blocks("README.md", "sh") for line in block.splitlines() if line.startswith("bytespan")
-    ]
-    assert len(commands) >= 2
+    write_the_readers_files(texts)
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [line for line in lines if line.startswith("bytespan")]
+    assert len(commands) >= 10
     for command in commands:
         result = run_cli(*shlex.split(command, comments=True)[1:])
-        assert result.code == 0, result.err
+        assert result.code == 0, f"{command}: {result.err}"
+
+
+def test_the_map_names_modules_that_exist():
+    rows = re.findall(r"^\| (?:`(.*?)` )?\|.*\|(.*)\|$", (ROOT / "docs/contributing.md").read_text("utf-8"), re.M)
+    assert len(rows) > 20
+    for named, modules in rows:
+        if named:
+            place = ROOT / "bytespan_hf" / named
+            assert place.exists()
+        for module in re.findall("`(.*?)`", modules):
+            assert (place / module).is_dir() or (place / f"{module}.py").is_file(), module
 
 
 def test_links_in_the_docs_lead_somewhere():
