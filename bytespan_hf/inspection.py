@@ -64,7 +64,7 @@ def inspect_files(
     if isinstance(source, NamedColumns):
         source.reading = total
         starts = _look_at(source, _BYTES_A_KIND, notes)
-        blocks.append([plural(source.num_rows, "row"), *(f"  {start}" for start in starts)])
+        blocks.append([plural(source.num_rows or 0, "row"), *(f"  {start}" for start in starts)])
     else:
         for kind, files in _by_kind(source.files).items():
             heading = f"{kind}: {plural(len(files), 'file')}"

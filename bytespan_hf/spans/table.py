@@ -82,7 +82,7 @@ class CountTable:
         for part in slices(0, len(self._slots), 4 * _SLOTS_A_PART):
             slots = self._slots[part]
             # A slot's third word is zero only if it is free.
-            yield self._entries_in(slots, np.count_nonzero(slots[2::4]))
+            yield self._entries_in(slots, int(np.count_nonzero(slots[2::4])))
 
     def _entries_in(self, slots: np.ndarray, size: int) -> Entries:
         # Room that is never written takes no memory.
