@@ -274,13 +274,19 @@ def test_scoring_outlives_a_node(cluster, lm, texts, tmp_path):
 def test_counting_with_damage_outlives_a_node(ray, cluster, lm, texts, tmp_path):
     table = pa.table({"text": [text.encode() + b"\xff" * (row % 5 == 0) for row, text in enumerate(texts)]})
     each = trainer(threshold=1.0)
+    earlier_nodes = {node.node_id for node in cluster.worker_nodes}
     with losing_a_node(cluster, tmp_path / "signal") as hang_if_on_that_node:
+        (doomed,) = {node.node_id for node in cluster.worker_nodes} - earlier_nodes
+        # Left to itself, Ray Data may never give that node a task.
+        there_first = ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(doomed, soft=True)
 
         def slow(block):
             hang_if_on_that_node()
             return block
 
-        dataset = in_blocks(ray, table, 8).map_batches(slow, batch_size=None, batch_format="pyarrow")
+        dataset = in_blocks(ray, table, 8).map_batches(
+            slow, batch_size=None, batch_format="pyarrow", scheduling_strategy=there_first
+        )
         dataset.bytespan_columns = ["text"]
         there = each.count_text(dataset, lm, errors="skip")
     here = each.count_text(table, lm, errors="skip")
