@@ -70,6 +70,8 @@ def main():
     parser.add_argument("--corpus", required=True)
     parser.add_argument("--vocab-size", type=int, default=8000)
     parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--longer", type=int, default=1, help="train so many times as long: 10 is about 40 MB")
+    parser.add_argument("--num-threads", type=int)
     parser.add_argument("--equal", default="compute")
     parser.add_argument("--only", nargs="+", default=[*STOCK, *BASELINES, *OURS], metavar="NAME")
     parser.add_argument("--ngram", action="store_true", help="also give tokens and n-gram bits per byte")
@@ -78,7 +80,8 @@ def main():
     for_tokenizers, for_models, held_out = three_parts(args.corpus)
     paths = {name: tokenizer_file(name, for_tokenizers, args.vocab_size, args.output, args.only) for name in args.only}
     tokenizers = {name: load_tokenizer(path) for name, path in paths.items()}
-    options = {"output": args.output, "seeds": args.seeds, "equal": args.equal, **RUN}
+    options = {"output": args.output, "seeds": args.seeds, "equal": args.equal, "num_threads": args.num_threads}
+    options |= RUN | {name: args.longer * RUN[name] for name in ("max_steps", "train_bytes")}
     print(format_lm_table(compare_lm(tokenizers, for_models, held_out, **options)), flush=True)
     if args.ngram:
         print(format_table(compare(tokenizers, held_out, lm_texts=for_models, against=args.only[0])))

@@ -64,7 +64,7 @@ def main():
         cells, best, said = zip(*(measure(corpus, counts, size) for size in corpus.sizes), strict=True)
         for size, tokens in zip(corpus.sizes, cells, strict=True):
             if size >= USUAL_SIZE and name not in SEQUENCES:
-                text_and_code.append((tokens, corpus.is_blind))
+                text_and_code.append((tokens, corpus.is_blind, size == max(corpus.sizes)))
         columns = [
             name + " (blind)" * corpus.is_blind,
             f"{counts['No prefix'].bytes / 1e6:.1f}",
@@ -77,8 +77,13 @@ def main():
         print("|", " | ".join(columns), "|", flush=True)
     print(f"\nText and code at {USUAL_SIZE:,} tokens and above:")
     for ours, peer in [*((name, "stock") for name in PREFIXES), ("No prefix", "same pattern")]:
-        for label, kinds in (("all", (False, True)), ("blind", (True,))):
-            ratios = [tokens[ours] / tokens[peer] for tokens, is_blind in text_and_code if is_blind in kinds]
+        cells = {
+            "all": [tokens for tokens, _, _ in text_and_code],
+            "blind": [tokens for tokens, is_blind, _ in text_and_code if is_blind],
+            "largest size": [tokens for tokens, _, is_largest in text_and_code if is_largest],
+        }
+        for label, chosen in cells.items():
+            ratios = [tokens[ours] / tokens[peer] for tokens in chosen]
             if ratios:
                 mean, worst = geometric_mean(ratios) - 1, max(ratios) - 1
                 print(f"{ours} against {peer}, {label}: geometric mean {mean:+.2%}, worst {worst:+.2%}")

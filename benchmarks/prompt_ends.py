@@ -20,6 +20,7 @@ STOPS = {
     "After a bracket, dot or quote that a word follows": re.compile(r'["(.\[](?=\w)'),
     "After a word": re.compile(r"[^\W\d_](?=[\s(,.])"),
 }
+LONE = {"Tokens for a lone word": re.compile(r"[^\W\d_]+"), "For a lone identifier": re.compile(r"[^\W\d]\w*")}
 
 
 def share_inside_a_token(stop, texts, encodings):
@@ -47,12 +48,13 @@ def main():
         for name, settings in OURS.items():
             trainer = ByteSpanTrainer(args.vocab_size, show_progress=False, **settings)
             tokenizers[name] = trainer.train_from_iterator(training).backend_tokenizer
-        words = re.findall(r"[^\W\d_]+", " ".join(held_out))[::10]
-        print("|", " | ".join([corpus, *STOPS, "Tokens for a lone word"]), "|")
+        lone = [kind.findall(" ".join(held_out))[::10] for kind in LONE.values()]
+        print("|", " | ".join([corpus, *STOPS, *LONE]), "|")
         for name, tokenizer in tokenizers.items():
             encodings = tokenizer.encode_batch(held_out)
             cells = [f"{share_inside_a_token(stop, held_out, encodings):.1%}" for stop in STOPS.values()]
-            print("|", " | ".join([name, *cells, f"{count_tokens(tokenizer, words) / len(words):.2f}"]), "|")
+            cells += [f"{count_tokens(tokenizer, words) / len(words):.2f}" for words in lone]
+            print("|", " | ".join([name, *cells]), "|")
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .spans.counts import SpanCounts
     from .trainer import ByteSpanTrainer
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "ByteSpanError",
     "ByteSpanTrainer",

@@ -36,7 +36,13 @@ from .tokenizer.special import ROLES, as_special, check_special_token, usual_rol
 from .tokenizer.tokens import base_tokens, spell, spelling
 from .vocab import METHODS, MethodName
 from .vocab.request import VocabRequest
-from .vocab.required import doubts_about_strings, is_tokenizer, read_required_tokens, required_tokens
+from .vocab.required import (
+    is_tokenizer,
+    read_required_tokens,
+    required_tokens,
+    warnings_about_earlier,
+    warnings_about_strings,
+)
 
 DEFAULT_SPECIAL_TOKENS = ("<|padding|>", "<|endoftext|>", "<|unk|>")
 # Settings that say how a job runs, and are no part of what its card says.
@@ -359,7 +365,9 @@ class TrainerSettings:
 
     def _likely_mistakes(self) -> Iterator[str]:
         if isinstance(self.required_tokens, list):
-            yield from doubts_about_strings(self.required_tokens)
+            yield from warnings_about_strings(self.required_tokens)
+        elif self.required_tokens is not None:
+            yield from warnings_about_earlier(self.required_tokens)
         longer = [entry for entry in self.initial_alphabet or () if len(entry) > 1]
         if longer:
             yield (

@@ -28,7 +28,6 @@ from .lm import crossfit
 from .lm.base import ByteLM
 from .lm.crossfit import CrossFitLM, Sampled
 from .lm.loading import as_lm
-from .lm.ngram.model import DEFAULT_ORDER
 from .lm.signals import Scored, model_signal
 from .settings import TrainerSettings, explains_wrong_arguments
 from .spans.budget import MIN_BUDGET
@@ -487,10 +486,8 @@ class ByteSpanTrainer(TrainerSettings):
     def _score_a_sample(self, source: Sampled, columns: StatsColumns, lm: ByteLM | None, signal: str) -> SpanCounts:
         """Pruning needs every word's count, but only a fair idea of its cuts."""
         settings = self._count_settings()
-        # These two savings are for "general" alone, so that other patterns give what they were released with.
-        is_general = settings.pre_tokenizer == "general"
         # Pruning would thin a larger table anyway.
-        budget = max(self.memory_budget // 4, MIN_BUDGET) if is_general else self.memory_budget
+        budget = max(self.memory_budget // 4, MIN_BUDGET)
         with compiling_ahead(crossfit.warm_up if lm is None and self._threads > 1 else None):
             words = Passes(source, columns, self._threads, self._progress, is_normalized=True).count(settings, budget)
         sample = source.sample(distinct_bytes=int(words.entries.lengths.sum()))
@@ -498,7 +495,7 @@ class ByteSpanTrainer(TrainerSettings):
             return self._score_all(source, columns, lm, signal)
 
         if lm is None:
-            order = crossfit.order_for(sample) if is_general else DEFAULT_ORDER
+            order = crossfit.order_for(sample)
             lm = CrossFitLM.fit(sample, order, progress=self._progress, num_threads=self._threads)
         stats = InMemory.of(Scored(sample, ["text"], lm, signal, self._threads), self._progress, "Scoring a sample")
         # The sample is normalized already, and has neither groups nor weights.

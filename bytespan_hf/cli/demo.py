@@ -15,7 +15,7 @@ from .options import (
     option,
 )
 
-_SAMPLES = ("Unpicklable subclasses are reinitialized.", "If the file is not found, it returns None.")
+_SAMPLES = ("Unpicklable subclasses are reinitialized.", "if not os.path.exists(filename): return None")
 _OURS: dict[str, dict[str, Any]] = {
     "ByteSpan": {},
     "ByteSpan --no-prefix": {"continuing_subword_prefix": ""},
@@ -25,9 +25,8 @@ _NOTES = (
     "Tokens: how many the held-out text takes. Fewer make a model cheaper to run.",
     "Bits per byte: how hard that text is to predict, for a model that sees only the token before and was fitted to "
     "the training text. Lower is better. It is a quick stand-in for training a real model.",
-    "ByteSpan's default marks tokens inside a word with ##, as the paper does, so each byte is a token twice over. "
-    "--no-prefix drops the mark, and suits a model that will be served. --superwords lets a token hold several words, "
-    "as two-stage BPE does.",
+    "ByteSpan's default marks tokens inside a word with ##, as the paper does, so many tokens are needed twice. "
+    "--no-prefix drops the mark. --superwords lets a token hold several words, as two-stage BPE does.",
 )
 
 
@@ -35,12 +34,12 @@ def demo(
     output: Annotated[
         Path | None, option("Keep the default tokenizer in this folder.", "DIR", "--output", "-o")
     ] = None,
-    vocab_size: Annotated[int, option("The size of each tokenizer.", "N")] = 4000,
+    vocab_size: Annotated[int, option("The size of each tokenizer.", "N")] = 32_000,
     quiet: Quiet = False,
 ) -> None:
-    """Train on Python's own documentation, and compare with BPE."""
+    """Train on Python's own library and documentation, and compare with BPE."""
     from .. import ByteSpanTrainer
-    from ..corpus.demo_text import python_documentation
+    from ..corpus.demo_text import python_library
     from ..evaluation import compare, train_baselines
 
     def announce(step: str) -> None:
@@ -54,8 +53,8 @@ def demo(
     }
     if output is not None:
         check_writable(output, folder=True)
-    announce("Collecting Python's help topics and docstrings")
-    documents = python_documentation()
+    announce("Collecting Python's help topics and standard library")
+    documents = python_library()
     held_out = documents[::10]
     training = [text for index, text in enumerate(documents) if index % 10]
 
@@ -75,9 +74,9 @@ def demo(
     results = compare(tokenizers, held_out, lm_texts=training, against="BPE")
 
     _paragraph(
-        f"Each tokenizer learned up to {vocab_size:,} tokens from {_size(training)} of Python's documentation, and is "
-        f"measured on another {_size(held_out)}. The peer is {best_name}: of the gpt2, cl100k and o200k "
-        "patterns, that one suits this text best."
+        f"Each tokenizer learned up to {vocab_size:,} tokens from {_size(training)} of Python's library and "
+        f"documentation, and is measured on another {_size(held_out)}. The peer is {best_name}: of the gpt2, "
+        "cl100k and o200k patterns, that one suits this text best."
     )
     _print_splits(tokenizers)
     _print_table(results)
@@ -88,7 +87,8 @@ def demo(
         f"Reloaded with AutoTokenizer, all three ByteSpan tokenizers decode {exact} of {len(held_out)} held-out "
         "documents back exactly." + (f" The default one is in {str(output)!r}." if output else "")
     )
-    print(f"Next, train on your own text:\n\n  {_program()} train corpus.txt --output my-tokenizer")
+    print(f"Next, train on your own text:\n\n  {_program()} train corpus.txt --output my-tokenizer\n")
+    print("The result is WordPiece. If the model will generate text, add --no-prefix.")
 
 
 def _reloaded(folder: Path) -> Any:

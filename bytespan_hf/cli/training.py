@@ -34,7 +34,7 @@ _TRAINER: OptionTable = {
         "no_prefix": Annotated[
             bool | None,
             option(
-                "Give each token one form, with no ## prefix. Best for a model that will be served.",
+                "Give each token one form, with no ## prefix. Best for a model that will generate text.",
                 None,
                 "--no-prefix",
             ),

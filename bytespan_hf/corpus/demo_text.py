@@ -1,4 +1,4 @@
-"""Real English that every Python has, for the demo and the tests."""
+"""Real English and code that every Python has, for the demo and the tests."""
 
 import ast
 import sysconfig
@@ -6,7 +6,8 @@ from pathlib import Path
 from pydoc_data.topics import topics
 
 _DOCUMENTED = (ast.Module, ast.ClassDef, ast.FunctionDef, ast.AsyncFunctionDef)
-_NOT_PROSE = {"test", "tests", "idle_test", "site-packages", "dist-packages", "encodings", "lib2to3", "pydoc_data"}
+# Tests, other people's packages and generated tables.
+_LEFT_OUT = {"test", "tests", "idle_test", "site-packages", "dist-packages", "encodings", "lib2to3", "pydoc_data"}
 
 
 def documentation_topics() -> list[str]:
@@ -16,10 +17,22 @@ def documentation_topics() -> list[str]:
 
 def python_documentation() -> list[str]:
     """The help topics, then each standard-library module's docstrings as one document: about 2 MB."""
+    return documentation_topics() + [text for file in _modules("*.py") if (text := _docstrings(file))]
+
+
+def python_library() -> list[str]:
+    """The help topics, then the source of each standard-library module as one document: about 10 MB."""
+    sources = (file.read_bytes().decode(errors="ignore") for file in _modules("**/*.py"))
+    return documentation_topics() + [source for source in sources if source]
+
+
+def _modules(in_packages: str) -> list[Path]:
     library = Path(sysconfig.get_path("stdlib"))
-    packages = [folder for folder in library.iterdir() if folder.is_dir() and folder.name not in _NOT_PROSE]
-    files = [*library.glob("*.py"), *(file for package in packages for file in package.glob("*.py"))]
-    return documentation_topics() + [text for file in sorted(files) if (text := _docstrings(file))]
+    files = list(library.glob("*.py"))
+    for folder in library.iterdir():
+        if folder.is_dir() and folder.name not in _LEFT_OUT:
+            files += folder.glob(in_packages)
+    return sorted(file for file in files if _LEFT_OUT.isdisjoint(file.relative_to(library).parts))
 
 
 def _docstrings(file: Path) -> str:

@@ -18,7 +18,7 @@ from ..corpus.reading import ErrorHandling
 from ..corpus.source import Source, repeatable
 from ..tokenizer.loading import TokenizerLike, encode, load_tokenizer
 from ..tokenizer.patterns import SUPERWORDS
-from ..tokenizer.pretokens import PreTokenizer
+from ..tokenizer.pretokens import PreTokenizer, preset_of
 from .stock import best_stock_patterns, sample_of, stock_pre_tokenizer
 from .vocabulary import Vocabulary
 
@@ -182,32 +182,23 @@ def _recipes(size: int, like: Vocabulary | None, unigram: bool, stock_patterns: 
     kinds = ["BPE", "BPE-WP", "Unigram"] if unigram else ["BPE", "BPE-WP"]
     normalizer = None
     pre_tokenizer = stock_pre_tokenizer("gpt2")
+    preset = None
     # The parts of other families drop spaces or respell them, and would not fit a vocabulary of bytes.
     if like and like.is_byte_level:
         normalizer = json.loads(like.tokenizer.to_str())["normalizer"]
-        pre_tokenizer = _cuts_of_training(like)
+        # A BPE's tokens would cross the cuts that an earlier file leaves out, and ours do not.
+        preset = preset_of(like.tokenizer)
+        pre_tokenizer = preset.component() if preset else like.tokenizer.pre_tokenizer
     recipes = []
     for pattern in stock_patterns:
         cuts = _cuts(_without_spelling(normalizer), stock_pre_tokenizer(pattern))
         recipes.append(_Recipe(f"BPE ({pattern})", size, cuts, is_stock=True))
     if like and like.has_superwords:
         kinds.append(_TWO_STAGE)
-        pattern = "general" if _is_cut_by(like, SUPERWORDS["general"]) else "words"
+        pattern = "general" if preset and preset.pattern == SUPERWORDS["general"] else "words"
         normalizer = _without_spelling(normalizer)
         pre_tokenizer = PreTokenizer("", pattern, like.max_digits).component()
     return recipes + [_Recipe(kind, size, _cuts(normalizer, pre_tokenizer)) for kind in kinds]
-
-
-def _cuts_of_training(like: Vocabulary) -> pre_tokenizers.PreTokenizer | None:
-    """The default file leaves out cuts that none of its tokens can cross. Without them, a BPE's tokens would."""
-    if _is_cut_by(like, "general"):
-        return PreTokenizer(like.prefix, "general", like.max_digits).training_component()
-    return like.tokenizer.pre_tokenizer
-
-
-def _is_cut_by(like: Vocabulary, pattern: str) -> bool:
-    ours = PreTokenizer(like.prefix, pattern, like.max_digits).component()
-    return _cuts(None, ours) == _cuts(None, like.tokenizer.pre_tokenizer)
 
 
 def _cuts(normalizer: dict[str, Any] | None, pre_tokenizer: pre_tokenizers.PreTokenizer | None) -> str:

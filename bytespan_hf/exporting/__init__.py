@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
-from tokenizers import Tokenizer, models
+from tokenizers import Tokenizer
 
 from ..core.errors import ByteSpanError, check_choice, warn
 from ..core.libraries import quiet_transformers
@@ -13,7 +13,7 @@ from ..core.output import atomic_file, atomic_folder, check_writable, printable
 from ..core.paths import PathLike, repository_and_subfolder
 from ..corpus.inputs import Corpus
 from ..tokenizer.components import steps_of
-from ..tokenizer.loading import TokenizerLike, encode, load_tokenizer
+from ..tokenizer.loading import TokenizerLike, encode, is_byte_wordpiece, load_tokenizer
 from ..tokenizer.saving import TOKENIZER_CONFIG, repair_config, warn_about_neighbours
 from ..tokenizer.special import usual_roles
 from .agreement import Cause, Encode, LongestMatch, documents_in, measure_agreement
@@ -123,9 +123,7 @@ def load_backend(tokenizer: TokenizerLike) -> Tokenizer:
     file = json.loads(backend.to_str())
     if any(step["type"] == "ByteLevel" for step in steps_of(file["normalizer"], "normalizers")):
         raise ByteSpanError("This tokenizer is an export already. Give the one that it was made from.")
-    spelling = [step for step in steps_of(file["pre_tokenizer"], "pretokenizers") if step["type"] == "ByteLevel"]
-    only_spells = [not (step["use_regex"] or step["add_prefix_space"]) for step in spelling] == [True]
-    if not isinstance(backend.model, models.WordPiece) or not only_spells:
+    if not is_byte_wordpiece(backend):
         raise ByteSpanError(
             f"This {type(backend.model).__name__} tokenizer is not as ByteSpanTrainer writes them: WordPiece, after a "
             "ByteLevel step that only spells bytes. If transformers rebuilt it on loading, give its folder instead."

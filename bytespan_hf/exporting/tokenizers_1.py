@@ -14,9 +14,9 @@ from tokenizers import Regex, Tokenizer, decoders
 from ..core.errors import ByteSpanError, warn
 from ..core.limits import MAX_DOCUMENT_BYTES, MAX_PRETOKEN_CHARACTERS
 from ..core.output import printable
-from ..tokenizer.components import as_json, from_json, steps_of
+from ..tokenizer.components import from_json, steps_of
 from ..tokenizer.patterns import PRESETS, literal
-from ..tokenizer.pretokens import PreTokenizer
+from ..tokenizer.pretokens import preset_of
 from ..tokenizer.tokens import spell
 from .spelled_pattern import CannotSpell, any_of, every_character, spelled_pattern
 
@@ -104,8 +104,8 @@ def with_fewer_cuts(original: Tokenizer) -> tuple[Tokenizer, bool]:
     In version 1.0, WordPiece is a trie and takes linear time, so it needs no length caps. Its time goes on our pattern.
     """
     file = json.loads(original.to_str())
-    pretokens = _preset_of(file)
-    if pretokens is None:
+    pretokens = preset_of(original)
+    if pretokens is None or pretokens.pattern not in PRESETS or pretokens.pattern == "none":
         warn(
             "With superwords or a pattern of your own, all of the cuts may change ids, so the fast export keeps them "
             "and is no faster than the plain one."
@@ -114,7 +114,7 @@ def with_fewer_cuts(original: Tokenizer) -> tuple[Tokenizer, bool]:
     split, *others = steps_of(file["pre_tokenizer"], "pretokenizers")
     is_uncut = not pretokens.prefix and pretokens.pattern in _NEED_NO_CUTS
     if not is_uncut:
-        steps = [split | {"pattern": {"Regex": _without_caps(split["pattern"]["Regex"], pretokens)}}]
+        steps = [split | {"pattern": {"Regex": _without_caps(split["pattern"]["Regex"])}}]
     elif pretokens.max_digits:
         digits = rf"\p{{N}}{{1,{pretokens.max_digits}}}"
         steps = [split | {"pattern": {"Regex": digits}, "behavior": "MergedWithPrevious"}]
@@ -125,23 +125,12 @@ def with_fewer_cuts(original: Tokenizer) -> tuple[Tokenizer, bool]:
     return Tokenizer.from_str(json.dumps(file)), is_uncut
 
 
-def _preset_of(file: dict[str, Any]) -> PreTokenizer | None:
-    prefix = file["model"]["continuing_subword_prefix"]
-    digit_caps = re.findall(r"p\{N\}\{1,(\d+)\}", json.dumps(file["pre_tokenizer"]))
-    for max_digits in (None, *map(int, digit_caps)):
-        for name in sorted(PRESETS.keys() - {"none"}):
-            pretokens = PreTokenizer(prefix, name, max_digits)
-            if as_json("pre_tokenizer", pretokens.component()) == file["pre_tokenizer"]:
-                return pretokens
-    return None
-
-
-def _without_caps(pattern: str, pretokens: PreTokenizer) -> str:
+def _without_caps(pattern: str) -> str:
     """Version 1.0 is quick only with no long counted repeats and no lookbehind."""
 
     def uncapped(repeat: re.Match[str]) -> str:
         is_cap = int(repeat[2]) >= MAX_PRETOKEN_CHARACTERS - 1
         return ("*" if repeat[1] == "0" else "+") if is_cap else repeat[0]
 
-    pattern = _CAP.sub(uncapped, pattern)
-    return pattern.replace("(?<! )", "") if pretokens.file_cuts_less else pattern
+    # Only the default file of version 0.2 has this lookbehind, which always holds.
+    return _CAP.sub(uncapped, pattern).replace("(?<! )", "")

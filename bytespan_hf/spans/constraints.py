@@ -144,6 +144,6 @@ def segment(
         threshold = threshold_of(signal, check_number("threshold_percentile", threshold_percentile, 0, 100))
     cuts = rule.cuts(signal, threshold)
     pretokens = PreTokenizer("##", describe_pre_tokenizer(pre_tokenizer))
-    for starts, ends, _ in pretokens.blocks(data, np.array([0]), np.array([len(data)])):
+    for starts, ends in pretokens.blocks(data, np.array([0]), np.array([len(data)])):
         rule.open_pretokens(cuts, data, signal, starts, ends, threshold)
     return [encoded[start:end] for start, end in pairwise([*np.flatnonzero(cuts), len(data)])]

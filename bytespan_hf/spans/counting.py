@@ -18,7 +18,6 @@ from ..corpus.provenance import add_accounts
 from ..corpus.source import Rows, Source
 from ..tokenizer.pipeline import Pipeline
 from ..tokenizer.pretokens import Block
-from ..tokenizer.tokens import CONTINUES
 from .budget import Tally
 from .constraints import Constraint
 from .counts import CountSettings, GroupNumbers, SpanCounts, with_totals
@@ -59,9 +58,9 @@ def entries_of(
     seen.start_batch(edges, len(data))
     for block in settings.pretokens.blocks(data, batch.starts, batch.ends):
         if weight_of_row is not None:
-            block, weights = _weighted(block, batch, weight_of_row, settings)
+            block, weights = _weighted(block, batch, weight_of_row)
         merge = not is_scored and weight_of_row is None
-        starts, ends, opens, counts, documents = seen.look_at(data, block, merge=merge)
+        starts, ends, counts, documents = seen.look_at(data, block, merge=merge)
         if weight_of_row is not None:
             counts = weights
             documents *= np.minimum(weights, BELOW_GROUP).astype(np.uint32)
@@ -69,27 +68,20 @@ def entries_of(
         if not settings.incremental:
             if is_scored:
                 rule.open_pretokens(marks, data, values, starts, ends, settings.threshold)
-            marks[starts] = opens
+            marks[starts] = 1
             tags += documents
             yield Entries(data, marks, starts, ends, tags, counts)
         elif len(starts):
-            tags[~opens] |= CONTINUES
             rule.open_barriers(marks, data, values, starts, ends)
             levels[starts[0] : ends[-1]] = levels_of(marks[starts[0] : ends[-1]])
             yield from changes(Entries(data, NO_CUTS, starts, ends, tags, counts), levels)
 
 
-def _weighted(
-    block: Block, batch: Batch, weight_of_row: np.ndarray, settings: CountSettings
-) -> tuple[Block, np.ndarray]:
+def _weighted(block: Block, batch: Batch, weight_of_row: np.ndarray) -> tuple[Block, np.ndarray]:
     """The pre-tokens that count at all, and how many times."""
     counts = counts_at(block.starts, batch, weight_of_row)
-    starts, ends, opens, counts = (array[counts > 0] for array in (*block, counts))
-    # A row that is one word stands for that word inside a text, and not for a text that opens with it.
-    stretch = np.searchsorted(batch.starts, starts, "right") - 1
-    is_whole_row = (starts == batch.starts[stretch]) & (ends == batch.ends[stretch])
-    opens[is_whole_row] = settings.pretokens.would_open(batch.data, starts[is_whole_row], ends[is_whole_row])
-    return Block(starts, ends, opens), counts
+    counted = counts > 0
+    return Block(block.starts[counted], block.ends[counted]), counts[counted]
 
 
 def with_counting_warnings(provenance: dict[str, Any], messages: Collection[str]) -> dict[str, Any]:

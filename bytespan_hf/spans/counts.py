@@ -20,8 +20,9 @@ from .budget import DEFAULT_BUDGET, MIN_BUDGET, Tally, Thinner
 from .entries import BELOW_GROUP, LEVEL_SHIFT, NO_CUTS, Entries, sort_order
 from .levels import LEVELS
 from .spread import with_bits_as_spreads
+from .table import CountTable
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _FORMAT = "span counts"
 _ARRAYS = {"data": np.uint8, "cuts": np.uint8, "lengths": np.uint16, "tags": np.uint32, "counts": np.int64}
 _FACTS = ("documents", "bytes", "skipped", "floor", "memory_budget")
@@ -123,6 +124,7 @@ class SpanCounts:
         vars(self).update(state)
         if "pre_tokenizer" not in vars(self.settings) and not self.settings.incremental:  # Pickled as format version 1.
             vars(self).update(entries=with_bits_as_spreads(self.entries), settings=replace(self.settings))
+        vars(self).update(entries=_in_one_form(self.entries))
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -199,7 +201,28 @@ class SpanCounts:
         entries = _checked_entries(path, arrays, settings, len(groups))
         if header["format_version"] == 1 and not settings.incremental:
             entries = with_bits_as_spreads(entries)
-        return cls(settings, entries, groups, provenance=provenance, **facts)
+        if header["format_version"] == 3 and settings.incremental and _had_two_forms(settings):
+            warn(
+                f"{path} was counted by version 0.2, for a file in which a word after punctuation or a line end has "
+                "the prefix. It trains, but such words will take more tokens than they need to. Count the text again."
+            )
+        return cls(settings, _in_one_form(entries), groups, provenance=provenance, **facts)
+
+
+def _had_two_forms(settings: CountSettings) -> bool:
+    """Whether format version 3 counted a word apart where it followed punctuation, a digit or a line end."""
+    return settings.pretokens.pattern == "general" and settings.continuing_subword_prefix != ""
+
+
+def _in_one_form(words: Entries) -> Entries:
+    """Add up a word's two forms. The second was stored with no cut at its first byte."""
+    if not len(words.cuts) or words.cuts[words.starts].all():
+        return words
+    cuts = words.cuts.copy()
+    cuts[words.starts] = 1
+    table = CountTable(len(words))
+    table.add(replace(words, cuts=cuts))
+    return table.entries()
 
 
 def load_counts(file: PathInfo) -> SpanCounts:
@@ -225,8 +248,8 @@ def _checked_entries(path: PathLike, arrays: dict[str, np.ndarray], settings: Co
         wrong |= tags & BELOW_GROUP >= LEVELS << LEVEL_SHIFT
     elif not wrong.any():
         wrong = counts < 1
-        if not settings.pretokens.file_cuts_less:
-            wrong |= entries.forms != 0
+        if not _had_two_forms(settings):
+            wrong |= cuts[entries.starts] == 0
     if wrong.any():
         raise damaged(path, f"entry {wrong.argmax()} is impossible")
     return entries
@@ -284,7 +307,7 @@ def cut_again(counts: SpanCounts, pattern: str) -> SpanCounts:
     cuts = words.cuts.copy()
     weights = np.maximum(words.counts, counts.floor)
     with Tally(counts.memory_budget) as tally:
-        for starts, ends, _ in counts.settings.pretokens.blocks(words.data, words.starts, words.ends):
+        for starts, ends in counts.settings.pretokens.blocks(words.data, words.starts, words.ends):
             word = np.searchsorted(words.starts, starts, "right") - 1
             cuts[starts] = 1
             if counts.settings.constraint != "global":

@@ -23,9 +23,8 @@ _PACKED = {"data": np.uint8, "cuts": np.uint8, "lengths": np.int64, "tags": np.u
 class Entries:
     """Entry `i` is `data[starts[i]:ends[i]]`, with a tag and a count.
 
-    `cuts` runs beside `data`, with 1 where a span starts, or is empty. A span always starts at a word's first byte, so
-    there it says whether the tokenizer's file cuts too. Two entries are the same when their bytes, cuts and tags are,
-    spreads aside.
+    `cuts` runs beside `data`, with 1 where a span starts, or is empty. Two entries are the same when their bytes,
+    cuts and tags are, spreads aside.
     """
 
     data: np.ndarray
@@ -78,11 +77,6 @@ class Entries:
     @property
     def groups(self) -> np.ndarray:
         return self.tags >> GROUP_SHIFT
-
-    @property
-    def forms(self) -> np.ndarray:
-        """For words with cuts: `CONTINUES` if the first token takes the continuation prefix, and else 0."""
-        return (self.cuts[self.starts] == 0).astype(np.uint32)
 
     def kernel_arguments(self) -> list[np.ndarray]:
         """The six arrays, in the order of the fields."""

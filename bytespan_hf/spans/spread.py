@@ -23,7 +23,6 @@ _DOCUMENTS_BY_BITS = np.array([1, 1, 2, 3, 4, 6, 7, 9, 11, 13, 15, 18, 22, 26, 3
 class Occurrences(NamedTuple):
     starts: np.ndarray
     ends: np.ndarray
-    opens: np.ndarray
     counts: np.ndarray
     # 1 if no earlier pre-token of its document is the same, and else 0.
     is_first: np.ndarray
@@ -68,7 +67,6 @@ def _look_at(
     data: np.ndarray,
     starts: np.ndarray,
     ends: np.ndarray,
-    opens: np.ndarray,
     edges: np.ndarray,
     state: tuple[int, int, int],
     merge: bool,
@@ -77,7 +75,7 @@ def _look_at(
     counts: np.ndarray,
     is_first: np.ndarray,
 ) -> tuple[int, tuple[int, int, int]]:
-    """A word's row has its first 16 bytes or its hash, its length and form, and where it was put out."""
+    """A word's row has its first 16 bytes or its hash, its length, and where it was put out."""
     number, first_of_document, document_end = state
     first_of_block, document = number, 0
     one, two, three, kept = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(0)
@@ -90,25 +88,25 @@ def _look_at(
         first, second = load_two_words(data, start, end - start)
         if end - start > 16:
             first = hash_range(np.uint64(0), data, start, end)
-        shape = np.uint64(end - start) << one | np.uint64(opens[index])
+        length = np.uint64(end - start)
 
-        slot = (first * _FIRST_FACTOR + (second + shape) * _SECOND_FACTOR) >> _SLOT_SHIFT
+        slot = (first * _FIRST_FACTOR + (second + length) * _SECOND_FACTOR) >> _SLOT_SHIFT
         while True:
             found = np.int64(slots[slot])
             row = np.uint64(4 * (found - first_of_document))
             is_new = found < first_of_document
-            if is_new or (words[row] ^ first) | (words[row + one] ^ second) | (words[row + two] ^ shape) == 0:
+            if is_new or (words[row] ^ first) | (words[row + one] ^ second) | (words[row + two] ^ length) == 0:
                 break
             slot = (slot + one) & np.uint64(_SLOTS - 1)
         if is_new:
             slots[slot], row = number, np.uint64(4 * (number - first_of_document))
-            words[row], words[row + one], words[row + two], words[row + three] = first, second, shape, kept
+            words[row], words[row + one], words[row + two], words[row + three] = first, second, length, kept
             number += 1
         # A long word is known only by its hash, so it is left for the count table to compare.
         elif merge and end - start <= 16 and found >= first_of_block:
             counts[words[row + three]] += 1
             continue
-        starts[kept], ends[kept], opens[kept], counts[kept], is_first[kept] = start, end, opens[index], 1, is_new
+        starts[kept], ends[kept], counts[kept], is_first[kept] = start, end, 1, is_new
         kept += one
     return int(np.int64(kept)), (number, first_of_document, document_end)
 

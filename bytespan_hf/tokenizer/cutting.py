@@ -145,9 +145,8 @@ _WORD, _OTHER = LETTER | MARK | JOINER, PUNCTUATION | MARK | JOINER
 # In "general", an underscore is part of a word.
 _NAME, _SYMBOL = _WORD | UNDERSCORE, PUNCTUATION & ~UNDERSCORE
 _UNDERSCORE_BYTE, _APOSTROPHE_BYTE, _HYPHEN_BYTE, _ZERO_BYTE, _TAB_BYTE, _LF_BYTE, _CR_BYTE = b"_'-0\t\n\r"
-# Marks for the places between bytes: a cut, one that the file leaves out, one before what may be the prefix,
-# and a place that two bytes cannot settle.
-_CUT, _UNCUT, _BEFORE_PREFIX, _HARD = 1, 2, 3, 4
+# Marks for the places between bytes: a cut, one before what may be the prefix, and one that two bytes cannot settle.
+_CUT, _BEFORE_PREFIX, _HARD = 1, 2, 3
 # One load of the marks' bits sees at least this far ahead.
 _BITS_AHEAD = 56
 
@@ -169,14 +168,13 @@ def _ascii_kinds(byte: np.uint8) -> tuple[bool, bool, bool, bool, bool]:
 
 @kernel
 def mark_general_stops(
-    befores: np.ndarray, afters: np.ndarray, file_cuts_less: bool, caps_digits: bool, clash: int, marks: np.ndarray
+    befores: np.ndarray, afters: np.ndarray, caps_digits: bool, clash: int, marks: np.ndarray
 ) -> None:
     """Mark each place between two bytes. Between ASCII, "general" cuts by those two alone, its length caps aside.
 
     `clash` is the first byte of the prefix.
     The loop has no branches, so the compiler makes it look at 32 or more bytes at once.
     """
-    word_mark = np.uint8(_UNCUT if file_cuts_less else _CUT)
     for index in range(len(marks)):
         before, after = befores[index], afters[index]
         was_name, was_digit, was_line_end, was_blank, was_symbol = _ascii_kinds(before)
@@ -184,8 +182,7 @@ def mark_general_stops(
         takes_word = was_name | (before == _APOSTROPHE_BYTE) | (before == _HYPHEN_BYTE)
         joins = was_blank | (takes_word & is_name) | (was_digit & is_digit) | (was_symbol & is_symbol)
         joins |= (was_symbol | was_line_end) & is_line_end
-        mark = word_mark if is_name | is_digit else np.uint8(_CUT)
-        mark = np.uint8(_BEFORE_PREFIX) if (after == np.uint8(clash)) else mark
+        mark = np.uint8(_BEFORE_PREFIX) if (after == np.uint8(clash)) else np.uint8(_CUT)
         mark = np.uint8(0) if joins else mark
         is_hard = (np.uint8(before | after) >= np.uint8(0x80)) | (caps_digits & is_digit)
         marks[index] = np.uint8(_HARD) if is_hard else mark
@@ -201,7 +198,6 @@ def _take_ascii(
     count: int,
     most_count: int,
     found: np.ndarray,
-    opens: np.ndarray,
 ) -> tuple[int, int]:
     """Add pre-tokens for as long as the marks settle them. Returns their count, and where they end.
 
@@ -209,12 +205,12 @@ def _take_ascii(
     """
     end = min(end, 8 * len(mark_bits) - 64)
     mark = marks[np.uint64(position - 1)] if 0 < position < end else 0
-    while (mark == _CUT) | (mark == _UNCUT) and count < most_count:
+    while mark == _CUT and count < most_count:
         stop = position + 1 + trailing_zeros(load_word(mark_bits, position >> 3, 8) >> np.uint64(position & 7))
         if stop >= end or stop - position > longest or marks[np.uint64(stop - 1)] == _HARD:
             break
         place = np.uint64(count)
-        found[0, place], found[1, place], opens[place] = position, stop, mark == _CUT
+        found[0, place], found[1, place] = position, stop
         count, position, mark = count + 1, stop, marks[np.uint64(stop - 1)]
     return count, position
 
@@ -232,19 +228,6 @@ def _general_end(data: np.ndarray, position: int, end: int, classes: np.ndarray,
         body, kind = stop, kind & (NEWLINE | _NAME if after_taker == stop else NEWLINE)
     wanted = _NAME if kind & _NAME else kind & (NUMBER | NEWLINE)
     return run_of(data, body, end, classes, wanted, digits if kind == NUMBER else most, 0)[0]
-
-
-@inline
-def _goes_on_in_file(data: np.ndarray, position: int, start: int, end: int, classes: np.ndarray, digits: int) -> bool:
-    """Whether `general_with_prefix` leaves out the cut here. It may differ in a long mix of letters and digits."""
-    if position == start:
-        return False
-    before = character(data, character_before(data, position, start), end, classes)[0]
-    kind = character(data, position, end, classes)[0]
-    # A cut within a word or a number is a length cap's, which the file has too.
-    opens_word = (kind & _NAME != 0) & (before & _NAME == 0)
-    opens_number = (kind & NUMBER != 0) & (before & NUMBER == 0) & (digits == 0)
-    return opens_word | opens_number
 
 
 @inline
@@ -426,7 +409,7 @@ def _none_end(data: np.ndarray, position: int, end: int, classes: np.ndarray, mo
 
 
 @inline
-def _opens_with(data: np.ndarray, position: int, end: int, clash: np.ndarray) -> bool:
+def _starts_with(data: np.ndarray, position: int, end: int, clash: np.ndarray) -> bool:
     if len(clash) == 0 or data[np.uint64(position)] != clash[0] or position + len(clash) > end:
         return False
     matched = 1
@@ -436,20 +419,14 @@ def _opens_with(data: np.ndarray, position: int, end: int, clash: np.ndarray) ->
 
 
 @kernel
-def skip_to_words(
-    data: np.ndarray,
-    ends: np.ndarray,
-    classes: np.ndarray,
-    clash: np.ndarray,
-    positions: np.ndarray,
-    is_capital: np.ndarray,
+def classes_after_a_space(
+    data: np.ndarray, starts: np.ndarray, ends: np.ndarray, classes: np.ndarray, clash: np.ndarray, found: np.ndarray
 ) -> None:
-    """Move each position to the word or number in its pre-token, or to its end if there is none that could open one."""
-    for index in range(len(positions)):
-        end = ends[index]
-        start, kind, _ = run_of(data, positions[index], end, classes, SPACE | _SYMBOL, end, 0)
-        positions[index] = end if start == end or _opens_with(data, start, end, clash) else start
-        is_capital[index] = kind == UPPER
+    """The class of each pre-token's second character, or 0 unless it follows a space and could start a pre-token."""
+    for index in range(len(starts)):
+        second, end = starts[index] + 1, ends[index]
+        can_start = second < end and data[second - 1] == SPACE_BYTE and not _starts_with(data, second, end, clash)
+        found[index] = character(data, second, end, classes)[0] if can_start else 0
 
 
 @cache
@@ -470,22 +447,18 @@ def finder(preset: str) -> Function:
         clash_is_text: bool,
         most: int,
         digits: int,
-        file_cuts_less: bool,
         marks: np.ndarray,
         mark_bits: np.ndarray,
         block_size: int,
         found: np.ndarray,
-        opens: np.ndarray,
     ) -> tuple[int, int, int]:
         """Fill `found` with a block of pre-tokens. Returns their number, and the stretch and position to go on from."""
         count = 0
         while stretch < len(starts):
             start, end = starts[stretch], ends[stretch]
             position = max(position, start)
-            follows_prefix = False
             while position < end:
-                is_prefix = _opens_with(data, position, end, clash)
-                if count >= block_size and (is_prefix or not follows_prefix):
+                if count >= block_size:
                     return count, stretch, position
                 stop = 0
                 if has_whole_words:
@@ -509,25 +482,18 @@ def finder(preset: str) -> Function:
                     stop = _o200k_end(data, position, end, classes, most, digits or 3)
                 else:
                     stop = _none_end(data, position, end, classes, most, digits)
-                opens[count] = True
+                is_prefix = _starts_with(data, position, end, clash)
                 if is_prefix:
                     if clash_is_text:
                         stop = position + len(clash)
-                    while position + len(clash) < stop and _opens_with(data, position, stop, clash):
+                    while position + len(clash) < stop and _starts_with(data, position, stop, clash):
                         found[0, count], found[1, count] = position, position + len(clash)
                         count, position = count + 1, position + len(clash)
-                        opens[count] = True
-                elif is_general and file_cuts_less and not follows_prefix:
-                    opens[count] = not _goes_on_in_file(data, position, start, end, classes, digits)
-                # The file cuts after a prefix that stands alone.
-                follows_prefix = is_prefix
                 found[0, count], found[1, count] = position, stop
                 count, position = count + 1, stop
                 if is_general and not is_superwords and not is_prefix:
                     longest = min(most, _BITS_AHEAD)
-                    count, position = _take_ascii(
-                        marks, mark_bits, position, end, longest, count, block_size, found, opens
-                    )
+                    count, position = _take_ascii(marks, mark_bits, position, end, longest, count, block_size, found)
             stretch += 1
         return count, stretch, position
 

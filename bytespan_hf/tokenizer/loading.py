@@ -2,16 +2,19 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Union
 
-from tokenizers import Encoding, Tokenizer
+from tokenizers import Encoding, Tokenizer, models
 
 from ..core.errors import ByteSpanError
 from ..core.libraries import quiet_transformers
 from ..core.output import printable
 from ..core.paths import PathLike, repository_and_subfolder, similar_path
+from .components import as_json, steps_of
+from .saving import warn_if_loaded_otherwise
 
 if TYPE_CHECKING:
     from transformers import PreTrainedTokenizerFast
@@ -25,6 +28,15 @@ _SLOW_FILES = ("vocab.txt", "vocab.json", "*.model")
 
 def load_tokenizer(tokenizer: TokenizerLike) -> Tokenizer:
     """The `tokenizers.Tokenizer` behind it, with no truncation, padding or dropout. The original is not changed."""
+    backend = backend_of(tokenizer)
+    if isinstance(tokenizer, str | os.PathLike) and is_byte_wordpiece(backend):
+        name = os.fspath(tokenizer)
+        warn_if_loaded_otherwise(name, partial(file_beside, name))
+    return backend
+
+
+def backend_of(tokenizer: TokenizerLike) -> Tokenizer:
+    """`load_tokenizer` without its warning, for which transformers may have to be imported."""
     if isinstance(tokenizer, str | os.PathLike):
         backend = _from_name(os.fspath(tokenizer))
     else:
@@ -42,6 +54,32 @@ def load_tokenizer(tokenizer: TokenizerLike) -> Tokenizer:
         if has_dropout:
             backend.model.dropout = None
     return backend
+
+
+def is_byte_wordpiece(tokenizer: Tokenizer) -> bool:
+    """Whether it is as the trainer writes them: WordPiece, after one ByteLevel step that only spells bytes."""
+    if not isinstance(tokenizer.model, models.WordPiece):
+        return False
+    steps = steps_of(as_json("pre_tokenizer", tokenizer.pre_tokenizer), "pretokenizers")
+    byte_levels = [step for step in steps if step["type"] == "ByteLevel"]
+    return len(byte_levels) == 1 and not byte_levels[0]["use_regex"] and not byte_levels[0]["add_prefix_space"]
+
+
+def file_beside(name: str, file: str) -> bytes | None:
+    """Another file of the folder or Hub repository that a tokenizer was loaded from, if it is there."""
+    path = Path(name).expanduser()
+    with suppress(OSError):
+        if path.is_dir():
+            return (path / file).read_bytes()
+        if path.exists():
+            return (path.parent / file).read_bytes() if path.name == "tokenizer.json" else None
+        from huggingface_hub import hf_hub_download
+        from huggingface_hub.errors import EntryNotFoundError
+
+        repository, subfolder = repository_and_subfolder(name)
+        with suppress(EntryNotFoundError):
+            return Path(hf_hub_download(repository, file, subfolder=subfolder or None)).read_bytes()
+    return None
 
 
 def encode(tokenizer: Tokenizer, texts: list[str], *, offsets: bool = False) -> list[Encoding]:

@@ -22,7 +22,6 @@ _CONTRACTION = r"'(?:[sdmtSDMT\x{17f}]|[lL][lL]|[vrVR][eE])"
 # The classes of "general", where an underscore is part of a word.
 _BLANK, _LINE_END = r"[^\S\r\n]", r"[\r\n]"
 _NAME = rf"[\p{{L}}{_MARKS}_]"
-_NAME_OR_DIGIT = rf"[\p{{L}}{_MARKS}_\p{{N}}]"
 _SYMBOL = rf"[^\s\p{{L}}\p{{N}}{_MARKS}_]"
 _ASCII_SYMBOL = r"[^\s0-9A-Za-z_\x{80}-\x{10ffff}]"
 _WIDE_SYMBOL = rf"[^\x{{0}}-\x{{7f}}\s\p{{L}}\p{{N}}{_MARKS}]"
@@ -45,22 +44,6 @@ def _general(most: int, digits: int | None) -> list[str]:
     body = rf"{word}|{punctuation}|\p{{N}}{{1,{digits or most}}}|{_LINE_END}{{1,{most}}}"
     # The first alternative only saves time.
     return [rf" ?{word}", rf"{_BLANK}{{0,{most}}}(?:{body})", rf"{_BLANK}{{1,{most}}}"]
-
-
-def general_with_prefix(most: int, digits: int | None) -> list[str]:
-    """What a file with a continuation prefix has in place of "general": the same, but for the cuts before words.
-
-    No token can match across those cuts, so leaving them out changes only which form a token takes. A word after
-    punctuation, a digit or a line end is then always "##name", and needs no bare twin. Numbers are treated as words,
-    unless they must be cut into groups.
-    """
-    word = _NAME if digits else _NAME_OR_DIGIT
-    leads = [rf"{_SYMBOLS}{_LINE_END}{{0,{most}}}", rf"{_LINE_END}{{1,{most}}}"]
-    if digits:
-        leads.append(rf"\p{{N}}{{1,{digits}}}")
-    # The lookbehind always holds. Without it, engines that build one automaton refuse the pattern as too large.
-    body = rf"{word}{{1,{most}}}|(?:{'|'.join(leads)})(?<! ){word}{{0,{most}}}"
-    return [rf" ?{word}{{1,{most}}}", rf"{_BLANK}{{0,{most}}}(?:{body})", rf"{_BLANK}{{1,{most}}}"]
 
 
 def _general_superwords(most: int, digits: int | None) -> list[str]:

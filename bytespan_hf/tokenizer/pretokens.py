@@ -1,13 +1,12 @@
-"""Pre-token boundaries: the stock components that we ship, and the boundaries for training.
+"""Pre-token boundaries: the stock components that we ship, and the kernels that make the same cuts.
 
 Two kinds of cut are added to any pattern. A long run is cut between characters. And the continuation prefix, where it
 would open a pre-token, stands alone, since WordPiece would take "###" for the continuation of "#".
-
-The file cuts where training does, but for "general" with a prefix: see `patterns.general_with_prefix`.
 """
 
 import json
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import chain
@@ -19,9 +18,18 @@ from tokenizers import Regex, Tokenizer, models, pre_tokenizers
 from ..core.errors import ByteSpanError
 from ..core.jit import offsets_of, read_only
 from ..core.limits import MAX_PRETOKEN_BYTES, MAX_PRETOKEN_CHARACTERS
-from .components import as_json, canonical, from_json
-from .cutting import character_classes, finder, mark_general_stops, skip_to_words
-from .patterns import PATTERNS, PRESETS, general_with_prefix, literal
+from .components import as_json, canonical, from_json, steps_of
+from .cutting import (
+    LETTER,
+    NUMBER,
+    UNDERSCORE,
+    UPPER,
+    character_classes,
+    classes_after_a_space,
+    finder,
+    mark_general_stops,
+)
+from .patterns import PATTERNS, PRESETS, literal
 from .tokens import unspell
 
 # Enough for a usual table of text, so that little Python runs between the kernels.
@@ -29,12 +37,10 @@ _BLOCK_SIZE = 1 << 18
 
 
 class Block(NamedTuple):
-    """Some pre-tokens of training."""
+    """Some pre-tokens."""
 
     starts: np.ndarray
     ends: np.ndarray
-    # Whether the file cuts at each start too. Where it does not, the first token takes the continuation prefix.
-    opens: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -63,23 +69,11 @@ class PreTokenizer:
             return b"", True
         return clash, clash.decode(errors="ignore").encode() == clash
 
-    @property
-    def file_cuts_less(self) -> bool:
-        return self.pattern == "general" and self.prefix != ""
-
     def component(self) -> pre_tokenizers.PreTokenizer:
-        """The stock components for the tokenizer's file."""
-        return self._component(general_with_prefix if self.file_cuts_less else PATTERNS[self._preset])
-
-    def training_component(self) -> pre_tokenizers.PreTokenizer:
-        """Stock components that make all of training's cuts."""
-        return self._component(PATTERNS[self._preset])
-
-    def _component(self, pattern: Callable[[int, int | None], list[str]]) -> pre_tokenizers.PreTokenizer:
-        """A preset does all its cutting in one pattern, as a second pass would slow encoding."""
+        """The stock components for the file. A preset is one pattern, as a second pass would slow encoding."""
         clash, is_text = self._clashing_bytes()
         alternatives = [literal(clash.decode())] if clash and is_text else []
-        alternatives += pattern(self.max_characters, self.max_digits)
+        alternatives += PATTERNS[self._preset](self.max_characters, self.max_digits)
         steps = [
             *([] if self.pattern in PATTERNS else _custom_steps(self.pattern)),
             pre_tokenizers.Split(Regex("|".join(alternatives)), "isolated"),
@@ -90,7 +84,7 @@ class PreTokenizer:
         return pre_tokenizers.Sequence(steps)
 
     def blocks(self, data: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> Iterator[Block]:
-        """Cut each `data[start:end]` as training does. The blocks' arrays are reused."""
+        """Cut each `data[start:end]` into pre-tokens. The blocks' arrays are reused."""
         if self.pattern not in PATTERNS:
             starts, ends = _custom_pretokens(self.pattern, data, starts, ends)
         clash, is_text = self._clashing_bytes()
@@ -100,7 +94,6 @@ class PreTokenizer:
             is_text,
             self.max_characters,
             self.max_digits or 0,
-            self.file_cuts_less,
         )
         data = read_only(data)
         starts = read_only(starts)
@@ -109,38 +102,54 @@ class PreTokenizer:
         marks = np.empty(max(len(data) - 1, 0) if self._preset == "general" else 0, np.uint8)
         if len(marks):
             first_of_clash = clash[0] if clash else 0x80
-            mark_general_stops(data[:-1], data[1:], self.file_cuts_less, bool(self.max_digits), first_of_clash, marks)
+            mark_general_stops(data[:-1], data[1:], bool(self.max_digits), first_of_clash, marks)
         mark_bits = np.packbits(marks, bitorder="little")
         block_size = min(_BLOCK_SIZE, len(data) + 1)
         found = np.empty((2, block_size + MAX_PRETOKEN_BYTES), np.int64)
-        opens = np.empty(block_size + MAX_PRETOKEN_BYTES, np.bool_)
         stretch = position = 0
         while stretch < len(starts):
             count, stretch, position = find(
-                data, starts, ends, stretch, position, *rules, marks, mark_bits, block_size, found, opens
+                data, starts, ends, stretch, position, *rules, marks, mark_bits, block_size, found
             )
-            yield Block(found[0, :count], found[1, :count], opens[:count])
+            yield Block(found[0, :count], found[1, :count])
 
-    def word_starts(self, data: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Where each pre-token's word or number starts, or else its end, and whether a capital letter stands there."""
-        positions = starts.copy()
-        is_capital = np.empty(len(starts), np.bool_)
+    def spaced_words(self, data: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which pre-tokens are one space and then a word or a number, and which of those have a capital letter."""
+        classes = np.empty(len(starts), np.uint16)
         clash = np.frombuffer(self._clashing_bytes()[0], np.uint8)
-        skip_to_words(read_only(data), read_only(ends), character_classes(data), clash, positions, is_capital)
-        return positions, is_capital
-
-    def would_open(self, data: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        """Whether the file would cut before each of these pre-tokens, if it stood after punctuation or a line end."""
-        if not self.file_cuts_less:
-            return np.ones(len(starts), np.bool_)
-        opens = self.word_starts(data, starts, ends)[0] > starts
-        if self.max_digits:
-            opens |= (data[starts] >= ord("0")) & (data[starts] <= ord("9"))
-        return opens
+        classes_after_a_space(*map(read_only, (data, starts, ends)), character_classes(data), clash, classes)
+        return classes & (LETTER | NUMBER | UNDERSCORE) != 0, classes == UPPER
 
     def split(self, text: bytes) -> list[bytes]:
         blocks = self.blocks(np.frombuffer(text, np.uint8), np.array([0]), np.array([len(text)]))
-        return [text[start:end] for starts, ends, _ in blocks for start, end in zip(starts, ends, strict=True)]
+        return [text[start:end] for starts, ends in blocks for start, end in zip(starts, ends, strict=True)]
+
+
+def preset_of(tokenizer: Tokenizer) -> PreTokenizer | None:
+    """The preset that a tokenizer of ours was trained with, or None if it has any other pattern."""
+    if tokenizer.pre_tokenizer is None:
+        return None
+    stored = as_json("pre_tokenizer", tokenizer.pre_tokenizer)
+    prefix = getattr(tokenizer.model, "continuing_subword_prefix", None) or ""
+    digit_caps = [int(cap) for cap in re.findall(r"p\{N\}\{1,(\d+)\}", json.dumps(stored))]
+    if has_fewer_cuts(tokenizer):
+        return PreTokenizer(prefix, "general", digit_caps[0] if digit_caps else None)
+    for max_digits in (None, *digit_caps):
+        for name in PATTERNS:
+            preset = PreTokenizer(prefix, name, max_digits)
+            if as_json("pre_tokenizer", preset.component()) == stored:
+                return preset
+    return None
+
+
+# Of the presets, only the one that `has_fewer_cuts` looks for has ever held this.
+_SIGN_OF_FEWER_CUTS = r"(?<! )[\p{L}\p{M}\x{200c}\x{200d}_"
+
+
+def has_fewer_cuts(tokenizer: Tokenizer) -> bool:
+    """Whether this is a default file of version 0.2, which does not cut before a word that has no space."""
+    first = next(steps_of(as_json("pre_tokenizer", tokenizer.pre_tokenizer), "pretokenizers"), {})
+    return _SIGN_OF_FEWER_CUTS in first.get("pattern", {}).get("Regex", "")
 
 
 def count_pretokens(data: np.ndarray, offsets: np.ndarray) -> int:

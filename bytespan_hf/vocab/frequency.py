@@ -51,7 +51,6 @@ def _spans(
     count = np.uint64(0)
     for word in range(len(starts)):
         start, end, tag = starts[word], ends[word], np.int64(groups[word]) & ~BELOW_GROUP
-        tag |= 0 if cuts[start] else form_bit
         for position in range(start + 1, end + 1):
             # Written at every byte and kept only at a cut, since a branch here would be guessed wrong half the time.
             found[0, count], found[1, count], found[2, count], tags[count] = start, position, counts[word], tag

@@ -12,6 +12,7 @@ from ..core.errors import ByteSpanError, utf8
 from ..tokenizer.components import as_json
 from ..tokenizer.loading import load_tokenizer
 from ..tokenizer.pipeline import Pipeline
+from ..tokenizer.pretokens import has_fewer_cuts, preset_of
 from ..tokenizer.tokens import CONTINUES, Token, is_spelling, unspell
 
 _SPELLED_SPACE = "Ġ"
@@ -34,9 +35,8 @@ def required_tokens(given: Any, pipeline: Pipeline) -> list[Token]:
 
 @lru_cache(maxsize=2)
 def _tokens_of_strings(texts: tuple[str, ...], pipeline: Pipeline) -> list[Token]:
-    pretokens, normalize = pipeline.pretokens, pipeline.normalize
-    cuts_of_training = pretokens.training_component()
-    cuts_of_file = pretokens.component()
+    pre_tokenizer = pipeline.pretokens.component()
+    normalize = pipeline.normalize
     tokens = []
     for text in texts:
         data = utf8(text)
@@ -51,7 +51,7 @@ def _tokens_of_strings(texts: tuple[str, ...], pipeline: Pipeline) -> list[Token
         for special in pipeline.special_tokens:
             if special in text:
                 raise ByteSpanError(f"The required token {text!r} holds the special token {special!r}. Leave it out.")
-        pieces = [text[start:end] for _, (start, end) in cuts_of_training.pre_tokenize_str(text)]
+        pieces = [text[start:end] for _, (start, end) in pre_tokenizer.pre_tokenize_str(text)]
         if len(pieces) > 1:
             raise ByteSpanError(
                 f"The required token {text!r} can never be one token, since the pre-tokenizer cuts it into {pieces}. "
@@ -59,18 +59,21 @@ def _tokens_of_strings(texts: tuple[str, ...], pipeline: Pipeline) -> list[Token
                 "of an earlier tokenizer, give that tokenizer itself."
             )
         tokens.append((data, 0))
-        if pretokens.file_cuts_less and len(cuts_of_file.pre_tokenize_str("\n" + text)) == 1:
-            tokens.append((data, CONTINUES))
     return tokens
 
 
 def _tokens_of_earlier(earlier: Tokenizer, pipeline: Pipeline) -> list[Token]:
     """In the order of their ids, which they therefore keep if the special tokens are the same."""
     prefix = pipeline.continuing_subword_prefix
+    if has_fewer_cuts(earlier):
+        cuts_alike = preset_of(earlier) == pipeline.pretokens
+    else:
+        own_cuts = as_json("pre_tokenizer", pipeline.pretokens.component())
+        cuts_alike = as_json("pre_tokenizer", earlier.pre_tokenizer) == own_cuts
     is_alike = (
         isinstance(earlier.model, models.WordPiece)
         and earlier.model.continuing_subword_prefix == prefix
-        and as_json("pre_tokenizer", earlier.pre_tokenizer) == as_json("pre_tokenizer", pipeline.pretokens.component())
+        and cuts_alike
         and as_json("normalizer", earlier.normalizer) == as_json("normalizer", pipeline.normalizer_component())
     )
     if not is_alike:
@@ -94,7 +97,17 @@ def _tokens_of_earlier(earlier: Tokenizer, pipeline: Pipeline) -> list[Token]:
     return tokens
 
 
-def doubts_about_strings(texts: Sequence[str]) -> Iterator[str]:
+def warnings_about_earlier(tokenizer: Any) -> Iterator[str]:
+    if has_fewer_cuts(load_tokenizer(tokenizer)):
+        yield (
+            "The tokenizer in required_tokens is from version 0.2, which made no cut before a word that follows "
+            "punctuation, a digit or a line end. Its tokens keep their ids, but the new tokenizer makes those cuts: "
+            '"(name" becomes "(" and "name", where it was "(" and "##name". Tokenize your data again, and train the '
+            "model on it before you use the two together."
+        )
+
+
+def warnings_about_strings(texts: Sequence[str]) -> Iterator[str]:
     """Warnings for words that were probably meant to follow a space."""
     if any(text.startswith(" ") for text in texts):
         return

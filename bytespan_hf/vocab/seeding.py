@@ -30,19 +30,17 @@ def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
 
     known = [*request.base, *seeds]
     parts = (_symbols(words.take(part).pack(), known, request.form_bit) for part in slices(0, len(words), 1 << 16))
-    size = int(np.count_nonzero(words.cuts) + np.count_nonzero(words.forms))
+    size = int(np.count_nonzero(words.cuts))
     merged = merge_pairs(known, LinkedWords(parts, size, words.counts), request)
     return Learned(seeds + merged, counts.threshold)
 
 
 def _symbols(words: Entries, known: list[Token], form_bit: int) -> tuple[np.ndarray, np.ndarray]:
     """The words' spans as indices into `known`, and how many each word has."""
-    is_start = words.cuts != 0
-    is_start[words.starts] = True
-    starts = np.flatnonzero(is_start)
+    starts = np.flatnonzero(words.cuts)
     firsts = np.searchsorted(starts, words.starts)
     tags = np.full(len(starts), form_bit, np.uint32)
-    tags[firsts] = words.forms
+    tags[firsts] = 0
     spans = Entries(words.data, NO_CUTS, starts, np.append(starts[1:], len(words.data)), tags, starts)
     return find(known, spans), np.diff(firsts, append=len(starts))
 
@@ -58,7 +56,6 @@ def _with_seeds_whole(words: Entries, seeds: list[Token], form_bit: int) -> Entr
         inside[spans.starts + 1] = 1
         inside[spans.ends] -= 1
         cuts = (np.cumsum(inside[:-1], dtype=np.int8) == 0).view(np.uint8)
-        cuts[some.starts] = some.cuts[some.starts]
         table.add(replace(some, cuts=cuts))
     return table.entries()
 

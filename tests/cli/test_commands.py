@@ -108,7 +108,7 @@ def test_a_list_given_as_one_special_token_is_warned_of(run_cli, stats):
 
 
 def test_the_demo_shows_true_scores_beside_bpe(run_cli, texts, monkeypatch):
-    monkeypatch.setattr("bytespan_hf.corpus.demo_text.python_documentation", lambda: texts)
+    monkeypatch.setattr("bytespan_hf.corpus.demo_text.python_library", lambda: texts)
     result = run_cli("demo", "--vocab-size", 1500, "--quiet", "-o", "kept")
     assert (result.code, result.err) == (0, "")
     held_out, training = texts[::10], [text for index, text in enumerate(texts) if index % 10]
@@ -122,7 +122,8 @@ def test_the_demo_shows_true_scores_beside_bpe(run_cli, texts, monkeypatch):
     tokens, bits = (scores["change"][key]["value"] for key in ("tokens", "ngram_bits_per_byte"))
     assert rows["ByteSpan"][::2] == [f"{scores['tokens']:,}", f"{scores['ngram_bits_per_byte']:.3f}"]
     assert [float(cell[:-1]) / 100 for cell in rows["ByteSpan"][1::2]] == pytest.approx([tokens, bits], abs=0.001)
-    assert result.out.endswith("bytespan train corpus.txt --output my-tokenizer\n")
+    assert "bytespan train corpus.txt --output my-tokenizer\n" in result.out
+    assert re.search("WordPiece.*generate text.*--no-prefix", result.out.splitlines()[-1])
 
 
 @pytest.mark.parametrize("name", ["", *COMMANDS])

@@ -14,9 +14,10 @@ from transformers import AutoTokenizer
 from bytespan_hf import (
     ByteSpanError,
     SpanCounts,
+    export,
     load_lm,
 )
-from bytespan_hf.evaluation import format_table
+from bytespan_hf.evaluation import format_table, train_baselines
 
 
 @pytest.mark.parametrize("method", ["frequency", "incremental"])
@@ -32,11 +33,52 @@ def test_stored_counts_of_version_2_still_open():
     assert SpanCounts.load(FIXTURES / "v2.counts") == counts
 
 
-def test_stored_counts_of_version_3_still_open():
-    counts = SpanCounts.load(FIXTURES / "v3.counts")
-    assert counts == trainer(threshold=1.0).count([{"text": "cat(cat) cat", "surprisal": [3, 2, 4] * 4}])
-    words = zip(counts.entries.strings().to_pylist(), counts.entries.forms, strict=True)
-    assert set(words) == {(b"cat", 0), (b"(", 0), (b"cat", 1), (b")", 0), (b" cat", 0)}
+CAT_ROWS = [{"text": "cat(cat) cat", "surprisal": [3, 2, 4] * 4}]
+
+
+@pytest.mark.filterwarnings("ignore:The vocabulary has")
+def test_counts_of_version_3_train_and_add_with_a_words_two_forms_as_one():
+    pytest.importorskip("numpy._core", reason="the fixture holds arrays that numpy 2 pickled")
+    pickled = pickle.loads((FIXTURES / "v3-objects.pickle").read_bytes())
+    new = trainer(threshold=1.0).count(CAT_ROWS)
+    for old in (SpanCounts.load(FIXTURES / "v3.counts"), pickled["counts"]):
+        assert plain.table_of(old) == plain.table_of(new)
+        assert plain.table_of(old + new) == plain.table_of(new + new)
+        assert pickled["trainer"].train_from_counts(old + new).tokenize("cat(cat") == ["cat", "(", "cat"]
+
+
+@pytest.mark.filterwarnings("ignore:The vocabulary has")
+def test_incremental_counts_of_version_3_train_and_say_what_they_lack():
+    with pytest.warns(UserWarning, match="counted by version 0.2.*Count the text again"):
+        old = SpanCounts.load(FIXTURES / "v3-incremental.counts")
+    incremental = trainer(method="incremental", pre_tokenizer="general", min_frequency=1)
+    assert "cat" in incremental.train_from_counts(old + incremental.count(CAT_ROWS)).get_vocab()
+
+
+V3_TEXT = "The cat(name).\nThe 42dogs"
+V3_TOKENS = ["The", "Ġcat", "(", "##name", ")", "##.", "##Ċ", "##The", "Ġ42", "##d", "##o", "##g", "##s"]
+
+
+@pytest.mark.parametrize("fast", [False, True])
+def test_a_tokenizer_with_fewer_cuts_loads_and_exports_with_its_ids(tmp_path, fast):
+    stored = AutoTokenizer.from_pretrained(FIXTURES / "v3-tokenizer")
+    assert stored.tokenize(V3_TEXT) == V3_TOKENS
+    assert export(FIXTURES / "v3-tokenizer", "tokenizers-1", tmp_path, texts=[V3_TEXT], fast=fast)["share"] == 1
+    assert AutoTokenizer.from_pretrained(tmp_path).encode(V3_TEXT) == stored.encode(V3_TEXT)
+
+
+def test_extending_a_tokenizer_with_fewer_cuts_keeps_its_ids_and_warns_of_the_new_cuts(texts):
+    stored = AutoTokenizer.from_pretrained(FIXTURES / "v3-tokenizer")
+    with pytest.warns(UserWarning, match="keep their ids, but the new tokenizer makes those cuts"):
+        extended = trainer(required_tokens=stored).train_from_iterator(texts)
+    assert stored.get_vocab().items() <= extended.get_vocab().items()
+    with pytest.raises(ByteSpanError, match="prepares text in another way"):
+        trainer(required_tokens=stored, max_digits=1)
+
+
+def test_baselines_for_a_tokenizer_with_fewer_cuts_make_all_of_them():
+    bpe = train_baselines(["f(name)"], 600, like=FIXTURES / "v3-tokenizer")["BPE"]
+    assert bpe.encode("f(name").tokens == ["f", "(", "name"]
 
 
 @pytest.mark.filterwarnings("ignore:The vocabulary has")

@@ -155,13 +155,13 @@ def test_the_loaders_get_a_prefix_wrong_as_the_manual_says(tokenizer, tmp_path):
 
 
 def test_the_recipes_of_the_manual_run(tokenizer, tmp_path, monkeypatch):
-    from transformers import LlamaConfig, LlamaForCausalLM
+    from transformers import AutoTokenizer, LlamaConfig, LlamaForCausalLM
 
     pytest.importorskip("xgrammar")
     monkeypatch.chdir(tmp_path)
     tokenizer.save_pretrained("my-tokenizer")
     Path("held_out.txt").write_text(VALID, "utf-8")
-    variables = {}
+    variables = {"tokenizer": AutoTokenizer.from_pretrained("my-tokenizer")}
     for block in blocks("docs/serving.md", "python"):
         exec(block, variables)
     assert variables["result"]["share"] == 1

@@ -168,9 +168,9 @@ def test_a_damaged_file_is_named(saved, share, flip):
     ("name", "value"), [("lengths", 0), ("lengths", 999), ("tags", 1 << 20), ("counts", -1), ("cuts", 0)]
 )
 def test_impossible_arrays_are_refused_even_with_a_right_checksum(saved, tmp_path, name, value):
-    header, arrays = storage.load_arrays(saved, "span counts", 3, counts_module._ARRAYS)
+    header, arrays = storage.load_arrays(saved, "span counts", counts_module.FORMAT_VERSION, counts_module._ARRAYS)
     arrays[name][0] = value
-    storage.save_arrays(tmp_path / "bad.counts", "span counts", 3, header, arrays)
+    storage.save_arrays(tmp_path / "bad.counts", "span counts", counts_module.FORMAT_VERSION, header, arrays)
     with pytest.raises(ByteSpanError, match=r"bad\.counts is damaged"):
         SpanCounts.load(tmp_path / "bad.counts")
 
@@ -184,9 +184,9 @@ def test_a_later_format_asks_for_an_upgrade(tmp_path):
 @given(st.lists(plain.awkward_texts.filter(lambda text: len(text) < 60), min_size=1, max_size=5))
 def test_a_words_spread_is_the_number_of_its_documents(texts):
     entries, found = trainer(threshold=1).count(scored(texts * 2)).entries, Counter()
-    for word, form, tag in zip(entries.strings().to_pylist(), entries.forms, entries.tags.tolist(), strict=True):
-        found[word, form] += tag
-    assert found == Counter(word for text in texts * 2 for word in set(plain.words_with_forms(text)))
+    for word, tag in zip(entries.strings().to_pylist(), entries.tags.tolist(), strict=True):
+        found[word] += tag
+    assert found == Counter(word for text in texts * 2 for word in set(plain.pretokens(text, pattern="general")))
 
 
 def test_spreads_stop_at_their_limit_and_leave_the_group_alone():

@@ -3,7 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from functools import cache
-from itertools import accumulate, pairwise
+from itertools import pairwise
 
 import numpy as np
 from hypothesis import strategies as st
@@ -29,20 +29,11 @@ awkward_texts = st.lists(
 
 @cache
 def _component(*settings):
-    return PreTokenizer(*settings).training_component()
+    return PreTokenizer(*settings).component()
 
 
 def pretokens(text, prefix="##", pattern="gpt2", max_digits=None):
     return [unspell(piece) for piece, _ in _component(prefix, pattern, max_digits).pre_tokenize_str(text)]
-
-
-def words_with_forms(text, prefix="##", max_digits=None):
-    """The pre-tokens of "general", each with 1 if the file does not cut before it, and else 0."""
-    in_file = PreTokenizer(prefix, "general", max_digits).component().pre_tokenize_str(text)
-    cuts, position = set(accumulate((len(piece) for piece, _ in in_file), initial=0)), 0
-    for word in pretokens(text, prefix, "general", max_digits):
-        yield word, int(position not in cuts)
-        position += len(word)
 
 
 def joins(word, values, index, constraint, threshold, margin):

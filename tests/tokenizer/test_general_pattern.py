@@ -1,14 +1,10 @@
-"""The default pattern: what a token may hold, and the cuts that a file with a prefix leaves out."""
+"""The default pattern: what a token may hold."""
 
 import re
 import sysconfig
 import warnings
-from collections import Counter
-from itertools import accumulate
 from pathlib import Path
-from unittest.mock import patch
 
-import numpy as np
 import plain
 import pytest
 from hypothesis import given, settings
@@ -17,16 +13,10 @@ from hypothesis import strategies as st
 from bytespan_hf import ByteSpanTrainer
 from bytespan_hf.evaluation import train_baselines
 from bytespan_hf.evaluation.stock import STOCK_PATTERNS, stock_pre_tokenizer, train_bpe
-from bytespan_hf.tokenizer import pretokens as pretokens_module
 from bytespan_hf.tokenizer.pretokens import PreTokenizer
-from bytespan_hf.tokenizer.tokens import unspell
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (vocabulary|corpus|prefix)")
 SETTINGS = {"default": {}, "no prefix": {"continuing_subword_prefix": ""}, "superwords": {"superwords": True}}
-# Far below the length caps, where the two patterns count from different places.
-short_texts = st.lists(st.one_of(st.sampled_from(plain.AWKWARD), st.characters(codec="utf-8")), max_size=12).map(
-    "".join
-)
 
 
 def trainer(size=2000, **options):
@@ -44,24 +34,6 @@ def code():
     return [path.read_text("utf-8")[:8000] for path in paths]
 
 
-@settings(max_examples=600)
-@given(short_texts, st.sampled_from(["##", "##", "@@", "▁", "#"]), st.sampled_from([None, None, 1, 3]))
-def test_the_kernel_knows_which_cuts_the_file_makes(text, prefix, max_digits):
-    data = np.frombuffer(text.encode(), np.uint8)
-    found = []
-    for block in PreTokenizer(prefix, "general", max_digits).blocks(data, np.array([0]), np.array([len(data)])):
-        found += [(data[start:end].tobytes(), int(not opens)) for start, end, opens in zip(*block, strict=True)]
-    assert found == list(plain.words_with_forms(text, prefix, max_digits))
-
-
-@settings(max_examples=600)
-@given(short_texts, st.sampled_from([None, 1, 3]))
-def test_the_file_cuts_only_where_training_does(text, max_digits):
-    in_file = PreTokenizer("##", "general", max_digits).component().pre_tokenize_str(text)
-    in_training = plain.pretokens(text, "##", "general", max_digits)
-    assert set(accumulate(len(piece) for piece, _ in in_file)) <= set(accumulate(map(len, in_training)))
-
-
 @pytest.mark.parametrize("pattern", ["general", "general_superwords"])
 @given(plain.awkward_texts)
 def test_only_line_ends_follow_a_line_end(pattern, text):
@@ -70,25 +42,10 @@ def test_only_line_ends_follow_a_line_end(pattern, text):
 
 
 @pytest.mark.parametrize("method", ["pruning", "frequency", "seeding", "incremental"])
-def test_every_method_learns_the_form_that_the_file_asks_for(method):
+def test_every_method_learns_a_word_after_a_bracket_without_the_prefix(method):
     rows = [{"text": "f(name)", "surprisal": [9, 9, 9, 0, 0, 0, 9]}] * 30
     tokenizer = trainer(method=method, pre_tokenizer="general", constraint="combined", threshold=1)
-    assert tokenizer.train_from_dataset(rows).tokenize("f(name)") == ["f", "(", "##name", ")"]
-
-
-def test_no_token_matches_across_a_cut_that_the_file_leaves_out(code):
-    backend = trainer(special_tokens=[]).train_from_iterator(code[::2]).backend_tokenizer
-    for text in code[1::8]:
-        ends = accumulate(len(unspell(token.removeprefix("##") or token)) for token in backend.encode(text).tokens)
-        assert set(accumulate(map(len, plain.pretokens(text, pattern="general")))) <= set(ends)
-
-
-def test_few_tokens_are_learned_in_both_forms(code):
-    def twins(**options):
-        forms = Counter(text for text, _ in plain.learned_tokens(trainer(**options).train_from_iterator(code), 515))
-        return sum(count == 2 for count in forms.values())
-
-    assert twins() < twins(pre_tokenizer="words") / 2
+    assert tokenizer.train_from_dataset(rows).tokenize("f(name)") == ["f", "(", "name", ")"]
 
 
 @pytest.mark.parametrize("name", SETTINGS)
@@ -116,12 +73,12 @@ def test_the_assistant_mask_holds_the_answer_alone(texts, name):
         assert tokenizer.decode(masked) == answer + "<|end|>"
 
 
-def test_word_ids_join_a_word_to_the_punctuation_before_it(tokenizer):
+def test_word_ids_tell_a_word_from_the_punctuation_before_it(tokenizer):
     def words(encoding, text):
         return [text[slice(*encoding.word_to_chars(word))] for word in sorted(set(encoding.word_ids()))]
 
     text = "call f(name), then\nstop"
-    assert words(tokenizer(text), text) == ["call", " f", "(name", "),", " then", "\nstop"]
+    assert words(tokenizer(text), text) == ["call", " f", "(", "name", "),", " then", "\n", "stop"]
     assert set(tokenizer(["f", "(", "name"], is_split_into_words=True).word_ids()) == {0, 1, 2}
 
 
@@ -135,9 +92,9 @@ def test_common_words_are_whole_at_the_start_of_a_text_though_no_document_starts
     ]
 
 
-def test_on_code_the_default_needs_fewer_tokens_than_every_stock_bpe(code):
+def test_on_code_no_prefix_needs_fewer_tokens_than_every_stock_bpe(code):
     training, held_out = [text for index, text in enumerate(code) if index % 5], code[::5]
-    ours = count_tokens(trainer(8000).train_from_iterator(training), held_out)
+    ours = count_tokens(trainer(8000, **SETTINGS["no prefix"]).train_from_iterator(training), held_out)
     for pattern in STOCK_PATTERNS:
         assert ours < count_tokens(train_bpe(training, 8000, stock_pre_tokenizer(pattern)), held_out)
 
@@ -200,12 +157,8 @@ ascii_runs = st.tuples(
 @given(st.lists(ascii_runs, min_size=40, max_size=90), st.sampled_from(["##", "", "a_"]), st.sampled_from([None, 2]))
 def test_the_marks_for_ascii_give_the_cuts_of_the_pattern(runs, prefix, max_digits):
     text = "".join(part * repeats for part, repeats in runs)
-    pretokens, data = PreTokenizer(prefix, "general", max_digits), np.frombuffer(text.encode(), np.uint8)
-    assert pretokens.split(text.encode()) == plain.pretokens(text, prefix, "general", max_digits)
-    # With every place marked as hard, the text is cut character by character.
-    with patch.object(pretokens_module, "mark_general_stops", lambda *arguments: arguments[-1].fill(4)):
-        slow = next(pretokens.blocks(data, np.array([0]), np.array([len(data)])))
-    assert np.array_equal(next(pretokens.blocks(data, np.array([0]), np.array([len(data)]))).opens, slow.opens)
+    found = PreTokenizer(prefix, "general", max_digits).split(text.encode())
+    assert found == plain.pretokens(text, prefix, "general", max_digits)
 
 
 @pytest.mark.parametrize("run", ["a", "7", "-", " ", "\n"])

@@ -30,7 +30,8 @@ def request_of(settings):
 
 
 def words_of(counts, request):
-    return weighted_words(counts, request, 2000)[0]
+    """The corpus's words alone, with none that stand for the start of a text."""
+    return weighted_words(counts, replace(request, has_prefix=False))[0]
 
 
 def trainer(size=1500, **settings):
@@ -38,7 +39,6 @@ def trainer(size=1500, **settings):
 
 
 def prepared(texts, seed=0, **settings):
-    # With "words", pruning has the corpus's words alone, and none that stand for the start of a text.
     settings = {"pre_tokenizer": "words"} | settings
     random = np.random.default_rng(seed)
     counts = trainer(**settings).count(

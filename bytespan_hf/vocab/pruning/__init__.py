@@ -26,6 +26,7 @@ from .worth import Matching
 # those that would now help most, since tokens that stood in for one another may have been dropped together.
 _START = 3
 _STEPS = (2.2, 1.6, 1.25, 1.0, 1.3, 1.12, 1.0)
+_REPAIRS = 3
 # A token is sorely missed if it would save this many times as much as the least useful ones do.
 _SORELY_MISSED = 2
 # Each round of the search for parity takes these and a repair, from where the last one ended.
@@ -35,31 +36,13 @@ _PARITY_STEPS = (1.3, 1.1, 1.0)
 _INDENTED_DISCOUNT = 10
 
 
-@dataclass(frozen=True)
-class _Recipe:
-    steps: tuple[float, ...]
-    repairs: int
-    # Given more text than this for each token, a sample of the rare words stands for all of them.
-    bytes_a_token: int
-    has_candidate_floor: bool
-    discounts_indentation: bool
-
-
-_GENERAL_RECIPE = _Recipe(_STEPS, 3, 500, has_candidate_floor=True, discounts_indentation=True)
-# Every other pattern keeps giving the vocabularies that it was released with.
-_RELEASED_RECIPE = _Recipe(
-    (*_STEPS, 1.12, 1.04, 1.0, 1.04, 1.0), 0, 2000, has_candidate_floor=False, discounts_indentation=False
-)
-
-
 def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
-    recipe = _GENERAL_RECIPE if counts.settings.pre_tokenizer == "general" else _RELEASED_RECIPE
     rounds = parity.MAX_ROUNDS if request.parity_tokens else 0
-    total = 1 + len(recipe.steps) + recipe.repairs + rounds * (len(_PARITY_STEPS) + 1)
+    total = 1 + len(_STEPS) + _REPAIRS + rounds * (len(_PARITY_STEPS) + 1)
     with request.progress.stage("Pruning", total, "steps") as advance:
-        words, mixture = weighted_words(counts, request, recipe.bytes_a_token)
+        words, mixture = weighted_words(counts, request)
         # With groups, a word's count does not say what it weighs.
-        floor = _candidate_floor(words, request) if recipe.has_candidate_floor and not counts.groups else 1
+        floor = _candidate_floor(words, request) if not counts.groups else 1
         costs, candidates = side_by_side(
             lambda: token_costs(words, request), lambda: find_candidates(words.entries, request, floor), request.threads
         )
@@ -68,11 +51,11 @@ def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
         fixed = _among(list(request.base), words, candidates)
         fixed[BYTE] = True
         kept = fixed | _first_choice(words, candidates, fixed, request)
-        discounted = _indented(words, candidates) if recipe.discounts_indentation else np.zeros(0, np.int64)
+        discounted = _indented(words, candidates)
         advance(1)
 
         choice = _Choice(matching, kept, fixed, discounted, request.size, advance)
-        choice.prune(recipe.steps, recipe.repairs)
+        choice.prune(_STEPS, _REPAIRS)
         search = parity.WeightSearch(np.array(request.group_weights, float))
         while request.parity_tokens and mixture and search.goes_on(request.parity_tokens(choice.tokens())):
             choice.matching = replace(matching, words=mixture.weighted(words, search.weights))
@@ -223,9 +206,9 @@ def warm_up() -> None:
     threshold_of(np.ones(1, np.float32), 50)
     data = np.frombuffer(bytearray(b" banana"), np.uint8)
     one = np.ones(1, np.int64)
-    entries = Entries.packed(data, NO_CUTS, 7 * one, one.astype(np.uint32), one)
-    PreTokenizer("##", "general").word_starts(data, entries.starts, entries.ends)
-    cut_words = CutWords(replace(entries, cuts=np.ones_like(data)), entries.tags, one, is_scored=True)
+    entries = Entries.packed(data, NO_CUTS, 7 * one, np.zeros(1, np.uint32), one)
+    PreTokenizer("##", "general").spaced_words(data, entries.starts, entries.ends)
+    cut_words = CutWords(replace(entries, cuts=np.ones_like(data)), one, is_scored=True)
     words = gathered(entries, [(cut_words, one - 1)])
     request = VocabRequest(
         size=1,

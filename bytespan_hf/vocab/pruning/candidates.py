@@ -12,7 +12,6 @@ from ...core.jit import A_BYTE, SPACE_BYTE, Z_BYTE, inline, kernel, offsets_of, 
 from ...core.limits import MAX_PRETOKEN_BYTES
 from ...core.parallel import PerThread, imap, stop_if_abandoned
 from ...spans.entries import NO_CUTS, Entries
-from ...tokenizer.tokens import CONTINUES
 from ..request import VocabRequest
 
 # A candidate must occur once for each time that the distinct words hold this many bytes a token. Rarer ones never win.
@@ -59,8 +58,7 @@ def _find_within(words: Entries, request: VocabRequest, floor: int, most: int) -
     """The candidates that occur at least `floor` times, or None if there are over `most`."""
     # Positions with the same form and first byte make a bucket, and no candidate is found in two buckets.
     buckets = np.add(words.data, 256 * request.has_prefix, dtype=np.uint16)
-    bare_starts = words.starts[words.tags != CONTINUES]
-    buckets[bare_starts] = words.data[bare_starts]
+    buckets[words.starts] = words.data[words.starts]
     edges = offsets_of(np.bincount(buckets, minlength=512))
     items = np.empty(len(buckets), np.int64)
     longest = np.zeros(len(buckets), np.int32)

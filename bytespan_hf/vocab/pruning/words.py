@@ -19,12 +19,14 @@ SHARE_UNIT = 255
 # In about this many documents, a word's count is half way to being taken at face value.
 _ENOUGH_DOCUMENTS = 20
 # The share of a word's occurrences that also count as opening a text. Most texts open with a capital.
-_OPENING_SHARE, _CAPITAL_OPENING_SHARE = 1 / 64, 1 / 24
+_OPENING_SHARE, _CAPITAL_OPENING_SHARE = 1 / 96, 1 / 32
+# Given more text than this for each token, a sample of the rare words stands for all of them.
+_BYTES_A_TOKEN = 500
 
 
 @dataclass(frozen=True)
 class Words:
-    # Packed and distinct, with their counts. A tag is the form of the word's first token.
+    # Packed and distinct, with their counts.
     entries: Entries
     weights: np.ndarray
     documents: np.ndarray
@@ -56,25 +58,24 @@ class CutWords(NamedTuple):
     """Words with their ways of being cut, and what each adds to its word's weight."""
 
     entries: Entries
-    forms: np.ndarray
     weights: np.ndarray
     is_scored: bool
 
     @property
     def keys(self) -> Entries:
         """What makes two of them the same word."""
-        return replace(self.entries, cuts=NO_CUTS, tags=self.forms)
+        return replace(self.entries.keeping_tags(0), cuts=NO_CUTS)
 
 
-def weighted_words(counts: SpanCounts, request: VocabRequest, bytes_a_token: int) -> tuple[Words, Mixture | None]:
+def weighted_words(counts: SpanCounts, request: VocabRequest) -> tuple[Words, Mixture | None]:
     """The words, and their mixture if the groups have weights."""
     entries = counts.entries
     if 0 in request.group_weights:
         entries = entries.take(np.array(request.group_weights)[entries.groups] > 0)
-    floor = max(counts.floor, _sufficient_floor(entries, request, bytes_a_token))
+    floor = max(counts.floor, _sufficient_floor(entries, request))
     cut_words, floor = thinned(entries, floor, request.max_word_bytes, request.threads)
-    counted = CutWords(cut_words, cut_words.forms, _balanced_counts(cut_words, floor), counts.sample is None)
-    if counts.settings.pretokens.file_cuts_less:
+    counted = CutWords(cut_words, _balanced_counts(cut_words, floor), counts.sample is None)
+    if request.has_prefix and not counts.settings.add_prefix_space:
         counted = _with_openings(counted, counts.settings.pretokens, floor, request.min_frequency)
     ids, words = factorize(counted.keys)
     words = words.pack()
@@ -82,9 +83,9 @@ def weighted_words(counts: SpanCounts, request: VocabRequest, bytes_a_token: int
     views = [(counted, ids)]
     if counts.sample is not None:
         sample = counts.sample.keeping_tags(0)
-        ids = places_among(words, replace(sample, cuts=NO_CUTS, tags=sample.forms))
+        ids = places_among(words, replace(sample, cuts=NO_CUTS))
         sample = sample.take(ids >= 0)
-        views.append((CutWords(sample, sample.forms, np.zeros(len(sample), np.int64), True), ids[ids >= 0]))
+        views.append((CutWords(sample, np.zeros(len(sample), np.int64), True), ids[ids >= 0]))
     if mixture is None:
         return gathered(words, views), None
     return mixture.weighted(gathered(words, views), np.array(request.group_weights)), mixture
@@ -96,11 +97,11 @@ def _with_openings(counted: CutWords, pretokens: PreTokenizer, floor: int, min_f
     Documents seldom start, but prompts, queries and labels are short. Without this they would start letter by letter.
     """
     words = counted.entries
-    starts, is_capital = pretokens.word_starts(words.data, words.starts, words.ends)
+    is_spaced, is_capital = pretokens.spaced_words(words.data, words.starts, words.ends)
     occurrences = np.maximum(words.counts, floor)
     expected = occurrences * np.where(is_capital, _CAPITAL_OPENING_SHARE, _OPENING_SHARE)
     # As in any thinned table, a word under the floor is kept by chance, and then stands for the floor.
-    chosen = np.flatnonzero((starts < words.ends) & (expected > floor * _luck(words)))
+    chosen = np.flatnonzero(is_spaced & (expected > floor * _luck(words)))
     counts = np.maximum(expected[chosen].astype(np.int64), 1)
     remaining = words.counts.copy()
     if min_frequency > 1:
@@ -112,13 +113,12 @@ def _with_openings(counted: CutWords, pretokens: PreTokenizer, floor: int, min_f
     both = Entries(
         words.data,
         words.cuts,
-        np.concatenate([words.starts, starts[chosen]]),
+        np.concatenate([words.starts, words.starts[chosen] + 1]),
         np.concatenate([words.ends, words.ends[chosen]]),
         np.concatenate([words.tags, words.tags[chosen]]),
         np.concatenate([remaining, counts]),
     )
-    forms = np.concatenate([counted.forms, np.zeros(len(chosen), np.uint32)])
-    return CutWords(both, forms, np.concatenate([counted.weights, weights.astype(np.int64)]), counted.is_scored)
+    return CutWords(both, np.concatenate([counted.weights, weights.astype(np.int64)]), counted.is_scored)
 
 
 def _luck(words: Entries) -> np.ndarray:
@@ -130,7 +130,7 @@ def gathered(words: Entries, views: list[tuple[CutWords, np.ndarray]]) -> Words:
     """Each view has words with cuts, and which of the distinct words each one is."""
     weights, documents, scored = sums = np.zeros((3, len(words)), np.int64)
     at_cuts = np.zeros(len(words.data), np.int64)
-    for (view, _, view_weights, is_scored), ids in views:
+    for (view, view_weights, is_scored), ids in views:
         parts = map(read_only, (view.cuts, view.starts, view.ends, view.tags, view.counts))
         _add_up(*parts, view_weights, is_scored, ids, words.starts, sums, at_cuts)
     cut_shares = np.empty(len(words.data), np.uint8)
@@ -145,10 +145,10 @@ def gathered(words: Entries, views: list[tuple[CutWords, np.ndarray]]) -> Words:
     return Words(words, trusted_weights, documents, cut_shares, np.minimum(scored, documents), trust)
 
 
-def _sufficient_floor(words: Entries, request: VocabRequest, bytes_a_token: int) -> int:
+def _sufficient_floor(words: Entries, request: VocabRequest) -> int:
     """Where every token will be used very often, a sample of the rare words says as much as all of them."""
     sizes = _group_sizes(words, words.counts)
-    return max(1, int(sizes[sizes > 0].min()) // (bytes_a_token * (request.size + len(request.base))))
+    return max(1, int(sizes[sizes > 0].min()) // (_BYTES_A_TOKEN * (request.size + len(request.base))))
 
 
 def _group_sizes(words: Entries, counts: np.ndarray) -> np.ndarray:
