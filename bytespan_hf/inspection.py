@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from .core.errors import ByteSpanError
 from .core.output import plural, printable
 from .core.paths import Paths
-from .corpus.batches import StatsColumns, doubt_about_signal, is_signal_name, stats_batch, text_buffers
+from .corpus.batches import StatsColumns, is_signal_name, stats_batch, text_buffers
 from .corpus.fields import TextColumn, list_names
 from .corpus.files.data_file import DataFile, FileFormat
 from .corpus.files.source import FileSource, ReadOptions, open_paths
@@ -14,6 +14,7 @@ from .corpus.objects import NamedColumns
 from .corpus.provenance import describe_account
 from .corpus.reading import ErrorHandling, Reading
 from .corpus.source import Rows, Source, stored_bytes
+from .lm.signals import warning_about_signal
 from .spans.counts import add_counts, load_counts
 
 # Of each kind of file, so many are opened, and so much is read of them in all.
@@ -140,9 +141,9 @@ def _starts(rows: Rows, names: StatsColumns | None, notes: set[str]) -> Iterator
     if names:
         batch = stats_batch(rows, names)
         data, starts, ends = batch.data, batch.starts, batch.ends
-        doubt = doubt_about_signal(batch, str(names.signal))
-        if doubt:
-            notes.add(f"Warning: {doubt}")
+        warning = warning_about_signal(batch, str(names.signal))
+        if warning:
+            notes.add(f"Warning: {warning}")
     else:
         data, offsets = text_buffers(rows)
         is_filled = offsets[1:] > offsets[:-1]

@@ -33,10 +33,11 @@ from .tokenizer.patterns import SUPERWORDS, PresetName
 from .tokenizer.pipeline import Pipeline, describe_normalizer
 from .tokenizer.pretokens import describe_pre_tokenizer
 from .tokenizer.special import ROLES, as_special, check_special_token, usual_roles
-from .tokenizer.tokens import base_tokens, spell, spelling
+from .tokenizer.tokens import Token, base_tokens, spell, spelling
 from .vocab import METHODS, MethodName
 from .vocab.request import VocabRequest
 from .vocab.required import (
+    earlier_names,
     is_tokenizer,
     read_required_tokens,
     required_tokens,
@@ -484,9 +485,10 @@ class TrainerSettings:
             special_tokens=tuple(sorted(map(str, self._special_tokens()))),
         )
 
-    def _post_processor(self) -> PostProcessor:
-        names = [str(token) for token in self._special_tokens()]
-        return post_processor(self.template, names, bool(self.trim_offsets), bool(self.add_prefix_space))
+    def _post_processor(self, ids: Mapping[str, int] | None = None) -> PostProcessor:
+        """Without the vocabulary's `ids`, it serves only to check the template."""
+        special_ids = {name: ids[name] if ids else 0 for name in map(str, self._special_tokens())}
+        return post_processor(self.template, special_ids, bool(self.trim_offsets), bool(self.add_prefix_space))
 
     def _count_settings(self) -> CountSettings:
         """A threshold that is still to be found is None, with its percentile set."""
@@ -511,10 +513,16 @@ class TrainerSettings:
         firsts = {entry[0] for entry in self.initial_alphabet or ()}
         return {character for character in firsts - set(spell(bytes(range(256)))) if not character.isascii()}
 
+    def _ids(self, tokens: Iterable[Token]) -> dict[str, int]:
+        """An earlier tokenizer's tokens come first, then the special tokens, and then these."""
+        names = [*earlier_names(self.required_tokens), *map(str, self._special_tokens())]
+        names += [spelling(token, self._prefix) for token in tokens]
+        return {name: index for index, name in enumerate(dict.fromkeys(names))}
+
     def _request(self, pipeline: Pipeline) -> VocabRequest:
         base = base_tokens(bool(self._prefix), self.method != "pruning", self._characters())
         base = list(dict.fromkeys([*base, *required_tokens(self.required_tokens, pipeline)]))
-        fixed = {*map(str, self._special_tokens()), *(spelling(token, self._prefix) for token in base)}
+        fixed = self._ids(base)
         if len(fixed) > self.vocab_size:
             held = "required tokens, with the " if self.required_tokens else ""
             raise ByteSpanError(

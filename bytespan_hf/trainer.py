@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from copy import copy
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,16 +15,18 @@ from .core.errors import ByteSpanError, check_integer, empty_corpus, warn
 from .core.kernel_cache import compiling_ahead
 from .core.libraries import quiet_transformers, require_extra
 from .core.output import check_writable, plural, printable
+from .core.parallel import ending_threads
 from .core.paths import PathLike, Paths
 from .corpus.batches import StatsColumns, is_signal_name
 from .corpus.fields import SOURCE_COLUMN, TextColumn, find_column, group_column, require_text
 from .corpus.files.data_file import FileFormat
 from .corpus.files.source import ReadOptions, open_paths
 from .corpus.inputs import Corpus, as_source
-from .corpus.mixture import find_weight_column, grouped, is_by_label, warn_of_unused_counts
+from .corpus.mixture import grouped
 from .corpus.path_info import PathInfo
 from .corpus.reading import ErrorHandling
 from .corpus.source import InMemory, RaySource, Source, normalized, repeatable
+from .corpus.splits import is_usual_split
 from .lm import crossfit
 from .lm.base import ByteLM
 from .lm.crossfit import CrossFitLM, Sampled
@@ -34,12 +37,14 @@ from .spans.budget import MIN_BUDGET
 from .spans.counting import Passes
 from .spans.counts import CountSettings, SpanCounts, add_counts, as_group, cut_again, load_counts
 from .spans.threshold import find_percentile
+from .spans.weights import find_weight_column, warn_of_unused_counts
 from .tokenizer.assembly import assemble
 from .tokenizer.saving import save_tokenizer_files
 from .tokenizer.tokens import Token
 from .vocab import METHODS, pruning
 from .vocab.advice import advice, parity_advice
 from .vocab.request import Learned, VocabRequest
+from .vocab.required import check_promises, warnings_about_overlaps
 
 if TYPE_CHECKING:
     from .spans.cluster import RayPasses
@@ -87,7 +92,7 @@ class ByteSpanTrainer(TrainerSettings):
         sample_bytes: For "pruning" on raw text: how much of it is scored. All of it is counted. "auto" takes
             6 to 20 MB, by how varied its words are. None scores everything, as the `count` methods and clusters do.
         required_tokens: Strings, as they stand in text (" kinase"), that become ordinary tokens within `vocab_size`.
-            Or the `Path` of a file of them, or an earlier tokenizer of ours, all of whose tokens are then kept.
+            Or the `Path` of a file of them, or an earlier tokenizer of ours, whose tokens then keep their ids.
         weight_column: A column of numbers: a row counts that many times. With one word a row, these are word counts.
         balance_by: A column of labels, such as languages, whose groups get equal weight.
         group_weights: Each group's share, as in `{"code": 0.5}`, whatever its size. One that is not named has 1.
@@ -119,6 +124,7 @@ class ByteSpanTrainer(TrainerSettings):
 
     __init__ = explains_wrong_arguments(TrainerSettings.__init__)
 
+    @ending_threads()
     def train_from_dataset(self, dataset: Corpus) -> "ByteSpanTokenizer":
         """Train on a stats dataset, which has text and a column with one value of the signal for each of its bytes.
 
@@ -142,6 +148,7 @@ class ByteSpanTrainer(TrainerSettings):
             counts = self.count(dataset)
         return self.train_from_counts(counts)
 
+    @ending_threads()
     def train_from_iterator(
         self,
         texts: Corpus | None = None,
@@ -182,6 +189,7 @@ class ByteSpanTrainer(TrainerSettings):
         return self.train_from_counts(counts)
 
     @explains_wrong_arguments
+    @ending_threads()
     def train(
         self,
         files: Files,
@@ -223,6 +231,7 @@ class ByteSpanTrainer(TrainerSettings):
         return self.train_from_counts(counts)
 
     @explains_wrong_arguments
+    @ending_threads()
     def train_to_folder(
         self,
         files: Files,
@@ -275,6 +284,7 @@ class ByteSpanTrainer(TrainerSettings):
             lines.append(f"Saved {size:,} tokens ({self.method} method) to {printable(str(folder))}")
         return "\n".join(lines)
 
+    @ending_threads()
     def train_from_counts(self, counts: SpanCounts) -> "ByteSpanTokenizer":
         """Build a tokenizer from counts. One count serves every size and weight, and every method but "incremental".
 
@@ -298,6 +308,7 @@ class ByteSpanTrainer(TrainerSettings):
             from .tokenizer.pretrained import wrap_tokenizer
         return wrap_tokenizer(trained.backend, trained.roles, trained.facts)
 
+    @ending_threads()
     def count(self, dataset: Corpus) -> SpanCounts:
         """Count the spans of a stats dataset. `SpanCounts` has an example.
 
@@ -314,6 +325,7 @@ class ByteSpanTrainer(TrainerSettings):
         source = as_source(dataset)
         return self._count_stats(source, self._stats_columns(source), self._count_settings())
 
+    @ending_threads()
     def count_text(
         self,
         texts: Corpus,
@@ -340,6 +352,7 @@ class ByteSpanTrainer(TrainerSettings):
         return self._count_raw_text(self._open_objects(texts, lm, length, text_column, errors), lm, may_sample=False)
 
     @explains_wrong_arguments
+    @ending_threads()
     def count_files(
         self,
         files: Files,
@@ -368,6 +381,7 @@ class ByteSpanTrainer(TrainerSettings):
         options = ReadOptions(text_column, encoding, format, config_name, split, errors, exclude)
         return self._count_files(files, options, lm, ray_address, may_sample=False)
 
+    @ending_threads()
     def find_threshold(self, dataset: Corpus) -> float:
         """Find the threshold of a stats dataset. Shards that are counted apart must all be given the same one.
 
@@ -547,9 +561,9 @@ class ByteSpanTrainer(TrainerSettings):
         roles = self._roles()
 
         def tokenizer_with(learned: list[Token]) -> Tokenizer:
-            tokens = [*request.base, *learned]
+            ids = self._ids([*request.base, *learned])
             unknown = roles.get("unk_token")
-            return assemble(tokens, counts.settings, self._special_tokens(), unknown, self._post_processor())
+            return assemble(ids, counts.settings, self._special_tokens(), unknown, self._post_processor(ids))
 
         def parity_tokens(learned: list[Token]) -> np.ndarray:
             totals = self._parity_tokens(tokenizer_with(learned))
@@ -559,9 +573,14 @@ class ByteSpanTrainer(TrainerSettings):
             request = replace(request, parity_tokens=parity_tokens)
         learned = METHODS[self.method](counts, request) if request.size else Learned([], counts.threshold)
         backend = tokenizer_with(learned.tokens)
+        check_promises(backend, self.required_tokens)
 
         parity = self._parity_tokens(backend)
-        for message in [*advice(learned, request, self.method, self.vocab_size), *parity_advice(parity)]:
+        for message in chain(
+            advice(learned, counts, request, self.method, self.vocab_size),
+            parity_advice(parity),
+            warnings_about_overlaps(backend, self.required_tokens),
+        ):
             warn(message)
         facts = {
             "settings": self._as_json(counts.settings),
@@ -610,7 +629,7 @@ def _open_files(
     paths_by_label: dict[str | None, Paths]
     if not isinstance(files, Mapping):
         paths_by_label = {None: files}
-    elif is_by_label(files):
+    elif files and not any(is_usual_split(str(label).lower()) for label in files):
         paths_by_label = {str(label): paths for label, paths in files.items()}
     else:
         raise ByteSpanError(

@@ -3,9 +3,12 @@
 import atexit
 import gc
 import io
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from inspect import getdoc
 from typing import Annotated
 
@@ -85,6 +88,21 @@ def _report(kind: str, message: object) -> None:
     say(f"{kind}: {message}", sys.stderr)
 
 
+@contextmanager
+def _cleaning_up_when_terminated() -> Iterator[None]:
+    """A job scheduler ends a job with SIGTERM, on which Python would stop with no clean-up."""
+    is_ours = (
+        threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    )
+    if is_ours:
+        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        if is_ours:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
 def main() -> None:
     # Imports and numba make a great many objects that live to the end. Searching those for cycles, on the way and at
     # exit, would take a seventh of a short run.
@@ -92,7 +110,7 @@ def main() -> None:
     atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _cleaning_up_when_terminated():
         warnings.showwarning = lambda message, *_, **__: _report("warning", message)
         try:
             app(prog_name="bytespan")

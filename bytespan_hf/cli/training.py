@@ -1,15 +1,13 @@
 """bytespan inspect, train, count and threshold, and the trainer's settings as their options."""
 
-import ctypes
-import platform
 import re
 import shlex
-import sys
 import time
 from pathlib import Path
 from typing import Annotated, Any
 
 from ..core.errors import ByteSpanError, warn
+from ..core.memory import use_one_heap
 from ..core.output import check_writable, printable
 from .command import say
 from .options import (
@@ -257,9 +255,8 @@ def train(
 ) -> None:
     """Train a tokenizer on raw text, on a stats dataset, or on files from `bytespan count`."""
     started = time.perf_counter()
-    _keep_pandas_out()
     if lm is None and ray_address is None:
-        _use_one_heap()
+        use_one_heap()
     from .. import ByteSpanTrainer
 
     sizes = vocab_size or [ByteSpanTrainer.vocab_size]
@@ -269,38 +266,6 @@ def train(
     folder = output / str(sizes[-1]) if len(set(sizes)) > 1 else output
     seconds = time.perf_counter() - started
     say(f"{summary}\nDone in {seconds:.1f} s.\nLoad it with AutoTokenizer.from_pretrained({str(folder)!r}).")
-
-
-class _NoPandas:
-    def find_spec(self, name: str, *_: Any) -> None:
-        if name == "pandas":
-            raise ImportError(name)
-
-
-def _keep_pandas_out() -> None:
-    """pyarrow imports pandas just to check for frames, which takes 0.2 s and 40 MB: a tenth of a small run.
-
-    It checks once, so it is made to fail once. It imports pandas after all if that is really needed.
-    """
-    if "pyarrow" not in sys.modules:
-        import pyarrow
-
-        finder = _NoPandas()
-        sys.meta_path.insert(0, finder)
-        try:
-            pyarrow.array([0])
-        finally:
-            sys.meta_path.remove(finder)
-
-
-def _use_one_heap() -> None:
-    """glibc gives each thread a heap that keeps what it frees, which adds 200 MB to a large run.
-
-    Our arrays are allocated under the GIL in any case, so sharing one heap costs no time.
-    """
-    if platform.libc_ver()[0] == "glibc":
-        m_arena_max = -8
-        ctypes.CDLL(None).mallopt(m_arena_max, 1)
 
 
 @with_options("settings", _COUNTING, _THREADS)

@@ -6,6 +6,8 @@ MAX_NGRAM_ORDER = 32
 # Lists and objects within one another, in a field that is copied. Arrow and Parquet cannot store many more.
 MAX_NESTING = 32
 MAX_GROUPS = 1 << 16
+# Bytes of text, each counted as often as its weight says. No count can then overflow 64 bits.
+MAX_WEIGHTED_BYTES = 1 << 62
 
 # WordPiece matching is worse than quadratic in a pre-token's length, so longer runs are cut.
 MAX_PRETOKEN_CHARACTERS = 64

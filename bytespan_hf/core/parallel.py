@@ -6,17 +6,40 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from itertools import pairwise
 from pathlib import Path, PurePosixPath
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from .errors import check_integer
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _worker = threading.local()
+# For each `imap` that is under way in this `ending_threads` block, what stops it.
+_running: ContextVar[set[Callable[[], None]] | None] = ContextVar("running", default=None)
+
+
+@contextmanager
+def ending_threads() -> Iterator[None]:
+    """When the outermost such block ends, so do the threads of any `imap` that was left half read.
+
+    Every public function that reads on threads is decorated with it. An error's traceback keeps a generator alive,
+    and stopping its threads later, from the garbage collector, can deadlock.
+    """
+    if _running.get() is not None:
+        yield
+        return
+    stops: set[Callable[[], None]] = set()
+    token = _running.set(stops)
+    try:
+        yield
+    finally:
+        _running.reset(token)
+        for stop in list(stops):
+            stop()
 
 
 def thread_count(num_threads: int | None) -> int:
@@ -44,9 +67,24 @@ def imap(
     most_pending = (200 if results_are_small else 2) * threads
     abandoned = threading.Event()
     pool = ThreadPoolExecutor(threads, initializer=setattr, initargs=(_worker, "abandoned", abandoned))
+    running = _running.get()
+    stops = set() if running is None else running
+
+    def stop() -> None:
+        if stop in stops:
+            abandoned.set()
+            pool.shutdown(cancel_futures=True)
+            stops.discard(stop)
+
+    def work(item: Item) -> Result:
+        with ending_threads():
+            return function(item)
+
+    stops.add(stop)
     try:
         for item in items:
-            pending.append(pool.submit(function, item))
+            stop_if_abandoned()
+            pending.append(pool.submit(work, item))
             unfinished.append(pending[-1])
             if len(unfinished) > 2 * threads:
                 unfinished = list(wait(unfinished, return_when=FIRST_COMPLETED).not_done)
@@ -55,8 +93,7 @@ def imap(
         while pending:
             yield pending.popleft().result()
     finally:
-        abandoned.set()
-        pool.shutdown(cancel_futures=True)
+        stop()
 
 
 def stop_if_abandoned() -> None:
@@ -71,12 +108,9 @@ def run_all(function: Callable[[Item], Result], items: Iterable[Item], threads: 
 
 def side_by_side(first: Callable[[], Item], second: Callable[[], Result], threads: int) -> tuple[Item, Result]:
     """Make two calls at once, unless there is to be only one thread."""
-    if threads == 1:
-        return first(), second()
-    with ThreadPoolExecutor(1) as pool:
-        first_result = pool.submit(first)
-        second_result = second()
-        return first_result.result(), second_result
+    calls: list[Callable[[], Any]] = [first, second]
+    first_result, second_result = run_all(lambda call: call(), calls, min(threads, 2))
+    return first_result, second_result
 
 
 def tee(items: Iterable[Item]) -> tuple[Iterator[Item], Iterator[Item]]:

@@ -100,10 +100,14 @@ def _bar(name: str, total: int | None, unit: str) -> Iterator[Advance]:
         bar.bar_format = layout(is_done=False)
         bar.update(0)
 
+    # Its monitor is a thread that would outlive the call. Every step redraws in any case.
+    unmonitored = type("Bar", (tqdm,), {"monitor_interval": 0})
     opening = f"{{desc}}: {'  0%|{bar}| ' if total else ''}{describe_amount(0, total, unit)}"
     # A log keeps every redrawing. Without smoothing, the time left comes from the mean speed, and does not jump about.
     interval = 0.2 if sys.stderr and sys.stderr.isatty() else 2.0
-    with tqdm(desc=name, total=total or None, bar_format=opening, mininterval=interval, miniters=0, smoothing=0) as bar:
+    with unmonitored(
+        desc=name, total=total or None, bar_format=opening, mininterval=interval, miniters=0, smoothing=0
+    ) as bar:
         yield advance
         bar.total = bar.total and bar.n
         bar.bar_format = layout(is_done=True)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from ..core.arrow import numbers_of
 from ..core.errors import ByteSpanError
 from ..core.jit import offsets_of, read_only
 from ..tokenizer.tokens import BYTES_IN_ID_ORDER, FIRST_BYTE_ID
@@ -134,15 +135,15 @@ def _list_buffers(rows: Rows, name: str) -> tuple[np.ndarray, np.ndarray]:
         )
     # The usual kind needs none of Arrow's compute functions, which are slow to import.
     if isinstance(array, pa.ListArray) and not array.null_count:
-        offsets = array.offsets.to_numpy().astype(np.int64)
+        offsets = numbers_of(array.offsets).astype(np.int64)
         lengths = np.diff(offsets)
         flat = array.values[offsets[0] : offsets[-1]]
     else:
         lengths = array.value_lengths().fill_null(0).to_numpy().astype(np.int64)
         flat = array.flatten()
     if flat.null_count or not len(flat):
-        flat = flat.cast(pa.float64())
-    return flat.to_numpy(zero_copy_only=False), lengths
+        return flat.cast(pa.float64()).to_numpy(zero_copy_only=False), lengths
+    return numbers_of(flat), lengths
 
 
 def _locate(rows: Rows, offsets: np.ndarray, position: int) -> str:
@@ -254,42 +255,6 @@ def group_labels(rows: Rows, column: str, wanted: np.ndarray) -> tuple[list[str]
         raise ByteSpanError(f"{rows.where(row)} has no {column!r}. Give every document a label, or filter it out.")
     encoded = labels.dictionary_encode()
     return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
-
-
-_SAMPLE_BYTES, _FEWEST_WORDS = 1 << 18, 200
-# Differences between means, in standard deviations of the signal, that chance does not give.
-_CLEAR = 0.3
-
-
-def doubt_about_signal(batch: Batch, name: str) -> str | None:
-    """A warning if a signal that someone else scored runs the wrong way, or does not line up with its text.
-
-    Any language model is less sure of a word's first letter than of the space before it, or of the letters after it.
-    """
-    # The chance of a space or of the end follows another pattern.
-    if any(word in name.lower() for word in ("space", "eos")):
-        return None
-    data = batch.data[:_SAMPLE_BYTES]
-    values = batch.values[:_SAMPLE_BYTES].clip(-100, 100)
-    is_letter = (data | 0x20 >= ord("a")) & (data | 0x20 <= ord("z"))
-    spaces = np.flatnonzero(data[:-4] == ord(" "))
-    for offset in (1, 2, 3, 4):
-        spaces = spaces[is_letter[spaces + offset]]
-    inverted = f"Low values must mean predictable, but {name!r} looks inverted"
-    if len(spaces) >= _FEWEST_WORDS and values.std() > 0:
-        space, first, second, _, fourth = (values[spaces + offset].mean() / values.std() for offset in range(5))
-        shifted = f"Value i must describe byte i, but {name!r} looks shifted by one place"
-        if first < fourth - _CLEAR and second > fourth + _CLEAR:
-            return f"{shifted}: it peaks at a word's second letter, as if it began with a value for a BOS. Drop that."
-        if first < fourth - _CLEAR:
-            return f"{inverted}: it is lowest at the start of a word. If these are log-probabilities, negate them."
-        if space > max(first, fourth) + _CLEAR:
-            return f"{shifted}: it peaks at the space before a word, as if it described the next byte. Shift it back."
-        if first > fourth + _CLEAR:
-            return None
-    if values.max(initial=-1) <= 0 and values.min(initial=0) < 0:
-        return f"{inverted}: none of its values is positive. If these are log-probabilities, negate them."
-    return None
 
 
 def documents_of(rows: Rows) -> list[str]:

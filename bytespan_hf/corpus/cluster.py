@@ -159,7 +159,7 @@ class RayDataset(NamedColumns, _OnRay):
         super().__init__(first, self._tables, wanted, errors, {})
 
     def blocks(self, columns: Sequence[str]) -> Any:
-        chosen = self._map.select(columns, "The data")
+        chosen = self.column_map.select(columns, "The data")
         start = self.reading.for_a_task()
         is_named = all(name == own for name, own in chosen.stored.items())
         if start.strict and is_named and self.signals:

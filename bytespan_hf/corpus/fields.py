@@ -4,7 +4,7 @@ import ast
 import json
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
@@ -56,14 +56,26 @@ def normal_name(name: str) -> str:
     return name.strip().casefold()
 
 
-def find_column(wanted: str, names: Iterable[str]) -> str | None:
+def find_column(wanted: str, names: Collection[str]) -> str | None:
     """The name as this file spells it. An exact match wins.
 
     >>> find_column("text", ["ID", "Text"])
     'Text'
     """
-    matches = [name for name in names if normal_name(name) == normal_name(wanted)]
-    return wanted if wanted in matches else next(iter(matches), None)
+    if wanted in names:
+        return wanted
+    return next((name for name in names if normal_name(name) == normal_name(wanted)), None)
+
+
+def distinct_names(records: Iterable[Collection[str]]) -> list[str]:
+    """The fields of these records, each as first spelled. Two spellings are one field unless a record has both."""
+    names: dict[str, None] = {}
+    first_spellings: dict[str, str] = {}
+    for keys in records:
+        for key in keys:
+            if first_spellings.setdefault(normal_name(key), key) in keys:
+                names[key] = None
+    return list(names)
 
 
 def list_names(names: Sequence[str]) -> str:
@@ -209,7 +221,9 @@ def _gather(value: Any, path: Field, last: str) -> Iterator[str | bytes]:
     """The strings at the end of a path. `last` is the key that led to this value, if that says what it holds."""
     if isinstance(value, str | bytes) and (path or normal_name(last) in SHAPES):
         value = _parsed(value)
-    if isinstance(value, LISTS):
+    if isinstance(value, LISTS) and not path and _are_words(value):
+        yield " ".join(value)
+    elif isinstance(value, LISTS):
         for item in value:
             yield from _gather(item, path, last if isinstance(item, Mapping) else "")
     elif isinstance(value, Mapping):
@@ -224,6 +238,13 @@ def _gather(value: Any, path: Field, last: str) -> Iterator[str | bytes]:
             yield value
     elif not is_missing(value):
         raise TypeError(type(value).__name__)
+
+
+def _are_words(items: Any) -> bool:
+    """As in a corpus that is tokenized already. A few of its tokens may hold a space."""
+    if len(items) < 3 or not all(isinstance(item, str) and len(item) <= _GLANCE for item in items):
+        return False
+    return 10 * sum(len(item.split()) != 1 or len(item) > _LABEL_LENGTH for item in items) < len(items)
 
 
 def _parsed(value: str | bytes) -> Any:
@@ -290,6 +311,19 @@ def real_text(field: Field, strings: Sequence[str]) -> list[str]:
     return [each for each in distinct if not _NEVER_TEXT.fullmatch(each[:_GLANCE]) and not is_base64(each[-_GLANCE:])]
 
 
+def unread_text(records: Sequence[Mapping[str, Any]], paths: Sequence[Field]) -> Iterator[tuple[Field, str]]:
+    """The real text in the fields that the paths do not read, even within strings of JSON. Short names are labels."""
+    for field, strings in strings_by_field(records, paths).items():
+        if any(covers(path, field) for path in paths):
+            continue
+        for string in real_text(field, [each for each in strings if is_prose(each) or len(each) > _LABEL_LENGTH]):
+            parsed = _parsed(string)
+            if isinstance(parsed, str):
+                yield field, string
+            else:
+                yield from ((field, inner) for _, inner in unread_text([{field[-1]: parsed}], ()))
+
+
 def is_prose(text: str) -> bool:
     return " " in text or not text.isascii()
 
@@ -322,8 +356,9 @@ class _Survey:
                 strings[field] = []
             if not holds_text(column.type) and column.type != pa.null():
                 nested.add(column.name)
+        names = dict.fromkeys(columns)
         for (root, *rest), values in strings_by_field(records, paths).items():
-            strings.setdefault((find_column(root, columns) or root, *rest), []).extend(values)
+            strings.setdefault((find_column(root, names) or root, *rest), []).extend(values)
         nested.update(field[0] for field in strings if len(field) > 1)
         for record in records:
             nested.update(key for key, value in record.items() if isinstance(value, (*LISTS, Mapping)))
@@ -368,7 +403,7 @@ def find_fields(
     if schema is not None:
         paths = list(filter(survey.has, paths))
 
-    read = [field for field in survey.strings if any(covers(path, field) for path in paths)] or paths
+    read = dict.fromkeys([field for field in survey.strings if any(covers(path, field) for path in paths)] or paths)
     unread = [field for field in survey.strings if field not in read]
     return TextFields(
         paths=tuple(paths),

@@ -8,11 +8,8 @@ import pyarrow as pa
 
 from ..core.errors import ByteSpanError, warn
 from ..core.libraries import is_instance
-from .fields import (
-    TextColumn,
-    named_fields,
-)
-from .mixture import ParallelTexts, grouped, is_by_label
+from .fields import TextColumn, named_fields
+from .mixture import ParallelTexts, check_are_not_columns, grouped, is_by_label
 from .objects import (
     FILES_ADVICE,
     dataset_source,
@@ -46,7 +43,8 @@ def as_source(data: Any, text_column: TextColumn = None, errors: str = "strict")
     if is_instance(data, "datasets", "DatasetDict", "IterableDatasetDict"):
         return as_source(training_split(data), wanted, errors)
     if is_by_label(data):
-        return grouped({str(label): as_source(each, wanted, errors) for label, each in data.items()})
+        check_are_not_columns(data)
+        return _by_label(data, wanted, errors)
     if is_instance(data, "datasets", "Dataset"):
         return dataset_source(data, wanted, errors)
     if is_instance(data, "datasets", "IterableDataset"):
@@ -67,6 +65,10 @@ def as_source(data: Any, text_column: TextColumn = None, errors: str = "strict")
     return stream_source(parts_of(data), wanted, errors, {})
 
 
+def _by_label(data: Mapping[Any, Any], text_column: TextColumn, errors: str) -> Source:
+    return grouped({str(label): as_source(each, text_column, errors) for label, each in data.items()})
+
+
 def held_out_source(data: Corpus, text_column: TextColumn, errors: str) -> Source:
     check_is_held_out(data)
     return as_source(data, text_column, errors)
@@ -79,5 +81,8 @@ def read_parallel_texts(
     if isinstance(data, ParallelTexts):
         return data
     if isinstance(data, Source) and data.columns == ["text"] and hasattr(data, "by_file_name"):
-        data = data.by_file_name()
+        data = grouped(data.by_file_name())
+    elif is_by_label(data):
+        data = _by_label(data, text_column, errors)
+        text_column, errors = None, "strict"
     return ParallelTexts.read(as_source(data, text_column, errors), column, argument)

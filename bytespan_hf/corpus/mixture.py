@@ -1,10 +1,10 @@
-"""How much each part of a corpus counts: sources as groups, the same content in each group, and weights for rows."""
+"""How much each part of a corpus counts: sources as groups, and the same content in each group."""
 
-import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,9 @@ import pyarrow as pa
 from tokenizers import Tokenizer
 
 from ..core.errors import ByteSpanError, warn
-from ..core.jit import hash_ranges
 from ..tokenizer.loading import encode
-from .batches import Batch, group_labels, text_buffers
-from .fields import SOURCE_COLUMN, TEXT_NAMES, find_column, list_names, normal_name, require_text
+from .batches import group_labels, text_buffers
+from .fields import SOURCE_COLUMN, TEXT_NAMES, find_column, list_names, normal_name, real_text, require_text
 from .provenance import add_accounts
 from .source import RaySource, Rows, Source
 from .splits import is_usual_split
@@ -29,7 +28,31 @@ def is_by_label(data: Any) -> bool:
     """Whether this is a dict of sources, and neither a dataset's splits nor its columns."""
     if not isinstance(data, Mapping) or not data or hasattr(data, "column_names"):
         return False
-    return not any(normal_name(str(key)) in TEXT_NAMES or is_usual_split(str(key).lower()) for key in data)
+    for key, value in data.items():
+        if is_usual_split(str(key).lower()) or (normal_name(str(key)) in TEXT_NAMES and not _has_fields(value)):
+            return False
+    return True
+
+
+def check_are_not_columns(data: Mapping[Any, Any]) -> None:
+    """Lists of one length may be the columns of a table. If one of them holds labels, they are."""
+    columns = {str(key): value for key, value in data.items() if _is_column(value)}
+    if len(columns) < max(len(data), 2) or len(set(map(len, columns.values()))) > 1:
+        return
+    fix = "For columns, give Dataset.from_dict(data). For groups, give each list as iter(texts)."
+    for key, column in columns.items():
+        cells = [str(cell) for cell in islice(column, 1000)]
+        if not real_text((key,), cells):
+            raise ByteSpanError(f"The dict looks like a table's columns, since {key!r} holds labels or numbers. {fix}")
+    warn(f"{list_names(list(columns))} are taken for groups of equal weight, but are as long as one another. {fix}")
+
+
+def _has_fields(value: Any) -> bool:
+    return hasattr(value, "columns") or hasattr(value, "column_names")
+
+
+def _is_column(value: Any) -> bool:
+    return isinstance(value, Collection) and not _has_fields(value) and not isinstance(next(iter(value), ""), Mapping)
 
 
 def check_labels(given: Sequence[str], known: Sequence[str], argument: str) -> None:
@@ -143,88 +166,3 @@ class ParallelTexts(dict[str, list[str]]):
 
     def __repr__(self) -> str:
         return f"<parallel texts in {len(self)} groups>"
-
-
-# Far above the count of any word on the web, and low enough for totals to fit in 64 bits.
-MAX_WEIGHT = 1e12
-_USUAL_NAMES = ("count", "counts", "freq", "frequency", "occurrences", "weight")
-_DECIMAL = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", re.ASCII)
-# Multiples of this number, less their whole part, are spread evenly from 0 to 1.
-_GOLDEN_RATIO = 0.6180339887498949
-_FEWEST_ROWS_TO_JUDGE, _LONGEST_WORD_BYTES = 50, 40
-
-
-def find_weight_column(columns: Sequence[str], wanted: str | None) -> str | None:
-    if wanted is None:
-        return None
-    column = find_column(wanted, columns)
-    if column is None:
-        raise ByteSpanError(
-            f"weight_column={wanted!r} is not a column. The columns are: {list_names(columns)}. "
-            "Name the one that says how many times each row counts."
-        )
-    return column
-
-
-def warn_of_unused_counts(columns: Sequence[str]) -> None:
-    """For a table that holds little but words and their counts."""
-    for column in columns:
-        if normal_name(column) in _USUAL_NAMES and len(columns) <= 3:
-            warn(
-                f"The column {column!r} is not used, and each row counts once. If it says how many times a row "
-                f"should count, give weight_column={column!r} (--weight-column {column})."
-            )
-
-
-def row_weights(rows: Rows, column: str, wanted: np.ndarray) -> np.ndarray:
-    """A weight for each row. Only the wanted rows are checked, and the others get 0."""
-    cells = rows.table[column].take(wanted)
-    if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
-        numbers = cells.cast(pa.float64(), safe=False).to_numpy()
-    else:
-        # CSV has only text.
-        texts = map(str, cells.to_pylist())
-        numbers = np.array([float(text) if _DECIMAL.fullmatch(text) else np.nan for text in texts])
-    is_sound = (numbers >= 0) & (numbers <= MAX_WEIGHT)
-    if not is_sound.all():
-        index = int(is_sound.argmin())
-        value = cells[index].as_py()
-        fault = f"has no {column!r}" if value in (None, "") else f"has {value!r:.40} in {column!r}"
-        raise ByteSpanError(
-            f"{rows.where(int(wanted[index]))} {fault}. A weight must be a number from 0 to {MAX_WEIGHT:.0e}, written "
-            "as in 1234.5. Correct it, or filter the row out."
-        )
-    weights = np.zeros(rows.table.num_rows)
-    weights[wanted] = numbers
-    return weights
-
-
-def counts_at(positions: np.ndarray, batch: Batch, weight_of_row: np.ndarray) -> np.ndarray:
-    """How many times the text at each of these places counts.
-
-    A weight of 2.3 gives 3 at three places in ten, and 2 at the others. Which places depends only on the row's text.
-    """
-    stretch = np.searchsorted(batch.starts, positions, "right") - 1
-    weights = weight_of_row[batch.rows][stretch]
-    whole = weights.astype(np.int64)
-    if (whole == weights).all():
-        return whole
-    phases = hash_ranges(batch.data, batch.starts, batch.ends) / 2.0**64
-    draws = (phases[stretch] + (positions - batch.starts[stretch]) * _GOLDEN_RATIO) % 1
-    return whole + (draws < weights - whole)
-
-
-def doubts_about_word_table(batch: Batch, weight_of_row: np.ndarray, adds_space: bool) -> Iterator[str]:
-    """Warnings for a table of words that would not give the tokenizer that its text would."""
-    if len(batch.starts) < _FEWEST_ROWS_TO_JUDGE or np.median(batch.ends - batch.starts) > _LONGEST_WORD_BYTES:
-        return
-    if 0 < np.median(weight_of_row[batch.rows]) < 0.5:
-        yield (
-            "Most rows are short and weigh less than a half, so many of them round to 0 and are lost. If the weights "
-            "are shares, multiply them by the number of words in the text."
-        )
-    if not adds_space and not (batch.data == ord(" ")).any():
-        yield (
-            "The rows are words with no space before them, so no token will hold one, and running text will need far "
-            'more tokens. Write each word as it stands in text, as in " kinase", or set add_prefix_space=True.'
-        )

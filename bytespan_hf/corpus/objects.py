@@ -1,20 +1,17 @@
 """Python objects as sources: datasets, frames, tables, and iterables of strings, rows or batches."""
 
-import ctypes
-import mmap
 import os
-import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import chain, groupby
-from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
 from ..core.errors import ByteSpanError, empty_corpus, warn
 from ..core.libraries import is_instance
+from ..core.memory import page_releaser
 from ..core.parallel import batched
 from .fields import LISTS, NoTextError, check_all_present, is_turn, list_names
 from .provenance import add_accounts, origin_of
@@ -23,16 +20,7 @@ from .records import ColumnMap, Part, Where, in_batches
 from .source import TABLE_BYTES, Rows, Source, document_sizes, split_table, stored_bytes
 
 _FILE_ENDINGS = (".txt", ".md", ".json", ".jsonl", ".csv", ".tsv", ".parquet", ".arrow", ".gz", ".zst", ".zip")
-
-
 FILES_ADVICE = "Give file names to trainer.train(), or pass read_files(names) in place of the texts."
-
-
-_RELEASE_EVERY_BYTES = 128 << 20
-
-
-# A read maps its neighbours too, so each row of a shuffled Dataset can bring in this much more.
-_BYTES_AROUND_ROW = 16 << 10
 
 
 def table_source(table: pa.Table, wanted: Sequence[str] = (), errors: str = "strict") -> "NamedColumns":
@@ -88,7 +76,7 @@ def _stored_tables(dataset: Any, needed: list[str]) -> Iterator[pa.Table]:
         step = max(1, min(4 * step, step * TABLE_BYTES // int(document_sizes(table).sum())))
 
 
-def _row(number: int) -> str:
+def row_name(number: int) -> str:
     return f"row {number}"
 
 
@@ -107,20 +95,19 @@ class NamedColumns(Source):
         self._parts = parts
         self.reading = Reading(errors)
         self.origin = origin
-        self._map = ColumnMap.find(first, wanted, "The data", _row)
+        self.column_map = ColumnMap.find(first, wanted, "The data", row_name)
         self._schema = first.schema if isinstance(first, pa.Table) else None
-        self.stored = self._map.stored
-        self.columns = list(self._map.stored)
-        self.signals = self._map.signals
-        check_all_present(wanted, [self._map.text] if self._map.text else [], "The data")
+        self.columns = list(self.column_map.stored)
+        self.signals = self.column_map.signals
+        check_all_present(wanted, [self.column_map.text] if self.column_map.text else [], "The data")
 
     def sized(self, num_rows: int, sample: pa.Table) -> "NamedColumns":
-        size = stored_bytes(sample.select(self._map.text.roots) if self._map.text else sample)
+        size = stored_bytes(sample.select(self.column_map.text.roots) if self.column_map.text else sample)
         self.num_rows, self.total_bytes = num_rows, size * num_rows // max(1, len(sample))
         return self
 
     def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
-        chosen = self._map if columns is None else self._map.select(columns, "The data")
+        chosen = self.column_map if columns is None else self.column_map.select(columns, "The data")
         looked_at = chosen.looked_at(self._schema) if self._schema else chosen.needed
         self.reading.start()
         row = 0
@@ -134,9 +121,9 @@ class NamedColumns(Source):
                     whole.select([name for name in looked_at if name in whole.column_names]), TABLE_BYTES
                 )
             elif columns is None:
-                chosen = chosen.with_fields_of(whole, _row)
+                chosen = chosen.with_fields_of(whole, row_name)
             for part in parts:
-                table = checked_table(chosen, part, self.reading, _row, row)
+                table = checked_table(chosen, part, self.reading, row_name, row)
                 size = stored_bytes(table["text"] if chosen.text else table)
                 if self.total_bytes is not None and self.num_rows:
                     before, after = (self.total_bytes * end // self.num_rows for end in (row, row + len(part)))
@@ -145,12 +132,8 @@ class NamedColumns(Source):
                 row += len(part)
         self.reading.finish()
 
-    def named(self, table: pa.Table, first_row: int) -> pa.Table:
-        """Other rows of the same kind, as this source would present them."""
-        return self._map.table(table, self.reading, _row, first_row)
-
     def provenance(self) -> dict[str, Any]:
-        fields = self._map.text.account if self._map.text else {}
+        fields = self.column_map.text.account if self.column_map.text else {}
         # Nothing was chosen if "text" is all the text that there is.
         account = add_accounts({} if add_accounts(fields) == {"fields": ["text"]} else fields, self.reading.account())
         return self.origin | ({"reading": account} if account else {})
@@ -197,13 +180,14 @@ def warn_of_file_names(items: Sequence[Any]) -> None:
 
 
 def _is_batch(item: Mapping[str, Any]) -> bool:
-    """Whether a dict holds columns, as from `Dataset.iter`, and is not one row of a chat or of numbers."""
+    """Whether a dict holds columns, as from `Dataset.iter`, and is not one row of a chat, of words or of numbers."""
     columns = list(item.values())
     if not all(isinstance(column, LISTS) or getattr(column, "ndim", 0) for column in columns):
         return False
     cells = [cell for column in columns for cell in column[:16]]
     holds_rows = any(isinstance(cell, (str, bytes, Mapping, *LISTS)) for cell in cells)
-    return len(set(map(len, columns))) == 1 and holds_rows and not any(map(is_turn, cells))
+    is_sentence = any(isinstance(word, str) and " " not in word for word in item.get("tokens", ())[:1])
+    return len(set(map(len, columns))) == 1 and holds_rows and not is_sentence and not any(map(is_turn, cells))
 
 
 def rows_of(batch: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
@@ -263,42 +247,3 @@ def _string_parts(rows: Iterable[Any], first_row: int) -> Iterator[Part]:
             part = list(enumerate(map(_as_record, batch), first_row))
         yield part
         first_row += len(batch)
-
-
-def page_releaser(files: Sequence[str]) -> Callable[[int, int], None]:
-    """Return a function to call with the bytes and rows just read. Now and then it unmaps the files' pages.
-
-    They stay in the system's cache and come back on the next access, so no reader can tell. Job schedulers
-    can: they count mapped pages against a job's memory.
-    """
-    paths = {os.path.realpath(file) for file in files}
-    if sys.platform != "linux" or not paths or _total_size(paths) < 2 * _RELEASE_EVERY_BYTES:
-        return lambda size, rows: None
-    touched = 0
-
-    def release(size: int, rows: int) -> None:
-        nonlocal touched
-        touched += max(size, rows * _BYTES_AROUND_ROW)
-        if touched >= _RELEASE_EVERY_BYTES:
-            touched = 0
-            _unmap_pages(paths)
-
-    return release
-
-
-def _total_size(paths: set[str]) -> int:
-    return sum(os.path.getsize(path) for path in paths if os.path.exists(path))
-
-
-def _unmap_pages(paths: set[str]) -> None:
-    try:
-        mappings = os.fsdecode(Path("/proc/self/maps").read_bytes()).splitlines()
-    except OSError:
-        return
-    madvise = ctypes.CDLL(None).madvise
-    for line in mappings:
-        addresses, permissions, *_, path = line.split(maxsplit=5)
-        # Only read-only mappings of files: the same call would zero anything else.
-        if path in paths and permissions.startswith("r--"):
-            start, end = (int(address, 16) for address in addresses.split("-"))
-            madvise(ctypes.c_void_p(start), ctypes.c_size_t(end - start), mmap.MADV_DONTNEED)

@@ -6,7 +6,7 @@ text, whatever format or object they came from.
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from ..core.errors import check_choice, warn
 from .batches import text_buffers
-from .fields import OPTION, TextFields, covers, dotted, is_base64, is_prose, real_text, strings_by_field
+from .fields import OPTION, TextFields, dotted, is_base64, unread_text
 from .provenance import add_accounts
 from .source import Rows
 
@@ -26,7 +26,10 @@ SURROGATE = re.compile(r"[\ud800-\udfff]")
 
 # An object or a list on one line. Indented JSON is taken for source code.
 _SERIALIZED = re.compile(r"""\s*(\[?\{ ?(["'])[^\n]*?\2 ?:|\[(["']|-?[\d.]+, ?-?\d))[^\n]*([]}],?\s*\n|\Z)""")
-_WINDOW_BYTES, _START_BYTES = 128, 1 << 12
+# Escapes of characters beyond ASCII, as in JSON, Python, addresses and HTML.
+_ESCAPE = re.compile(r"\\u[0-9a-f]{4}|(?:\\x|%)[89a-f][0-9a-f]|&#x?[0-9a-f]{3,6};", re.I)
+_TAG = re.compile(r"[A-Z][\w$-]*|_")
+_WINDOW_BYTES, _LINES_BYTES, _START_BYTES = 128, 512, 1 << 12
 # Spread evenly from 0 to 1, and in step with no pattern that repeats.
 _PLACES = np.sort(np.arange(1, 25) * 0.6180339887 % 1)
 # Later tables get a quick look, since this is Python and would hold up the threads that count.
@@ -43,6 +46,10 @@ _FINDINGS = {
     f"To read the text inside it, give its field as a dotted path to {OPTION}, "
     'with format="jsonl" (--format jsonl) for a file, or parse strings before you pass them. '
     'To learn from the syntax itself, give format="text" (--format text).',
+    "escapes": "About {share:.0%} of what was read is escapes such as \\u0416, most of all in {where}. Decode them, or "
+    'read the file as JSON with format="json" (--format json). To learn from the escapes, give format="text".',
+    "annotation": "About {share:.0%} of what was read is columns of annotation, most of all in {where}. "
+    'Write out the sentences alone. To learn from the columns, give format="text" (--format text).',
 }
 
 # Gives the records of some rows of a table.
@@ -63,10 +70,14 @@ class Reading:
         self.damage: dict[str, Any] = {}
         # Bytes by a key of `_FINDINGS`, or "read", and the file or field that they are in.
         self.sizes = Counter[tuple[str, str]]()
+        # Files of records with text that are read as they stand, since no one field is clearly the text.
+        self.records_as_text = set[str]()
 
     def for_a_task(self) -> "Reading":
         """One for a part of the corpus, or for a trial, which gives no warnings."""
-        return Reading(self.errors, syntax_is_wanted=self._syntax_is_wanted, is_silent=True)
+        task = Reading(self.errors, syntax_is_wanted=self._syntax_is_wanted, is_silent=True)
+        task.records_as_text = self.records_as_text
+        return task
 
     def continue_from(self, other: "Reading") -> None:
         """Forget the last pass, but not the files that were left out before it."""
@@ -87,9 +98,8 @@ class Reading:
         self.damage = add_accounts(self.damage, other.damage)
         self.sizes.update(other.sizes)
 
-    def skip(self, what: str) -> None:
-        counts = self.damage.setdefault("left_out", {})
-        counts[f"damaged {what}"] = counts.get(f"damaged {what}", 0) + 1
+    def skip(self, what: str, why: str = "damaged") -> None:
+        self.damage = add_accounts(self.damage, {"left_out": {f"{why} {what}": 1}})
 
     def mend(self, text: str | bytes, what: str) -> bytes | None:
         """Damaged text as UTF-8, or None if it is to be left out."""
@@ -112,33 +122,30 @@ class Reading:
         data, offsets = text_buffers(Rows(table))
         self.sizes["read", ""] += len(data)
         places = (self._places()[: len(data)] * len(data)).astype(np.int64)
-        is_serialized: dict[int, bool] = {}
-        for place, row in zip(places, (np.searchsorted(offsets, places, "right") - 1).tolist(), strict=True):
+        for place, row in zip(places.tolist(), (np.searchsorted(offsets, places, "right") - 1).tolist(), strict=True):
             start, end = offsets[row : row + 2].tolist()
-            if row not in is_serialized:
-                opening = str(data[start : min(end, start + _START_BYTES)].data, "latin-1")
-                is_serialized[row] = not self._syntax_is_wanted and bool(_SERIALIZED.match(opening))
-            first = max(start, min(place, end - _WINDOW_BYTES))
-            if is_base64(str(data[first : min(end, first + _WINDOW_BYTES)].data, "latin-1")):
-                self.sizes["base64", name_of(row)] += len(data) // len(places)
-            elif is_serialized[row]:
-                self.sizes["serialized", name_of(row)] += len(data) // len(places)
+            kind = _kind_at(data[start:end], place - start)
+            if kind is None and self.records_as_text and name_of(row) in self.records_as_text:
+                kind = "serialized"
+            if kind == "base64" or (kind and not self._syntax_is_wanted):
+                self.sizes[kind, name_of(row)] += len(data) // len(places)
 
     def check_records(self, documents: pa.Array, text: TextFields, records_at: RecordsAt) -> None:
-        """Note the prose in fields that were not read. If the user chose the fields, only in rows that gave nothing."""
-        data, offsets = text_buffers(Rows(pa.table({"text": documents})))
+        """Note the text in fields that were not read. If the user chose the fields, only in rows that gave nothing."""
+        data, offsets = text_buffers(Rows(pa.Table.from_pydict({"text": documents})))
         is_empty = np.diff(offsets) == 0
         for rows in (np.flatnonzero(is_empty), np.flatnonzero(~is_empty & (not text.wanted))):
             places = self._places()
             chosen = (rows if len(rows) <= len(places) else rows[(places * len(rows)).astype(np.int64)]).tolist()
-            unread = list(_unread_prose(records_at(chosen), text)) if chosen else []
+            unread = list(unread_text(records_at(chosen), text.paths)) if chosen else []
             if not unread:
                 continue
             read = b"".join(data[offsets[row] : offsets[row + 1]].tobytes() for row in chosen)
-            for field, prose in unread:
+            for field, string in unread:
                 # The text is often put together from the other fields.
-                if prose[:_WINDOW_BYTES] not in read:
-                    self.sizes["field", field] += len(prose) * len(rows) // len(chosen)
+                content = string.encode(errors="ignore")
+                if content[:_WINDOW_BYTES] not in read:
+                    self.sizes["field", repr(dotted([field])[0])] += len(content) * len(rows) // len(chosen)
 
     def warnings(self) -> list[str]:
         messages: list[str] = []
@@ -149,18 +156,43 @@ class Reading:
             whole = self.sizes["read", ""] + (sizes.total() if kind in ("field", "file") else 0)
             if sizes.total() >= max(_FEWEST_BYTES, _LARGE_SHARE * whole):
                 worst = [where for where, size in sizes.most_common(3) if 5 * size >= max(sizes.values())]
-                messages.append(message.format(share=sizes.total() / whole, where=", ".join(worst)))
+                messages.append(message.format(share=min(sizes.total() / whole, 1), where=", ".join(worst)))
         return messages
 
     def account(self) -> dict[str, Any]:
         return add_accounts(self.damage, {"warnings": self.warnings()})
 
 
-def _unread_prose(records: Sequence[Mapping[str, Any]], text: TextFields) -> Iterator[tuple[str, bytes]]:
-    """Running text in the fields other than those that are read, each string with the name of its field."""
-    for field, strings in strings_by_field(records, text.paths).items():
-        if any(covers(path, field) for path in text.paths):
-            continue
-        for string in real_text(field, list(filter(is_prose, strings))):
-            if not _SERIALIZED.match(string[:_START_BYTES]):
-                yield repr(dotted([field])[0]), string.encode(errors="ignore")
+def _kind_at(document: np.ndarray, place: int) -> str | None:
+    """The key of `_FINDINGS` for what stands at this place, unless it is text."""
+
+    def around(size: int) -> str:
+        first = max(0, min(place, len(document) - size))
+        return str(document[first : first + size].data, "latin-1")
+
+    if is_base64(around(_WINDOW_BYTES)):
+        return "base64"
+    if _SERIALIZED.match(str(document[:_START_BYTES].data, "latin-1")):
+        _, line_end, line = str(document[max(0, place - _START_BYTES) : place + 2].data, "latin-1").rpartition("\n")
+        # One line of JSON may head a page of prose.
+        if not line_end or line.lstrip()[:1] in "{[":
+            return "serialized"
+    lines = around(_LINES_BYTES)
+    if 2 * len(_ESCAPE.sub("", lines)) < len(lines):
+        return "escapes"
+    return "annotation" if _is_annotation(lines.split("\n")[1:-1]) else None
+
+
+def _is_annotation(lines: list[str]) -> bool:
+    """Whether these are rows of single words, all as wide, with a column of tags that repeat."""
+    lines = [line for line in lines if line.strip() and not line.startswith("#")]
+    if len(lines) < 4 or any(line[0].isspace() for line in lines):
+        return False
+    rows = [line.split() for line in lines]
+    if len(set(map(len, rows))) > 1:
+        return False
+    _, *columns = zip(*rows, strict=True)
+    return any(
+        2 * len(set(tags)) <= len(tags) and sum(map(bool, map(_TAG.fullmatch, tags))) > len(tags) / 2
+        for tags in columns
+    )

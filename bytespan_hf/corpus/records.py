@@ -20,6 +20,7 @@ from .fields import (
     TEXT_NAMES,
     NoTextError,
     TextFields,
+    distinct_names,
     find_column,
     find_fields,
     holds_text,
@@ -69,8 +70,6 @@ def _size(value: Any, depth: int = 0) -> int:
 
 
 def field_names(batch: list[Record], where: Where) -> list[str]:
-    """The fields of these records, each as first spelled. Two spellings are one field unless a record has both."""
-    names: list[str] = []
     first_lines: dict[tuple[str, ...], int] = {}
     for line, fields in batch:
         first_lines.setdefault(tuple(fields), line)
@@ -79,10 +78,7 @@ def field_names(batch: list[Record], where: Where) -> list[str]:
             if not isinstance(key, str) or SURROGATE.search(key):
                 fault = "has a lone surrogate" if isinstance(key, str) else "is not a string"
                 raise ByteSpanError(f"{where(line)}: the name {key!a} {fault}. Rename the field.")
-            known = find_column(key, names)
-            if known is None or (known != key and known in keys):
-                names.append(key)
-    return names
+    return distinct_names(map(dict.fromkeys, first_lines))
 
 
 def _values(batch: list[Record], name: str) -> list[Any]:
@@ -139,7 +135,8 @@ class ColumnMap:
     def with_fields_of(self, part: Part, where: Where) -> "ColumnMap":
         """Records may have fields that the first ones lacked."""
         names = part.column_names if isinstance(part, pa.Table) else field_names(part, where)
-        later = {name: name for name in names if not find_column(name, [*self.stored, *self.stored.values()])}
+        known = {*self.stored, *self.stored.values()}
+        later = {name: name for name in names if not find_column(name, known)}
         return replace(self, stored=self.stored | later)
 
     @property
@@ -174,7 +171,7 @@ class ColumnMap:
                 arrays["text"], skipped = _text_array(records, self.text, reading, where)
             if not self.signals and (not isinstance(part, pa.Table) or part.column_names != [column]):
                 reading.check_records(arrays["text"], self.text, partial(_records_at, part, column))
-        table = pa.table({name: arrays[name] for name in self.stored})
+        table = pa.Table.from_pydict({name: arrays[name] for name in self.stored})
         return table.take(np.delete(np.arange(table.num_rows), skipped)) if skipped else table
 
 

@@ -7,13 +7,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
 
 from ..core import limits
+from ..core.arrow import numbers_of, string_array
 from ..core.errors import ByteSpanError
 from ..core.progress import Progress
 from ..tokenizer.pipeline import Normalize
@@ -110,9 +110,9 @@ def document_sizes(table: pa.Table) -> np.ndarray:
     sizes = np.ones(table.num_rows, np.int64)
     for column in table.columns:
         if column.type in (pa.string(), pa.binary(), pa.large_string(), pa.large_binary()):
-            sizes = np.maximum(sizes, pc.binary_length(column).fill_null(0).to_numpy())
+            sizes = np.maximum(sizes, numbers_of(pc.binary_length(column)))
         elif isinstance(column.type, _LISTS) and pa.types.is_primitive(column.type.value_type):
-            sizes = np.maximum(sizes, pc.list_value_length(column).fill_null(0).to_numpy())
+            sizes = np.maximum(sizes, numbers_of(pc.list_value_length(column)))
         else:
             sizes = sizes + stored_bytes(column) // max(1, table.num_rows)
     return sizes
@@ -144,8 +144,9 @@ def repeatable(source: Source, columns: Sequence[str] | None = None) -> Iterator
     if source.repeatable:
         yield source
     else:
-        with tempfile.TemporaryDirectory(prefix="bytespan-") as folder:
-            yield _Spool(source, columns, Path(folder) / "rows.arrow")
+        # It has no name, so not even a kill leaves it behind.
+        with tempfile.TemporaryFile() as file:
+            yield _Spool(source, columns, file)
 
 
 class InMemory(Source):
@@ -179,11 +180,6 @@ def text_table(texts: Sequence[bytes | np.ndarray]) -> pa.Table:
     return pa.Table.from_arrays([string_array(data, np.cumsum([0, *map(len, texts)]))], ["text"])
 
 
-def string_array(data: np.ndarray, offsets: np.ndarray) -> pa.Array:
-    """Arrow's view of these bytes, with no copy and no check."""
-    return pa.StringArray.from_buffers(len(offsets) - 1, pa.py_buffer(offsets.astype(np.int32)), pa.py_buffer(data))
-
-
 class WrappedSource(Source):
     """Another source, changed as it is read."""
 
@@ -202,18 +198,17 @@ class WrappedSource(Source):
 class _Spool(WrappedSource):
     """Keeps a copy of a stream on disk as it is first read, and serves later reads from the copy."""
 
-    def __init__(self, source: Source, columns: Sequence[str] | None, path: Path) -> None:
+    def __init__(self, source: Source, columns: Sequence[str] | None, file: IO[bytes]) -> None:
         super().__init__(source)
         self.columns = list(columns or source.columns)
         self.repeatable = True
-        self._path, self._unread = path, source.read(columns)
+        self._file, self._unread = file, source.read(columns)
         self._kept: list[tuple[int, Rows]] = []
-        path.touch()
 
     def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
-        with pa.OSFile(str(self._path)) as file:
-            for size, place in self._kept:
-                yield replace(place, table=pa.ipc.open_stream(file.read_buffer(size)).read_all()).select(columns)
+        for start, place in self._kept:
+            self._file.seek(start)
+            yield replace(place, table=pa.ipc.open_stream(self._file).read_all()).select(columns)
         for rows in self._unread:
             self._keep(rows)
             yield rows.select(columns)
@@ -221,11 +216,12 @@ class _Spool(WrappedSource):
 
     def _keep(self, rows: Rows) -> None:
         # A stream for each table, since the types that are inferred from Python rows may change along the way.
-        with writing_scratch(), self._path.open("ab") as file:
-            start = file.tell()
-            with pa.ipc.new_stream(file, rows.table.schema) as writer:
+        with writing_scratch():
+            start = self._file.seek(0, 2)
+            with pa.ipc.new_stream(self._file, rows.table.schema) as writer:
                 writer.write_table(rows.table)
-            self._kept.append((file.tell() - start, replace(rows, table=None)))
+            self._file.flush()
+        self._kept.append((start, replace(rows, table=None)))
 
 
 def normalized(source: Source, normalize: Normalize | None) -> Source:

@@ -11,14 +11,15 @@ from ..core.errors import ByteSpanError, check_choice, warn
 from ..core.libraries import quiet_transformers
 from ..core.output import atomic_file, atomic_folder, check_writable, printable
 from ..core.paths import PathLike, repository_and_subfolder
-from ..corpus.inputs import Corpus
+from ..corpus.batches import documents_of
+from ..corpus.inputs import Corpus, as_source
 from ..tokenizer.components import steps_of
 from ..tokenizer.loading import TokenizerLike, encode, is_byte_wordpiece, load_tokenizer
 from ..tokenizer.saving import TOKENIZER_CONFIG, repair_config, warn_about_neighbours
 from ..tokenizer.special import usual_roles
-from .agreement import Cause, Encode, LongestMatch, documents_in, measure_agreement
+from .agreement import Cause, Encode, LongestMatch, measure_agreement
 from .gguf_file import caveats, matcher_for, write_gguf
-from .tokenizers_1 import CAUSE, rewritten, with_fewer_cuts
+from .tokenizers_1 import CAUSE, rewritten, warn_of_unicode_tables, with_fewer_cuts
 
 if TYPE_CHECKING:
     from transformers import PreTrainedTokenizerFast
@@ -36,7 +37,7 @@ def export(
         tokenizer: A tokenizer of ours, or its folder, its tokenizer.json or its Hub name.
         to: "tokenizers-1" writes a folder for `tokenizers` 1.0, and "gguf" a vocabulary file for llama.cpp.
         output: That folder or file.
-        texts: Strings, or a corpus from `read_files`, on which to compare the export's ids with the tokenizer's.
+        texts: A corpus, as `evaluate` takes it, on which to compare the export's ids with the tokenizer's.
         fast: The folder is for `tokenizers` 1.0 alone, and keeps only the cuts that change ids. It encodes many times
             faster there, but its ids can differ in very long runs, and earlier versions are far too slow with it.
 
@@ -89,6 +90,7 @@ def _to_tokenizers_1(
 ) -> dict[str, Any]:
     from transformers import PreTrainedTokenizerFast
 
+    warn_of_unicode_tables(backend)
     simpler, is_uncut = with_fewer_cuts(backend) if fast else (backend, False)
     exported = rewritten(simpler)
     # The installed `tokenizers` would take hours to match in uncut text.
@@ -111,7 +113,8 @@ def _to_tokenizers_1(
 def _measured(backend: Tokenizer, exported: Encode, cause: Cause, texts: Corpus | None) -> dict[str, Any]:
     if texts is None:
         return {}
-    result = measure_agreement(backend, exported, cause, documents_in(texts))
+    documents = (text for rows in as_source(texts).read(["text"]) for text in documents_of(rows))
+    result = measure_agreement(backend, exported, cause, documents)
     if not result["documents"]:
         raise ByteSpanError("There is no text to compare ids on. Give documents that are not empty, or leave them out.")
     return result | {"share": result["agreeing"] / result["documents"]}

@@ -1,7 +1,7 @@
 """On how many documents an export gives the tokenizer's ids, and why they differ on the others."""
 
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from itertools import accumulate, groupby, product, zip_longest
 from typing import Any
 
@@ -9,8 +9,6 @@ from tokenizers import Tokenizer
 
 from ..core.errors import ByteSpanError
 from ..core.parallel import batched
-from ..corpus.batches import documents_of
-from ..corpus.source import Source
 from ..tokenizer.loading import encode
 from ..tokenizer.tokens import is_spelling, unspell
 
@@ -20,26 +18,6 @@ _EXAMPLE_TOKENS = 4
 Encode = Callable[[list[str]], Iterable[list[int]]]
 # From a text, the tokenizer's ids, the export's, and the index where they part.
 Cause = Callable[[str, list[int], list[int], int], str]
-
-
-def documents_in(texts: Any) -> Iterator[str]:
-    """Of an iterable of strings, a dataset, or a corpus from `read_files`. Null and empty ones are left out."""
-    wanted = 'Give strings, such as dataset["text"], or what read_files returns.'
-    if isinstance(texts, Source):
-        if "text" not in texts.columns:
-            raise ByteSpanError(
-                f"The text has the columns {texts.columns}. Choose one with text_column (--text-column)."
-            )
-        texts = (text for rows in texts.read(["text"]) for text in documents_of(rows))
-    elif hasattr(texts, "column_names") and "text" in (texts.column_names or ()) and hasattr(texts, "select_columns"):
-        texts = (row["text"] for row in texts.select_columns(["text"]))
-    elif isinstance(texts, str | bytes | Mapping) or hasattr(texts, "columns") or not isinstance(texts, Iterable):
-        raise ByteSpanError(f"texts cannot be a {type(texts).__name__}. {wanted}")
-    for number, text in enumerate(texts):
-        if not isinstance(text, str | None):
-            raise ByteSpanError(f"Document {number} is a {type(text).__name__}. {wanted}")
-        if text:
-            yield text
 
 
 def measure_agreement(tokenizer: Tokenizer, exported: Encode, cause: Cause, documents: Iterable[str]) -> dict[str, Any]:

@@ -16,6 +16,18 @@ _SETTINGS = (
     "and without add_prefix_space."
 )
 _ROLES = ("bos", "eos", "unk", "sep", "pad", "mask")
+# llama.cpp stops at tokens with these names without being told to.
+_STOP_NAMES = {
+    "<|im_end|>",
+    "<|eot_id|>",
+    "<|eom_id|>",
+    "<|end|>",
+    "<end_of_turn>",
+    "<|endoftext|>",
+    "<|end_of_text|>",
+    "<|return|>",
+    "<|call|>",
+}
 
 
 def matcher_for(tokenizer: Tokenizer) -> LongestMatch:
@@ -85,13 +97,15 @@ def write_gguf(matcher: LongestMatch, wrapper: Any, further_eos_ids: list[int], 
         index = getattr(wrapper, f"{role}_token_id")
         if index is not None:
             getattr(writer, f"add_{role}_token_id")(index)
-    # The format has room for two more: the end of a turn and the end of a message.
+    # The format has room for two more: the end of a turn and the end of a message. Those that need it go first.
+    known_names = _STOP_NAMES - ({"<|end|>"} if "<|call|>" in names else set())
+    further_eos_ids = sorted(further_eos_ids, key=lambda index: names[index] in known_names)
     for add_id, index in zip((writer.add_eot_token_id, writer.add_eom_token_id), further_eos_ids, strict=False):
         add_id(index)
-    left_out = further_eos_ids[2:]
+    left_out = [index for index in further_eos_ids[2:] if names[index] not in known_names]
     if left_out:
         warn(
-            f"llama.cpp stops at three tokens at most, so it will not stop at the ids {left_out} of "
+            f"llama.cpp stops at three tokens and at a few usual names, so it will not stop at the ids {left_out} of "
             "generation_config.json. Give their text as stop strings in each request."
         )
     # Told that the vocabulary adds these, llama.cpp would drop them from a chat and then not add them.

@@ -14,12 +14,13 @@ from tokenizers import Regex, Tokenizer, decoders
 from ..core.errors import ByteSpanError, warn
 from ..core.limits import MAX_DOCUMENT_BYTES, MAX_PRETOKEN_CHARACTERS
 from ..core.output import printable
-from ..tokenizer.components import from_json, steps_of
+from ..tokenizer.components import as_json, from_json, steps_of
 from ..tokenizer.patterns import PRESETS, literal
 from ..tokenizer.pretokens import preset_of
 from ..tokenizer.tokens import spell
 from .spelled_pattern import CannotSpell, any_of, every_character, spelled_pattern
 
+_USE_UNICODE_TABLES = {"NFC", "NFD", "NFKC", "NFKD", "StripAccents", "BertNormalizer"}
 _RETRAIN = 'Train with a preset such as pre_tokenizer="general", or with a pattern that does without it.'
 
 
@@ -40,6 +41,17 @@ def rewritten(original: Tokenizer) -> Tokenizer:
             f"The pattern cannot be rewritten for tokenizers 1.0: the result is refused ({error}). "
             'Train with a preset such as pre_tokenizer="general", or with a simpler pattern.'
         ) from None
+
+
+def warn_of_unicode_tables(tokenizer: Tokenizer) -> None:
+    kinds = {step["type"] for step in steps_of(as_json("normalizer", tokenizer.normalizer), "normalizers")}
+    for kind in sorted(kinds & _USE_UNICODE_TABLES)[:1]:
+        warn(
+            f"tokenizers 1.0 has newer Unicode tables than the installed version, so its {kind} changes some rare "
+            "characters that this one leaves alone, and their ids differ. NFKC does so to ㋿. The comparison on texts "
+            "uses the installed version and cannot show that. To be sure of the ids, normalize the text beforehand "
+            "with an up-to-date library."
+        )
 
 
 def _joined(steps: list[dict[str, Any]], key: str) -> dict[str, Any] | None:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,16 +14,17 @@ from tokenizers.normalizers import Normalizer
 from ..core.errors import ByteSpanError
 from ..core.libraries import require_extra
 from ..core.output import printable
-from ..core.parallel import thread_count
+from ..core.parallel import ending_threads, thread_count
 from ..core.paths import PathLike, Paths
 from ..core.progress import Progress
 from ..corpus.fields import Signal, TextColumn, named_fields, require_text
 from ..corpus.files.data_file import FileFormat
 from ..corpus.files.source import as_paths, read_files
 from ..corpus.inputs import Corpus, as_source
-from ..corpus.objects import NamedColumns, table_source
+from ..corpus.objects import NamedColumns, row_name, table_source
 from ..corpus.provenance import describe_account, mark_description, read_provenance
-from ..corpus.reading import ErrorHandling
+from ..corpus.reading import ErrorHandling, Reading
+from ..corpus.records import ColumnMap
 from ..corpus.source import RaySource, Rows, Source, normalized, normalized_table, repeatable
 from ..corpus.subsets import CheckedCorpus, build_dataset, check_corpus, with_features
 from ..tokenizer.pipeline import Normalize, describe_normalizer
@@ -37,6 +39,7 @@ if TYPE_CHECKING:
     from datasets import Dataset, DatasetDict, IterableDataset, IterableDatasetDict
 
 
+@ending_threads()
 def score_dataset(
     dataset: Corpus,
     lm: ByteLM | PathLike,
@@ -99,6 +102,7 @@ def score_dataset(
     return kind({name: scorer.score(split, folders[name]) for name, split in dataset.items()})
 
 
+@ending_threads()
 def score_files(
     files: Paths,
     output: PathLike,
@@ -251,7 +255,7 @@ class _DatasetScorer:
         """The features that carry over, such as a ClassLabel's names. A transform may have changed any of them."""
         is_transformed = getattr(dataset, "format", {}).get("type") == "custom"
         known = {} if is_transformed else dataset.features or {}
-        stored = named.stored if isinstance(named, NamedColumns) else {}
+        stored = named.column_map.stored if isinstance(named, NamedColumns) else {}
         return {name: known[own] for name, own in stored.items() if own in known and name not in self.signals}
 
     def _named(self, table: pa.Table) -> NamedColumns:
@@ -266,16 +270,9 @@ class _DatasetScorer:
         if dataset.features:
             empty = dataset.features.arrow_schema.empty_table()
             named = self._named(empty)
-            schema = stats_schema(named.named(empty, 0).schema, self.signals)
+            schema = stats_schema(named.column_map.table(empty, named.reading, row_name).schema, self.signals)
             features = Features.from_arrow_schema(with_features(schema, self._features(dataset, named)))
-        # The first rows settle which fields are the text.
-        chosen: list[NamedColumns] = []
-
-        def score_table(table: pa.Table, indices: list[int]) -> pa.Table:
-            chosen[:] = chosen or [self._named(table)]
-            rows = Rows(normalized_table(chosen[0].named(table, indices[0]), self.normalize), indices[0])
-            return score_rows(rows, self.lm, self.signals, self.num_threads)
-
+        score_table = partial(self._score_table, [])
         scored = dataset.with_format("arrow").map(
             score_table, batched=True, batch_size=128, with_indices=True, features=features
         )
@@ -283,6 +280,15 @@ class _DatasetScorer:
         noted = {"normalizer": self.normalize.description} if self.normalize else {}
         scored.info.description = self._description(dataset, read_provenance(dataset) | noted)
         return scored
+
+    def _score_table(self, chosen: list[ColumnMap], table: pa.Table, indices: list[int]) -> pa.Table:
+        """A method, since a DataLoader may pickle it. `chosen` keeps the fields that the first rows settled."""
+        if not chosen:
+            chosen.append(self._named(table).column_map)
+        named = chosen[0].table(table, Reading(self.errors), row_name, indices[0])
+        return score_rows(
+            Rows(normalized_table(named, self.normalize), indices[0]), self.lm, self.signals, self.num_threads
+        )
 
     def _description(self, dataset: Any, origin: dict[str, Any]) -> str:
         earlier = getattr(getattr(dataset, "info", None), "description", None) or ""

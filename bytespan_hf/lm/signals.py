@@ -1,4 +1,4 @@
-"""Rows of text in; the same rows with a column for each signal out."""
+"""Rows of text in; the same rows with a column for each signal out. And a check of other people's signals."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ..core.arrow import list_array
 from ..core.errors import ByteSpanError
 from ..core.parallel import imap, tee, thread_count
-from ..corpus.batches import text_buffers
+from ..corpus.batches import Batch, text_buffers
 from ..corpus.fields import SIGNALS
 from ..corpus.provenance import FORMAT_VERSION
 from ..corpus.source import Rows, Source, WrappedSource
@@ -55,7 +56,7 @@ def score_rows(
         local = offsets[first : last + 1] - offsets[first]
         values = lm.score_bytes(step, local, signals, num_threads)
         for signal in signals:
-            chunks[signal].append(pa.ListArray.from_arrays(local.astype(np.int32), values[signal], SIGNAL_TYPE))
+            chunks[signal].append(list_array(np.ascontiguousarray(values[signal], np.float32), local))
         advance(len(step))
 
     schema = stats_schema(rows.table.schema, signals)
@@ -103,3 +104,40 @@ def model_signal(signal: str) -> str:
             "For a signal of your own, add it to a dataset as a column, and use train_from_dataset()."
         )
     return signal.lower()
+
+
+_SAMPLE_BYTES, _FEWEST_WORDS = 1 << 18, 200
+# Differences between means, in standard deviations of the signal, that chance does not give.
+_CLEAR = 0.3
+
+
+def warning_about_signal(batch: Batch, name: str) -> str | None:
+    """A warning if a signal that someone else scored runs the wrong way, or does not line up with its text.
+
+    Any language model is less sure of a word's first letter than of the space before it, or of the letters after it.
+    """
+    # The chance of a space or of the end follows another pattern.
+    if any(word in name.lower() for word in ("space", "eos")):
+        return None
+    data = batch.data[:_SAMPLE_BYTES]
+    values = batch.values[:_SAMPLE_BYTES].clip(-100, 100)
+    is_letter = (data | 0x20 >= ord("a")) & (data | 0x20 <= ord("z"))
+    spaces = np.flatnonzero(data[:-4] == ord(" "))
+    for offset in (1, 2, 3, 4):
+        spaces = spaces[is_letter[spaces + offset]]
+    inverted = f"Low values must mean predictable, but {name!r} looks inverted"
+    # A subword model's loss may stand on each token's first byte, which is often a space, with 0 on the others.
+    if len(spaces) >= _FEWEST_WORDS and values.std() > 0 and np.count_nonzero(values) > len(values) / 2:
+        space, first, second, _, fourth = (values[spaces + offset].mean() / values.std() for offset in range(5))
+        shifted = f"Value i must describe byte i, but {name!r} looks shifted by one place"
+        if first < fourth - _CLEAR and second > fourth + _CLEAR:
+            return f"{shifted}: it peaks at a word's second letter, as if it began with a value for a BOS. Drop that."
+        if first < fourth - _CLEAR:
+            return f"{inverted}: it is lowest at the start of a word. If these are log-probabilities, negate them."
+        if space > max(first, fourth) + _CLEAR:
+            return f"{shifted}: it peaks at the space before a word, as if it described the next byte. Shift it back."
+        if first > fourth + _CLEAR:
+            return None
+    if values.max(initial=-1) <= 0 and values.min(initial=0) < 0:
+        return f"{inverted}: none of its values is positive. If these are log-probabilities, negate them."
+    return None

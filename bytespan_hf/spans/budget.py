@@ -1,45 +1,33 @@
 """Counting within a memory budget, with a result that depends only on the exact totals.
 
 A table that outgrows its share of the budget is written to a temporary file, and the file is added up one partition
-at a time, so totals are always exact. If they are too many to keep, the rarest are thinned by `Thinner`.
+at a time, so totals are always exact. If they are too many to keep, the rarest are thinned by `floors.Thinner`.
 """
 
 import tempfile
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import IO
 
 import numpy as np
 
 from ..core.jit import copy_bytes, hash_ranges, kernel, offsets_of
-from ..core.parallel import PerThread, imap, run_all, slices
+from ..core.parallel import PerThread, imap, run_all
 from ..corpus.source import writing_scratch
-from ..tokenizer.tokens import CONTINUES
 from .entries import Entries
-from .table import CountTable, factorize
+from .table import CountTable
 
 DEFAULT_BUDGET = 1 << 30
 MIN_BUDGET = 1 << 20
 _PARTITIONS = 256
-_ENTRY_OVERHEAD = 20
 # One thread adds up this many in about 50 ms. More go through the file, whose partitions all threads can share.
 _FEW_ENTRIES = 1 << 20
 
 
-def _sizes(entries: Entries) -> np.ndarray:
-    return 2 * entries.lengths + _ENTRY_OVERHEAD
-
-
-def _word_hashes(entries: Entries) -> np.ndarray:
-    # Of the bytes alone, so that all of a word's entries stay together, and group numbers do not matter.
-    return hash_ranges(entries.data, entries.starts, entries.ends)
-
-
 def partitioned(entries: Entries, count: int) -> Iterator[Entries]:
     """Split entries so that those with equal bytes always fall in the same part. Each part is packed."""
-    part_of = (_word_hashes(entries) % np.uint64(count)).astype(np.int64)
+    part_of = (hash_ranges(entries.data, entries.starts, entries.ends) % np.uint64(count)).astype(np.int64)
     lengths = entries.lengths
     edges = offsets_of(np.bincount(part_of, minlength=count))
     # Eight bytes are left between the parts, for copies that run over.
@@ -82,54 +70,6 @@ def _deal(
             copy_bytes(cuts, starts[entry], new_cuts, next_bytes[part], length)
         next_entries[part] += 1
         next_bytes[part] += length
-
-
-class Thinner:
-    """Keeps what fits in `max_bytes` of exact totals, which may arrive in parts.
-
-    `floor` is the least power of two that makes them fit. An entry seen at least that often is kept. A rarer word
-    is kept with chance `count / floor`, by its hash, and then stands for `floor` occurrences, which leaves sums
-    unbiased. Incremental counts cannot be sampled, so their rarer spans are dropped.
-    """
-
-    def __init__(self, max_bytes: int, incremental: bool, floor: int = 1) -> None:
-        self.floor = floor
-        self._max_bytes, self._incremental = max_bytes, incremental
-        self._parts: list[Entries] = []
-        self._size = 0
-
-    def add_all(self, parts: Iterable[Entries], threads: int) -> None:
-        """All of the entries with the same bytes must come in one part."""
-        for floor, part in imap(self._thin, parts, threads):
-            # The floor may have risen while a thread was at work on this part.
-            if floor != self.floor:
-                _, part = self._thin(part)
-            self._parts.append(part)
-            self._size += int(_sizes(part).sum())
-            while self._size > self._max_bytes:
-                self._raise_floor(threads)
-
-    def _raise_floor(self, threads: int) -> None:
-        self.floor *= 2
-        # In place, so that two copies of the table are never held.
-        for index, (_, part) in enumerate(imap(self._thin, self._parts, threads)):
-            self._parts[index] = part
-        self._size = sum(int(_sizes(part).sum()) for part in self._parts)
-
-    def _thin(self, entries: Entries) -> tuple[int, Entries]:
-        """The floor as it is now, and the entries that it keeps, packed."""
-        floor = self.floor
-        kept = entries.counts != 0
-        if floor > 1 and self._incremental:
-            appearances = replace(entries.keeping_tags(CONTINUES), counts=np.maximum(entries.counts, 0))
-            ids, spans = factorize(appearances)
-            kept &= spans.counts[ids] >= floor
-        elif floor > 1:
-            kept &= entries.counts > (_word_hashes(entries) >> np.uint64(32)) * (floor / 2**32)
-        return floor, (entries if kept.all() else entries.take(np.flatnonzero(kept))).pack()
-
-    def entries(self) -> Entries:
-        return self._parts[0] if len(self._parts) == 1 else Entries.join(self._parts)
 
 
 class Tally(ExitStack):
@@ -195,10 +135,3 @@ class Tally(ExitStack):
                 content = self._file.read(size)
             table.add(Entries.from_bytes(content))
         return table.entries()
-
-
-def thinned(words: Entries, floor: int, max_bytes: int, threads: int = 1) -> tuple[Entries, int]:
-    """A smaller sample of the words, and its floor, for a method that needs much memory for each byte."""
-    thinner = Thinner(max_bytes, incremental=False, floor=floor)
-    thinner.add_all(map(words.take, slices(0, len(words), 1 << 18)), threads)
-    return thinner.entries(), thinner.floor

@@ -91,11 +91,11 @@ class RayPasses:
                 tree.add(part)
         roots = [tree.root() for tree in trees]
         total = ray.get(facts.root())
-        doubts = total.provenance.get("reading", {}).get("counting_warnings", ())
-        provenance = with_counting_warnings(self.provenance(), doubts)
+        warnings = total.provenance.get("reading", {}).get("counting_warnings", ())
+        provenance = with_counting_warnings(self.provenance(), warnings)
         total = replace(total, memory_budget=memory_budget, provenance=provenance)
         # Every partition knows all the labels, so they number their groups alike.
-        return with_totals(total, (ray.get(root).entries for root in roots), total.groups)
+        return with_totals(total, (ray.get(root).entries for root in roots), total.groups, total.group_sizes)
 
 
 class _Tree:

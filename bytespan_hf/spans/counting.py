@@ -1,6 +1,7 @@
 """The two passes over a stats dataset: one for the threshold, one for the counts."""
 
 import threading
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
@@ -12,19 +13,20 @@ from ..core.errors import ByteSpanError
 from ..core.jit import cut_ranges, kernel, offsets_of, read_only
 from ..core.parallel import PerThread, imap, stop_if_abandoned
 from ..core.progress import Progress
-from ..corpus.batches import Batch, StatsColumns, doubt_about_signal, group_labels, stats_batch
-from ..corpus.mixture import counts_at, doubts_about_word_table, row_weights
+from ..corpus.batches import Batch, StatsColumns, group_labels, stats_batch
 from ..corpus.provenance import add_accounts
 from ..corpus.source import Rows, Source
+from ..lm.signals import warning_about_signal
 from ..tokenizer.pipeline import Pipeline
 from ..tokenizer.pretokens import Block
 from .budget import Tally
 from .constraints import Constraint
-from .counts import CountSettings, GroupNumbers, SpanCounts, with_totals
+from .counts import CountSettings, GroupNumbers, SpanCounts, check_weighted_bytes, with_totals
 from .entries import BELOW_GROUP, GROUP_SHIFT, NO_CUTS, Entries
 from .levels import changes, levels_of
 from .spread import DOCUMENT_BYTES, SeenWords
 from .threshold import add_to_histogram, empty_histogram
+from .weights import counts_at, row_weights, warnings_about_weights
 
 
 def entries_of(
@@ -140,36 +142,43 @@ class Passes:
 
     def count(self, settings: CountSettings, memory_budget: int) -> SpanCounts:
         groups = GroupNumbers()
+        sizes = Counter[str]()
         lock = threading.Lock()
         is_scored = self.names.signal is not None
-
-        doubts, seen = set[str](), PerThread(SeenWords)
+        warnings = set[str]()
+        seen = PerThread(SeenWords)
 
         def add(rows: Rows, batch: Batch) -> None:
             weight_of_row = None if self.names.weight is None else row_weights(rows, self.names.weight, batch.rows)
-            if rows.first_row == 0:
-                doubt = doubt_about_signal(batch, str(self.names.signal)) if self.is_foreign else None
-                if doubt:
-                    doubts.add(doubt)
-                if weight_of_row is not None:
-                    doubts.update(doubts_about_word_table(batch, weight_of_row, settings.add_prefix_space))
+            if self.is_foreign and rows.first_row == 0:
+                warnings.update(filter(None, [warning_about_signal(batch, str(self.names.signal))]))
+            if self.names.weight is not None and weight_of_row is not None:
+                adds_space = settings.add_prefix_space
+                warnings.update(warnings_about_weights(rows, self.names.weight, batch, weight_of_row, adds_space))
             if not self.is_normalized:
                 check_normalized(rows, batch, settings)
+            labels, label_of = [""], np.zeros(len(batch.rows), np.int64)
             tag_of_row = None
             if self.names.group is not None:
                 labels, label_of = group_labels(rows, self.names.group, batch.rows)
                 tag_of_row = np.zeros(rows.table.num_rows, np.uint32)
                 with lock:
                     tag_of_row[batch.rows] = groups.numbers(labels)[label_of] << GROUP_SHIFT
+            weights = 1 if weight_of_row is None else weight_of_row[batch.rows]
+            own_sizes = np.bincount(label_of, np.ceil((batch.ends - batch.starts) * weights), len(labels))
+            with lock:
+                sizes.update(dict(zip(labels, map(int, own_sizes), strict=True)))
+                if weight_of_row is not None:
+                    check_weighted_bytes(sizes.total())
             for entries in entries_of(batch, tag_of_row, weight_of_row, settings, is_scored, seen.mine()):
                 stop_if_abandoned()
                 tally.add(entries)
 
         with Tally(memory_budget, self.threads) as tally:
             documents, size, skipped = self._each("Counting spans" if is_scored else "Counting words", add)
-            provenance = with_counting_warnings(self.source.provenance(), doubts)
+            provenance = with_counting_warnings(self.source.provenance(), warnings)
             counts = SpanCounts(settings, Entries.join([]), (), documents, size, skipped, 1, memory_budget, provenance)
-            return with_totals(counts, tally.totals(), groups.labels, self.threads)
+            return with_totals(counts, tally.totals(), groups.labels, sizes, self.threads)
 
 
 def check_normalized(rows: Rows, batch: Batch, pipeline: Pipeline) -> None:

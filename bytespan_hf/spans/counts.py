@@ -1,23 +1,26 @@
 """What a pass over a corpus leaves behind."""
 
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..core.errors import ByteSpanError, warn
-from ..core.limits import MAX_GROUPS, MAX_PRETOKEN_BYTES
+from ..core.limits import MAX_GROUPS, MAX_PRETOKEN_BYTES, MAX_WEIGHTED_BYTES
 from ..core.output import atomic_file, plural
 from ..core.paths import PathLike
 from ..core.storage import damaged, load_arrays, save_arrays
 from ..corpus.path_info import PathInfo
 from ..corpus.provenance import add_accounts, describe_account
 from ..tokenizer.pipeline import Pipeline
-from .budget import DEFAULT_BUDGET, MIN_BUDGET, Tally, Thinner
+from .budget import DEFAULT_BUDGET, MIN_BUDGET, Tally
 from .entries import BELOW_GROUP, LEVEL_SHIFT, NO_CUTS, Entries, sort_order
+from .floors import Sample, Thinner, floor_that_keeps_all, group_scales
 from .levels import LEVELS
 from .spread import with_bits_as_spreads
 from .table import CountTable
@@ -76,7 +79,8 @@ class SpanCounts:
         groups: The labels of `balance_by` or of the sources, sorted.
         documents, bytes: How much text was counted.
         skipped: How many rows were null or empty.
-        floor: 1, unless entries that were seen fewer times than this were thinned to fit the memory budget.
+        floor: 1, unless the table, or one that was added to it, was thinned to fit the memory budget. Entries that
+            were seen fewer times than this may then be missing.
 
     >>> from datasets import Dataset
     >>> from bytespan_hf import ByteSpanTrainer
@@ -95,12 +99,31 @@ class SpanCounts:
     bytes: int
     # Null and empty rows.
     skipped: int
-    # 1 unless the table had to be thinned to fit its memory budget: see `budget.Thinner`.
     floor: int = 1
     memory_budget: int = DEFAULT_BUDGET
     provenance: dict[str, Any] = field(default_factory=dict)
     # Only inside training, where `entries` may have no cuts: those of a sample of the text.
     sample: Entries | None = None
+    # The next two are empty in counts from before format version 4.
+    # Each group's floor, as `floors.Sample` has it.
+    group_floors: tuple[int, ...] = ()
+    # The bytes of each group, or of "" if there are none, with the rows' weights.
+    group_bytes: tuple[tuple[str, int], ...] = ()
+
+    @property
+    def words(self) -> Sample:
+        """The entries with their floors."""
+        return Sample(self.entries, np.array(self.group_floors or [self.floor] * max(len(self.groups), 1)))
+
+    @property
+    def group_sizes(self) -> dict[str, int]:
+        """`group_bytes`, in the order of the groups, and estimated if they were not stored."""
+        labels = self.groups or ("",)
+        if self.group_bytes:
+            stored = dict(self.group_bytes)
+            return {label: stored.get(label, 0) for label in labels}
+        sizes = np.bincount(self.entries.groups, self.words.occurrences * self.entries.lengths, len(labels))
+        return dict(zip(labels, map(int, sizes), strict=True))
 
     @property
     def threshold(self) -> float | None:
@@ -116,7 +139,13 @@ class SpanCounts:
             parts.append(f"Skipped {self.skipped:,} null or empty rows.")
         if self.threshold is not None:
             parts.append(f"Threshold: {self.threshold:.3g}.")
-        if self.floor > 1:
+        if self.floor > self.words.floors.max():
+            estimates = "too low" if self.settings.incremental else "estimates"
+            parts.append(
+                f"Some of the added counts were thinned to fit the memory budget, so entries seen under {self.floor:,} "
+                f"times in all may be missing, and the counts of those that were rare in a shard are {estimates}."
+            )
+        elif self.floor > 1:
             parts.append(f"To fit the memory budget, entries seen under {self.floor:,} times were thinned.")
         return "\n".join([*describe_account(self.provenance), " ".join(parts)])
 
@@ -167,7 +196,9 @@ class SpanCounts:
         Raises:
             ByteSpanError: If it cannot be written.
         """
-        header = {name: getattr(self, name) for name in (*_FACTS, "groups", "provenance")}
+        header = {
+            name: getattr(self, name) for name in (*_FACTS, "groups", "provenance", "group_floors", "group_bytes")
+        }
         header["settings"] = asdict(self.settings)
         with atomic_file(path) as temporary:
             save_arrays(temporary, _FORMAT, FORMAT_VERSION, header, self._arrays())
@@ -194,9 +225,13 @@ class SpanCounts:
             facts: dict[str, Any] = {name: int(header[name]) for name in _FACTS}
             groups = tuple(map(str, header["groups"]))
             provenance = dict(header["provenance"])
+            facts["group_floors"] = tuple(map(int, header.get("group_floors", ())))
+            facts["group_bytes"] = tuple((str(label), int(size)) for label, size in header.get("group_bytes", ()))
         except Exception as error:  # What `tokenizers` raises for a part that it cannot read.
             raise damaged(path, f"its settings cannot be read ({error!r})") from None
-        if not 1 <= facts["floor"] < 2**62 or facts["memory_budget"] < MIN_BUDGET:
+        floors_are_possible = all(1 <= floor < 2**62 for floor in (facts["floor"], *facts["group_floors"]))
+        floors_are_possible &= len(facts["group_floors"]) in (0, max(len(groups), 1))
+        if not floors_are_possible or facts["memory_budget"] < MIN_BUDGET:
             raise damaged(path, "its floor or memory budget is impossible")
         entries = _checked_entries(path, arrays, settings, len(groups))
         if header["format_version"] == 1 and not settings.incremental:
@@ -259,13 +294,16 @@ def add_counts(parts: Iterable[SpanCounts]) -> SpanCounts:
     """The sum of one or more tables, which are read one at a time."""
     parts = iter(parts)
     first = next(parts)
+    second = next(parts, None)
+    if second is None:
+        return first
     with Tally(first.memory_budget) as tally:
         labels = GroupNumbers()
+        sizes = Counter[str]()
         origin = {key: value for key, value in first.provenance.items() if key != "reading"}
-        total = replace(first, documents=0, bytes=0, skipped=0, provenance=origin)
-        part: SpanCounts | None = first
+        total = replace(first, documents=0, bytes=0, skipped=0, floor=1, provenance=origin)
         is_mixed = False
-        while part is not None:
+        for part in chain([first, second], parts):
             if total.settings.yields_to(part.settings):
                 total = _relabelled(total, part.settings.pre_tokenizer)
                 is_mixed = True
@@ -279,17 +317,39 @@ def add_counts(parts: Iterable[SpanCounts]) -> SpanCounts:
                     "These counts cannot be added: only some of them have groups. Give each a label, as in "
                     'train({"web": "web.counts", ...}), or with a flag for each (--group web=web.counts).'
                 )
-            tally.add(part.entries.regrouped(labels.numbers(part.groups)) if part.groups else part.entries)
-            part = next(parts, None)
-        total = with_totals(total, tally.totals(), labels.labels)
+            sizes.update(part.group_sizes)
+            check_weighted_bytes(sizes.total())
+            entries = _estimates(part)
+            tally.add(entries.regrouped(labels.numbers(part.groups)) if part.groups else entries)
+        total = with_totals(total, tally.totals(), labels.labels, sizes)
     return cut_again(total, total.settings.pre_tokenizer) if is_mixed else total
+
+
+def _estimates(counts: SpanCounts) -> Entries:
+    """The entries, with each one that was kept by chance counted as all that it stands for."""
+    entries = counts.entries
+    if counts.floor == 1 or counts.settings.incremental:
+        return entries
+    occurrences = counts.words.occurrences
+    spreads = np.minimum((entries.tags & BELOW_GROUP) * (occurrences / entries.counts), BELOW_GROUP)
+    return replace(
+        entries, counts=occurrences, tags=entries.keeping_tags(~BELOW_GROUP).tags | spreads.astype(np.uint32)
+    )
+
+
+def check_weighted_bytes(size: int) -> None:
+    if size > MAX_WEIGHTED_BYTES:
+        raise ByteSpanError(
+            f"With the weights of weight_column, the text counts as over {MAX_WEIGHTED_BYTES:.1e} bytes, which is more "
+            "than can be counted. Divide all of the weights by the same number."
+        )
 
 
 def as_group(counts: SpanCounts, label: str) -> SpanCounts:
     """Counts with no groups become those of one."""
     if counts.groups not in ((), (label,)):
         raise ByteSpanError(f"The counts for {label!r} have groups of their own. Give them without a label.")
-    return replace(counts, groups=(label,))
+    return replace(counts, groups=(label,), group_bytes=((label, sum(counts.group_sizes.values())),))
 
 
 def _relabelled(counts: SpanCounts, pattern: str) -> SpanCounts:
@@ -303,17 +363,16 @@ def cut_again(counts: SpanCounts, pattern: str) -> SpanCounts:
         "the result has that pattern. For the best tokenizer, count all of the text again with one pattern."
     )
     counts = _relabelled(counts, pattern)
-    words = counts.entries.pack()
+    words = _estimates(counts).pack()
     cuts = words.cuts.copy()
-    weights = np.maximum(words.counts, counts.floor)
     with Tally(counts.memory_budget) as tally:
         for starts, ends in counts.settings.pretokens.blocks(words.data, words.starts, words.ends):
             word = np.searchsorted(words.starts, starts, "right") - 1
             cuts[starts] = 1
             if counts.settings.constraint != "global":
                 cuts[starts[(words.data[starts] == ord(" ")) & (ends - starts > 1)] + 1] = 0
-            tally.add(Entries(words.data, cuts, starts, ends, words.tags[word], weights[word]))
-        return with_totals(counts, tally.totals(), counts.groups)
+            tally.add(Entries(words.data, cuts, starts, ends, words.tags[word], words.counts[word]))
+        return with_totals(counts, tally.totals(), counts.groups, counts.group_sizes)
 
 
 def _add_facts(total: SpanCounts, part: SpanCounts) -> SpanCounts:
@@ -339,23 +398,45 @@ def _add_facts(total: SpanCounts, part: SpanCounts) -> SpanCounts:
         documents=total.documents + part.documents,
         bytes=total.bytes + part.bytes,
         skipped=total.skipped + part.skipped,
-        floor=max(total.floor, part.floor),
+        # An entry may have lost up to one less than the floor in each part.
+        floor=total.floor + part.floor - 1,
         memory_budget=max(total.memory_budget, part.memory_budget),
         provenance=provenance,
     )
 
 
-def with_totals(counts: SpanCounts, totals: Iterator[Entries], labels: Sequence[str], threads: int = 1) -> SpanCounts:
-    """Finish counts: fit exact totals into the budget, and number their groups in the labels' sorted order."""
-    # The finished table gets a quarter of the budget, and the rest is working room.
-    thinner = Thinner(counts.memory_budget // 4, counts.settings.incremental, counts.floor)
-    thinner.add_all(totals, threads)
-    entries = thinner.entries()
+def with_totals(
+    counts: SpanCounts, totals: Iterator[Entries], labels: Sequence[str], sizes: Mapping[str, int], threads: int = 1
+) -> SpanCounts:
+    """Finish counts: fit the totals into the budget, and number their groups in the labels' sorted order.
+
+    `sizes` has each label's weighted bytes.
+    """
     groups = tuple(sorted(labels))
     if groups:
         rank = {label: index for index, label in enumerate(groups)}
-        entries = entries.regrouped(np.array([rank[label] for label in labels]))
-    return replace(counts, entries=entries, groups=groups, floor=thinner.floor)
+        new_numbers = np.array([rank[label] for label in labels])
+        totals = (entries.regrouped(new_numbers) for entries in totals)
+    group_bytes = {label: sizes.get(label, 0) for label in groups or ("",)}
+    scales = group_scales(list(group_bytes.values()))
+    thinner = Thinner(
+        # The finished table gets a quarter of the budget, and the rest is working room.
+        counts.memory_budget // 4,
+        scales,
+        floor_that_keeps_all(scales),
+        # Shards must keep different rare words, or their sum would lack every word that is rare in each of them.
+        salt=1 + counts.bytes + (counts.documents << 40),
+        incremental=counts.settings.incremental,
+    )
+    kept = thinner.sample_of(totals, threads)
+    return replace(
+        counts,
+        entries=kept.entries,
+        groups=groups,
+        floor=counts.floor + int(kept.floors.max()) - 1,
+        group_floors=tuple(kept.floors.tolist()),
+        group_bytes=tuple(group_bytes.items()),
+    )
 
 
 class GroupNumbers:

@@ -1,7 +1,7 @@
 """A vocabulary in; a lossless WordPiece tokenizer of stock components out."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from tokenizers import AddedToken, Regex, Tokenizer, decoders, models, processors
 
@@ -10,25 +10,23 @@ from ..core.limits import MAX_PRETOKEN_BYTES
 from .patterns import literal
 from .pipeline import Pipeline
 from .special import as_special
-from .tokens import Token, is_spelling, spell, spelling
+from .tokens import is_spelling, spell
 
 _SPELLED = r"[!-~\x{a1}-\x{ac}\x{ae}-\x{143}]"
 _FALLBACK_BYTE = re.compile(r"<0x..>")
 
 
 def assemble(
-    tokens: Sequence[Token],
+    ids: dict[str, int],
     pipeline: Pipeline,
     special_tokens: Sequence[str | AddedToken],
     unknown: str | None,
     post_processor: processors.PostProcessor,
 ) -> Tokenizer:
-    """Special tokens take the first ids, and the others follow in order."""
+    """`ids` has every token as the file spells it, the special tokens too."""
     prefix = pipeline.continuing_subword_prefix
-    names = [str(token) for token in special_tokens]
-    spellings = dict.fromkeys([*names, *(spelling(token, prefix) for token in tokens)])
     model = models.WordPiece(
-        dict(zip(spellings, range(len(spellings)), strict=True)),
+        ids,
         # Every byte has a token and no pre-token is too long, so this name is never looked up.
         unk_token=unknown or "<|unk|>",
         continuing_subword_prefix=prefix,
@@ -39,7 +37,7 @@ def assemble(
     tokenizer.pre_tokenizer = pipeline.pretokens.component()
     tokenizer.post_processor = post_processor
     tokenizer.add_special_tokens([as_special(token) for token in special_tokens])
-    tokenizer.decoder = decoder_for(tokenizer, spellings)
+    tokenizer.decoder = decoder_for(tokenizer, ids)
     return tokenizer
 
 
@@ -71,9 +69,9 @@ _TYPE_ID = re.compile(r":\d+$")
 
 
 def post_processor(
-    template: str | Sequence[str] | None, special_tokens: Sequence[str], trim_offsets: bool, add_prefix_space: bool
+    template: str | Sequence[str] | None, special_ids: Mapping[str, int], trim_offsets: bool, add_prefix_space: bool
 ) -> processors.PostProcessor:
-    """Special tokens have the first ids, in order. Without a template for two texts, each is framed as one is."""
+    """Without a template for two texts, each is framed as one is."""
     given = "$A" if template is None else template
     if isinstance(given, str):
         given = [given]
@@ -93,14 +91,14 @@ def post_processor(
                 'as in "<s> $A </s>". In a shell, put it in single quotes.'
             )
     named = {_TYPE_ID.sub("", piece) for piece in single + pair if not piece.startswith("$")}
-    unknown = sorted(named - set(special_tokens))
+    unknown = sorted(named - set(special_ids))
     if unknown:
         raise ByteSpanError(
-            f"The template names {', '.join(map(repr, unknown))}, but the special tokens are {list(special_tokens)}. "
+            f"The template names {', '.join(map(repr, unknown))}, but the special tokens are {list(special_ids)}. "
             "Add what is missing to special_tokens, or give it a role, as with bos_token= or eos_token=."
         )
     try:
-        ids = [(name, special_tokens.index(name)) for name in sorted(named)]
+        ids = [(name, special_ids[name]) for name in sorted(named)]
         framing = processors.TemplateProcessing(single=single, pair=pair, special_tokens=ids)
     except Exception as error:
         raise ByteSpanError(

@@ -6,19 +6,22 @@ from statistics import fmean
 import numpy as np
 
 from ..core.limits import MAX_PRETOKEN_BYTES
+from ..spans.counts import SpanCounts
+from ..spans.floors import size_in_memory
 from .request import Learned, VocabRequest
 
 _MOST_UNUSED, _MOST_PREFIX_COST, _MOST_DISPARITY = 0.1, 0.02, 0.05
 
 
-def advice(learned: Learned, request: VocabRequest, method: str, vocab_size: int) -> Iterator[str]:
+def advice(learned: Learned, counts: SpanCounts, request: VocabRequest, method: str, vocab_size: int) -> Iterator[str]:
     fixed, uses = vocab_size - request.size, learned.uses
     unused = 0 if uses is None else np.count_nonzero(uses == 0)
+    remedy = _remedy_for_too_few_words(counts, request)
     if len(learned.tokens) < request.size:
         limits = [f"min_frequency={request.min_frequency}"] if request.min_frequency > 1 else []
         limits += [f"max_token_length={request.max_length}"] if request.max_length < MAX_PRETOKEN_BYTES else []
         cause = f"too few candidates with {' and '.join(limits)}" if limits else "too few candidates"
-        fix = "Add text, relax that limit" if limits else "Add text"
+        fix = f"{remedy}, relax that limit" if limits else remedy
         yield (
             f"The vocabulary has {fixed + len(learned.tokens):,} tokens, not {vocab_size:,}: the corpus gives the "
             f"{method} method {cause}. {fix} or lower vocab_size{_sensible_size(fixed, uses)}."
@@ -26,7 +29,7 @@ def advice(learned: Learned, request: VocabRequest, method: str, vocab_size: int
     elif unused > _MOST_UNUSED * vocab_size:
         yield (
             f"The corpus is too small for {vocab_size:,} tokens: it never uses {unused:,} of them, so a model would "
-            f"not learn them from it. Add text or lower vocab_size{_sensible_size(fixed, uses)}."
+            f"not learn them from it. {remedy} or lower vocab_size{_sensible_size(fixed, uses)}."
         )
     example = _cut_short_by_a_phrase(learned, request) if request.superwords else None
     if example:
@@ -39,6 +42,19 @@ def advice(learned: Learned, request: VocabRequest, method: str, vocab_size: int
             f"The prefix costs about {learned.prefix_cost:.1%} more tokens on this corpus, since many tokens are "
             'needed both with and without it. Train with continuing_subword_prefix="" (--no-prefix) to save those.'
         )
+
+
+def _remedy_for_too_few_words(counts: SpanCounts, request: VocabRequest) -> str:
+    """More text would not help if most of what there is was left out."""
+    counted_share = sum(counts.group_sizes.values()) / max(counts.bytes, 1)
+    if counts.settings.weight_column and counted_share < 1 / 2:
+        return (
+            f"The weights in {counts.settings.weight_column!r} count only {counted_share:.0%} of the text, since a "
+            "weight is a number of times and not a share. Multiply them until most are 1 or more,"
+        )
+    if counts.floor > 1 or size_in_memory(counts.entries) > request.max_word_bytes:
+        return "Rare words were left out to fit memory_budget. Raise that"
+    return "Add text"
 
 
 def parity_advice(tokens: Mapping[str, int]) -> Iterator[str]:

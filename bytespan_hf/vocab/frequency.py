@@ -21,9 +21,9 @@ def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
 def span_counts(counts: SpanCounts, request: VocabRequest) -> Entries:
     """How often each span of two or more bytes was found, in each form and group."""
     table = CountTable(len(counts) // 4)
-    for part in slices(0, len(counts), 1 << 14):
-        words = counts.entries.take(part)
-        table.add(spans_of(replace(words, counts=np.maximum(words.counts, counts.floor)), request.form_bit))
+    words = replace(counts.entries, counts=counts.words.occurrences)
+    for part in slices(0, len(words), 1 << 14):
+        table.add(spans_of(words.take(part), request.form_bit))
     return table.entries()
 
 

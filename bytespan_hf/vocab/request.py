@@ -53,8 +53,7 @@ class Learned(NamedTuple):
 
 
 def tokens_of(spans: Entries) -> list[Token]:
-    texts = spans.strings().to_numpy(zero_copy_only=False)
-    return list(zip(texts.tolist(), (spans.tags & CONTINUES).tolist(), strict=True))
+    return list(zip(spans.strings().to_pylist(), (spans.tags & CONTINUES).tolist(), strict=True))
 
 
 def _as_entries(tokens: list[Token]) -> Entries:

@@ -2,20 +2,29 @@
 
 import json
 import os
+import re
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
-from tokenizers import Tokenizer, models
+from tokenizers import Tokenizer
 
 from ..core.errors import ByteSpanError, utf8
 from ..tokenizer.components import as_json
-from ..tokenizer.loading import load_tokenizer
+from ..tokenizer.loading import is_byte_wordpiece, load_tokenizer
 from ..tokenizer.pipeline import Pipeline
 from ..tokenizer.pretokens import has_fewer_cuts, preset_of
-from ..tokenizer.tokens import CONTINUES, Token, is_spelling, unspell
+from ..tokenizer.tokens import CONTINUES, Token, is_spelling, spell, unspell
 
 _SPELLED_SPACE = "Ġ"
+# A string that can be in one pre-token with any of these is needed with the prefix too.
+_LEADS = ("a", "1", "(")
+_ANOTHER_TOKENIZER = (
+    "Only a tokenizer of ours can be extended. To require the strings of another, such as GPT-2's, train with its "
+    'pre_tokenizer and continuing_subword_prefix="", and give them as text: texts = [old.decode([i]) for i in '
+    'old.get_vocab().values()], and then required_tokens=[text for text in texts if "\\ufffd" not in text '
+    "and len(text) <= 64]."
+)
 
 
 def is_tokenizer(value: Any) -> bool:
@@ -56,14 +65,18 @@ def _tokens_of_strings(texts: tuple[str, ...], pipeline: Pipeline) -> list[Token
             raise ByteSpanError(
                 f"The required token {text!r} can never be one token, since the pre-tokenizer cuts it into {pieces}. "
                 "Require the pieces, choose another pre_tokenizer, or make it a special token. To keep all the tokens "
-                "of an earlier tokenizer, give that tokenizer itself."
+                f"of an earlier tokenizer of ours, give that tokenizer itself. {_ANOTHER_TOKENIZER}"
             )
         tokens.append((data, 0))
+        is_inner = any(len(pre_tokenizer.pre_tokenize_str(lead + text)) == 1 for lead in _LEADS)
+        if is_inner and pipeline.continuing_subword_prefix:
+            tokens.append((data, CONTINUES))
     return tokens
 
 
 def _tokens_of_earlier(earlier: Tokenizer, pipeline: Pipeline) -> list[Token]:
-    """In the order of their ids, which they therefore keep if the special tokens are the same."""
+    if not is_byte_wordpiece(earlier):
+        raise ByteSpanError(f"The tokenizer in required_tokens is not from ByteSpanTrainer. {_ANOTHER_TOKENIZER}")
     prefix = pipeline.continuing_subword_prefix
     if has_fewer_cuts(earlier):
         cuts_alike = preset_of(earlier) == pipeline.pretokens
@@ -71,16 +84,15 @@ def _tokens_of_earlier(earlier: Tokenizer, pipeline: Pipeline) -> list[Token]:
         own_cuts = as_json("pre_tokenizer", pipeline.pretokens.component())
         cuts_alike = as_json("pre_tokenizer", earlier.pre_tokenizer) == own_cuts
     is_alike = (
-        isinstance(earlier.model, models.WordPiece)
-        and earlier.model.continuing_subword_prefix == prefix
+        earlier.model.continuing_subword_prefix == prefix
         and cuts_alike
         and as_json("normalizer", earlier.normalizer) == as_json("normalizer", pipeline.normalizer_component())
     )
     if not is_alike:
         raise ByteSpanError(
-            "The tokenizer in required_tokens prepares text in another way than this trainer would. It must be one of "
-            "ours, and the trainer needs its pre_tokenizer, continuing_subword_prefix, max_digits, superwords, "
-            "normalizer and add_prefix_space. Its card lists them."
+            "The tokenizer in required_tokens prepares text in another way than this trainer would. The trainer needs "
+            "its pre_tokenizer, continuing_subword_prefix, max_digits, superwords, normalizer and "
+            "add_prefix_space. Its card lists them."
         )
     added = earlier.get_added_tokens_decoder()
     for token in added.values():
@@ -91,10 +103,61 @@ def _tokens_of_earlier(earlier: Tokenizer, pipeline: Pipeline) -> list[Token]:
             )
     tokens = []
     for name, index in sorted(earlier.get_vocab().items(), key=lambda item: item[1]):
-        if index not in added and is_spelling(name):
-            continues = bool(prefix) and name.startswith(prefix) and name != prefix
-            tokens.append((unspell(name.removeprefix(prefix)), CONTINUES) if continues else (unspell(name), 0))
+        continues = bool(prefix) and name.startswith(prefix) and name != prefix
+        spelled = name.removeprefix(prefix) if continues else name
+        if index not in added and is_spelling(spelled):
+            tokens.append((unspell(spelled), CONTINUES if continues else 0))
     return tokens
+
+
+def earlier_names(given: Any) -> list[str]:
+    """If `given` is a tokenizer, all of its tokens, in the order of their ids."""
+    ids = load_tokenizer(given).get_vocab() if is_tokenizer(given) else {}
+    return sorted(ids, key=ids.__getitem__)
+
+
+def check_promises(trained: Tokenizer, given: Any) -> None:
+    """Refuse a result in which an earlier tokenizer's id has moved, or a required string is not one token."""
+    if is_tokenizer(given):
+        for name, index in load_tokenizer(given).get_vocab().items():
+            if trained.token_to_id(name) != index:
+                raise ByteSpanError(
+                    f"The token {name!r} has the id {index} in required_tokens, and would have "
+                    f"{trained.token_to_id(name)}, which would ruin a model's embeddings. Nothing was saved. Give the "
+                    "tokenizer as it was trained, with no gaps in its ids."
+                )
+        return
+    added = {token.content for token in trained.get_added_tokens_decoder().values()}
+    for text in given or ():
+        if text in added:
+            continue
+        tokens = [token.value for token in trained.model.tokenize(spell(text.encode()))]
+        if len(tokens) > 1:
+            raise ByteSpanError(
+                f"The required token {text!r} would be encoded as {tokens}. Nothing was saved. Leave it out, or make "
+                "it a special token."
+            )
+
+
+def warnings_about_overlaps(trained: Tokenizer, given: Any) -> Iterator[str]:
+    """Longest match takes no notice of a required token such as "[Se]" after a token that ends in "[".
+
+    Any word can be split in that way, so only strings that start with a symbol are tried.
+    """
+    texts = [] if is_tokenizer(given) else [text for text in given or () if re.match(r"[^\w\s]\S", text)]
+    rests = {text[:end]: text[end:] for text in texts for end in range(1, len(text))}
+    for token in trained.decode_batch([[index] for index in range(trained.get_vocab_size())]) if rests else ():
+        for start in range(1, len(token)):
+            if token[start:] in rests and token[:start].strip():
+                required = token[start:] + rests[token[start:]]
+                example = token[:start] + required
+                pieces = trained.decode_batch([[index] for index in trained.encode(example).ids])
+                if not any(required in piece for piece in pieces):
+                    yield (
+                        f"The token {token!r} takes the start of the required token {required!r}, so {example!r} is "
+                        f"encoded as {pieces}. To rule that out, give a pre_tokenizer that cuts before {required!r}."
+                    )
+                    return
 
 
 def warnings_about_earlier(tokenizer: Any) -> Iterator[str]:
@@ -109,7 +172,7 @@ def warnings_about_earlier(tokenizer: Any) -> Iterator[str]:
 
 def warnings_about_strings(texts: Sequence[str]) -> Iterator[str]:
     """Warnings for words that were probably meant to follow a space."""
-    if any(text.startswith(" ") for text in texts):
+    if any(text.startswith(" ") and text.strip() for text in texts):
         return
     for text in texts:
         if text.startswith(_SPELLED_SPACE):
@@ -143,7 +206,7 @@ def read_required_tokens(path: str) -> Any:
         if not isinstance(tokens, list):
             raise ByteSpanError(f'{path} must hold a list of strings, such as [" kinase"].')
     else:
-        tokens = [line for line in content.replace("\r", "\n").split("\n") if line.strip()]
+        tokens = [line for line in content.replace("\r", "\n").split("\n") if line]
     if not tokens:
         raise ByteSpanError(f"{path} holds no tokens. Write one on each line, with any space before it.")
     return tokens

@@ -12,9 +12,9 @@ import numpy as np
 
 from ..core.jit import inline, kernel, mix, offsets_of
 from ..core.parallel import slices
-from ..spans.budget import thinned
 from ..spans.counts import SpanCounts
 from ..spans.entries import NO_CUTS, Entries
+from ..spans.floors import thinned
 from ..spans.table import CountTable
 from ..tokenizer.tokens import CONTINUES, Token, ends_in_loose_space
 from .frequency import most_frequent, span_counts, spans_of
@@ -25,8 +25,9 @@ def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
     seeds = most_frequent(span_counts(counts, request), request, request.seeds)
     if request.seeds == request.size:
         return Learned(seeds, counts.threshold)
-    words, floor = thinned(counts.entries, counts.floor, request.max_word_bytes)
-    words = _with_seeds_whole(replace(words, counts=np.maximum(words.counts, floor)), seeds, request.form_bit)
+    # Merging counts every group's words as they are.
+    sample = thinned(counts.words, request.max_word_bytes, scales=np.ones(len(counts.group_sizes)))
+    words = _with_seeds_whole(replace(sample.entries, counts=sample.occurrences), seeds, request.form_bit)
 
     known = [*request.base, *seeds]
     parts = (_symbols(words.take(part).pack(), known, request.form_bit) for part in slices(0, len(words), 1 << 16))

@@ -154,7 +154,13 @@ def test_version(run_cli):
 @pytest.mark.parametrize("file", sorted(Path(cli.__file__).parent.glob("*.py")), ids=lambda file: file.stem)
 def test_commands_import_only_public_names(file):
     # Errors and safe output are no part of the work, and the demo needs its text.
-    allowed = ["core.errors", "core.libraries", "core.output", *["corpus.demo_text"] * (file.stem == "demo")]
+    allowed = [
+        "core.errors",
+        "core.libraries",
+        "core.memory",
+        "core.output",
+        *["corpus.demo_text"] * (file.stem == "demo"),
+    ]
     for node in nodes_that_run(file):
         if isinstance(node, ast.ImportFrom) and node.level == 2 and node.module not in allowed:
             assert node.module in (None, "evaluation", "evaluation.plots")

@@ -55,6 +55,13 @@ def test_incremental_counts_of_version_3_train_and_say_what_they_lack():
     assert "cat" in incremental.train_from_counts(old + incremental.count(CAT_ROWS)).get_vocab()
 
 
+def test_stored_counts_of_version_4_still_open():
+    counts = SpanCounts.load(FIXTURES / "v4.counts")
+    rows = json.loads((FIXTURES / "v1-rows.json").read_text(encoding="utf-8"))
+    new = trainer(threshold=1.0, balance_by="language").count(rows)
+    assert counts == new and (counts.group_bytes, counts.group_floors) == (new.group_bytes, new.group_floors)
+
+
 V3_TEXT = "The cat(name).\nThe 42dogs"
 V3_TOKENS = ["The", "Ġcat", "(", "##name", ")", "##.", "##Ċ", "##The", "Ġ42", "##d", "##o", "##g", "##s"]
 

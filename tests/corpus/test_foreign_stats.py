@@ -101,6 +101,11 @@ def test_a_signal_that_runs_the_wrong_way_or_is_shifted_is_named(rows, change, m
         assert "'own' looks" in trainer(signal="own").count(own).summary()
 
 
+def test_a_subwords_loss_on_its_first_byte_is_not_called_shifted(rows):
+    own = [{"text": row["text"], "own": [5.0 * (byte == 32) for byte in row["text"].encode()]} for row in rows]
+    assert warnings_of(trainer(signal="own").count, own) == ""
+
+
 def test_one_number_a_row_is_no_signal(texts):
     table = pa.table({"text": texts[:5], "entropy": [4.2] * 5})
     write("a.parquet", as_parquet(table))

@@ -6,9 +6,12 @@ import gzip
 import io
 import json
 import random
+import subprocess
 import sys
+import urllib.parse
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import pandas as pd
 import pyarrow as pa
@@ -29,6 +32,7 @@ from sample_files import (  # noqa: F401
 from small_models import EchoLM
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, inspect_files, read_files, score_dataset, score_files
+from bytespan_hf.corpus import fields
 from bytespan_hf.corpus.inputs import as_source
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (vocabulary|corpus)")
@@ -300,3 +304,106 @@ def test_inspect_shows_the_account_and_each_kind_of_file(run_cli):
     assert f"  b.jsonl: {PROSE[0][:20]}" in lines and any(line.startswith("  a.py: pass\\npass") for line in lines)
     assert any(line.startswith("Warning: About") and "'rest'" in line for line in lines)
     assert "b.jsonl" not in run_cli("inspect", "project", "--exclude", "*.jsonl").out
+
+
+@pytest.mark.parametrize("name", ["more.jsonl.lz4", "corpus.db", "rows.pkl", "rows.xlsx", "no_ending"])
+def test_a_binary_file_is_weighed_unless_it_is_known_not_to_be_text(name):
+    noise = b"\0\1\2" + random.Random(0).randbytes(9000)
+    harmless = {"a.png": noise, "a.woff2": noise, "libz.so.1": noise, "tool": b"\x7fELF" + noise}
+    assert warnings_of(read_files(as_folder({"notes.md": " ".join(PROSE)} | harmless))) == ""
+    write(f"project/{name}", noise)
+    assert f"left out, most of all in {name}" in warnings_of(read_files("project"))
+
+
+def test_files_of_one_name_are_all_weighed():
+    as_folder({"notes.md": " ".join(PROSE)} | {f"{number}/part.db": b"\0\1\2\xff" * 50 for number in range(30)})
+    assert "most of all in part.db" in warnings_of(read_files("project"))
+
+
+@pytest.mark.parametrize("form", ["jsonl", "parquet", "rows"])
+def test_sequences_and_the_arguments_of_tools_count_as_text_that_was_passed_over(form):
+    proteins = [{"text": "An enzyme", "sequence": QUIET["proteins"](random.Random(row))["text"]} for row in range(40)]
+    assert "most of all in 'sequence'" in warnings_of(opened(form, proteins))
+    calls = [{"text": "Write it.", "arguments": json.dumps({"body": text})} for text in PROSE]
+    assert "most of all in 'arguments'" in warnings_of(opened(form, calls))
+    origins = [{"text": text, "meta": json.dumps({"url": f"https://example.org/{text[19:23] * 30}"})} for text in PROSE]
+    assert warnings_of(opened(form, origins)) == ""
+
+
+RUSSIAN = [f"В год {number}-го наводнения река поднялась выше старой мельницы." for number in range(40)]
+
+
+@pytest.mark.parametrize("escape", [json.dumps, urllib.parse.quote, lambda text: str(text.encode())])
+def test_text_that_is_mostly_escapes_is_noticed(escape):
+    write("a.txt", "\n".join(map(escape, RUSSIAN)))
+    assert "is escapes such as" in warnings_of(read_files("a.txt"))
+    assert warnings_of(read_files("a.txt", format="text")) == ""
+
+
+@pytest.mark.parametrize("row", ["{0}\t{1}\t{1}\tNOUN\t_\t0\troot", "{1} NN B-NP O", "{1}\tO"])
+def test_columns_of_annotation_are_noticed(row):
+    sentences = ["\n".join(row.format(*pair) for pair in enumerate(text.split())) for text in PROSE]
+    assert "columns of annotation" in warnings_of(read_files(write("a.conll", "\n\n".join(sentences))))
+
+
+@pytest.mark.parametrize("line", ["#define\tFLAG_{0}\tNONE", "FLAG_{0} = {0}", "word{0}", "<li>Item {0}</li>"])
+def test_regular_lines_of_code_are_no_annotation(line):
+    assert warnings_of(read_files(write("a.h", "\n".join(map(line.format, range(500)))))) == ""
+
+
+def test_records_that_are_read_as_they_stand_among_notes_are_noticed():
+    pairs = json.dumps([{"instruction": text, "output": text[::-1]} for text in PROSE], indent=2)
+    as_folder({"a.txt": PROSE[0], "b.txt": PROSE[1], "pairs.json": pairs})
+    assert "serialized JSON or Python, most of all in pairs.json" in warnings_of(read_files("project"))
+
+
+def test_one_line_of_json_above_prose_is_no_cause_for_a_warning():
+    assert warnings_of(read_files(write("a.md", '{"title": "Notes"}\n\n' + "\n".join(PROSE * 3)))) == ""
+
+
+@pytest.mark.parametrize("form", ["jsonl", "parquet", "rows"])
+def test_a_list_of_words_is_joined_by_spaces_and_one_of_sentences_by_line_ends(form):
+    assert texts_of(opened(form, [{"tokens": text.split()} for text in PROSE], "tokens")) == PROSE
+    assert texts_of(opened(form, [{"n": 1, "sentences": PROSE[:5]}] * 2)) == ["\n".join(PROSE[:5])] * 2
+
+
+def test_a_table_with_no_header_is_not_read_as_if_it_had_one():
+    rows = [["good", text[:60]] for text in PROSE]
+    assert "found no header row" in refusal(write("a.csv", as_csv(rows[0], rows[1:])))
+    with pytest.warns(UserWarning, match="line 1 is read as the header, but looks like data"):
+        documents(write("a.csv", as_csv(["other", rows[0][1]], rows[1:])))
+
+
+def test_a_quote_that_is_a_word_of_a_table_takes_no_rows_with_it():
+    words = ["the", '"', "of", "and", '."', "to"]
+    lines = [f"{word}\t{number}" for number, word in enumerate(words)]
+    assert documents(write("a.tsv", "\n".join(["text\tcount", *lines]))) == words
+    with pytest.warns(UserWarning, match="line 3: a quote opens here, and makes one cell of 3 more lines"):
+        documents(write("a.csv", "\n".join(["text\tcount", *lines]).replace("\t", ",")))
+
+
+def test_a_word_keeps_its_space_in_a_table_with_spaces_after_its_commas():
+    assert documents(write("a.csv", "text, count\n the, 70\nThe, 2\n")) == [" the", "The"]
+
+
+def test_the_work_on_a_records_keys_grows_with_their_number_and_not_its_square():
+    as_folder({"a.md": "Notes", "b.md": "More", "vocab.json": json.dumps({f"token{n}": n for n in range(2000)})})
+    with mock.patch.object(fields, "normal_name", wraps=fields.normal_name) as comparisons:
+        inspect_files("project")
+    assert comparisons.call_count < 30 * 2000
+
+
+def test_nanoseconds_beside_the_text_do_not_stop_the_command():
+    stamps = pa.array(
+        [{"page": "one", "at": 1_700_000_000_123_456_789}] * 40,
+        pa.struct({"page": pa.string(), "at": pa.timestamp("ns")}),
+    )
+    write("a.parquet", as_parquet(pa.table({"text": PROSE, "metadata": stamps})))
+    command = [sys.executable, "-m", "bytespan_hf", "train", "a.parquet", "--vocab-size", "520", "-qo", "out"]
+    assert "Counted 40 documents" in subprocess.run(command, capture_output=True, text=True).stdout
+
+
+def test_other_records_of_a_wet_file_are_skipped_and_counted_in_any_version():
+    data = as_warc([("conversion", "one"), ("metadata", "languages: en"), ("conversion", "two")])
+    assert documents(write("a.gz", gzip.compress(data.replace(b"WARC/1.0", b"WARC/0.18")))) == ["one", "two"]
+    assert account("a.gz")["left_out"] == {"metadata records": 1}

@@ -253,6 +253,17 @@ def test_further_ends_of_the_generation_config_are_written_or_named(trained, tmp
     assert [fields[f"tokenizer.ggml.{role}_token_id"].contents() for role in ("eos", "eot", "eom")] == [0, 1, 2]
 
 
+def test_ends_that_llama_cpp_knows_by_name_need_no_place_and_no_warning(trained, tmp_path, recwarn):
+    from gguf import GGUFReader
+
+    trained(special_tokens=("</s>", "<|im_end|>", "<tool>", "<more>")).save_pretrained(tmp_path)
+    (tmp_path / "generation_config.json").write_text(json.dumps({"eos_token_id": [0, 1, 2, 3]}))
+    export(tmp_path, "gguf", tmp_path / "v.gguf")
+    assert not any("will not stop" in str(each.message) for each in recwarn)
+    fields = GGUFReader(tmp_path / "v.gguf").fields
+    assert [fields[f"tokenizer.ggml.{role}_token_id"].contents() for role in ("eot", "eom")] == [2, 3]
+
+
 def test_a_dataset_can_be_the_text_to_compare_on(trained, texts, tmp_path):
     from datasets import Dataset
 

@@ -10,6 +10,7 @@ from functools import cache
 import consumers
 import numpy as np
 import plain
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -192,8 +193,8 @@ def test_what_cannot_be_exported_is_refused_and_nothing_is_written(exported, tmp
         ((saved, "gguf", tmp_path), None, "it is a folder"),
         ((folder, "tokenizers-1", out), None, "an export already"),
         ((Tokenizer(models.BPE()), "tokenizers-1", out), None, "This BPE tokenizer"),
-        ((saved, "tokenizers-1", out), "held_out.txt", "cannot be a str.*read_files"),
-        ((saved, "tokenizers-1", out), ["a", {"text": "b"}], "Document 1 is a dict"),
+        ((saved, "tokenizers-1", out), "held_out.txt", "got str.*read_files"),
+        ((saved, "tokenizers-1", out), ["a", 7], "row 1.* holds int"),
         ((saved, "tokenizers-1", out), ["", None], "no text"),
     ]:
         with pytest.raises(ByteSpanError, match=message):
@@ -252,3 +253,15 @@ def test_the_example_that_tokenizes_a_corpus(run_cli, tmp_path):
     subprocess.run([sys.executable, script, "fast", "a.jsonl"], cwd=tmp_path, env=variables, check=True)
     expected = [index for text in CORPUS for index in original.encode(text + "<|endoftext|>")]
     assert np.fromfile(tmp_path / "ids.bin", np.uint16).tolist() == expected
+
+
+@pytest.mark.parametrize("wrap", [list, iter, pa.Table.from_pylist])
+def test_texts_may_be_rows_as_everywhere_else(tokenizer, tmp_path, wrap):
+    rows = [{"text": "one"}, {"text": None}, {"text": "two"}]
+    assert export(tokenizer, "tokenizers-1", tmp_path, texts=wrap(rows))["agreeing"] == 2
+
+
+def test_a_unicode_form_is_warned_of_since_version_1_has_other_tables(texts, tmp_path):
+    tokenizer = ByteSpanTrainer(600, normalizer="nfkc", show_progress=False).train_from_iterator(texts[:9])
+    with pytest.warns(UserWarning, match="newer Unicode tables.*NFKC"):
+        export(tokenizer, "tokenizers-1", tmp_path, texts=["㋿"])

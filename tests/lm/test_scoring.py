@@ -328,3 +328,11 @@ def test_the_stored_stats_open():
     assert [row["text"] for row in rows] == TEXTS[:3]
     assert all(len(row["surprisal"]) == len(row["entropy"]) == len(row["text"].encode()) for row in rows)
     assert source.provenance()["lm"]["kind"] == "transformer"
+
+
+def test_a_lazily_scored_stream_can_be_read_by_a_spawned_worker(lm):
+    from torch.utils.data import DataLoader
+
+    stream = datasets.Dataset.from_dict({"body": ["one text", "café"]}).to_iterable_dataset()
+    loader = DataLoader(score_dataset(stream, lm), batch_size=None, num_workers=1, multiprocessing_context="spawn")
+    assert [(row["text"], len(row["surprisal"])) for row in loader] == [("one text", 8), ("café", 5)]

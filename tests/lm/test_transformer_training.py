@@ -224,10 +224,34 @@ def test_a_launcher_decides_the_precision_only_when_it_was_told_one(flags, confi
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda **_: True)
     monkeypatch.setattr(training, "is_initialized", lambda: False)
-    monkeypatch.setattr(training, "Accelerator", lambda **options: SimpleNamespace(num_processes=1, **options))
-    assert (training.new_accelerator().mixed_precision or exported) == precision
+    alone = {"num_processes": 1, "distributed_type": SimpleNamespace(name="NO")}
+    monkeypatch.setattr(training, "Accelerator", lambda **options: SimpleNamespace(**alone, **options))
+    with training.own_accelerator() as accelerator:
+        assert (accelerator.mixed_precision or exported) == precision
     parents.clear()  # A variable that the user set is a choice.
-    assert training.new_accelerator().mixed_precision is None
+    with training.own_accelerator() as accelerator:
+        assert accelerator.mixed_precision is None
+
+
+TINIEST = {"preset": "tiny", "max_steps": 1, "batch_size": 2, "context": 16, "show_progress": False}
+
+
+def test_the_users_own_accelerator_can_choose_its_precision_after_a_fit():
+    from accelerate import Accelerator
+    from accelerate.state import AcceleratorState
+
+    TransformerLM.fit(["one café, two cafés " * 20] * 9, **TINIEST)
+    try:
+        assert Accelerator(mixed_precision="bf16").mixed_precision == "bf16"
+    finally:
+        AcceleratorState._reset_state(reset_partial_state=True)
+
+
+@pytest.mark.parametrize("kind", ["FSDP", "DEEPSPEED"])
+def test_a_launcher_that_shards_the_model_is_refused(monkeypatch, kind):
+    monkeypatch.setenv(f"ACCELERATE_USE_{kind}", "true")
+    with pytest.raises(ByteSpanError, match=f"set up for {kind}.*whole model"):
+        TransformerLM.fit(["one café, two cafés " * 20] * 9, **TINIEST)
 
 
 def test_the_stored_checkpoint_resumes(tmp_path):

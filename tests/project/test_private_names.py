@@ -14,6 +14,7 @@ from paths import ROOT
 SOURCES = sorted(file for folder in ("bytespan_hf", "examples", "benchmarks") for file in (ROOT / folder).rglob("*.py"))
 # Those that no import statement names, by the file that uses them.
 ATTRIBUTES = {
+    "accelerate.state:AcceleratorState._reset_state": "bytespan_hf/lm/transformer/training.py",
     "transformers.utils.logging:_tqdm_active": "bytespan_hf/core/libraries.py",
     "datasets.info:DatasetInfosDict.from_dataset_card_data": "bytespan_hf/hub/layout.py",
     "datasets.info:DatasetInfosDict.to_dataset_card_data": "bytespan_hf/hub/layout.py",

@@ -192,3 +192,28 @@ def test_a_words_spread_is_the_number_of_its_documents(texts):
 def test_spreads_stop_at_their_limit_and_leave_the_group_alone():
     counts = trainer(threshold=1).count(scored(["a"] * 40_000))
     assert (counts + counts).entries.tags.tolist() == [0xFFFF]
+
+
+def test_shards_that_were_each_thinned_add_up_with_no_bias_and_a_true_floor():
+    random = np.random.default_rng(0)
+    words = [" " + "".join(random.choice(list("abcdefgh"), 9)) for _ in range(30_000)]
+    shards = [scored(["".join(random.choice(words, 60_000 + shard))], shard) for shard in range(12)]
+    chosen = trainer(threshold=np.float32(1e9), memory_budget=SMALL_BUDGET)
+    parts = [chosen.count(shard) for shard in shards]
+    assert min(part.floor for part in parts) > 4
+    total = sum(replace(part, memory_budget=1 << 30) for part in parts)
+    estimated = total.words.occurrences @ total.entries.lengths
+    assert estimated == pytest.approx(total.bytes, rel=0.03)
+    # Each word is seen about 24 times in all, and twice in a shard.
+    assert len(set(total.entries.strings().to_pylist())) > 0.6 * len(words)
+    assert total.floor == 1 + sum(part.floor - 1 for part in parts)
+    assert f"seen under {total.floor:,} times in all may be missing" in total.summary()
+
+
+def test_a_small_group_is_not_thinned_for_the_sake_of_a_large_one(unspaced, tmp_path):
+    labelled = unspaced.append_column("part", [["small"] * 3 + ["large"] * (unspaced.num_rows - 3)])
+    counts = trainer(threshold=1, balance_by="part", memory_budget=SMALL_BUDGET).count(labelled)
+    small = replace(counts, entries=counts.entries.take(counts.entries.groups == counts.groups.index("small")))
+    assert counts.floor > 1 and plain.table_of(small) == plain.table_of(trainer(threshold=1).count(unspaced[:3]))
+    counts.save(tmp_path / "a.counts")
+    assert SpanCounts.load(tmp_path / "a.counts").group_floors == counts.group_floors == (counts.floor, 1)

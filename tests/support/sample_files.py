@@ -68,10 +68,12 @@ def as_jsonl(end="\n", key="text"):
     return "".join(json.dumps({"id": i, key: text}, ensure_ascii=False) + end for i, text in enumerate(DOCUMENTS))
 
 
-def as_csv(header=("id", "text"), **dialect):
-    out = io.StringIO()
-    csv.writer(out, **dialect).writerows([header, *[row[-len(header) :] for row in enumerate(DOCUMENTS)]])
-    return out.getvalue()
+def as_csv(header=("id", "text"), row_end="\r\n", **dialect):
+    lines = []
+    for row in [header, *[row[-len(header) :] for row in enumerate(DOCUMENTS)]]:
+        csv.writer(out := io.StringIO(), **dialect).writerow(row)
+        lines.append(out.getvalue().removesuffix("\r\n") + row_end)
+    return "".join(lines)
 
 
 def as_parquet(table=TABLE, **options):
@@ -116,8 +118,8 @@ TEXT_FORMS = {
     "title.csv": "Export of March\r\n\r\n" + as_csv(),
     "padded title.csv": "Export, March;\r\n;\r\n" + as_csv(delimiter=";"),
     "title and other name.csv": "Export\r\n" + as_csv(("id", "content")),
-    "blank lines.csv": as_csv(lineterminator="\r\n\r\n"),
-    "trailing commas.csv": as_csv(lineterminator=",,\r\n"),
+    "blank lines.csv": as_csv(row_end="\r\n\r\n"),
+    "trailing commas.csv": as_csv(row_end=",,\r\n"),
     "index.csv": as_csv(("", "text")),
     "one column.csv": as_csv(("text",)),
     "one column, title.csv": "My export\r\n" + as_csv(("text",)),

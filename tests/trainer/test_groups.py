@@ -3,13 +3,15 @@
 import csv
 import json
 import pickle
+import warnings
 
+import numpy as np
 import pytest
 from transformers import AutoTokenizer
 
-from bytespan_hf import ByteSpanError, ByteSpanTrainer, evaluate
+from bytespan_hf import ByteSpanError, ByteSpanTrainer, evaluate, read_files
 
-pytestmark = pytest.mark.filterwarnings("ignore:The (vocabulary|corpus)")
+pytestmark = pytest.mark.filterwarnings("ignore:The (vocabulary|corpus)", "ignore:.*are taken for groups")
 LATIN = "abcdefghijklmnopqrstuvwxyz"
 # Ciphers are perfect translations. Their letters take one, two and three bytes.
 SCRIPTS = {"en": LATIN, "el": "αβγδεζηθικλμνξοπρστυφχψωάέ", "ka": "აბგდევზთიკლმნოპჟრსტუფქღყშჩ"}
@@ -189,3 +191,41 @@ def test_parity_from_the_shell(run_cli, folder, held_out):
     assert by_name == run_cli("evaluate", "out", "--parallel", *(f"{s}=same/{s}.txt" for s in SCRIPTS), "-q").out
     trainer(vocab_size=300).train("corpus").save_pretrained("carded", evaluation={"parity": parity})
     assert "Gini coefficient" in (folder / "carded" / "README.md").read_text(encoding="utf-8")
+
+
+def test_a_small_group_counts_by_its_weight_and_not_by_its_size(texts, training):
+    rng = np.random.default_rng(0)
+    words = ["".join(rng.choice(list(LATIN), 12)) for _ in range(30_000)]
+    large = [" ".join(words[start : start + 100]) for start in range(0, len(words), 100)] * 10
+    small = training["el"][:3]
+    rows = as_rows({"large": large, "el": small})
+    alone = cost(trainer(vocab_size=600).train_from_iterator(small), small)
+    for budget in (1 << 30, 1 << 20):
+        chosen = trainer(vocab_size=600, balance_by="language", group_weights={"el": 1000}, memory_budget=budget)
+        assert cost(chosen.train_from_iterator(rows), small) < 1.1 * alone
+
+
+def test_columns_are_not_taken_for_groups_in_silence(texts):
+    with pytest.raises(ByteSpanError, match=r"'sentiment' holds labels.*Dataset\.from_dict"):
+        trainer().train_from_iterator({"review": texts[:40], "sentiment": ["good", "bad"] * 20})
+    with pytest.warns(UserWarning, match="'question', 'answer' are taken for groups"):
+        trainer().count_text({"question": texts[:9], "answer": texts[9:18]})
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert trainer().count_text({"a": iter(texts[:9]), "b": iter(texts[9:18])}).groups == ("a", "b")
+        assert trainer().count_text({"a": texts[:9], "b": texts[9:20]}).groups == ("a", "b")
+
+
+def test_a_group_of_files_may_be_called_text(folder):
+    files = {"text": "corpus/en.txt", "code": "corpus/el.txt"}
+    opened = {label: read_files(file) for label, file in files.items()}
+    assert trainer().count_files(files).groups == trainer().count_text(opened).groups == ("code", "text")
+
+
+def test_parallel_files_that_differ_only_in_their_ending_are_told_how_to_be_labelled(run_cli, folder):
+    for name in ("dev.en", "dev.el", "other.en", "other.el"):
+        (folder / name).write_text("one line")
+    groups = ("--group", "en=corpus/en.txt", "--group", "el=corpus/el.txt")
+    for files in (["dev.en", "dev.el"], ["dev.*", "other.*"]):
+        error = run_cli("train", *groups, "--parity", *files, "-qo", "out").err
+        assert "both have the label 'dev'" in error and "en=dev.en" in error

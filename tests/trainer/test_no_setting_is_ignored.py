@@ -14,7 +14,7 @@ from transformers import AutoTokenizer
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, SpanCounts
 from bytespan_hf.core import parallel
 
-pytestmark = pytest.mark.filterwarnings("ignore:The (vocabulary|corpus|prefix)")
+pytestmark = pytest.mark.filterwarnings("ignore:The (vocabulary|corpus|prefix)", "ignore:Parity was not")
 METHODS = ["pruning", "frequency", "seeding", "incremental"]
 # For each setting, a value other than its default. A new setting must be added here or to HOW_IT_RUNS.
 OTHER_VALUES = {
@@ -38,7 +38,7 @@ OTHER_VALUES = {
     "weight_column": "copies",
     "balance_by": "part",
     "group_weights": {"small": 3},
-    "parity_texts": {"small": ["a statement"], "large": ["an expression"]},
+    "parity_texts": {"small": ["a statement, and another statement"], "large": ["an expression"]},
     "pre_tokenizer": "o200k",
     "max_digits": 1,
     "superwords": True,
@@ -48,6 +48,7 @@ OTHER_VALUES = {
     "add_prefix_space": True,
     **{f"{role}_token": "<other>" for role in ("pad", "unk", "bos", "eos", "sep", "cls", "mask")},
 }
+NEED_GROUPS = ("group_weights", "parity_texts")
 # These do not shape the tokenizer, or are what the test varies. Each has a test below, or in test_counts.py.
 HOW_IT_RUNS = ("show_progress", "progress_format", "num_threads", "memory_budget", "method")
 
@@ -96,8 +97,14 @@ def test_each_setting_changes_the_file_or_says_that_it_does_not(grouped, base):
     assert usual is not None
     ignored = []
     for name, value in OTHER_VALUES.items():
-        if base.get(name) != value and outcome(grouped, **base | {name: value}) == usual:
+        # Without groups, these would only be refused.
+        own_base = base | {"balance_by": "part"} if name in NEED_GROUPS else base
+        before = outcome(grouped, **own_base) if name in NEED_GROUPS else usual
+        after = outcome(grouped, **own_base | {name: value})
+        if base.get(name) != value and after is not None and after == before:
             ignored.append(name)
+        if base.get("method", "pruning") == "pruning" and name in NEED_GROUPS:
+            assert after is not None
     assert ignored == []
 
 

@@ -138,12 +138,6 @@ main()
     assert "Compiling" not in again.stderr
 
 
-def test_frames_still_work_in_a_process_that_kept_pandas_out():
-    code = "from bytespan_hf.cli.training import _keep_pandas_out; _keep_pandas_out()"
-    code += "; import pandas, pyarrow; print(pyarrow.Table.from_pandas(pandas.DataFrame({'a': [1]})).to_pylist())"
-    assert run_python(code).stdout == "[{'a': 1}]\n"
-
-
 def test_a_warning_names_the_callers_line():
     with pytest.warns(UserWarning, match="The vocabulary has") as caught:
         trainer().train_from_iterator(["too little text"])

@@ -1,5 +1,6 @@
 """Rows that count many times, and tables of word counts."""
 
+import warnings
 from collections import Counter
 
 import numpy as np
@@ -82,3 +83,40 @@ def test_a_csv_of_counts_from_the_shell(run_cli, tmp_path):
     options = ("--weight-column", "count", "--no-prefix", "--vocab-size", 260, "-qo", tmp_path / "out")
     assert run_cli("train", tmp_path / "words.csv", *options).code == 0
     assert '"Ġzebra": 259' in (tmp_path / "out" / "tokenizer.json").read_text(encoding="utf-8")
+
+
+def test_weights_that_would_overflow_the_counts_are_named():
+    rows = [{"text": "one two three " * 1000, "n": 1e12}] * 800
+    with pytest.raises(ByteSpanError, match=r"weight_column.*Divide all of the weights"):
+        trainer(weight_column="n").train_from_iterator(rows)
+    counts = trainer(weight_column="n", threshold=1).count_text(rows[:300])
+    assert trainer().train_from_counts(counts).tokenize(" three") == ["Ġthree"]
+    with pytest.raises(ByteSpanError, match="Divide all of the weights"):
+        counts + counts
+
+
+def test_a_short_vocabulary_is_blamed_on_the_weights_or_the_budget_that_caused_it(texts):
+    with pytest.warns(UserWarning, match=r"The weights in 'n' count only \d% of the text"):
+        trainer(vocab_size=3000, weight_column="n").train_from_iterator([{"text": t, "n": 0.002} for t in texts])
+    with pytest.warns(UserWarning, match="left out to fit memory_budget"):
+        trainer(vocab_size=12_000, memory_budget=1 << 20).train_from_iterator(texts)
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (["17.311", "9.204", "7.950", "12"], "17.311 in 'n' is read as a fraction"),
+        (["70", "20", "9", "99"], "' d' weighs as much as all those beside it"),
+        (["70", "20", "9", "4000"], "' d' weighs as much as all those beside it"),
+        (["99", "70", "20", "9"], "' a' weighs as much as all those beside it"),
+        (["1.250", "0.750", "2.500", "1.000"], None),
+        (["1", "2", "30", "4000"], None),
+    ],
+)
+def test_weights_that_may_be_misread_are_warned_of(tmp_path, cells, message):
+    rows = [f" {word};{cell}" for word, cell in zip("abcd", cells, strict=True)]
+    (tmp_path / "a.csv").write_text("\n".join(["text;n", *rows]))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        trainer(weight_column="n").count_files(tmp_path / "a.csv")
+    assert [message in str(each.message) for each in caught] == ([True] if message else [])

@@ -77,7 +77,7 @@ def test_a_stream_that_can_be_read_once_works_with_a_percentile(stats, small_tab
 
 
 def test_releasing_a_mapped_datasets_pages_changes_nothing(stats, tmp_path, monkeypatch):
-    monkeypatch.setattr(objects, "_RELEASE_EVERY_BYTES", 1000)
+    monkeypatch.setattr("bytespan_hf.core.memory._RELEASE_EVERY_BYTES", 1000)
     stats.save_to_disk(str(tmp_path))
     assert trainer().count(datasets.load_from_disk(str(tmp_path))) == trainer().count(stats)
 

@@ -46,7 +46,7 @@ def prepared(texts, seed=0, **settings):
     )
     request = request_of(trainer(**settings))
     words = words_of(counts, request)
-    candidates = find_candidates(words.entries, request)
+    candidates = find_candidates(words, request)
     return words, candidates, tokens_of(candidates.entries(words.entries, np.arange(len(candidates))))
 
 
@@ -240,7 +240,7 @@ def test_a_word_that_one_document_repeats_counts_for_less():
 def test_too_many_candidates_raise_the_floor(stats):
     request = request_of(trainer(BASE + 10))
     words = words_of(trainer().count(stats), request)
-    assert 10 < len(find_candidates(words.entries, replace(request, max_word_bytes=16_000))) <= 1000
+    assert 10 < len(find_candidates(words, replace(request, max_word_bytes=16_000))) <= 1000
 
 
 def tokens_against_bpe(train, held_out, size, **settings):

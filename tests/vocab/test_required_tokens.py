@@ -1,11 +1,14 @@
 """Tokens that the user asks for."""
 
 import json
+import warnings
 
 import pytest
+from tokenizers import Tokenizer
 from transformers import AutoTokenizer
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer
+from bytespan_hf.evaluation.stock import stock_pre_tokenizer, train_bpe
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (vocabulary|corpus)")
 TERMS = [" kinase", "phosphatase", " 激酶", " the", " über_lang_genug_für_viele_bytes"]
@@ -98,3 +101,66 @@ def test_a_file_of_tokens(run_cli, texts, tmp_path, name, content):
     assert "`  kinase `" in (tmp_path / "out" / "README.md").read_text(encoding="utf-8")
     assert run_cli(*common, tmp_path / "out", "--vocab-size", 650, "-o", tmp_path / "more").code == 0
     assert len(AutoTokenizer.from_pretrained(tmp_path / "more").encode(" kinase Übung")) == 2
+
+
+@pytest.mark.parametrize(
+    ("old", "change"),
+    [
+        ({}, {"eos_token": "<|im_end|>", "template": "$A <|im_end|>"}),
+        ({"special_tokens": ["<a>", "<b>"]}, {"special_tokens": ["<c>", "<b>", "<a>"]}),
+        ({}, {"initial_alphabet": ["語"]}),
+        ({"initial_alphabet": ["語"]}, {"initial_alphabet": ["法"]}),
+        ({}, {"method": "frequency", "pre_tokenizer": "general", "vocab_size": 1500}),
+        ({"continuing_subword_prefix": "▁"}, {}),
+    ],
+    ids=str,
+)
+def test_every_old_id_is_kept_whatever_else_changes(texts, tmp_path, old, change):
+    earlier = trainer(vocab_size=700, **old).train_from_iterator(texts[:20])
+    trainer(required_tokens=earlier, **old | change).train_from_iterator(texts[20:40]).save_pretrained(tmp_path)
+    extended = AutoTokenizer.from_pretrained(tmp_path)
+    assert earlier.get_vocab().items() <= extended.get_vocab().items()
+    assert sorted(extended.get_vocab().values()) == list(range(change.get("vocab_size", 1200)))
+    assert extended.decode(extended.encode(texts[0]), skip_special_tokens=True) == texts[0]
+    if "eos_token" in change:
+        assert extended.encode("") == [extended.eos_token_id] == [700]
+
+
+def test_ids_that_cannot_be_kept_are_refused(tokenizer, texts):
+    file = json.loads(tokenizer.backend_tokenizer.to_str())
+    del file["model"]["vocab"][tokenizer.convert_ids_to_tokens(900)]
+    with pytest.raises(ByteSpanError, match="would ruin a model's embeddings"):
+        trainer(vocab_size=2100, required_tokens=Tokenizer.from_str(json.dumps(file))).train_from_iterator(texts[:9])
+
+
+def test_the_result_is_checked_for_each_required_string(texts, monkeypatch):
+    monkeypatch.setattr("bytespan_hf.settings.required_tokens", lambda *_: [])
+    with pytest.raises(ByteSpanError, match="' qzxjk' would be encoded as"):
+        trainer(required_tokens=[" qzxjk"]).train_from_iterator(texts[:9])
+
+
+def test_lines_of_white_space_are_required_too(tmp_path):
+    (tmp_path / "terms.txt").write_text(" kinase\n       \n\n\t\t\t\n")
+    tokenizer = trainer(required_tokens=tmp_path / "terms.txt").train_from_iterator(["a b"])
+    assert [len(tokenizer.encode(text)) for text in (" " * 7, "\t" * 3)] == [1, 1]
+
+
+def test_a_required_token_is_found_inside_a_pretoken_or_its_rival_is_named():
+    chosen = trainer(vocab_size=530, pre_tokenizer="none", required_tokens=["[Se]"])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "The token")
+        assert "##[Se]" in chosen.train_from_iterator(["CCO", "NCCO", "OCC"] * 9).tokenize("CC[Se]CO")
+    with pytest.warns(UserWarning, match=r"takes the start of the required token '\[Se\]'"):
+        chosen.train_from_iterator([f"{lead}CC[{atom}" for lead in "NOS" for atom in "abcdefghijkmnopq"])
+
+
+def test_the_advice_for_the_tokens_of_a_bpe_works(texts):
+    old = train_bpe([*texts, "語言 " * 50], 900, stock_pre_tokenizer("gpt2"))
+    for given in (old, list(old.get_vocab())):
+        with pytest.raises(ByteSpanError, match="texts = ") as refusal, warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            trainer(vocab_size=3000, required_tokens=given)
+    first, second = str(refusal.value).partition("texts = ")[2].rstrip(".").split(", and then required_tokens=")
+    required = eval(second, {"texts": eval(first, {"old": old})})
+    new = trainer(required_tokens=required, pre_tokenizer="gpt2", continuing_subword_prefix="")
+    assert "Ġstatement" in old.get_vocab().keys() & new.train_from_iterator(["a b"]).get_vocab().keys()

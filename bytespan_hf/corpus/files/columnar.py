@@ -74,7 +74,7 @@ def _checked_tables(
             arrays |= {field: _as_bytes(arrays[field]) for field in texts if holds_text(arrays[field].type)}
             for array in arrays.values():
                 array.validate(full=True)
-        yield pa.table(arrays), share
+        yield pa.Table.from_pydict(arrays), share
         row += batch.num_rows
 
 
@@ -148,7 +148,7 @@ def _parquet_batches(raw: IO[bytes], fields: list[str]) -> Iterator[tuple[pa.Rec
     with pq.ParquetFile(raw, pre_buffer=False, buffer_size=1 << 20, page_checksum_verification=True) as file:
         # Text that repeats is stored once, so the first rows may say more than the stored size does.
         probe = next(file.iter_batches(_PROBE_ROWS, columns=fields, use_threads=False), None)
-        probed = float(np.median(document_sizes(pa.table(probe)))) if probe else 1
+        probed = float(np.median(document_sizes(pa.Table.from_batches([probe])))) if probe else 1
         done = 0
         for index in range(file.num_row_groups):
             # Not the sizes of single columns: pyarrow aborts the process on reading those from a damaged footer.

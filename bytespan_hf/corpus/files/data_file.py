@@ -79,7 +79,7 @@ _START_CHARS = 1 << 14
 _MAGIC = {
     "parquet": re.compile(rb"PAR1[\x00-\x08\x0e-\x1f]"),
     "arrow": re.compile(rb"ARROW1\0\0|\xff{4}...\0", re.DOTALL),
-    "wet": re.compile(rb"WARC/\d\.\d\r?\n"),
+    "wet": re.compile(rb"WARC/\d+\.\d+\r?\n"),
     "notebook": re.compile(rb'\s*\{\s*"cells"\s*:\s*\[\s*\{\s*"(cell_type|attachments)"'),
 }
 _PLAIN_TYPES: dict[type | None, pa.DataType] = {str: pa.string(), int: pa.int64(), float: pa.float64()}
@@ -113,7 +113,8 @@ class DataFile:
         self.num_rows: int | None = None
         self._pipe: Iterator[bytes] | None = None
         self._copy: IO[bytes] | None = None
-        self._first_types: dict[str, type] = {}
+        # Of the first record, if there are several and it has lines of its own.
+        self.first_types: dict[str, type] = {}
         if info.is_piped:
             self._held = ExitStack()
             weakref.finalize(self, self._held.close)
@@ -214,7 +215,9 @@ class DataFile:
         fields = self._options.fields
         with ExitStack() as stack:
             if self.format == "wet":
-                yield from read_wet(as_stream(stack.enter_context(self._open(advance, rewind=rewind))), self.name)
+                yield from read_wet(
+                    as_stream(stack.enter_context(self._open(advance, rewind=rewind))), self.name, reading
+                )
                 return
             data = self._simple_bytes(advance)
             if data is not None:
@@ -257,7 +260,7 @@ class DataFile:
         if first is None:
             return _NO_COLUMNS
         if len(first) > 1 and first[0][0] < first[1][0]:
-            self._first_types = {name: type(value) for name, value in first[0][1].items()}
+            self.first_types = {name: type(value) for name, value in first[0][1].items()}
         is_one_small_record = len(first) == 1 and self._is_simple and (self.info.size or 0) < CHUNK_BYTES
         known = self._options.columns_by_fields if is_one_small_record else {}
         key = tuple(f"{name}: {type(value).__name__}" for name, value in first[0][1].items())
@@ -338,7 +341,7 @@ class DataFile:
         """The types of the fields to read, if the first record has a string or a number in each."""
         if columns.text is None or columns.text.column is None:
             return None
-        types = [_PLAIN_TYPES.get(self._first_types.get(name)) for name in columns.needed]
+        types = [_PLAIN_TYPES.get(self.first_types.get(name)) for name in columns.needed]
         if None in types or types[0] != pa.string():
             return None
         return pa.schema(zip(columns.needed, types, strict=True))

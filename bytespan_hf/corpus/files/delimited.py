@@ -26,6 +26,7 @@ _HEADER_ROWS, _HEADER_CHARS = 10, 1 << 12
 _ONE_COLUMN = "\ud800"
 # The last one may be cut short by the end of the head.
 _QUOTED_CELL = re.compile(r'(?<![^\t\r\n])"[^"]*(?:""[^"]*)*(?:"(?![^\t\r\n])|\Z)')
+_MOST_WORDS_IN_A_NAME = 4
 _NAME = re.compile(r"[^\W\d][\w.-]{0,39}")
 
 
@@ -38,6 +39,8 @@ class _Header:
     # The cells of the rows above it, and the share of the rows below it that fit it.
     titles: list[list[str]]
     fit: float
+    # Whether one of its cells comes again below it, as a label does and a name does not.
+    recurs: bool
 
 
 def _parser_of_our_own() -> Any:
@@ -95,23 +98,38 @@ def _rows(lines: Iterator[str], layout: _Header, name: str, format: str) -> Iter
     """Parse the lines below the header. Each row comes with the number of its first line."""
     delimiter = layout.dialect["delimiter"]
     first_line = layout.line + 1
+    # The parser skips the spaces that start a row as it does those after a delimiter, but they are text.
+    indent = ""
 
     def until_a_quote_runs_away() -> Iterator[str]:
         """Without this, the parser would take in the rest of the file, at four bytes a character, and then give up."""
+        nonlocal indent
         swallowed = 0
         for number, line in enumerate(lines, layout.line + 1):
             if number == first_line:
                 swallowed = 0
+                indent = line[: len(line) - len(line.lstrip(" "))] if layout.dialect["skipinitialspace"] else ""
             elif line.count(delimiter) == len(layout.header) - 1:
                 swallowed += len(line)
                 if swallowed > RUNAWAY_CHARS:
                     raise _csv.Error("runaway")
             yield line
 
+    # If the first cell of several lines is text, the file is taken to mean the others too.
+    has_long_cells = False
     parser = _csv.reader(until_a_quote_runs_away(), **layout.dialect)
     try:
         for row in parser:
-            yield first_line, row
+            lines_later = layout.line + parser.line_num - first_line
+            if lines_later and not has_long_cells:
+                has_long_cells = True
+                delimiters = sum(cell.count(delimiter) for cell in row)
+                if delimiters == lines_later * (len(row) - 1) > 1:
+                    warn(
+                        f"{name}, line {first_line}: a quote opens here, and makes one cell of {lines_later:,} more "
+                        'lines that look like rows. If they are, write the quote as """", and the closing one too.'
+                    )
+            yield first_line, [indent + row[0], *row[1:]] if indent and row else row
             first_line = layout.line + parser.line_num + 1
     except _csv.Error as error:
         other_format = "tsv-unquoted" if delimiter == "\t" or format == "tsv" else "text"
@@ -177,7 +195,11 @@ def _quotes_are_text(head: list[str]) -> bool:
     tabs = [line.count("\t") for line in head if line.strip()]
     if len(set(tabs[tabs.index(max(tabs)) :])) > 1:
         return False
-    return '"' in _QUOTED_CELL.sub("", "".join(head))
+    # Lines that are all as wide are rows, even if two of them happen to hold a quote.
+    spans_lines = max(tabs) > 0 and any(
+        "\n" in cell and cell[-1] == '"' for cell in _QUOTED_CELL.findall("".join(head))
+    )
+    return spans_lines or '"' in _QUOTED_CELL.sub("", "".join(head))
 
 
 def _layouts(head: list[str], format: str) -> Iterator[_Header]:
@@ -203,6 +225,7 @@ def _layouts(head: list[str], format: str) -> Iterator[_Header]:
                 line,
                 [row for _, row in rows[:index]],
                 sum(fits) / len(fits) if fits else 1.0,
+                any(row != header and any(a == b != "" for a, b in zip(row, header, strict=False)) for _, row in below),
             )
 
 
@@ -241,15 +264,23 @@ def _find_header(head: list[str], name: str, format: str, text_column: str) -> _
         # A lone name on the first line heads one column, unless a row of names follows it.
         headed = [layout for layout in tables if _are_names(_filled(layout.header))]
         choices = [layout for layout in headed + columns + tables if not _hides_rows(layout)]
-        if not choices or any(is_number(cell) or len(cell) > 80 for cell in choices[0].header):
+        if not choices or _is_no_header(choices[0]):
             raise ByteSpanError(
                 f'{name}, line 1: found no header row. Add one that calls the column of documents "text", '
                 f"or {AS_TEXT_ADVICE}."
             )
         layout = choices[0]
+        if any(len(cell.split()) > _MOST_WORDS_IN_A_NAME for cell in layout.header):
+            warn(f"{name}, line {layout.line} is read as the header, but looks like data. If it is, add a header.")
     if _hides_rows(layout):
         warn(f"{name}: line {layout.line} is read as the header, and the lines above as titles.")
     return layout
+
+
+def _is_no_header(layout: _Header) -> bool:
+    # A table of words may well hold the word "word".
+    has_phrase = not _are_names(_filled(layout.header))
+    return (layout.recurs and has_phrase) or any(is_number(cell) or len(cell) > 80 for cell in layout.header)
 
 
 def _is_data(layout: _Header) -> bool:

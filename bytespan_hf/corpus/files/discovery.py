@@ -3,6 +3,7 @@
 import glob
 import os
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from fnmatch import fnmatchcase
@@ -21,7 +22,7 @@ from ..provenance import AS_TEXT, UNFINISHED, add_accounts, describe_account
 from ..splits import choose, repository_files, saved_files, scored_splits
 from .archives import ARCHIVE_NAME, Archives, Member
 from .data_file import COLUMNAR, DOCUMENTS, SUFFIXES, DataFile, FileOptions
-from .streams import COMPRESSED_SUFFIXES, BinaryError, DecodingError, TarError, inner_suffix
+from .streams import COMPRESSED_SUFFIXES, BinaryError, DecodingError, ProgramError, TarError, inner_suffix
 
 _LITTER = re.compile(r"\..*|~\$.*|__MACOSX|__pycache__|_SUCCESS|_(common_)?metadata|Thumbs\.db|desktop\.ini", re.I)
 # Beside data, these describe it.
@@ -35,12 +36,14 @@ CONFIGURATION = re.compile(r"(package(-lock)?|npm-shrinkwrap|composer|deno|(.*[.
 _OUTPUT = re.compile(r"(bytespan|tokenizer(_config)?|special_tokens_map|(generation_)?config)\.json|model\.safetensors")
 _CARD_KEYS = {"configs", "dataset_info", "task_categories", "size_categories", "pretty_name", "license"}
 _CARD_BYTES = 1 << 24
-_MEDIA = re.compile(r"\.(png|jpe?g|gif|webp|svg|pdf|wav|mp[34]|flac|ogg)")
-# Files that hold text which we do not read, and for about how many of their bytes there is one of it.
-_TEXT_INSIDE = {
-    re.compile(r".*\.(pdf|docx?|odt|epub|pptx)", re.I): 10,
-    re.compile(r".*\.(7z|rar|xz|gz|zst|bz2|tar|zip)", re.I): 1,
-}
+# Any other file that is left out may hold text: pictures, sound, fonts, programs and arrays of numbers do not.
+_NOT_TEXT = re.compile(
+    r".*\.(png|jpe?g|gif|webp|svg|bmp|ico|icns|tiff?|psd|wav|mp[34]|flac|ogg|webm|mov|avi|[ot]tf|woff2?|eot"
+    r"|so[.\d]*|dylib|dll|exe|[ao]|lib|py[cod]|class|jar|whl|wasm|node|npy|npz|safetensors|gguf|onnx|ckpt|pth?)",
+    re.I,
+)
+# About one byte in ten of these is text.
+_LAID_OUT = re.compile(r".*\.(pdf|docx?|odt|epub|pptx)", re.I)
 OTHER_SPLITS, NOT_DATA, BINARY = "files outside the split", "files beside the data", "binary files"
 
 
@@ -111,8 +114,9 @@ class Finder:
     def __init__(self, exclude: Sequence[PathLike], split: str | None = None) -> None:
         self.split = split
         self.account: dict[str, Any] = {}
-        # About how much text there is in each of the files that were left out without the user's asking.
-        self.unread_sizes: dict[str, int] = {}
+        # For the check: see `Reading`.
+        self.sizes = Counter[tuple[str, str]]()
+        self.records_as_text = set[str]()
         self.archives = Archives()
         self._paths = {os.path.realpath(os.path.expanduser(path)) for path in exclude if not isinstance(path, str)}
         globs = [glob.replace(os.sep, "/").removeprefix("./").rstrip("/") for glob in exclude if isinstance(glob, str)]
@@ -122,14 +126,11 @@ class Finder:
         """Count a file under this reason. Without `info`, it goes unnamed."""
         examples = {"examples": {reason: [info.base_name]}} if info else {}
         self.account = add_accounts(self.account, {"left_out": {reason: 1}} | examples)
-        if info is None:
-            return
-        if reason == NOT_DATA and not describes(info) and not _MEDIA.fullmatch(inner_suffix(info.path)):
-            self.unread_sizes[info.base_name] = info.size or 0
-        elif reason == BINARY:
-            for pattern, ratio in _TEXT_INSIDE.items():
-                if pattern.fullmatch(info.path):
-                    self.unread_sizes[info.base_name] = (info.size or 0) // ratio
+        if info and reason in (NOT_DATA, BINARY) and not describes(info) and not _NOT_TEXT.fullmatch(info.base_name):
+            size = (info.size or 0) // (10 if _LAID_OUT.fullmatch(info.base_name) else 1)
+            # A sparse member of a tar may claim any size.
+            size = min(size, 10 * (info.archive.size or 0)) if isinstance(info, Member) else size
+            self.sizes["file", info.base_name] += size
 
     def keep(self, files: Sequence[PathInfo], is_wanted: Callable[[PathInfo], bool], reason: str) -> list[PathInfo]:
         for file in filterfalse(is_wanted, files):
@@ -282,7 +283,11 @@ def _data_paths(files: Sequence[PathInfo]) -> set[str]:
     # Beside Parquet or Arrow, a repository's other files are notes and results.
     columnar = [file for file, format in zip(files, formats, strict=True) if format in COLUMNAR]
     data = [file for file, format in zip(files, formats, strict=True) if format]
-    total = sum(file.size or 0 for file in files if not _MEDIA.fullmatch(inner_suffix(file.path)))
+    total = sum(
+        file.size or 0
+        for file in files
+        if not (_NOT_TEXT.fullmatch(file.base_name) or _LAID_OUT.fullmatch(file.base_name))
+    )
     most = next((some for some in (columnar, data) if 2 * sum(file.size or 0 for file in some) > total), [])
     return {file.path for file in most}
 
@@ -455,6 +460,8 @@ def _as_records_or_text(file: DataFile, fault: ByteSpanError | None, finder: Fin
         return file
     if file.format in COLUMNAR:
         raise BinaryError(f"{file.name} has no clear column of text.")
+    if isinstance(fault, NoTextError) and not fault.has_no_text and file.first_types:
+        finder.records_as_text.add(file.info.base_name)
     text = file.as_plain_text()
     finder.account = add_accounts(finder.account, {AS_TEXT: 1, "examples": {AS_TEXT: [file.info.base_name]}})
     return text
@@ -467,7 +474,7 @@ def _leave_out_failed(failed: _Failed, size_kept: int, is_data: bool, finder: Fi
         reason = BINARY if isinstance(error, BinaryError) else "files that cannot be read"
         if isinstance(error, DecodingError):
             reason = "files with stray bytes (see --errors)" if error.is_stray else "files in another encoding"
-        finder.leave_out(reason, info)
+        finder.leave_out("programs" if isinstance(error, ProgramError) else reason, info)
     lost = [(info, error) for info, error in failed if not isinstance(error, BinaryError)]
     if not lost:
         return

@@ -13,7 +13,7 @@ from ...core.errors import ByteSpanError, check_choice
 from ...core.output import printable
 from ...core.parallel import batched
 from ...core.paths import PathLike, Paths
-from ..fields import TextColumn, check_all_present, find_column, list_names, named_fields
+from ..fields import TextColumn, check_all_present, distinct_names, list_names, named_fields
 from ..objects import dataset_source
 from ..path_info import STDIN, PathInfo
 from ..provenance import add_accounts, stored_origin
@@ -24,7 +24,7 @@ from ..splits import choose
 from .data_file import DOCUMENTS, FORMATS, JSON, DataFile, FileFormat, FileOptions
 from .discovery import Finder, counts_among, find_files, is_hub_name, open_match
 from .plain import Section
-from .streams import Advance, check_encoding, no_progress
+from .streams import Advance, check_encoding, inner_suffix, no_progress
 
 # Python holds the GIL for about as long over a table of any size, so a large corpus goes on in larger ones.
 _SMALL_TABLES, _LARGE_TABLE_BYTES = 64, 4 * TABLE_BYTES
@@ -132,7 +132,7 @@ def open_paths(paths: Paths, options: ReadOptions, *, may_be_counts: bool, threa
         return counts
     files = [file for match in matches for file in open_match(match, file_options, finder)]
     check_all_present(file_options.fields, [file.columns.text for file in files if file.columns.text], files[0].name)
-    reading.sizes.update({("file", name): size for name, size in finder.unread_sizes.items()})
+    reading.sizes, reading.records_as_text = finder.sizes, finder.records_as_text
     return FileSource(files, reading, finder.account, options.split)
 
 
@@ -155,10 +155,7 @@ class FileSource(Source):
         sizes = {"files": len(files), "plain_files": sum(file.format == "text" for file in files)}
         self._account = add_accounts(sizes, *(each.text.account for each in self._maps if each.text), passed_over or {})
         self.signals = {name: fit for each in self._maps for name, fit in each.signals.items()}
-        self.columns = []
-        for names in dict.fromkeys(tuple(each.stored) for each in self._maps):
-            self.columns += [name for name in names if find_column(name, self.columns) is None]
-        self.columns = self.columns or ["text"]
+        self.columns = distinct_names(each.stored for each in self._maps) or ["text"]
         self.repeatable = not any(file.info.is_piped for file in files)
         self.total_bytes = sum(file.info.size or 0 for file in self.files) if self.repeatable else None
         counts = [file.num_rows for file in self.files if file.num_rows is not None]
@@ -187,6 +184,14 @@ class FileSource(Source):
         named: dict[str, list[DataFile]] = {name.partition(".")[0]: [] for name in self._names}
         for file in self.files:
             named[file.info.base_name.partition(".")[0]].append(file)
+        for label, files in named.items():
+            by_ending = {inner_suffix(file.info.base_name).lstrip("."): file.name for file in files}
+            if len(by_ending) > 1:
+                pairs = " ".join(f"{ending}={name}" for ending, name in by_ending.items())
+                raise ByteSpanError(
+                    f"{' and '.join(by_ending.values())} both have the label {label!r}, which is a file's name up to "
+                    f"its first dot. Give each its own, as in {pairs}, or as {{label: read_files(path)}} in Python."
+                )
         return {name: FileSource(files, self.reading.for_a_task()) for name, files in named.items()}
 
     @cached_property

@@ -14,12 +14,12 @@ from typing import IO, TextIO
 import numpy as np
 import pyarrow as pa
 
+from ...core.arrow import string_array
 from ...core.errors import ByteSpanError, warn
 from ...core.parallel import imap
 from ...core.paths import PathLike
 from ..path_info import PathInfo
 from ..reading import ERRORS_ADVICE, SURROGATE
-from ..source import string_array
 
 CHUNK_BYTES = 1 << 16
 # After the first megabyte, chunks are this large, so that little Python runs for each byte.
@@ -178,6 +178,10 @@ class TarError(BinaryError):
     """A file is a tar archive, where text was expected."""
 
 
+class ProgramError(BinaryError):
+    """A file is a compiled program, whose name seldom says so."""
+
+
 class DecodingError(ByteSpanError):
     """A file is not in the encoding that it is read in, or has a few stray bytes."""
 
@@ -260,6 +264,8 @@ def refuse_other_kinds(head: bytes, name: str) -> None:
         raise BinaryError(
             f"{name} is a zip archive, as Office files are. Export it as CSV or text, or give an archive by its name."
         )
+    if head.startswith((b"\x7fELF", b"\xcf\xfa\xed\xfe", b"MZ\x90\0")):
+        raise ProgramError(f"{name} is a compiled program. Leave it out.")
     if _PDF.match(head):
         raise BinaryError(f"{name} is a PDF file. Extract its text first.")
     # What such a pointer stands for is missing, which is worse than its being binary.

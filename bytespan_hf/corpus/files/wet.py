@@ -5,13 +5,14 @@ from itertools import count
 from typing import IO
 
 from ...core.errors import ByteSpanError
+from ..reading import Reading
 from ..records import Record
 from ..source import check_document_size
 
 _LINE_BYTES = 1 << 16
 
 
-def read_wet(stream: IO[bytes], name: str) -> Iterator[Record]:
+def read_wet(stream: IO[bytes], name: str, reading: Reading) -> Iterator[Record]:
     for number in count(1):
         where, line = f"{name}, record {number}", b"\n"
         while line.isspace():
@@ -31,5 +32,7 @@ def read_wet(stream: IO[bytes], name: str) -> Iterator[Record]:
             raise ByteSpanError(f"{where}: the file ends inside this record, so it is cut off. Download it again.")
         if headers.get("warc-type") == "conversion":
             yield number, {"text": body, "url": headers.get("warc-target-uri")}
-        elif headers.get("warc-type") != "warcinfo":
+        elif headers.get("warc-type") in ("request", "response", "resource"):
             raise ByteSpanError(f"{where} holds raw web traffic, and no extracted text. Give the crawl's WET files.")
+        elif headers.get("warc-type") != "warcinfo":
+            reading.skip("records", "metadata")

@@ -12,7 +12,7 @@ from ...cards import write_model_card
 from ...core.errors import ByteSpanError, check_integer
 from ...core.limits import MAX_NGRAM_ORDER
 from ...core.output import atomic_folder
-from ...core.parallel import run_all, slices, thread_count
+from ...core.parallel import ending_threads, run_all, slices, thread_count
 from ...core.paths import PathLike
 from ...core.progress import Progress
 from ...core.storage import damaged, load_arrays, save_arrays
@@ -56,6 +56,7 @@ class NgramLM(ByteLM):
         return f"NgramLM(order={self.order}, ngrams={self.describe()['ngrams']})"
 
     @classmethod
+    @ending_threads()
     def fit(
         cls,
         texts: Corpus,

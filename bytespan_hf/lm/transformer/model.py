@@ -156,16 +156,16 @@ class TransformerLM(ByteLM):
         folder = None if output is None else Path(output).expanduser()
         source = as_source(texts, text_column, errors)
 
-        from .training import new_accelerator, train
+        from .training import own_accelerator, train
 
-        accelerator = new_accelerator()
-        with torch_threads(num_threads), explaining_lack_of_memory(chosen.micro_batch_size):
-            model = train(accelerator, source, preset, chosen, folder, show_progress)
-            lm = cls(model, byte_tokenizer(chosen.context), device=str(model.device))
-            lm.requested_device = None
-        if folder is not None and accelerator.is_main_process:
-            lm.save_pretrained(folder)
-        accelerator.wait_for_everyone()
+        with own_accelerator() as accelerator:
+            with torch_threads(num_threads), explaining_lack_of_memory(chosen.micro_batch_size):
+                model = train(accelerator, source, preset, chosen, folder, show_progress)
+                lm = cls(model, byte_tokenizer(chosen.context), device=str(model.device))
+                lm.requested_device = None
+            if folder is not None and accelerator.is_main_process:
+                lm.save_pretrained(folder)
+            accelerator.wait_for_everyone()
         return lm
 
     def score_bytes(

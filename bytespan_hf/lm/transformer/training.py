@@ -10,14 +10,14 @@ import os
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import torch
 from accelerate import Accelerator
-from accelerate.state import is_initialized
+from accelerate.state import AcceleratorState, is_initialized
 from accelerate.utils import gather_object
 from safetensors import SafetensorError
 from safetensors.torch import load_file, load_model, save_file
@@ -142,17 +142,38 @@ def update_weights(optimizer: torch.optim.Optimizer, learning_rate: float) -> No
     optimizer.zero_grad()
 
 
-def new_accelerator() -> Accelerator:
+@contextmanager
+def own_accelerator() -> Iterator[Accelerator]:
     """bf16 on a GPU that has it, unless a launcher or the user's own Accelerator has chosen already."""
-    chosen = is_initialized() or precision_was_chosen()
+    for name in ("FSDP", "DEEPSPEED", "MEGATRON_LM", "PARALLELISM_CONFIG"):
+        if os.environ.get(f"ACCELERATE_USE_{name}", "").lower() in ("1", "true"):
+            raise _shards_the_model(name)
+    was_initialized = is_initialized()
+    chosen = was_initialized or precision_was_chosen()
     native = torch.cuda.is_available() and torch.cuda.is_bf16_supported(including_emulation=False)
     # Unless it is told that they are on CPUs, accelerate leaves the processes of `torchrun` to train each alone.
     launched = int(os.environ.get("WORLD_SIZE", "1"))
     cpus = launched > 1 and (torch.accelerator.device_count() == 0 or torch.backends.mps.is_available())
-    accelerator = Accelerator(cpu=cpus, mixed_precision="bf16" if native and not chosen else None)
-    if accelerator.num_processes < launched:
-        raise ByteSpanError(f"The {launched} processes did not join up. Start them with torchrun or accelerate launch.")
-    return accelerator
+    try:
+        accelerator = Accelerator(cpu=cpus, mixed_precision="bf16" if native and not chosen else None)
+        if accelerator.distributed_type.name in ("FSDP", "DEEPSPEED", "MEGATRON_LM"):
+            raise _shards_the_model(accelerator.distributed_type.name)
+        if accelerator.num_processes < launched:
+            raise ByteSpanError(
+                f"The {launched} processes did not join up. Start them with torchrun or accelerate launch."
+            )
+        yield accelerator
+    finally:
+        # Its state is global, and would refuse the user's own Accelerator any other precision.
+        if not was_initialized:
+            AcceleratorState._reset_state(reset_partial_state=launched == 1)
+
+
+def _shards_the_model(kind: str) -> ByteSpanError:
+    return ByteSpanError(
+        f"accelerate is set up for {kind}, but each process must hold the whole model to save and evaluate it. "
+        "Launch with plain data parallelism, as torchrun does."
+    )
 
 
 def train(

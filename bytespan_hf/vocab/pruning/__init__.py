@@ -41,10 +41,8 @@ def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
     total = 1 + len(_STEPS) + _REPAIRS + rounds * (len(_PARITY_STEPS) + 1)
     with request.progress.stage("Pruning", total, "steps") as advance:
         words, mixture = weighted_words(counts, request)
-        # With groups, a word's count does not say what it weighs.
-        floor = _candidate_floor(words, request) if not counts.groups else 1
         costs, candidates = side_by_side(
-            lambda: token_costs(words, request), lambda: find_candidates(words.entries, request, floor), request.threads
+            lambda: token_costs(words, request), lambda: find_candidates(words, request), request.threads
         )
         matching = Matching(words, candidates, miss_chances(words, candidates), *costs, request.threads)
         # Single bytes, and the tokens that were asked for, are kept whatever happens.
@@ -138,14 +136,6 @@ class _Choice:
         self.kept[missed] = True
 
 
-def _candidate_floor(words: Words, request: VocabRequest) -> int:
-    """A string hardly ever wins if commoner whole words could fill the vocabulary."""
-    counts = words.entries.counts
-    # Some room is left for words that are single bytes, or tokens already.
-    rank = request.size + len(request.base)
-    return int(np.partition(counts, -rank)[-rank]) if rank <= len(counts) else 1
-
-
 def _prefix_cost(tokens: list[Token], worth: np.ndarray, worth_of_others: np.ndarray, request: VocabRequest) -> float:
     """About how much the words would cost less without the prefix. `worth` is each token's, from the highest.
 
@@ -208,7 +198,7 @@ def warm_up() -> None:
     one = np.ones(1, np.int64)
     entries = Entries.packed(data, NO_CUTS, 7 * one, np.zeros(1, np.uint32), one)
     PreTokenizer("##", "general").spaced_words(data, entries.starts, entries.ends)
-    cut_words = CutWords(replace(entries, cuts=np.ones_like(data)), one, is_scored=True)
+    cut_words = CutWords(replace(entries, cuts=np.ones_like(data)), one, one, is_scored=True)
     words = gathered(entries, [(cut_words, one - 1)])
     request = VocabRequest(
         size=1,
@@ -224,7 +214,7 @@ def warm_up() -> None:
         threads=1,
         progress=SILENT,
     )
-    candidates = find_candidates(entries, request)
+    candidates = find_candidates(words, request)
     matching = Matching(words, candidates, miss_chances(words, candidates), *token_costs(words, request), 1)
     kept = np.ones(len(candidates), np.bool_)
     matching.worth(kept)

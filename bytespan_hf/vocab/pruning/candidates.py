@@ -13,6 +13,7 @@ from ...core.limits import MAX_PRETOKEN_BYTES
 from ...core.parallel import PerThread, imap, stop_if_abandoned
 from ...spans.entries import NO_CUTS, Entries
 from ..request import VocabRequest
+from .words import Words
 
 # A candidate must occur once for each time that the distinct words hold this many bytes a token. Rarer ones never win.
 _BYTES_A_TOKEN = 100
@@ -44,18 +45,30 @@ class Candidates:
         return Entries(words.data, NO_CUTS, starts, starts + self.lengths[chosen], forms.astype(np.uint32), starts)
 
 
-def find_candidates(words: Entries, request: VocabRequest, floor: int = 1) -> Candidates:
-    """Those that occur at least `floor` and `min_frequency` times, or more often if memory has no room for those."""
-    floor = max(floor, request.min_frequency, len(words.data) // (_BYTES_A_TOKEN * (request.size + len(request.base))))
+def candidate_floor(words: Words, request: VocabRequest) -> int:
+    """The least weighted count of a candidate. Rarer strings hardly ever win, and would only cost time."""
+    size = request.size + len(request.base)
+    floor = max(1, len(words.entries.data) // (_BYTES_A_TOKEN * size))
+    # Commoner whole words could fill the vocabulary. The search for parity changes which words those are.
+    if size <= len(words.entries) and not request.parity_tokens:
+        floor = max(floor, int(np.partition(words.weighted_counts, -size)[-size]))
+    return floor
+
+
+def find_candidates(words: Words, request: VocabRequest) -> Candidates:
+    """Those that occur `min_frequency` times and reach the floor, which rises if memory has no room for them."""
+    floor = candidate_floor(words, request)
     most = max(request.max_word_bytes // 16, 8 * request.size)
-    most = min(most, len(words.data) * int(words.lengths.max()))  # There are no more strings than this.
-    while (candidates := _find_within(words, request, floor, most)) is None:
+    most = min(most, len(words.entries.data) * int(words.entries.lengths.max()))  # There are no more strings.
+    while (candidates := _find_within(words.entries, words.weighted_counts, request, floor, most)) is None:
         floor *= 2
     return candidates
 
 
-def _find_within(words: Entries, request: VocabRequest, floor: int, most: int) -> Candidates | None:
-    """The candidates that occur at least `floor` times, or None if there are over `most`."""
+def _find_within(
+    words: Entries, weighted_counts: np.ndarray, request: VocabRequest, floor: int, most: int
+) -> Candidates | None:
+    """The candidates that reach this floor, or None if there are over `most`."""
     # Positions with the same form and first byte make a bucket, and no candidate is found in two buckets.
     buckets = np.add(words.data, 256 * request.has_prefix, dtype=np.uint16)
     buckets[words.starts] = words.data[words.starts]
@@ -64,7 +77,7 @@ def _find_within(words: Entries, request: VocabRequest, floor: int, most: int) -
     longest = np.zeros(len(buckets), np.int32)
     list_items(words.data, words.starts, words.ends, buckets, edges.copy(), request.max_length, items)
     word_of = np.repeat(np.arange(len(words), dtype=np.int32), words.lengths)
-    text = (words.data, words.starts, words.ends, words.counts, word_of, longest)
+    text = (words.data, words.starts, words.ends, words.counts, weighted_counts, word_of, longest)
     scratch = PerThread(lambda: (np.empty((most + 4, COLUMNS), np.int32), new_stack()))
 
     def search(bounds: tuple[int, int]) -> np.ndarray:
@@ -76,7 +89,9 @@ def _find_within(words: Entries, request: VocabRequest, floor: int, most: int) -
         spare = (np.empty(len(own), np.int64), np.empty(258, np.int64))
         while pending and found <= most:
             stop_if_abandoned()
-            pending, found = descend(*text, own, request.superwords, floor, pending, found, table, stack, *spare)
+            pending, found = descend(
+                *text, own, request.superwords, request.min_frequency, floor, pending, found, table, stack, *spare
+            )
         return table[1:found].copy()
 
     tables = [np.zeros((1, COLUMNS), np.int32)]
@@ -260,16 +275,28 @@ def _read_next_bytes(
     return endings, ending_occurrences
 
 
+@inline
+def _occur(counts: np.ndarray, word_of: np.ndarray, items: np.ndarray, start: int, end: int, times: int) -> bool:
+    """Whether these items occur so many times in all. Each occurs at least once, so few need to be looked up."""
+    occurrences = end - start
+    while start < end and occurrences < times:
+        occurrences += counts[word_of[items[start] & _POSITION]] - 1
+        start += 1
+    return occurrences >= times
+
+
 @kernel
 def descend(
     data: np.ndarray,
     starts: np.ndarray,
     ends: np.ndarray,
     counts: np.ndarray,
+    weighted_counts: np.ndarray,
     word_of: np.ndarray,
     longest: np.ndarray,
     items: np.ndarray,
     superwords: bool,
+    min_frequency: int,
     floor: int,
     pending: int,
     found: int,
@@ -287,18 +314,18 @@ def descend(
         pending -= 1
         start, end, length, candidate = stack[pending, 0], stack[pending, 1], stack[pending, 2], stack[pending, 3]
         work += end - start
-        position, occurrences, index = items[start] & _POSITION, end - start, start
-        while index < end and occurrences < floor:
-            occurrences, index = occurrences + counts[word_of[items[index] & _POSITION]] - 1, index + 1
+        position = items[start] & _POSITION
+        is_frequent = _occur(weighted_counts, word_of, items, start, end, floor)
+        is_frequent = is_frequent and _occur(counts, word_of, items, start, end, min_frequency)
 
-        if occurrences >= floor and end - start == 1:
+        if is_frequent and end - start == 1:
             word = word_of[position]
             candidate, found = _note_lone_place(
                 data, items[start], starts[word], ends[word], length, candidate, table, found
             )
-        elif occurrences >= floor:
+        elif is_frequent:
             endings, ending_occurrences = _read_next_bytes(
-                data, ends, counts, word_of, items, start, end, length, superwords, floor
+                data, ends, weighted_counts, word_of, items, start, end, length, superwords, floor
             )
             is_new = length > 1 and _ends_well(data, position, length, len(data))
             if is_new and superwords:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.jit import hash_ranges, kernel, read_only
-from ...spans.budget import thinned
 from ...spans.counts import SpanCounts
 from ...spans.entries import BELOW_GROUP, NO_CUTS, Entries
+from ...spans.floors import Sample, group_scales, thinned
 from ...spans.table import factorize, places_among
 from ...tokenizer.pretokens import PreTokenizer
 from ..request import VocabRequest
@@ -36,6 +36,8 @@ class Words:
     scored: np.ndarray
     # How far each word's count is taken at face value, from 0 to 1.
     trust: np.ndarray
+    # The counts, with each group's scaled to its share.
+    weighted_counts: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ class CutWords(NamedTuple):
 
     entries: Entries
     weights: np.ndarray
+    weighted_counts: np.ndarray
     is_scored: bool
 
     @property
@@ -72,11 +75,15 @@ def weighted_words(counts: SpanCounts, request: VocabRequest) -> tuple[Words, Mi
     entries = counts.entries
     if 0 in request.group_weights:
         entries = entries.take(np.array(request.group_weights)[entries.groups] > 0)
-    floor = max(counts.floor, _sufficient_floor(entries, request))
-    cut_words, floor = thinned(entries, floor, request.max_word_bytes, request.threads)
-    counted = CutWords(cut_words, _balanced_counts(cut_words, floor), counts.sample is None)
+    sizes = list(counts.group_sizes.values())
+    scales = group_scales(sizes, request.group_weights)
+    # Where every token will be used very often, a sample of the rare words says as much as all of them.
+    floor = sum(sizes) / (_BYTES_A_TOKEN * (request.size + len(request.base)))
+    kept = thinned(replace(counts.words, entries=entries), request.max_word_bytes, scales, floor, request.threads)
+    weighted_counts = np.ceil(kept.occurrences * scales[kept.entries.groups]).astype(np.int64)
+    counted = CutWords(kept.entries, _balanced_counts(kept, sizes), weighted_counts, counts.sample is None)
     if request.has_prefix and not counts.settings.add_prefix_space:
-        counted = _with_openings(counted, counts.settings.pretokens, floor, request.min_frequency)
+        counted = _with_openings(counted, counts.settings.pretokens, kept, request.min_frequency)
     ids, words = factorize(counted.keys)
     words = words.pack()
     mixture = Mixture(ids, counted.entries.groups, counted.weights) if request.group_weights else None
@@ -85,20 +92,22 @@ def weighted_words(counts: SpanCounts, request: VocabRequest) -> tuple[Words, Mi
         sample = counts.sample.keeping_tags(0)
         ids = places_among(words, replace(sample, cuts=NO_CUTS))
         sample = sample.take(ids >= 0)
-        views.append((CutWords(sample, np.zeros(len(sample), np.int64), True), ids[ids >= 0]))
+        nothing = np.zeros(len(sample), np.int64)
+        views.append((CutWords(sample, nothing, nothing, True), ids[ids >= 0]))
     if mixture is None:
         return gathered(words, views), None
     return mixture.weighted(gathered(words, views), np.array(request.group_weights)), mixture
 
 
-def _with_openings(counted: CutWords, pretokens: PreTokenizer, floor: int, min_frequency: int) -> CutWords:
+def _with_openings(counted: CutWords, pretokens: PreTokenizer, kept: Sample, min_frequency: int) -> CutWords:
     """Count a few of each word's occurrences once more, as at the start of a text: bare, and with no space.
 
     Documents seldom start, but prompts, queries and labels are short. Without this they would start letter by letter.
     """
     words = counted.entries
     is_spaced, is_capital = pretokens.spaced_words(words.data, words.starts, words.ends)
-    occurrences = np.maximum(words.counts, floor)
+    occurrences = kept.occurrences
+    floor = kept.floors[words.groups]
     expected = occurrences * np.where(is_capital, _CAPITAL_OPENING_SHARE, _OPENING_SHARE)
     # As in any thinned table, a word under the floor is kept by chance, and then stands for the floor.
     chosen = np.flatnonzero(is_spaced & (expected > floor * _luck(words)))
@@ -109,7 +118,9 @@ def _with_openings(counted: CutWords, pretokens: PreTokenizer, floor: int, min_f
         has_enough = words.counts[chosen] > counts
         chosen, counts = chosen[has_enough], counts[has_enough]
         remaining[chosen] -= counts
-    weights = counted.weights[chosen] / occurrences[chosen] * np.maximum(counts, floor)
+    shares = np.maximum(counts, floor[chosen]) / occurrences[chosen]
+    weights = (counted.weights[chosen] * shares).astype(np.int64)
+    weighted_counts = np.ceil(counted.weighted_counts[chosen] * shares).astype(np.int64)
     both = Entries(
         words.data,
         words.cuts,
@@ -118,7 +129,12 @@ def _with_openings(counted: CutWords, pretokens: PreTokenizer, floor: int, min_f
         np.concatenate([words.tags, words.tags[chosen]]),
         np.concatenate([remaining, counts]),
     )
-    return CutWords(both, np.concatenate([counted.weights, weights.astype(np.int64)]), counted.is_scored)
+    return CutWords(
+        both,
+        np.concatenate([counted.weights, weights]),
+        np.concatenate([counted.weighted_counts, weighted_counts]),
+        counted.is_scored,
+    )
 
 
 def _luck(words: Entries) -> np.ndarray:
@@ -130,7 +146,9 @@ def gathered(words: Entries, views: list[tuple[CutWords, np.ndarray]]) -> Words:
     """Each view has words with cuts, and which of the distinct words each one is."""
     weights, documents, scored = sums = np.zeros((3, len(words)), np.int64)
     at_cuts = np.zeros(len(words.data), np.int64)
-    for (view, view_weights, is_scored), ids in views:
+    weighted_counts = np.zeros(len(words), np.int64)
+    for (view, view_weights, view_counts, is_scored), ids in views:
+        np.add.at(weighted_counts, ids, view_counts)
         parts = map(read_only, (view.cuts, view.starts, view.ends, view.tags, view.counts))
         _add_up(*parts, view_weights, is_scored, ids, words.starts, sums, at_cuts)
     cut_shares = np.empty(len(words.data), np.uint8)
@@ -142,30 +160,14 @@ def gathered(words: Entries, views: list[tuple[CutWords, np.ndarray]]) -> Words:
     doubt = (1 - documents / documents.max()) / (1 + (documents - 1) / _ENOUGH_DOCUMENTS)
     trust = (documents / words.counts) ** (doubt / 2)
     trusted_weights = np.ceil(weights * trust).astype(np.int64)
-    return Words(words, trusted_weights, documents, cut_shares, np.minimum(scored, documents), trust)
+    return Words(words, trusted_weights, documents, cut_shares, np.minimum(scored, documents), trust, weighted_counts)
 
 
-def _sufficient_floor(words: Entries, request: VocabRequest) -> int:
-    """Where every token will be used very often, a sample of the rare words says as much as all of them."""
-    sizes = _group_sizes(words, words.counts)
-    return max(1, int(sizes[sizes > 0].min()) // (_BYTES_A_TOKEN * (request.size + len(request.base))))
-
-
-def _group_sizes(words: Entries, counts: np.ndarray) -> np.ndarray:
-    if not words.groups.any():
-        return np.array([counts @ words.lengths])
-    sizes = np.zeros(int(words.groups.max()) + 1, np.int64)
-    np.add.at(sizes, words.groups, counts * words.lengths)
-    return sizes
-
-
-def _balanced_counts(words: Entries, floor: int) -> np.ndarray:
+def _balanced_counts(words: Sample, sizes: list[int]) -> np.ndarray:
     """Counts in weight units, scaled so that every group has the same number of bytes."""
-    counts = np.maximum(words.counts, floor)
-    sizes = _group_sizes(words, counts)
     # The limit leaves room in 64 bits for weights times costs.
-    share = min(_WEIGHT_UNIT * int(sizes.sum()), 1 << 44) / np.count_nonzero(sizes)
-    return np.ceil(counts * (share / np.maximum(sizes, 1))[words.groups]).astype(np.int64)
+    unit = min(_WEIGHT_UNIT, (1 << 44) / sum(sizes))
+    return np.ceil(words.occurrences * (unit * group_scales(sizes))[words.entries.groups]).astype(np.int64)
 
 
 @kernel

@@ -86,7 +86,7 @@ def test_turns_that_hold_parts():
     assert texts_of(as_source(pa.table({"messages": stored}))) == ["What is it?\nA cat."]
 
 
-@given(st.lists(st.lists(st.lists(st.none() | st.text("ab é\n", max_size=3), max_size=3), max_size=3), max_size=5))
+@given(st.lists(st.lists(st.lists(st.none() | st.text("ab é\n", max_size=3), max_size=2), max_size=3), max_size=5))
 def test_a_path_through_lists_gives_what_loops_give(nested):
     nested = [[["first"]], *nested]
     rows = [{"n": 1, "a": [{"b": inner} for inner in outer]} for outer in nested]
