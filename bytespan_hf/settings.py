@@ -153,7 +153,7 @@ class TrainerSettings:
         self._check_types()
         self.special_tokens = self._listed_special_tokens()
         self.initial_alphabet = list(self.initial_alphabet or ())
-        self._check()
+        self._prepare()
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Users' subclasses may keep whatever they like.
@@ -179,18 +179,28 @@ class TrainerSettings:
         }
         return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in changed.items())})"
 
-    def _check(self, *arguments: object) -> None:
+    def _prepare(self, *arguments: object) -> None:
         """Called again before each job, with its arguments, since settings are attributes and may have been changed."""
         self._refuse_tokenizer_or_trainer(arguments)
         self._check_types()
-        self._check_groups()
-        self._read_required_tokens()
-        self._check_each_alone()
-        self._check_together()
+        self._read_inputs()
+        self._check()
         for message in [*self._idle_settings(), *self._likely_mistakes()]:
             if message not in self._warned:
                 self._warned |= {message}
                 warn(message)
+
+    def _read_inputs(self) -> None:
+        """Put the contents of files and iterators in their place, so that each is read once."""
+        self.required_tokens = read_required_tokens(self.required_tokens)
+        if self.parity_texts is not None:
+            self.parity_texts = read_parallel_texts(self.parity_texts, self.balance_by, "parity_texts")
+
+    def _check(self) -> None:
+        """It reads nothing and changes nothing."""
+        self._check_groups()
+        self._check_each_alone()
+        self._check_together()
 
     def _refuse_tokenizer_or_trainer(self, arguments: Iterable[object]) -> None:
         """People pass these by habit from `Tokenizer.train(files, trainer)`."""
@@ -201,16 +211,6 @@ class TrainerSettings:
                     "trainer, since it builds the tokenizer itself: write tokenizer = trainer.train(files), or "
                     "tokenizer = trainer.train_from_iterator(texts)."
                 )
-
-    def _read_required_tokens(self) -> None:
-        """Leave a list, a tokenizer or None."""
-        given = self.required_tokens
-        if isinstance(given, os.PathLike):
-            self.required_tokens = read_required_tokens(os.path.expanduser(given))
-        elif isinstance(given, set | frozenset):  # Its order would differ from run to run.
-            self.required_tokens = sorted(given, key=str)
-        elif isinstance(given, Iterable) and not is_tokenizer(given):
-            self.required_tokens = list(given)
 
     def _check_each_alone(self) -> None:
         if self.limit_alphabet is not None:
@@ -306,8 +306,7 @@ class TrainerSettings:
                 )
         for label, weight in (self.group_weights or {}).items():
             check_number(f"group_weights[{label!r}]", weight, 0, 1e9)
-        if self.parity_texts is not None:
-            self.parity_texts = read_parallel_texts(self.parity_texts, self.balance_by, "parity_texts")
+        if isinstance(self.parity_texts, ParallelTexts):
             for label in map(str, self.group_weights or ()):
                 if label in self.parity_texts:
                     raise ByteSpanError(

@@ -22,10 +22,10 @@ from .corpus.fields import SOURCE_COLUMN, TextColumn, find_column, group_column,
 from .corpus.files.data_file import FileFormat
 from .corpus.files.source import ReadOptions, open_paths
 from .corpus.inputs import Corpus, as_source
-from .corpus.mixture import grouped
+from .corpus.mixture import Grouped
 from .corpus.path_info import PathInfo
 from .corpus.reading import ErrorHandling
-from .corpus.source import InMemory, RaySource, Source, normalized, repeatable
+from .corpus.source import InMemory, Source, normalized, repeatable
 from .corpus.splits import is_usual_split
 from .lm import crossfit
 from .lm.base import ByteLM
@@ -321,7 +321,7 @@ class ByteSpanTrainer(TrainerSettings):
         Raises:
             ByteSpanError: If the signal is missing, or does not fit the text.
         """
-        self._check(dataset)
+        self._prepare(dataset)
         source = as_source(dataset)
         return self._count_stats(source, self._stats_columns(source), self._count_settings())
 
@@ -399,7 +399,7 @@ class ByteSpanTrainer(TrainerSettings):
         >>> ByteSpanTrainer(show_progress=False).find_threshold(stats)
         3.0
         """
-        self._check(dataset)
+        self._prepare(dataset)
         source = as_source(dataset)
         with self._passes(source, self._stats_columns(source), self._count_settings(), several=True) as passes:
             return find_percentile(passes.histogram, self.threshold_percentile)
@@ -407,7 +407,7 @@ class ByteSpanTrainer(TrainerSettings):
     def _at_size(self, vocab_size: int) -> "ByteSpanTrainer":
         trainer = copy(self)
         trainer.vocab_size = vocab_size
-        trainer._check()
+        trainer._prepare()
         return trainer
 
     def _compiling_method(self) -> AbstractContextManager[None]:
@@ -419,7 +419,7 @@ class ByteSpanTrainer(TrainerSettings):
     def _open_objects(
         self, texts: object, lm: object, length: int | None, text_column: TextColumn, errors: ErrorHandling
     ) -> Source:
-        self._check(texts, lm)
+        self._prepare(texts, lm)
         source = as_source(texts, text_column, errors)
         source.num_rows = source.num_rows or length
         return source
@@ -432,7 +432,7 @@ class ByteSpanTrainer(TrainerSettings):
         ray_address: str | None,
         may_sample: bool,
     ) -> SpanCounts:
-        self._check(files, lm)
+        self._prepare(files, lm)
         sources, counts_files = _open_files(files, options, self._threads)
         if counts_files:
             return _add_counts_files(counts_files, options, lm, ray_address)
@@ -445,7 +445,7 @@ class ByteSpanTrainer(TrainerSettings):
             sources = {label: FilesOnRay(source) for label, source in sources.items()}
             cluster = connected(ray_address, self.show_progress)
         with cluster:
-            source = sources[None] if None in sources else grouped({str(key): each for key, each in sources.items()})
+            source = sources[None] if None in sources else Grouped({str(key): each for key, each in sources.items()})
             if lm is None and self._is_stats_dataset(source):
                 return self.count(source)
             return self._count_raw_text(source, lm, may_sample=may_sample)
@@ -467,8 +467,8 @@ class ByteSpanTrainer(TrainerSettings):
         """Add the column of weights. Mistakes about groups show here, before the long work, as far as they can."""
         if columns.group is None:
             self._weights_of(())
-        elif hasattr(source, "sources"):
-            self._weights_of(list(source.sources))
+        elif source.groups:
+            self._weights_of(source.groups)
         if not self.weight_column:
             warn_of_unused_counts(source.columns)
         return replace(columns, weight=find_weight_column(source.columns, self.weight_column or None))
@@ -483,7 +483,7 @@ class ByteSpanTrainer(TrainerSettings):
         model = None if lm is None else as_lm(lm)
         source = normalized(source, self._pipeline().normalize)
         sample_bytes = self.sample_bytes if may_sample and self.method == "pruning" else None
-        if sample_bytes is None or isinstance(source, RaySource):
+        if sample_bytes is None or source.is_on_ray:
             return self._score_all(source, columns, model, signal)
         return self._score_a_sample(Sampled(source, sample_bytes, self._threads), columns, model, signal)
 
@@ -491,7 +491,7 @@ class ByteSpanTrainer(TrainerSettings):
         # Fitting a model takes a pass of its own.
         with repeatable(source, columns.columns) if lm is None else nullcontext(source) as source:
             lm = lm or CrossFitLM.fit(source, progress=self._progress, num_threads=self._threads)
-            if not isinstance(source, RaySource):
+            if not source.is_on_ray:
                 return self.count(Scored(source, columns.columns, lm, signal, self._threads))
             from .lm.cluster import score_on_ray
 
@@ -504,10 +504,12 @@ class ByteSpanTrainer(TrainerSettings):
         budget = max(self.memory_budget // 4, MIN_BUDGET)
         with compiling_ahead(crossfit.warm_up if lm is None and self._threads > 1 else None):
             words = Passes(source, columns, self._threads, self._progress, is_normalized=True).count(settings, budget)
-        sample = source.sample(distinct_bytes=int(words.entries.lengths.sum()))
-        if sample is None:
-            return self._score_all(source, columns, lm, signal)
+        distinct_bytes = int(words.entries.lengths.sum())
+        whole = source.whole(distinct_bytes)
+        if whole is not None:
+            return self._score_all(whole, columns, lm, signal)
 
+        sample = source.sample(distinct_bytes)
         if lm is None:
             order = crossfit.order_for(sample)
             lm = CrossFitLM.fit(sample, order, progress=self._progress, num_threads=self._threads)
@@ -519,7 +521,7 @@ class ByteSpanTrainer(TrainerSettings):
             words,
             settings=replace(words.settings, threshold=scored.threshold),
             provenance=words.provenance | {"lm": scored.provenance["lm"], "scored_bytes": scored.bytes},
-            sample=scored.entries,
+            sample=scored.kept.words,
         )
         _report_on_pass(counts, columns)
         return counts
@@ -542,7 +544,7 @@ class ByteSpanTrainer(TrainerSettings):
         provenance = source.provenance()
         is_normalized = provenance.get("normalizer") == settings.normalizer
         passes = Passes(source, columns, self._threads, self._progress, is_normalized, "lm" not in provenance)
-        if isinstance(source, RaySource):
+        if source.is_on_ray:
             from .spans.cluster import RayPasses
 
             yield RayPasses.over(source, passes, several)
@@ -555,7 +557,7 @@ class ByteSpanTrainer(TrainerSettings):
     # Step 4: learn the vocabulary, and assemble the tokenizer.
 
     def _learn(self, counts: SpanCounts) -> _Trained:
-        self._check()
+        self._prepare()
         counts = self._usable(counts)
         request = replace(self._request(counts.settings), group_weights=self._weights_of(counts.groups))
         roles = self._roles()

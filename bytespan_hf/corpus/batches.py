@@ -31,13 +31,13 @@ _BYTE_OF_ID = np.frombuffer(bytes(FIRST_BYTE_ID) + BYTES_IN_ID_ORDER, np.uint8)
 
 @dataclass(frozen=True)
 class Batch:
-    """Stretches of text that no span may cross, with one signal value for each byte of `data`."""
+    """Segments of text that no span may cross, with one signal value for each byte of `data`."""
 
     data: np.ndarray
     values: np.ndarray
     starts: np.ndarray
     ends: np.ndarray
-    # The row that each stretch came from.
+    # The row that each segment came from.
     rows: np.ndarray
 
 
@@ -230,7 +230,7 @@ def _problem_with_ids(rows: Rows, names: StatsColumns, ids: np.ndarray, offsets:
 def _batch_of_ids(rows: Rows, names: StatsColumns, ids: np.ndarray, offsets: np.ndarray) -> Batch:
     data = _BYTE_OF_ID[ids.astype(np.intp)]
     values = _signal_values(rows, names, data, offsets)
-    # Padding and end-of-text ids are dropped, and end a stretch as a row's end does.
+    # Padding and end-of-text ids are dropped, and end a segment as a row's end does.
     special = np.flatnonzero(ids < FIRST_BYTE_ID)
     edges = np.unique(np.concatenate([offsets, special, special + 1]))
     starts, ends = edges[:-1], edges[1:]

@@ -22,7 +22,7 @@ from .files.source import FileSource
 from .objects import NamedColumns, checked_table, table_source
 from .reading import Reading
 from .records import to_python
-from .source import RaySource, Rows, Source, WrappedSource
+from .source import Rows, Source, WrappedSource
 
 Result = TypeVar("Result")
 SECONDS_FOR_A_NODE_TO_JOIN = 120
@@ -126,9 +126,10 @@ class _Ledger:
         return total
 
 
-class _OnRay(RaySource):
+class _OnRay(Source):
     """A source with a `Reading`, whose place the tasks' readings take when the cluster does a pass."""
 
+    is_on_ray = True
     reading: Reading
     _ledger: Any = None
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 from ..core.errors import ByteSpanError, warn
 from ..core.libraries import is_instance
 from .fields import TextColumn, named_fields
-from .mixture import ParallelTexts, check_are_not_columns, grouped, is_by_label
+from .mixture import Grouped, ParallelTexts, check_are_not_columns, is_by_label
 from .objects import (
     FILES_ADVICE,
     dataset_source,
@@ -66,7 +66,7 @@ def as_source(data: Any, text_column: TextColumn = None, errors: str = "strict")
 
 
 def _by_label(data: Mapping[Any, Any], text_column: TextColumn, errors: str) -> Source:
-    return grouped({str(label): as_source(each, text_column, errors) for label, each in data.items()})
+    return Grouped({str(label): as_source(each, text_column, errors) for label, each in data.items()})
 
 
 def held_out_source(data: Corpus, text_column: TextColumn, errors: str) -> Source:
@@ -80,9 +80,6 @@ def read_parallel_texts(
     """From `{label: texts}`, rows with a column of labels, or files named for their labels. `argument` names them."""
     if isinstance(data, ParallelTexts):
         return data
-    if isinstance(data, Source) and data.columns == ["text"] and hasattr(data, "by_file_name"):
-        data = grouped(data.by_file_name())
-    elif is_by_label(data):
-        data = _by_label(data, text_column, errors)
-        text_column, errors = None, "strict"
-    return ParallelTexts.read(as_source(data, text_column, errors), column, argument)
+    source = _by_label(data, text_column, errors) if is_by_label(data) else as_source(data, text_column, errors)
+    files = source.by_file_name() if source.columns == ["text"] else None
+    return ParallelTexts.read(Grouped(files) if files else source, column, argument)

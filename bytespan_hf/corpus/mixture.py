@@ -16,7 +16,7 @@ from ..tokenizer.loading import encode
 from .batches import group_labels, text_buffers
 from .fields import SOURCE_COLUMN, TEXT_NAMES, find_column, list_names, normal_name, real_text, require_text
 from .provenance import add_accounts
-from .source import RaySource, Rows, Source
+from .source import Rows, Source
 from .splits import is_usual_split
 
 _LABEL_COLUMNS = ("language", "lang", "group", "label")
@@ -64,16 +64,14 @@ def check_labels(given: Sequence[str], known: Sequence[str], argument: str) -> N
             )
 
 
-def grouped(sources: Mapping[str, Source]) -> Source:
-    are_on_ray = [isinstance(source, RaySource) for source in sources.values()]
-    return _GroupedOnRay(sources) if all(are_on_ray) else _Grouped(sources)
-
-
-class _Grouped(Source):
+class Grouped(Source):
     """One source after another, with the columns that all of them have, and their labels."""
 
     def __init__(self, sources: Mapping[str, Source]) -> None:
         self.sources = sources
+        self.groups = list(sources)
+        self.is_on_ray = all(source.is_on_ray for source in sources.values())
+        self.is_scored_lazily = any(source.is_scored_lazily for source in sources.values())
         first, *others = sources.values()
         self.columns = [name for name in first.columns if all(name in other.columns for other in others)]
         self.columns.append(SOURCE_COLUMN)
@@ -96,16 +94,9 @@ class _Grouped(Source):
         own = {label: {key: origin[key] for key in origin if key not in shared} for label, origin in origins.items()}
         return shared | {"sources": own}
 
-
-class _GroupedOnRay(_Grouped, RaySource):
-    def __init__(self, sources: Mapping[str, Any]) -> None:
-        super().__init__(sources)
-        self.is_scored_lazily = any(source.is_scored_lazily for source in sources.values())
-
     def blocks(self, columns: Sequence[str]) -> Any:
         parts = []
         for label, source in self.sources.items():
-            assert isinstance(source, RaySource)
             blocks = source.blocks([name for name in columns if name != SOURCE_COLUMN])
             add_label = partial(_labelled, label=label, columns=list(columns))
             parts.append(blocks.map_batches(add_label, batch_size=None, batch_format="pyarrow"))
@@ -137,7 +128,7 @@ class ParallelTexts(dict[str, list[str]]):
             documents = rows.table["text"].cast(pa.large_string()).take(filled).to_pylist()
             for index, document in zip(label_of.tolist(), documents, strict=True):
                 texts[labels[index]].append(document)
-        for label in getattr(source, "sources", ()):
+        for label in source.groups:
             if label not in texts:
                 raise ByteSpanError(f"{argument} has no text for {label!r}. Give it some, or leave it out.")
         if len(texts) < 2:

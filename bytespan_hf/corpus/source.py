@@ -55,6 +55,12 @@ class Source(ABC):
     total_bytes: int | None = None
     # The columns that are named as a signal or look like one, each with how its values fit the text, if that is known.
     signals: Mapping[str, str] = {}
+    # The labels of its parts, if it is made of a source for each group.
+    groups: Sequence[str] = ()
+    # Whether it has `blocks`. Its `read` then streams it through this process.
+    is_on_ray = False
+    # Whether reading its blocks runs a model, which should then happen only once.
+    is_scored_lazily = False
 
     @abstractmethod
     def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
@@ -69,15 +75,13 @@ class Source(ABC):
         """
         return {}
 
-
-class RaySource(Source):
-    """A corpus whose `blocks` a Ray cluster can work on. `read` streams it through this process."""
-
-    # Whether reading it runs a model, which should then happen only once.
-    is_scored_lazily = False
-
     def blocks(self, columns: Sequence[str]) -> Any:
+        """These columns as a Ray dataset, for the cluster to work on."""
         raise NotImplementedError
+
+    def by_file_name(self) -> "dict[str, Source] | None":
+        """A source for each name, if it is made of files."""
+        return None
 
 
 def check_document_size(size: int, where: str) -> None:
@@ -152,9 +156,9 @@ def repeatable(source: Source, columns: Sequence[str] | None = None) -> Iterator
 class InMemory(Source):
     """Rows that are all at hand."""
 
-    def __init__(self, parts: list[Rows], provenance: dict[str, Any]) -> None:
+    def __init__(self, parts: list[Rows], provenance: dict[str, Any], columns: list[str]) -> None:
         self._parts, self._provenance = parts, provenance
-        self.columns = parts[0].table.column_names
+        self.columns = columns
         self.total_bytes = sum(rows.input_bytes for rows in parts)
 
     @classmethod
@@ -164,7 +168,7 @@ class InMemory(Source):
             for rows in source.read():
                 parts.append(rows)
                 advance(rows.input_bytes)
-        return cls(parts, source.provenance())
+        return cls(parts, source.provenance(), source.columns)
 
     def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
         return (rows.select(columns) for rows in self._parts)
@@ -190,6 +194,7 @@ class WrappedSource(Source):
         self.num_rows = source.num_rows
         self.total_bytes = source.total_bytes
         self.repeatable = source.repeatable
+        self.groups = source.groups
 
     def provenance(self) -> dict[str, Any]:
         return self.source.provenance()
@@ -225,9 +230,7 @@ class _Spool(WrappedSource):
 
 
 def normalized(source: Source, normalize: Normalize | None) -> Source:
-    if normalize is None:
-        return source
-    return _NormalizedOnRay(source, normalize) if isinstance(source, RaySource) else _Normalized(source, normalize)
+    return source if normalize is None else _Normalized(source, normalize)
 
 
 def normalized_table(table: pa.Table, normalize: Normalize | None) -> pa.Table:
@@ -242,6 +245,7 @@ class _Normalized(WrappedSource):
     def __init__(self, source: Source, normalize: Normalize) -> None:
         super().__init__(source)
         self._normalize = normalize
+        self.is_on_ray = source.is_on_ray
 
     def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
         for rows in self.source.read(columns):
@@ -249,10 +253,6 @@ class _Normalized(WrappedSource):
 
     def provenance(self) -> dict[str, Any]:
         return super().provenance() | {"normalizer": self._normalize.description}
-
-
-class _NormalizedOnRay(_Normalized, RaySource):
-    source: RaySource
 
     def blocks(self, columns: Sequence[str]) -> Any:
         change = partial(normalized_table, normalize=self._normalize)

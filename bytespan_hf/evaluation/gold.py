@@ -1,13 +1,12 @@
 """Gold files, in the two formats of the benchmark of Uzan et al. (2024), however a spreadsheet saved them."""
 
 import ast
-import csv
 import math
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +15,8 @@ from ..core.errors import ByteSpanError, warn
 from ..core.output import printable
 from ..core.paths import PathLike
 from ..corpus.files import open_text
+from ..corpus.files.delimited import read_table
 
-_DELIMITERS = ",;\t|"
-_LINES_ABOVE_HEADER = 50
 _MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 _DECIMAL_POINT = re.compile(r"[+-]?([1-9]\d{0,2}(,\d{3})+|\d*)(\.\d*)?([eE][+-]?\d+)?")
@@ -28,7 +26,7 @@ _DIGIT_GROUPING = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
 
 @dataclass(frozen=True)
 class CsvColumns:
-    """The wanted columns as trimmed text, and the line on which each row ends."""
+    """The wanted columns as trimmed text, and the line on which each row starts."""
 
     file: str
     lines: list[int]
@@ -94,36 +92,27 @@ def read_columns(path: PathLike, names: Sequence[str], encoding: str | None) -> 
     """Read the named columns. Titles above the header, empty rows, comments and other columns are passed over."""
     table = CsvColumns(printable(os.fspath(path)), [], {name: [] for name in names})
     with open_text(path, encoding=encoding) as stream:
-        lines = iter(stream)
-        above, first_line, delimiter = _find_header(table, lines)
-        reader = csv.reader(chain([first_line], lines), delimiter=delimiter, skipinitialspace=True)
-        try:
-            header = next(reader)
-            keys = [_key(cell) for cell in header]
-            for name in names:
-                if keys.count(_key(name)) != 1:
-                    raise ByteSpanError(f"{table.file}, line {above + 1}: the header must name {name} exactly once.")
-            places = [keys.index(_key(name)) for name in names]
-            wanted = list(zip(places, table.columns.values(), strict=True))
-            needed = max(places) + 1
-            for cells in reader:
-                # Joining files with `cat` repeats the header.
-                if not "".join(cells).strip() or cells[1:] == header[1:]:
+        header, rows = read_table(stream, table.file, partial(_header_among, table))
+        keys = [_key(cell) for cell in header]
+        for name in names:
+            if keys.count(_key(name)) != 1:
+                raise ByteSpanError(f"{table.file}: the header must name {name} exactly once.")
+        places = [keys.index(_key(name)) for name in names]
+        for line, cells in rows:
+            cells = [cell.strip() for cell in cells]
+            # Joining files with `cat` repeats the header.
+            if not any(cells) or list(map(_key, cells)) == keys:
+                continue
+            if len(cells) <= max(places) or any(cells[len(header) :]):
+                if cells[0].startswith("#"):
                     continue
-                if len(cells) < needed or (len(cells) > len(header) and "".join(cells[len(header) :]).strip()):
-                    if cells[0].startswith("#"):
-                        continue
-                    raise ByteSpanError(
-                        f"{table.file}, line {above + reader.line_num}: the row has {len(cells)} cells and the header "
-                        f"{len(header)}. Check that the file is whole, and quote cells that hold {delimiter!r}."
-                    )
-                table.lines.append(above + reader.line_num)
-                for place, column in wanted:
-                    column.append(cells[place].strip())
-        except csv.Error as error:
-            # Python 3.10's parser refuses NUL itself.
-            fix = "Remove that control code" if "NUL" in str(error) else "Look for a quote that is never closed"
-            raise ByteSpanError(f"{table.file}, line {above + reader.line_num}: {error}. {fix}.") from None
+                raise ByteSpanError(
+                    f"{table.file}, line {line}: the row has {len(cells)} cells and the header {len(header)}. "
+                    "Check that the file is whole, and quote cells that hold the delimiter."
+                )
+            table.lines.append(line)
+            for place, column in zip(places, table.columns.values(), strict=True):
+                column.append(cells[place])
     for name, column in table.columns.items():
         if _CONTROL.search("".join(column)):
             row = next(row for row, cell in enumerate(column) if _CONTROL.search(cell))
@@ -135,16 +124,13 @@ def _key(name: str) -> str:
     return re.sub(r"[\W_]", "", name).lower()
 
 
-def _find_header(table: CsvColumns, lines: Iterator[str]) -> tuple[int, str, str]:
-    """The number of lines above the header, the header, and its delimiter."""
+def _header_among(table: CsvColumns, headers: list[list[str]]) -> int:
     closest = list(table.columns)
-    for above, line in enumerate(islice(lines, _LINES_ABOVE_HEADER)):
-        for delimiter in _DELIMITERS:
-            keys = {_key(cell) for cell in line.split(delimiter)}
-            absent = [name for name in table.columns if _key(name) not in keys]
-            if not absent:
-                return above, line, delimiter
-            closest = min(closest, absent, key=len)
+    for index, header in enumerate(headers):
+        absent = [name for name in table.columns if _key(name) not in map(_key, header)]
+        if not absent:
+            return index
+        closest = min(closest, absent, key=len)
     raise ByteSpanError(
         f"{table.file} has no column named {' or '.join(closest)}. "
         f"It must be a CSV file with the columns {', '.join(table.columns)}."

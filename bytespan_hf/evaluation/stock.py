@@ -49,7 +49,7 @@ def sample_of(source: Source) -> list[str]:
     sampled = Sampled(source, _SAMPLE_BYTES)
     for _ in sampled.read(["text"]):
         pass
-    sample = sampled.sample(0) or sampled
+    sample = sampled.whole(0) or sampled.sample(0)
     return [text for rows in sample.read(["text"]) for text in documents_of(rows)]
 
 

@@ -18,7 +18,7 @@ from ..core.parallel import stop_if_abandoned
 from ..core.paths import PathLike
 from ..corpus.cluster import Block, Watchdog, capacity
 from ..corpus.fields import require_text
-from ..corpus.source import RaySource
+from ..corpus.source import Source
 from .base import ByteLM
 from .signals import score_rows
 from .transformer import TransformerLM
@@ -79,7 +79,7 @@ def _score_block(table: pa.Table, shared: list[Any], signals: tuple[str, ...]) -
     yield from _scorer_of_this_worker(shared[0], signals)(table)
 
 
-def score_on_ray(source: RaySource, columns: Sequence[str], lm: ByteLM, signals: Sequence[str]) -> Any:
+def score_on_ray(source: Source, columns: Sequence[str], lm: ByteLM, signals: Sequence[str]) -> Any:
     """A lazy Ray dataset of these columns and the signals."""
     require_text(columns)
     blocks = source.blocks(columns)

@@ -95,21 +95,18 @@ _TABLE_BYTES = 1 << 19
 
 
 class Sampled(WrappedSource):
-    """Read it once. It can then give a `sample`, or if it is small enough to need none, be read again."""
+    """A source that takes a sample of its text while it is read, once."""
 
     def __init__(self, source: Source, size: int | str, threads: int = 1) -> None:
         super().__init__(source)
-        self.repeatable, self._threads = True, threads
+        self.repeatable = False
+        self._threads = threads
         self._least, self._most = (_LEAST_BYTES, _MOST_BYTES) if isinstance(size, str) else (size, size)
         self._sample = ExcerptSample(self._most)
         self._held = list[Rows]()
         self._bytes = 0
-        self._was_read = False
 
     def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
-        if self._was_read:
-            yield from (rows.select(columns) for rows in self._held)
-            return
         for rows, excerpts in imap(_with_excerpts, self.source.read(columns), self._threads):
             self._sample.add(excerpts)
             self._bytes += len(excerpts.data)
@@ -117,13 +114,19 @@ class Sampled(WrappedSource):
             if self._bytes > self._most:
                 self._held.clear()
             yield rows
-        self._was_read = True
 
-    def sample(self, distinct_bytes: int) -> Source | None:
-        """The text to score, given the size of the corpus's distinct words, or None if that is all of it."""
-        size = min(max(_BYTES_A_DISTINCT_BYTE * distinct_bytes, self._least), self._most)
-        if self._bytes <= size:
+    def _sample_size(self, distinct_bytes: int) -> int:
+        return min(max(_BYTES_A_DISTINCT_BYTE * distinct_bytes, self._least), self._most)
+
+    def whole(self, distinct_bytes: int) -> Source | None:
+        """All of the rows that were read, if they are no more than a sample would be."""
+        if self._bytes > self._sample_size(distinct_bytes):
             return None
+        return InMemory(self._held, self.provenance(), self.columns)
+
+    def sample(self, distinct_bytes: int) -> Source:
+        """The text to score, given the size of the corpus's distinct words."""
+        size = self._sample_size(distinct_bytes)
         self._held.clear()
         excerpts, self._sample = self._sample.excerpts(size), ExcerptSample(0)
         parts = []
@@ -132,7 +135,7 @@ class Sampled(WrappedSource):
             # An excerpt may start or end inside a character.
             texts = [str(excerpts.data.data[start:end], "utf-8", "ignore").encode() for start, end in bounds]
             parts.append(Rows(text_table(texts), part.start, None, sum(map(len, texts))))
-        return InMemory(parts, {})
+        return InMemory(parts, {}, ["text"])
 
 
 def _with_excerpts(rows: Rows) -> tuple[Rows, Excerpts]:

@@ -25,7 +25,7 @@ from ..corpus.objects import NamedColumns, row_name, table_source
 from ..corpus.provenance import describe_account, mark_description, read_provenance
 from ..corpus.reading import ErrorHandling, Reading
 from ..corpus.records import ColumnMap
-from ..corpus.source import RaySource, Rows, Source, normalized, normalized_table, repeatable
+from ..corpus.source import Rows, Source, normalized, normalized_table, repeatable
 from ..corpus.subsets import CheckedCorpus, build_dataset, check_corpus, with_features
 from ..tokenizer.pipeline import Normalize, describe_normalizer
 from .base import ByteLM, check_signals
@@ -223,8 +223,8 @@ class _DatasetScorer:
         features = self._features(dataset, named) if is_dataset else {}
         source = _to_score(named, self.normalize, self.signals)
         lm = self.lm
-        on_ray = isinstance(source, RaySource)
-        if isinstance(source, RaySource):
+        on_ray = source.is_on_ray
+        if on_ray:
             from .cluster import pooled, score_on_ray
 
             if folder is None:

@@ -15,7 +15,7 @@ import ray
 from ..core.progress import SILENT
 from ..corpus.batches import StatsColumns
 from ..corpus.cluster import Block, with_watchdog
-from ..corpus.source import RaySource
+from ..corpus.source import Source
 from .budget import partitioned
 from .counting import Passes, with_counting_warnings
 from .counts import CountSettings, SpanCounts, add_counts, with_totals
@@ -40,7 +40,7 @@ class RayPasses:
     is_foreign: bool
 
     @classmethod
-    def over(cls, source: RaySource, passes: Passes, several: bool) -> "RayPasses":
+    def over(cls, source: Source, passes: Passes, several: bool) -> "RayPasses":
         """The same passes on the cluster. If there are to be `several`, text is scored only once."""
         blocks = source.blocks(passes.names.columns)
         if several and source.is_scored_lazily:

@@ -22,21 +22,21 @@ from ..tokenizer.pretokens import Block
 from .budget import Tally
 from .constraints import Constraint
 from .counts import CountSettings, GroupNumbers, SpanCounts, check_weighted_bytes, with_totals
-from .entries import BELOW_GROUP, GROUP_SHIFT, NO_CUTS, Entries
+from .documents import DOCUMENT_BYTES, SeenWords
+from .entries import MAX_DOCUMENTS, Entries, Spans, Words
 from .levels import changes, levels_of
-from .spread import DOCUMENT_BYTES, SeenWords
 from .threshold import add_to_histogram, empty_histogram
 from .weights import counts_at, row_weights, warnings_about_weights
 
 
 def entries_of(
     batch: Batch,
-    tag_of_row: np.ndarray | None,
+    group_of_row: np.ndarray | None,
     weight_of_row: np.ndarray | None,
     settings: CountSettings,
     is_scored: bool,
     seen: SeenWords,
-) -> Iterator[Entries]:
+) -> Iterator[Words | Spans]:
     """A batch's pre-tokens with their cuts, or their spans by threshold level, in blocks of reused arrays.
 
     A word that was not scored has no cuts after its first byte.
@@ -54,9 +54,9 @@ def entries_of(
         if settings.superwords:
             rule.open_words(marks, data, values, settings.threshold, as_barriers=settings.incremental)
     levels = np.empty(len(values) if settings.incremental else 0, np.uint16)
-    # For a word's spread, a long document counts as several. These are their starts.
-    stretch, edges, _ = cut_ranges(batch.starts, batch.ends, DOCUMENT_BYTES)
-    edge_tags = np.zeros(len(edges), np.uint32) if tag_of_row is None else tag_of_row[batch.rows[stretch]]
+    # A long document counts as several. These are their starts.
+    segment, edges, _ = cut_ranges(batch.starts, batch.ends, DOCUMENT_BYTES)
+    edge_groups = np.zeros(len(edges), np.uint32) if group_of_row is None else group_of_row[batch.rows[segment]]
     seen.start_batch(edges, len(data))
     for block in settings.pretokens.blocks(data, batch.starts, batch.ends):
         if weight_of_row is not None:
@@ -65,18 +65,17 @@ def entries_of(
         starts, ends, counts, documents = seen.look_at(data, block, merge=merge)
         if weight_of_row is not None:
             counts = weights
-            documents *= np.minimum(weights, BELOW_GROUP).astype(np.uint32)
-        tags = np.repeat(edge_tags, np.diff(np.searchsorted(starts, edges), append=len(starts)))
+            documents *= np.minimum(weights, MAX_DOCUMENTS).astype(np.uint32)
+        groups = np.repeat(edge_groups, np.diff(np.searchsorted(starts, edges), append=len(starts)))
         if not settings.incremental:
             if is_scored:
                 rule.open_pretokens(marks, data, values, starts, ends, settings.threshold)
             marks[starts] = 1
-            tags += documents
-            yield Entries(data, marks, starts, ends, tags, counts)
+            yield Words.of(data, marks, starts, ends, counts, groups=groups, documents=documents)
         elif len(starts):
             rule.open_barriers(marks, data, values, starts, ends)
             levels[starts[0] : ends[-1]] = levels_of(marks[starts[0] : ends[-1]])
-            yield from changes(Entries(data, NO_CUTS, starts, ends, tags, counts), levels)
+            yield from changes(Spans.of(data, starts, ends, counts, groups=groups), levels)
 
 
 def _weighted(block: Block, batch: Batch, weight_of_row: np.ndarray) -> tuple[Block, np.ndarray]:
@@ -158,19 +157,19 @@ class Passes:
             if not self.is_normalized:
                 check_normalized(rows, batch, settings)
             labels, label_of = [""], np.zeros(len(batch.rows), np.int64)
-            tag_of_row = None
+            group_of_row = None
             if self.names.group is not None:
                 labels, label_of = group_labels(rows, self.names.group, batch.rows)
-                tag_of_row = np.zeros(rows.table.num_rows, np.uint32)
+                group_of_row = np.zeros(rows.table.num_rows, np.uint32)
                 with lock:
-                    tag_of_row[batch.rows] = groups.numbers(labels)[label_of] << GROUP_SHIFT
+                    group_of_row[batch.rows] = groups.numbers(labels)[label_of]
             weights = 1 if weight_of_row is None else weight_of_row[batch.rows]
             own_sizes = np.bincount(label_of, np.ceil((batch.ends - batch.starts) * weights), len(labels))
             with lock:
                 sizes.update(dict(zip(labels, map(int, own_sizes), strict=True)))
                 if weight_of_row is not None:
                     check_weighted_bytes(sizes.total())
-            for entries in entries_of(batch, tag_of_row, weight_of_row, settings, is_scored, seen.mine()):
+            for entries in entries_of(batch, group_of_row, weight_of_row, settings, is_scored, seen.mine()):
                 stop_if_abandoned()
                 tally.add(entries)
 
@@ -201,7 +200,7 @@ def check_normalized(rows: Rows, batch: Batch, pipeline: Pipeline) -> None:
 
 
 def without_special_tokens(batch: Batch, special_tokens: Sequence[str]) -> Batch:
-    """Cut the stretches around each special token's text: the leftmost match first, and the longest there."""
+    """Cut the segments around each special token's text: the leftmost match first, and the longest there."""
     tokens = sorted((token.encode() for token in special_tokens), key=len, reverse=True)
     # Comparing whole arrays is so fast that text with no special token's first byte costs next to nothing.
     found = [np.flatnonzero(batch.data == first) for first in {token[0] for token in tokens}]
@@ -212,8 +211,8 @@ def without_special_tokens(batch: Batch, special_tokens: Sequence[str]) -> Batch
     text = np.frombuffer(b"".join(tokens), np.uint8)
     offsets = offsets_of(np.array([len(token) for token in tokens]))
     count = _cut_around(batch.data, read_only(batch.starts), read_only(batch.ends), candidates, text, offsets, kept)
-    starts, ends, stretch = kept[:, :count][:, kept[0, :count] < kept[1, :count]]
-    return Batch(batch.data, batch.values, starts, ends, batch.rows[stretch])
+    starts, ends, segment = kept[:, :count][:, kept[0, :count] < kept[1, :count]]
+    return Batch(batch.data, batch.values, starts, ends, batch.rows[segment])
 
 
 @kernel
@@ -227,8 +226,8 @@ def _cut_around(
     kept: np.ndarray,
 ) -> int:
     count = candidate = 0
-    for stretch in range(len(starts)):
-        start, end = starts[stretch], ends[stretch]
+    for segment in range(len(starts)):
+        start, end = starts[segment], ends[segment]
         while candidate < len(candidates) and candidates[candidate] < end:
             position = candidates[candidate]
             candidate += 1
@@ -239,16 +238,16 @@ def _cut_around(
                         break
                     matched += 1
                 if matched == length:
-                    kept[0, count], kept[1, count], kept[2, count] = start, position, stretch
+                    kept[0, count], kept[1, count], kept[2, count] = start, position, segment
                     count, start = count + 1, position + length
                     break
-        kept[0, count], kept[1, count], kept[2, count] = start, end, stretch
+        kept[0, count], kept[1, count], kept[2, count] = start, end, segment
         count += 1
     return count
 
 
 def with_prefix_spaces(batch: Batch) -> Batch:
-    """Open each stretch with a space, unless it has one. The space takes the value of the byte after it."""
+    """Open each segment with a space, unless it has one. The space takes the value of the byte after it."""
     lacking = batch.data[batch.starts] != ord(" ")
     places = batch.starts[lacking]
     if not len(places):

@@ -19,10 +19,10 @@ from ..corpus.path_info import PathInfo
 from ..corpus.provenance import add_accounts, describe_account
 from ..tokenizer.pipeline import Pipeline
 from .budget import DEFAULT_BUDGET, MIN_BUDGET, Tally
-from .entries import BELOW_GROUP, LEVEL_SHIFT, NO_CUTS, Entries, sort_order
+from .documents import with_bits_as_documents
+from .entries import NO_CUTS, Entries, Spans, Words, sort_order
 from .floors import Sample, Thinner, floor_that_keeps_all, group_scales
 from .levels import LEVELS
-from .spread import with_bits_as_spreads
 from .table import CountTable
 
 FORMAT_VERSION = 4
@@ -92,6 +92,7 @@ class SpanCounts:
     """
 
     settings: CountSettings
+    # `Words`, or `Spans` for the incremental method.
     entries: Entries
     # The labels of `balance_by` or of the sources, sorted; an entry's group is an index into them.
     groups: tuple[str, ...]
@@ -103,7 +104,7 @@ class SpanCounts:
     memory_budget: int = DEFAULT_BUDGET
     provenance: dict[str, Any] = field(default_factory=dict)
     # Only inside training, where `entries` may have no cuts: those of a sample of the text.
-    sample: Entries | None = None
+    sample: Words | None = None
     # The next two are empty in counts from before format version 4.
     # Each group's floor, as `floors.Sample` has it.
     group_floors: tuple[int, ...] = ()
@@ -111,9 +112,9 @@ class SpanCounts:
     group_bytes: tuple[tuple[str, int], ...] = ()
 
     @property
-    def words(self) -> Sample:
-        """The entries with their floors."""
-        return Sample(self.entries, np.array(self.group_floors or [self.floor] * max(len(self.groups), 1)))
+    def kept(self) -> Sample:
+        """The entries as words, with their floors."""
+        return Sample(Words.view(self.entries), np.array(self.group_floors or [self.floor] * max(len(self.groups), 1)))
 
     @property
     def group_sizes(self) -> dict[str, int]:
@@ -122,7 +123,7 @@ class SpanCounts:
         if self.group_bytes:
             stored = dict(self.group_bytes)
             return {label: stored.get(label, 0) for label in labels}
-        sizes = np.bincount(self.entries.groups, self.words.occurrences * self.entries.lengths, len(labels))
+        sizes = np.bincount(self.entries.groups, self.kept.occurrences * self.entries.lengths, len(labels))
         return dict(zip(labels, map(int, sizes), strict=True))
 
     @property
@@ -139,7 +140,7 @@ class SpanCounts:
             parts.append(f"Skipped {self.skipped:,} null or empty rows.")
         if self.threshold is not None:
             parts.append(f"Threshold: {self.threshold:.3g}.")
-        if self.floor > self.words.floors.max():
+        if self.floor > self.kept.floors.max():
             estimates = "too low" if self.settings.incremental else "estimates"
             parts.append(
                 f"Some of the added counts were thinned to fit the memory budget, so entries seen under {self.floor:,} "
@@ -152,7 +153,7 @@ class SpanCounts:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if "pre_tokenizer" not in vars(self.settings) and not self.settings.incremental:  # Pickled as format version 1.
-            vars(self).update(entries=with_bits_as_spreads(self.entries), settings=replace(self.settings))
+            vars(self).update(entries=with_bits_as_documents(Words.view(self.entries)), settings=replace(self.settings))
         vars(self).update(entries=_in_one_form(self.entries))
 
     def __len__(self) -> int:
@@ -235,7 +236,7 @@ class SpanCounts:
             raise damaged(path, "its floor or memory budget is impossible")
         entries = _checked_entries(path, arrays, settings, len(groups))
         if header["format_version"] == 1 and not settings.incremental:
-            entries = with_bits_as_spreads(entries)
+            entries = with_bits_as_documents(Words.view(entries))
         if header["format_version"] == 3 and settings.incremental and _had_two_forms(settings):
             warn(
                 f"{path} was counted by version 0.2, for a file in which a word after punctuation or a line end has "
@@ -280,7 +281,7 @@ def _checked_entries(path: PathLike, arrays: dict[str, np.ndarray], settings: Co
     entries = Entries.packed(data, cuts, lengths.astype(np.int64), tags, counts)
     wrong = (lengths < 1) | (lengths > MAX_PRETOKEN_BYTES) | (entries.groups >= max(groups, 1))
     if incremental:
-        wrong |= tags & BELOW_GROUP >= LEVELS << LEVEL_SHIFT
+        wrong |= Spans.view(entries).levels >= LEVELS
     elif not wrong.any():
         wrong = counts < 1
         if not _had_two_forms(settings):
@@ -326,15 +327,11 @@ def add_counts(parts: Iterable[SpanCounts]) -> SpanCounts:
 
 
 def _estimates(counts: SpanCounts) -> Entries:
-    """The entries, with each one that was kept by chance counted as all that it stands for."""
-    entries = counts.entries
+    """The entries, with each word that was kept by chance counted as all that it stands for."""
     if counts.floor == 1 or counts.settings.incremental:
-        return entries
-    occurrences = counts.words.occurrences
-    spreads = np.minimum((entries.tags & BELOW_GROUP) * (occurrences / entries.counts), BELOW_GROUP)
-    return replace(
-        entries, counts=occurrences, tags=entries.keeping_tags(~BELOW_GROUP).tags | spreads.astype(np.uint32)
-    )
+        return counts.entries
+    words, occurrences = counts.kept.words, counts.kept.occurrences
+    return replace(words.with_documents(words.documents * (occurrences / words.counts)), counts=occurrences)
 
 
 def check_weighted_bytes(size: int) -> None:
@@ -363,7 +360,7 @@ def cut_again(counts: SpanCounts, pattern: str) -> SpanCounts:
         "the result has that pattern. For the best tokenizer, count all of the text again with one pattern."
     )
     counts = _relabelled(counts, pattern)
-    words = _estimates(counts).pack()
+    words = Words.view(_estimates(counts)).pack()
     cuts = words.cuts.copy()
     with Tally(counts.memory_budget) as tally:
         for starts, ends in counts.settings.pretokens.blocks(words.data, words.starts, words.ends):
@@ -371,7 +368,7 @@ def cut_again(counts: SpanCounts, pattern: str) -> SpanCounts:
             cuts[starts] = 1
             if counts.settings.constraint != "global":
                 cuts[starts[(words.data[starts] == ord(" ")) & (ends - starts > 1)] + 1] = 0
-            tally.add(Entries(words.data, cuts, starts, ends, words.tags[word], words.counts[word]))
+            tally.add(replace(words.take(word), cuts=cuts, starts=starts, ends=ends))
         return with_totals(counts, tally.totals(), counts.groups, counts.group_sizes)
 
 
@@ -428,13 +425,13 @@ def with_totals(
         salt=1 + counts.bytes + (counts.documents << 40),
         incremental=counts.settings.incremental,
     )
-    kept = thinner.sample_of(totals, threads)
+    entries, floors = thinner.thin(totals, threads)
     return replace(
         counts,
-        entries=kept.entries,
+        entries=entries,
         groups=groups,
-        floor=counts.floor + int(kept.floors.max()) - 1,
-        group_floors=tuple(kept.floors.tolist()),
+        floor=counts.floor + int(floors.max()) - 1,
+        group_floors=tuple(floors.tolist()),
         group_bytes=tuple(group_bytes.items()),
     )
 

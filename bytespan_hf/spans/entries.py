@@ -1,30 +1,36 @@
-"""Counted byte strings, as flat arrays: what the count table takes in and gives out."""
+"""Counted byte strings, as flat arrays: `Words` and `Spans`, and the `Entries` that the count table sees in both.
+
+Kernels and files keep an entry's small fields packed in one 32-bit tag. All other code uses their names.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
 
 from ..core.jit import gather_ranges, offsets_of, read_only
+from ..tokenizer.tokens import CONTINUES
 
-# The upper half of a tag is a group. The lower half of a span's says whether it continues a pre-token and, in
-# incremental counts, gives a threshold level. That of a word with cuts is its spread: in how many documents the word
-# was first seen with these cuts. Spreads are added, as far as they fit, rather than compared.
-LEVEL_SHIFT = 1
+# The upper half of a tag is the group. The lower half is a word's documents, or a span's level and then its form.
 GROUP_SHIFT = 16
 BELOW_GROUP = (1 << GROUP_SHIFT) - 1
+LEVEL_SHIFT = 1
+MAX_DOCUMENTS = BELOW_GROUP
 
 NO_CUTS = read_only(np.empty(0, np.uint8))
 _PACKED = {"data": np.uint8, "cuts": np.uint8, "lengths": np.int64, "tags": np.uint32, "counts": np.int64}
+Kind = TypeVar("Kind", bound="Entries")
+# One value for each entry, or one for all.
+Field = np.ndarray | int
 
 
 @dataclass(frozen=True)
 class Entries:
     """Entry `i` is `data[starts[i]:ends[i]]`, with a tag and a count.
 
-    `cuts` runs beside `data`, with 1 where a span starts, or is empty. Two entries are the same when their bytes,
-    cuts and tags are, spreads aside.
+    `cuts` runs beside `data`, or is empty. Two entries are the same if all but their counts and documents are.
     """
 
     data: np.ndarray
@@ -36,14 +42,19 @@ class Entries:
 
     @classmethod
     def packed(
-        cls, data: np.ndarray, cuts: np.ndarray, lengths: np.ndarray, tags: np.ndarray, counts: np.ndarray
-    ) -> "Entries":
+        cls: type[Kind], data: np.ndarray, cuts: np.ndarray, lengths: np.ndarray, tags: np.ndarray, counts: np.ndarray
+    ) -> Kind:
         """Entries that lie end to end in `data`."""
         offsets = offsets_of(lengths)
         return cls(data, cuts, offsets[:-1], offsets[1:], tags, counts)
 
     @classmethod
-    def join(cls, parts: Sequence["Entries"]) -> "Entries":
+    def view(cls: type[Kind], entries: "Entries") -> Kind:
+        """The same arrays as `Words` or as `Spans`. A table gives back its contents without knowing which they are."""
+        return cls(**vars(entries))
+
+    @classmethod
+    def join(cls: type[Kind], parts: Sequence["Entries"]) -> Kind:
         """Packed parts, one after another. Equal entries are not merged."""
         arrays = {}
         for name, dtype in _PACKED.items():
@@ -82,20 +93,19 @@ class Entries:
         """The six arrays, in the order of the fields."""
         return [read_only(array) for array in (self.data, self.cuts, self.starts, self.ends, self.tags, self.counts)]
 
-    def take(self, which: np.ndarray | slice) -> "Entries":
+    def take(self: Kind, which: np.ndarray | slice) -> Kind:
         """Some of the entries, still sharing `data`."""
-        return Entries(self.data, self.cuts, self.starts[which], self.ends[which], self.tags[which], self.counts[which])
+        return type(self)(
+            self.data, self.cuts, self.starts[which], self.ends[which], self.tags[which], self.counts[which]
+        )
 
-    def pack(self) -> "Entries":
+    def pack(self: Kind) -> Kind:
         """A copy that holds only its own bytes, end to end."""
         cuts = gather_ranges(self.cuts, self.starts, self.ends) if len(self.cuts) else NO_CUTS
         data = gather_ranges(self.data, self.starts, self.ends)
-        return Entries.packed(data, cuts, self.lengths, self.tags, self.counts)
+        return self.packed(data, cuts, self.lengths, self.tags, self.counts)
 
-    def keeping_tags(self, bits: int) -> "Entries":
-        return replace(self, tags=self.tags & np.uint32(bits & 0xFFFFFFFF))
-
-    def regrouped(self, new_group: np.ndarray) -> "Entries":
+    def regrouped(self: Kind, new_group: np.ndarray) -> Kind:
         """The entries with each group `g` renumbered as `new_group[g]`."""
         return replace(self, tags=new_group.astype(np.uint32)[self.groups] << GROUP_SHIFT | self.tags & BELOW_GROUP)
 
@@ -104,6 +114,80 @@ class Entries:
         flat = gather_ranges(self.cuts if cuts else self.data, self.starts, self.ends)
         buffers = [None, pa.py_buffer(offsets_of(self.lengths)), pa.py_buffer(flat)]
         return pa.Array.from_buffers(pa.large_binary(), len(self), buffers)
+
+
+class Words(Entries):
+    """Pre-tokens, once for each way that the signal cut them. `cuts` has a 1 at each byte where a span starts."""
+
+    @classmethod
+    def of(
+        cls,
+        data: np.ndarray,
+        cuts: np.ndarray,
+        starts: np.ndarray,
+        ends: np.ndarray,
+        counts: np.ndarray,
+        *,
+        groups: Field = 0,
+        documents: Field = 0,
+    ) -> "Words":
+        return cls(data, cuts, starts, ends, _tags(len(starts), groups, documents), counts)
+
+    @property
+    def documents(self) -> np.ndarray:
+        """In how many documents the word first came with these cuts. A word's add up to the documents that hold it."""
+        return self.tags & BELOW_GROUP
+
+    def with_documents(self, documents: np.ndarray) -> "Words":
+        return replace(self, tags=_tags(len(self), self.groups, np.minimum(documents, MAX_DOCUMENTS)))
+
+    def with_cuts_alone(self) -> "Words":
+        """With no groups or documents."""
+        return Words.of(self.data, self.cuts, self.starts, self.ends, self.counts)
+
+    def uncut(self) -> "Spans":
+        """Each word as one span, with nothing but its bytes and its count."""
+        return Spans.of(self.data, self.starts, self.ends, self.counts)
+
+
+class Spans(Entries):
+    """Parts of pre-tokens, which have no cuts. Tokens are spans too."""
+
+    @classmethod
+    def of(
+        cls,
+        data: np.ndarray,
+        starts: np.ndarray,
+        ends: np.ndarray,
+        counts: np.ndarray | None = None,
+        *,
+        groups: Field = 0,
+        forms: Field = 0,
+    ) -> "Spans":
+        counts = np.zeros(len(starts), np.int64) if counts is None else counts
+        return cls(data, NO_CUTS, starts, ends, _tags(len(starts), groups, forms), counts)
+
+    @property
+    def forms(self) -> np.ndarray:
+        """`CONTINUES` for a span that is not the first of its pre-token, and else 0."""
+        return self.tags & CONTINUES
+
+    @property
+    def levels(self) -> np.ndarray:
+        """In the counts of the incremental method, the level of the threshold at which the count applies."""
+        return ((self.tags & BELOW_GROUP) >> LEVEL_SHIFT).astype(np.int64)
+
+    def as_tokens(self, *, has_prefix: bool = True, keep_groups: bool = False) -> "Spans":
+        """With only what tells tokens apart: their bytes and, if there is a prefix, their forms."""
+        groups = self.groups if keep_groups else 0
+        return Spans.of(self.data, self.starts, self.ends, self.counts, groups=groups, forms=self.forms * has_prefix)
+
+
+def _tags(size: int, groups: Field, lower_half: Field) -> np.ndarray:
+    tags = np.full(size, groups, np.uint32)
+    tags <<= GROUP_SHIFT
+    tags |= np.asarray(lower_half, np.uint32)
+    return tags
 
 
 def sort_order(columns: dict[str, np.ndarray | pa.Array]) -> np.ndarray:

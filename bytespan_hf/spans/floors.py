@@ -11,8 +11,7 @@ import numpy as np
 
 from ..core.jit import hash_ranges
 from ..core.parallel import imap, slices
-from ..tokenizer.tokens import CONTINUES
-from .entries import Entries
+from .entries import Entries, Spans, Words
 from .table import factorize
 
 _ENTRY_OVERHEAD = 20
@@ -42,15 +41,15 @@ def group_floors(floor: float, scales: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Sample:
-    """Entries, and each group's floor: the occurrences that a rarer entry stands for."""
+    """Words, and each group's floor: the occurrences that a rarer word stands for."""
 
-    entries: Entries
+    words: Words
     floors: np.ndarray
 
     @property
     def occurrences(self) -> np.ndarray:
         """An unbiased estimate of the counts before any thinning."""
-        return np.maximum(self.entries.counts, self.floors[self.entries.groups])
+        return np.maximum(self.words.counts, self.floors[self.words.groups])
 
 
 class Thinner:
@@ -77,33 +76,36 @@ class Thinner:
         self._parts: list[Entries] = []
         self._size = 0
 
-    def sample_of(self, parts: Iterable[Entries], threads: int) -> Sample:
-        """All of the entries with the same bytes must come in one part, if they are incremental."""
-        for floor, part in imap(self._thin, parts, threads):
+    def thin(self, parts: Iterable[Entries], threads: int) -> tuple[Entries, np.ndarray]:
+        """The entries that are kept, and each group's floor.
+
+        All of the entries with the same bytes must come in one part, if they are incremental.
+        """
+        for floor, part in imap(self._thin_part, parts, threads):
             # The floor may have risen while a thread was at work on this part.
             if floor != self._floor:
-                _, part = self._thin(part)
+                _, part = self._thin_part(part)
             self._parts.append(part)
             self._size += size_in_memory(part)
             while self._size > self._max_bytes:
                 self._raise_floor(threads)
         entries = self._parts[0] if len(self._parts) == 1 else Entries.join(self._parts)
-        return Sample(entries, np.maximum(self._earlier_floors, group_floors(self._floor, self._scales)))
+        return entries, np.maximum(self._earlier_floors, group_floors(self._floor, self._scales))
 
     def _raise_floor(self, threads: int) -> None:
         self._floor *= 2
         # In place, so that two copies of the table are never held.
-        for index, (_, part) in enumerate(imap(self._thin, self._parts, threads)):
+        for index, (_, part) in enumerate(imap(self._thin_part, self._parts, threads)):
             self._parts[index] = part
         self._size = sum(map(size_in_memory, self._parts))
 
-    def _thin(self, entries: Entries) -> tuple[float, Entries]:
+    def _thin_part(self, entries: Entries) -> tuple[float, Entries]:
         """The floor as it is now, and the entries that it keeps, packed."""
         floor = self._floor
         floors = group_floors(floor, self._scales)
         kept = entries.counts != 0
         if floors.max() > 1 and self._incremental:
-            appearances = replace(entries.keeping_tags(CONTINUES), counts=np.maximum(entries.counts, 0))
+            appearances = replace(Spans.view(entries).as_tokens(), counts=np.maximum(entries.counts, 0))
             ids, spans = factorize(appearances)
             kept &= spans.counts[ids] >= floors[entries.groups]
         elif floors.max() > 1:
@@ -113,7 +115,7 @@ class Thinner:
             if len(entries.cuts):
                 hashes += hash_ranges(entries.cuts, entries.starts, entries.ends)
             draws = ((hashes ^ self._salt) * np.uint64(_LARGE_ODD_NUMBER) >> np.uint64(32)) / 2**32
-            kept &= Sample(entries, self._earlier_floors).occurrences > draws * floors[entries.groups]
+            kept &= np.maximum(entries.counts, self._earlier_floors[entries.groups]) > draws * floors[entries.groups]
         return floor, (entries if kept.all() else entries.take(np.flatnonzero(kept))).pack()
 
 
@@ -121,11 +123,12 @@ def size_in_memory(entries: Entries) -> int:
     return 2 * int(entries.lengths.sum()) + _ENTRY_OVERHEAD * len(entries)
 
 
-def thinned(words: Sample, max_bytes: int, scales: np.ndarray, floor: float = 0, threads: int = 1) -> Sample:
+def thinned(sample: Sample, max_bytes: int, scales: np.ndarray, floor: float = 0, threads: int = 1) -> Sample:
     """A smaller sample, for a method that needs much memory for each byte. `floor` is the least one to use."""
-    parts = (words.entries.take(part) for part in slices(0, len(words.entries), 1 << 18))
+    parts = (sample.words.take(part) for part in slices(0, len(sample.words), 1 << 18))
     floor = max(floor, floor_that_keeps_all(scales))
-    return Thinner(max_bytes, scales, floor, salt=0, earlier_floors=words.floors).sample_of(parts, threads)
+    kept, floors = Thinner(max_bytes, scales, floor, salt=0, earlier_floors=sample.floors).thin(parts, threads)
+    return Sample(Words.view(kept), floors)
 
 
 def floor_that_keeps_all(scales: np.ndarray) -> float:

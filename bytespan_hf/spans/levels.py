@@ -11,7 +11,7 @@ import numpy as np
 from ..core.jit import kernel
 from ..core.limits import MAX_PRETOKEN_BYTES
 from ..tokenizer.tokens import CONTINUES
-from .entries import LEVEL_SHIFT, NO_CUTS, Entries
+from .entries import LEVEL_SHIFT, NO_CUTS, Spans
 
 # A level is the top of a float32's bits: eight levels to each doubling, whatever the signal's scale.
 _DROPPED_BITS = 20
@@ -37,7 +37,7 @@ def threshold_at(level: int) -> float:
     return float(np.uint32(ordered ^ (_SIGN if ordered & _SIGN else 0xFFFFFFFF)).view(np.float32))
 
 
-def changes(pretokens: Entries, levels: np.ndarray) -> Iterator[Entries]:
+def changes(pretokens: Spans, levels: np.ndarray) -> Iterator[Spans]:
     """The appearances and absorptions of these pre-tokens' spans, given the level of each byte's barrier."""
     found = np.empty((3, _BLOCK + 2 * MAX_PRETOKEN_BYTES), np.int64)
     tags = np.empty(found.shape[1], np.uint32)
@@ -47,7 +47,7 @@ def changes(pretokens: Entries, levels: np.ndarray) -> Iterator[Entries]:
         done, count = _changes(
             pretokens.starts, pretokens.ends, pretokens.tags, pretokens.counts, levels, done, stack, found, tags
         )
-        yield Entries(pretokens.data, NO_CUTS, found[0, :count], found[1, :count], tags[:count], found[2, :count])
+        yield Spans(pretokens.data, NO_CUTS, found[0, :count], found[1, :count], tags[:count], found[2, :count])
 
 
 @kernel

@@ -13,7 +13,7 @@ import numpy as np
 from ..core.jit import copy_bytes, inline, kernel, load_two_words, load_word, mix, prefetch, store_word
 from ..core.limits import MAX_PRETOKEN_BYTES
 from ..core.parallel import slices
-from .entries import BELOW_GROUP, NO_CUTS, Entries
+from .entries import BELOW_GROUP, NO_CUTS, Entries, Kind
 
 _INLINE_BYTES = 16
 _SLOT_BYTES = 32
@@ -22,7 +22,7 @@ _MAX_LOAD = 11 / 16
 _AHEAD = 64
 _CALL = 1 << 20
 _SLOTS_A_PART = 1 << 19
-_SPREAD = np.uint64(BELOW_GROUP << 32)
+_DOCUMENTS = np.uint64(BELOW_GROUP << 32)
 _NO_IDS = np.empty(0, np.int64)
 # Each table hashes differently: keys that arrive in another table's slot order would otherwise pile up.
 _salts = count(1)
@@ -100,7 +100,7 @@ class CountTable:
         self._size = self._arena_size = 0
 
 
-def factorize(entries: Entries) -> tuple[np.ndarray, Entries]:
+def factorize(entries: Kind) -> tuple[np.ndarray, Kind]:
     """Give equal entries one number. Returns each entry's number, and the distinct entries with summed counts."""
     ids = np.empty(len(entries), np.int64)
     table = CountTable(min(len(entries) // 4, 1 << 20))
@@ -199,7 +199,7 @@ def _add(
     Each block of entries is gone through three times, so that memory is fetched before it is needed.
     """
     has_cuts, wrap, capacity = len(cuts) > 0, np.uint64(len(slots) - 4), int(_MAX_LOAD * len(slots) / 4)
-    compared = ~_SPREAD if has_cuts else ~np.uint64(0)
+    compared = ~_DOCUMENTS if has_cuts else ~np.uint64(0)
     one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
     for block in range(done, stop, _AHEAD):
         width = min(_AHEAD, stop - block)
@@ -249,8 +249,8 @@ def _add(
                 slots[slot], slots[slot + one], slots[slot + two] = first, second, meta & compared
                 slots[slot + three] = size if len(ids) else 0
                 size += 1
-            spread = min((slots[slot + two] & ~compared) + (meta & ~compared), _SPREAD)
-            slots[slot + two] = meta & compared | spread
+            documents = min((slots[slot + two] & ~compared) + (meta & ~compared), _DOCUMENTS)
+            slots[slot + two] = meta & compared | documents
             if len(ids):
                 ids[index] = slots[slot + three]
             else:
@@ -260,7 +260,7 @@ def _add(
 
 @kernel
 def _rehash(old: np.ndarray, slots: np.ndarray, salt: int, has_cuts: bool) -> None:
-    compared = ~_SPREAD if has_cuts else ~np.uint64(0)
+    compared = ~_DOCUMENTS if has_cuts else ~np.uint64(0)
     for source in range(0, len(old), 4):
         if old[source + 2] != 0:
             slot = np.int64(_home(old[source], old[source + 1], old[source + 2] & compared, slots, salt))

@@ -72,13 +72,13 @@ def counts_at(positions: np.ndarray, batch: Batch, weight_of_row: np.ndarray) ->
 
     A weight of 2.3 gives 3 at three places in ten, and 2 at the others. Which places depends only on the row's text.
     """
-    stretch = np.searchsorted(batch.starts, positions, "right") - 1
-    weights = weight_of_row[batch.rows][stretch]
+    segment = np.searchsorted(batch.starts, positions, "right") - 1
+    weights = weight_of_row[batch.rows][segment]
     whole = weights.astype(np.int64)
     if (whole == weights).all():
         return whole
     phases = hash_ranges(batch.data, batch.starts, batch.ends) / 2.0**64
-    draws = (phases[stretch] + (positions - batch.starts[stretch]) * _GOLDEN_RATIO) % 1
+    draws = (phases[segment] + (positions - batch.starts[segment]) * _GOLDEN_RATIO) % 1
     return whole + (draws < weights - whole)
 
 

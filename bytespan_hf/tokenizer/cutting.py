@@ -440,7 +440,7 @@ def finder(preset: str) -> Function:
         data: np.ndarray,
         starts: np.ndarray,
         ends: np.ndarray,
-        stretch: int,
+        segment: int,
         position: int,
         classes: np.ndarray,
         clash: np.ndarray,
@@ -452,14 +452,14 @@ def finder(preset: str) -> Function:
         block_size: int,
         found: np.ndarray,
     ) -> tuple[int, int, int]:
-        """Fill `found` with a block of pre-tokens. Returns their number, and the stretch and position to go on from."""
+        """Fill `found` with a block of pre-tokens. Returns their number, and the segment and position to go on from."""
         count = 0
-        while stretch < len(starts):
-            start, end = starts[stretch], ends[stretch]
+        while segment < len(starts):
+            start, end = starts[segment], ends[segment]
             position = max(position, start)
             while position < end:
                 if count >= block_size:
-                    return count, stretch, position
+                    return count, segment, position
                 stop = 0
                 if has_whole_words:
                     stop = ascii_word_end(data, position, end, True)
@@ -494,8 +494,8 @@ def finder(preset: str) -> Function:
                 if is_general and not is_superwords and not is_prefix:
                     longest = min(most, _BITS_AHEAD)
                     count, position = _take_ascii(marks, mark_bits, position, end, longest, count, block_size, found)
-            stretch += 1
-        return count, stretch, position
+            segment += 1
+        return count, segment, position
 
     # The cache keeps one version of the kernel of each name.
     find.__name__ = find.__qualname__ = f"find_{preset}"

@@ -55,7 +55,7 @@ def _function(description: str) -> Callable[[str], str]:
 
 @dataclass(frozen=True)
 class Normalize:
-    """A function of text. Like a tokenizer, it spares special tokens, and takes each stretch between them alone."""
+    """A function of text. Like a tokenizer, it spares special tokens, and takes each segment between them alone."""
 
     description: str
     special_tokens: tuple[str, ...] = ()

@@ -106,10 +106,10 @@ class PreTokenizer:
         mark_bits = np.packbits(marks, bitorder="little")
         block_size = min(_BLOCK_SIZE, len(data) + 1)
         found = np.empty((2, block_size + MAX_PRETOKEN_BYTES), np.int64)
-        stretch = position = 0
-        while stretch < len(starts):
-            count, stretch, position = find(
-                data, starts, ends, stretch, position, *rules, marks, mark_bits, block_size, found
+        segment = position = 0
+        while segment < len(starts):
+            count, segment, position = find(
+                data, starts, ends, segment, position, *rules, marks, mark_bits, block_size, found
             )
             yield Block(found[0, :count], found[1, :count])
 
@@ -243,10 +243,10 @@ def _custom_pretokens(
     ]
     offsets = [encoding.offsets for encoding in _pretoken_finder(description).encode_batch(texts)]
     sizes = np.fromiter(map(len, offsets), np.int64, len(offsets))
-    stretch = np.repeat(np.arange(len(texts)), sizes)
-    bounds = np.fromiter(chain.from_iterable(chain.from_iterable(offsets)), np.int64, 2 * len(stretch)).reshape(-1, 2)
+    segment = np.repeat(np.arange(len(texts)), sizes)
+    bounds = np.fromiter(chain.from_iterable(chain.from_iterable(offsets)), np.int64, 2 * len(segment)).reshape(-1, 2)
     lengths = np.fromiter(map(len, texts), np.int64, len(texts))
-    loses_text = np.bincount(stretch, bounds[:, 1] - bounds[:, 0], len(texts)) != lengths
+    loses_text = np.bincount(segment, bounds[:, 1] - bounds[:, 0], len(texts)) != lengths
     if loses_text.any():
         index = int(loses_text.argmax())
         kept = "".join(texts[index][start:end] for start, end in offsets[index])
@@ -254,6 +254,6 @@ def _custom_pretokens(
     joined = np.frombuffer("".join(texts).encode(), np.uint8)
     byte_of = np.append(np.flatnonzero(joined & 0xC0 != 0x80), len(joined))
     # From characters in each text, to bytes in the joined texts, to bytes in the data.
-    bounds = byte_of[bounds + offsets_of(lengths)[stretch, None]]
-    bounds += (starts - offsets_of(ends - starts)[:-1])[stretch, None]
+    bounds = byte_of[bounds + offsets_of(lengths)[segment, None]]
+    bounds += (starts - offsets_of(ends - starts)[:-1])[segment, None]
     return bounds[:, 0], bounds[:, 1]

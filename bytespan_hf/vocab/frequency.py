@@ -8,9 +8,9 @@ import numpy as np
 from ..core.jit import kernel, offsets_of, read_only
 from ..core.parallel import slices
 from ..spans.counts import SpanCounts
-from ..spans.entries import BELOW_GROUP, NO_CUTS, Entries, sort_order
+from ..spans.entries import BELOW_GROUP, NO_CUTS, Spans, Words, sort_order
 from ..spans.table import CountTable, factorize
-from ..tokenizer.tokens import CONTINUES, Token
+from ..tokenizer.tokens import Token
 from .request import Learned, VocabRequest, are_allowed, tokens_of
 
 
@@ -18,23 +18,23 @@ def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
     return Learned(most_frequent(span_counts(counts, request), request, request.size), counts.threshold)
 
 
-def span_counts(counts: SpanCounts, request: VocabRequest) -> Entries:
+def span_counts(counts: SpanCounts, request: VocabRequest) -> Spans:
     """How often each span of two or more bytes was found, in each form and group."""
     table = CountTable(len(counts) // 4)
-    words = replace(counts.entries, counts=counts.words.occurrences)
+    words = replace(counts.kept.words, counts=counts.kept.occurrences)
     for part in slices(0, len(words), 1 << 14):
-        table.add(spans_of(words.take(part), request.form_bit))
-    return table.entries()
+        table.add(spans_of(words.take(part), request.inner_form))
+    return Spans.view(table.entries())
 
 
-def spans_of(words: Entries, form_bit: int) -> Entries:
+def spans_of(words: Words, inner_form: int) -> Spans:
     """The words' spans of two or more bytes, each with its word's count and group."""
     room = int(words.lengths.sum()) // 2 + 1
     found = np.empty((3, room), np.int64)
     tags = np.empty(room, np.uint32)
     arrays = (read_only(array) for array in (words.cuts, words.starts, words.ends, words.tags, words.counts))
-    count = _spans(*arrays, form_bit, found, tags)
-    return Entries(words.data, NO_CUTS, found[0, :count], found[1, :count], tags[:count], found[2, :count])
+    count = _spans(*arrays, inner_form, found, tags)
+    return Spans(words.data, NO_CUTS, found[0, :count], found[1, :count], tags[:count], found[2, :count])
 
 
 @kernel
@@ -44,7 +44,7 @@ def _spans(
     ends: np.ndarray,
     groups: np.ndarray,
     counts: np.ndarray,
-    form_bit: int,
+    inner_form: int,
     found: np.ndarray,
     tags: np.ndarray,
 ) -> int:
@@ -56,16 +56,16 @@ def _spans(
             found[0, count], found[1, count], found[2, count], tags[count] = start, position, counts[word], tag
             is_cut = (position == end) | (cuts[np.uint64(min(position, end - 1))] != 0)
             count += np.uint64(is_cut & (position - start > 1))
-            start, tag = (position if is_cut else start), (tag | form_bit if is_cut else tag)
+            start, tag = (position if is_cut else start), (tag | inner_form if is_cut else tag)
     return int(np.int64(count))
 
 
-def most_frequent(spans: Entries, request: VocabRequest, size: int) -> list[Token]:
+def most_frequent(spans: Spans, request: VocabRequest, size: int) -> list[Token]:
     """Up to `size` new tokens. Groups take turns by their weights, and one whose next span is taken loses its turn."""
     is_balanced = bool(spans.groups.any())
     totals = spans.counts
     if is_balanced:
-        ids, overall = factorize(spans.keeping_tags(CONTINUES))
+        ids, overall = factorize(spans.as_tokens())
         totals = overall.counts[ids]
     allowed = (spans.counts > 0) & (totals >= request.min_frequency) & are_allowed(spans, request)
     if request.group_weights:
@@ -75,7 +75,7 @@ def most_frequent(spans: Entries, request: VocabRequest, size: int) -> list[Toke
         allowed &= totals >= np.partition(totals[allowed], -wanted)[-wanted]
     spans = spans.take(np.flatnonzero(allowed))
 
-    order = sort_order({"group": spans.groups, "rarity": -spans.counts, "bytes": spans.strings(), "tag": spans.tags})
+    order = sort_order({"group": spans.groups, "rarity": -spans.counts, "bytes": spans.strings(), "form": spans.forms})
     base = set(request.base)
     if is_balanced:
         order = _in_turns(spans, order, ids[allowed], base, request.group_weights)
@@ -84,7 +84,7 @@ def most_frequent(spans: Entries, request: VocabRequest, size: int) -> list[Toke
 
 
 def _in_turns(
-    spans: Entries, order: np.ndarray, ids: np.ndarray, base: set[Token], weights: Sequence[float]
+    spans: Spans, order: np.ndarray, ids: np.ndarray, base: set[Token], weights: Sequence[float]
 ) -> np.ndarray:
     """Reorder spans from group by group to turn by turn, keeping the first of each."""
     short = np.flatnonzero(spans.lengths <= max(len(token) for token, _ in base))

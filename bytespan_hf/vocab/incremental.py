@@ -6,7 +6,7 @@ import numpy as np
 
 from ..spans.budget import partitioned
 from ..spans.counts import SpanCounts
-from ..spans.entries import BELOW_GROUP, LEVEL_SHIFT, Entries
+from ..spans.entries import Spans
 from ..spans.levels import LEVELS, levels_of, threshold_at
 from ..spans.table import CountTable, factorize
 from .frequency import most_frequent
@@ -19,7 +19,7 @@ _PART = 1 << 19
 def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
     parts, sizes = [], np.zeros(LEVELS, np.int64)
     for part in partitioned(counts.entries, 1 + len(counts) // _PART):
-        changes, ids = _possible(part, request)
+        changes, ids = _possible(Spans.view(part), request)
         sizes += _vocabulary_sizes(changes, ids, request.min_frequency)
         parts.append(changes)
     if not sizes.any():
@@ -32,26 +32,24 @@ def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
     level = lowest + int(np.minimum(sizes[lowest:], request.size).argmax())
     found = CountTable()
     for changes in parts:
-        found.add(changes.take(_levels(changes) <= level).keeping_tags(~BELOW_GROUP | request.form_bit))
-    return Learned(most_frequent(found.entries(), request, request.size), threshold_at(level))
+        reached = changes.take(changes.levels <= level)
+        found.add(reached.as_tokens(has_prefix=request.has_prefix, keep_groups=True))
+    return Learned(most_frequent(Spans.view(found.entries()), request, request.size), threshold_at(level))
 
 
-def _levels(changes: Entries) -> np.ndarray:
-    return ((changes.tags & BELOW_GROUP) >> LEVEL_SHIFT).astype(np.int64)
-
-
-def _possible(changes: Entries, request: VocabRequest) -> tuple[Entries, np.ndarray]:
+def _possible(changes: Spans, request: VocabRequest) -> tuple[Spans, np.ndarray]:
     """The changes of the spans that could be learned, and each one's span. Most are too rare even if never absorbed."""
-    ids, spans = factorize(replace(changes.keeping_tags(request.form_bit), counts=np.maximum(changes.counts, 0)))
+    tokens = changes.as_tokens(has_prefix=request.has_prefix)
+    ids, spans = factorize(replace(tokens, counts=np.maximum(changes.counts, 0)))
     possible = spans.counts >= request.min_frequency
     possible[possible] = are_allowed(spans.take(possible), request)
     possible[possible] = find(list(request.base), spans.take(possible)) < 0
     return changes.take(possible[ids]), ids[possible[ids]]
 
 
-def _vocabulary_sizes(changes: Entries, ids: np.ndarray, min_frequency: int) -> np.ndarray:
+def _vocabulary_sizes(changes: Spans, ids: np.ndarray, min_frequency: int) -> np.ndarray:
     """For each level, how many spans are found at least `min_frequency` times."""
-    levels = _levels(changes)
+    levels = changes.levels
     order = np.argsort(ids * LEVELS + levels)
     ids = ids[order]
     levels = levels[order]

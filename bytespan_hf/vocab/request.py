@@ -1,4 +1,4 @@
-"""What every vocabulary method is asked for and gives back, and the way between tokens and the kernels' entries."""
+"""What every vocabulary method is asked for and gives back, and the way between tokens and arrays of spans."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.jit import offsets_of
 from ..core.progress import Progress
-from ..spans.entries import NO_CUTS, Entries
+from ..spans.entries import Spans
 from ..spans.table import places_among
 from ..tokenizer.tokens import CONTINUES, Token, ends_in_loose_space
 
@@ -37,8 +38,8 @@ class VocabRequest:
     parity_tokens: Callable[[list[Token]], np.ndarray] | None = None
 
     @property
-    def form_bit(self) -> int:
-        """The bit of a tag that tells a token's two forms apart."""
+    def inner_form(self) -> int:
+        """The form of a token that is not the first of its pre-token."""
         return CONTINUES if self.has_prefix else 0
 
 
@@ -52,23 +53,22 @@ class Learned(NamedTuple):
     group_weights: Sequence[float] = ()
 
 
-def tokens_of(spans: Entries) -> list[Token]:
-    return list(zip(spans.strings().to_pylist(), (spans.tags & CONTINUES).tolist(), strict=True))
+def tokens_of(spans: Spans) -> list[Token]:
+    return list(zip(spans.strings().to_pylist(), spans.forms.tolist(), strict=True))
 
 
-def _as_entries(tokens: list[Token]) -> Entries:
+def _as_spans(tokens: list[Token]) -> Spans:
     data = np.frombuffer(b"".join(text for text, _ in tokens), np.uint8)
-    lengths = np.array([len(text) for text, _ in tokens], np.int64)
-    tags = np.array([form for _, form in tokens], np.uint32)
-    return Entries.packed(data, NO_CUTS, lengths, tags, np.zeros(len(tokens), np.int64))
+    offsets = offsets_of(np.array([len(text) for text, _ in tokens], np.int64))
+    return Spans.of(data, offsets[:-1], offsets[1:], forms=np.array([form for _, form in tokens]))
 
 
-def find(tokens: list[Token], spans: Entries) -> np.ndarray:
+def find(tokens: list[Token], spans: Spans) -> np.ndarray:
     """Each span's index among these distinct tokens, or -1."""
-    return places_among(_as_entries(tokens), spans.keeping_tags(CONTINUES))
+    return places_among(_as_spans(tokens), spans.as_tokens())
 
 
-def are_allowed(spans: Entries, request: VocabRequest) -> np.ndarray:
+def are_allowed(spans: Spans, request: VocabRequest) -> np.ndarray:
     """Which spans may be tokens, however often they occur."""
     allowed = spans.lengths <= request.max_length
     if request.superwords:

@@ -187,7 +187,16 @@ def warnings_about_strings(texts: Sequence[str]) -> Iterator[str]:
             return
 
 
-def read_required_tokens(path: str) -> Any:
+def read_required_tokens(given: Any) -> Any:
+    """A list, a tokenizer or None, from whatever `required_tokens` may be."""
+    if isinstance(given, os.PathLike):
+        return _read_file(os.path.expanduser(given))
+    if isinstance(given, set | frozenset):  # Its order would differ from run to run.
+        return sorted(given, key=str)
+    return given if given is None or is_tokenizer(given) else list(given)
+
+
+def _read_file(path: str) -> Any:
     """From a file with one on each line or a JSON list of them, or else from a tokenizer's folder or file."""
     from ..corpus.files.streams import DecodingError, open_text
 

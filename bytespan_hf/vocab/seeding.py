@@ -13,10 +13,10 @@ import numpy as np
 from ..core.jit import inline, kernel, mix, offsets_of
 from ..core.parallel import slices
 from ..spans.counts import SpanCounts
-from ..spans.entries import NO_CUTS, Entries
+from ..spans.entries import Spans, Words
 from ..spans.floors import thinned
 from ..spans.table import CountTable
-from ..tokenizer.tokens import CONTINUES, Token, ends_in_loose_space
+from ..tokenizer.tokens import Token, ends_in_loose_space
 from .frequency import most_frequent, span_counts, spans_of
 from .request import Learned, VocabRequest, find
 
@@ -26,39 +26,39 @@ def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
     if request.seeds == request.size:
         return Learned(seeds, counts.threshold)
     # Merging counts every group's words as they are.
-    sample = thinned(counts.words, request.max_word_bytes, scales=np.ones(len(counts.group_sizes)))
-    words = _with_seeds_whole(replace(sample.entries, counts=sample.occurrences), seeds, request.form_bit)
+    sample = thinned(counts.kept, request.max_word_bytes, scales=np.ones(len(counts.group_sizes)))
+    words = _with_seeds_whole(replace(sample.words, counts=sample.occurrences), seeds, request.inner_form)
 
     known = [*request.base, *seeds]
-    parts = (_symbols(words.take(part).pack(), known, request.form_bit) for part in slices(0, len(words), 1 << 16))
+    parts = (_symbols(words.take(part).pack(), known, request.inner_form) for part in slices(0, len(words), 1 << 16))
     size = int(np.count_nonzero(words.cuts))
     merged = merge_pairs(known, LinkedWords(parts, size, words.counts), request)
     return Learned(seeds + merged, counts.threshold)
 
 
-def _symbols(words: Entries, known: list[Token], form_bit: int) -> tuple[np.ndarray, np.ndarray]:
+def _symbols(words: Words, known: list[Token], inner_form: int) -> tuple[np.ndarray, np.ndarray]:
     """The words' spans as indices into `known`, and how many each word has."""
     starts = np.flatnonzero(words.cuts)
     firsts = np.searchsorted(starts, words.starts)
-    tags = np.full(len(starts), form_bit, np.uint32)
-    tags[firsts] = 0
-    spans = Entries(words.data, NO_CUTS, starts, np.append(starts[1:], len(words.data)), tags, starts)
+    forms = np.full(len(starts), inner_form)
+    forms[firsts] = 0
+    spans = Spans.of(words.data, starts, np.append(starts[1:], len(words.data)), forms=forms)
     return find(known, spans), np.diff(firsts, append=len(starts))
 
 
-def _with_seeds_whole(words: Entries, seeds: list[Token], form_bit: int) -> Entries:
+def _with_seeds_whole(words: Words, seeds: list[Token], inner_form: int) -> Words:
     """The distinct words once every span that is not a seed has fallen back into bytes."""
     table = CountTable()
     for part in slices(0, len(words), 1 << 17):
-        some = words.take(part).keeping_tags(0).pack()
-        spans = spans_of(some, form_bit)
-        spans = spans.take(find(seeds, spans.keeping_tags(CONTINUES)) >= 0)
+        some = words.take(part).with_cuts_alone().pack()
+        spans = spans_of(some, inner_form)
+        spans = spans.take(find(seeds, spans) >= 0)
         inside = np.zeros(len(some.data) + 1, np.int8)
         inside[spans.starts + 1] = 1
         inside[spans.ends] -= 1
         cuts = (np.cumsum(inside[:-1], dtype=np.int8) == 0).view(np.uint8)
         table.add(replace(some, cuts=cuts))
-    return table.entries()
+    return Words.view(table.entries())
 
 
 # The columns of a position, and of a pair.

@@ -182,14 +182,14 @@ def test_a_later_format_asks_for_an_upgrade(tmp_path):
 
 
 @given(st.lists(plain.awkward_texts.filter(lambda text: len(text) < 60), min_size=1, max_size=5))
-def test_a_words_spread_is_the_number_of_its_documents(texts):
+def test_a_words_entries_add_up_to_its_documents(texts):
     entries, found = trainer(threshold=1).count(scored(texts * 2)).entries, Counter()
     for word, tag in zip(entries.strings().to_pylist(), entries.tags.tolist(), strict=True):
         found[word] += tag
     assert found == Counter(word for text in texts * 2 for word in set(plain.pretokens(text, pattern="general")))
 
 
-def test_spreads_stop_at_their_limit_and_leave_the_group_alone():
+def test_documents_stop_at_their_limit_and_leave_the_group_alone():
     counts = trainer(threshold=1).count(scored(["a"] * 40_000))
     assert (counts + counts).entries.tags.tolist() == [0xFFFF]
 
@@ -202,7 +202,7 @@ def test_shards_that_were_each_thinned_add_up_with_no_bias_and_a_true_floor():
     parts = [chosen.count(shard) for shard in shards]
     assert min(part.floor for part in parts) > 4
     total = sum(replace(part, memory_budget=1 << 30) for part in parts)
-    estimated = total.words.occurrences @ total.entries.lengths
+    estimated = total.kept.occurrences @ total.entries.lengths
     assert estimated == pytest.approx(total.bytes, rel=0.03)
     # Each word is seen about 24 times in all, and twice in a shard.
     assert len(set(total.entries.strings().to_pylist())) > 0.6 * len(words)

@@ -47,7 +47,7 @@ def prepared(texts, seed=0, **settings):
     request = request_of(trainer(**settings))
     words = words_of(counts, request)
     candidates = find_candidates(words, request)
-    return words, candidates, tokens_of(candidates.entries(words.entries, np.arange(len(candidates))))
+    return words, candidates, tokens_of(candidates.spans(words.text, np.arange(len(candidates))))
 
 
 @given(corpora, st.integers(1, 3), st.integers(2, 9), st.sampled_from(["##", ""]))
@@ -91,7 +91,7 @@ def plain_cost(matching, vocabulary):
         )
         return matching.costs[matching.shares[start + place]] + after
 
-    rest, entries = cache(rest), matching.words.entries
+    rest, entries = cache(rest), matching.words.text
     words = zip(entries.strings().to_pylist(), entries.starts, matching.words.weights, strict=True)
     return sum(weight * rest(word, start, 0) for word, start, weight in words)
 
@@ -110,7 +110,7 @@ def test_worth_is_the_exact_change_in_cost(texts, seed, boundary_weight):
         matching.worth(kept),
     )
     assert worth[0] == pytest.approx(plain_cost(matching, vocabulary), abs=1000)
-    spelled = words.entries.strings().to_pylist()
+    spelled = words.text.strings().to_pylist()
     for token, found in zip(tokens[1:], worth[1:], strict=True):
         # Two uses in one word are valued one at a time, which is not exact.
         if all(sum(word.startswith(token[0], place) for place in range(1, len(word))) < 2 for word in spelled):
@@ -153,7 +153,7 @@ def test_shares_are_drawn_towards_those_of_other_places_with_the_same_context(te
     places = [
         (start + len(word[:index].encode()), word, index, scored)
         for word, start, scored in zip(
-            map(bytes.decode, words.entries.strings().to_pylist()), words.entries.starts, words.scored, strict=True
+            map(bytes.decode, words.text.strings().to_pylist()), words.text.starts, words.scored, strict=True
         )
         for index in range(1, len(word))
     ]
@@ -233,7 +233,7 @@ def test_a_word_that_one_document_repeats_counts_for_less():
     rows = [f"common words {'x' * index}" + (" spread" if index < 8 else "") for index in range(80)]
     counts = trainer().count_text([*rows, " bursty" * 8])
     words = words_of(counts, request_of(trainer()))
-    seen = dict(zip(words.entries.strings().to_pylist(), words.weights, strict=True))
+    seen = dict(zip(words.text.strings().to_pylist(), words.weights, strict=True))
     assert seen[b" bursty"] < seen[b" spread"] / 2
 
 
@@ -264,7 +264,7 @@ def test_equal_rows_are_as_many_documents(texts):
     rows = " ".join(texts).split()
     assert tokens_against_bpe(rows[::2], rows[1::2], 1000) < 1
     words = words_of(trainer(pre_tokenizer="words").count_text(["the"] * 70 + ["a a a a"]), request_of(trainer()))
-    assert dict(zip(words.entries.strings().to_pylist(), words.documents, strict=True)) == {
+    assert dict(zip(words.text.strings().to_pylist(), words.documents, strict=True)) == {
         b"the": 70,
         b"a": 1,
         b" a": 1,

@@ -3,9 +3,9 @@
 import csv
 import importlib.util
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from typing import Any, TextIO
 
@@ -88,13 +88,26 @@ def read_delimited(
             reading.skip("records")
 
 
+def read_table(
+    stream: TextIO, name: str, best_header: Callable[[list[list[str]]], int]
+) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
+    """For a table with known columns: its header, which the caller picks from the possible ones, and its rows."""
+    lines = _lines(stream, name)
+    head = next(batched(lines, len, HEAD_CHARS + 1), [""])
+    layouts = list(_layouts(head, "csv", 5 * _HEADER_ROWS))
+    layout = layouts[best_header([each.header for each in layouts])]
+    # Its cells are names and numbers, so spaces around their quotes mean nothing.
+    layout = replace(layout, dialect=layout.dialect | {"skipinitialspace": True, "strict": False})
+    return layout.header, _rows(islice(chain(head, lines), layout.line, None), layout, name, None)
+
+
 def _column_names(header: list[str]) -> list[str]:
     """A column with no name, or with that of an earlier one, is named for its place."""
     cells = _trimmed([cell.strip() for cell in header])
     return [cell if cell and cell not in cells[:index] else f"column_{index + 1}" for index, cell in enumerate(cells)]
 
 
-def _rows(lines: Iterator[str], layout: _Header, name: str, format: str) -> Iterator[tuple[int, list[str]]]:
+def _rows(lines: Iterator[str], layout: _Header, name: str, format: str | None) -> Iterator[tuple[int, list[str]]]:
     """Parse the lines below the header. Each row comes with the number of its first line."""
     delimiter = layout.dialect["delimiter"]
     first_line = layout.line + 1
@@ -134,10 +147,10 @@ def _rows(lines: Iterator[str], layout: _Header, name: str, format: str) -> Iter
     except _csv.Error as error:
         other_format = "tsv-unquoted" if delimiter == "\t" or format == "tsv" else "text"
         lines_later = layout.line + parser.line_num - first_line
-        raise _explained(str(error), f"{name}, line {first_line}", lines_later, other_format) from None
+        raise _explained(str(error), f"{name}, line {first_line}", lines_later, format and other_format) from None
 
 
-def _explained(error: str, where: str, lines_later: int, other_format: str) -> ByteSpanError:
+def _explained(error: str, where: str, lines_later: int, other_format: str | None) -> ByteSpanError:
     if "field limit" in error:
         return too_long(where)
     if "NUL" in error:
@@ -148,10 +161,8 @@ def _explained(error: str, where: str, lines_later: int, other_format: str) -> B
         problem = f"a quote opens here, and has not closed {lines_later:,} lines later"
     else:
         problem = "a quoted cell does not end where it should"
-    return ByteSpanError(
-        f'{where}: {problem}. Write a quote inside a cell as "", or pass format="{other_format}" '
-        f"(--format {other_format}) if quotes have no special meaning here."
-    )
+    advice = f', or pass format="{other_format}" (--format {other_format}) if quotes have no special meaning here'
+    return ByteSpanError(f'{where}: {problem}. Write a quote inside a cell as ""{advice if other_format else ""}.')
 
 
 def _lines(stream: TextIO, name: str) -> Iterator[str]:
@@ -202,7 +213,7 @@ def _quotes_are_text(head: list[str]) -> bool:
     return spans_lines or '"' in _QUOTED_CELL.sub("", "".join(head))
 
 
-def _layouts(head: list[str], format: str) -> Iterator[_Header]:
+def _layouts(head: list[str], format: str, header_rows: int = _HEADER_ROWS) -> Iterator[_Header]:
     """Every way to read the start of the file, likeliest first."""
     delimiters = {"csv": ",;\t|", "tsv": "\t,;|", "tsv-unquoted": "\t"}[format] + _ONE_COLUMN
     declared = re.fullmatch(r'"?sep=([^"\r\n])"?\s*', head[0])
@@ -213,7 +224,7 @@ def _layouts(head: list[str], format: str) -> Iterator[_Header]:
         quoting = csv.QUOTE_NONE if unquoted and delimiter in ("\t", _ONE_COLUMN) else csv.QUOTE_MINIMAL
         dialect = {"delimiter": delimiter, "quoting": quoting, "strict": True}
         rows = _parse(head, dialect)[:200]
-        for index, (line, header) in enumerate(rows[:_HEADER_ROWS]):
+        for index, (line, header) in enumerate(rows[:header_rows]):
             if len(header) == 1 and delimiter != _ONE_COLUMN and not declared:
                 continue
             spaced = len(header) > 1 and all(cell.startswith(" ") for cell in header[1:])

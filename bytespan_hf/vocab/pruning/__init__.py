@@ -8,18 +8,17 @@ import numpy as np
 from ...core.jit import SPACE_BYTE
 from ...core.parallel import side_by_side
 from ...core.progress import SILENT
-from ...spans.counts import SpanCounts
-from ...spans.entries import NO_CUTS, Entries
+from ...spans.counts import CountSettings, SpanCounts
+from ...spans.entries import Words
 from ...spans.table import CountTable
 from ...spans.threshold import threshold_of
-from ...tokenizer.pretokens import PreTokenizer
 from ...tokenizer.tokens import Token
 from ..request import Learned, VocabRequest, find, tokens_of
 from . import parity
 from .boundaries import token_costs
 from .candidates import BYTE, Candidates, find_candidates
 from .misses import miss_chances
-from .words import CutWords, Words, gathered, weighted_words
+from .words import WeightedWords, weighted_words
 from .worth import Matching
 
 # Sizes, as multiples of the one asked for. A step down drops the tokens that are worth least. A step up puts back
@@ -27,8 +26,8 @@ from .worth import Matching
 _START = 3
 _STEPS = (2.2, 1.6, 1.25, 1.0, 1.3, 1.12, 1.0)
 _REPAIRS = 3
-# A token is sorely missed if it would save this many times as much as the least useful ones do.
-_SORELY_MISSED = 2
+# A repair brings in the candidates that would save this many times as much as the least useful tokens do.
+_CLEARLY_BETTER = 2
 # Each round of the search for parity takes these and a repair, from where the last one ended.
 _PARITY_STEPS = (1.3, 1.1, 1.0)
 # A word that is learned once for each depth of indentation saves tokens, but a model must then learn each copy. So
@@ -95,7 +94,7 @@ class _Choice:
         return learned[np.argsort(-self.worth[learned], kind="stable")]
 
     def tokens(self) -> list[Token]:
-        return tokens_of(self.matching.candidates.entries(self.matching.words.entries, self.ranked()))
+        return tokens_of(self.matching.candidates.spans(self.matching.words.text, self.ranked()))
 
     def _learned(self) -> np.ndarray:
         return np.flatnonzero(self.kept & ~self.fixed)
@@ -116,7 +115,7 @@ class _Choice:
             self.kept[_best(helpful, self.worth, candidates, size - len(learned))] = True
 
     def _repair(self) -> None:
-        """Swap the least useful tokens for any that are sorely missed.
+        """Swap the least useful tokens for candidates that would save far more.
 
         Runs of dashes, for one, all stand in for one another, so each looks worthless and a step can drop them all.
         Of those that begin alike, only the best comes back at a time, or they would look worthless again.
@@ -125,9 +124,9 @@ class _Choice:
         if not len(learned):
             return
         least_worth = max(np.quantile(self.worth[learned], 0.05), 1)
-        missed = np.flatnonzero(~self.kept & (self.worth > _SORELY_MISSED * least_worth))
+        missed = np.flatnonzero(~self.kept & (self.worth > _CLEARLY_BETTER * least_worth))
         missed = missed[np.argsort(-self.worth[missed], kind="stable")]
-        data = self.matching.words.entries.data
+        data = self.matching.words.text.data
         starts = self.matching.candidates.examples[missed]
         first_two_bytes = data[starts].astype(np.int64) << 8 | data[starts + 1]
         best_of_each = np.sort(np.unique(first_two_bytes, return_index=True)[1])
@@ -149,30 +148,30 @@ def _prefix_cost(tokens: list[Token], worth: np.ndarray, worth_of_others: np.nda
     return min(expected, float(np.sort(worth_of_others[worth_of_others > 0])[-freed:].sum()))
 
 
-def _among(tokens: list[Token], words: Words, candidates: Candidates) -> np.ndarray:
+def _among(tokens: list[Token], words: WeightedWords, candidates: Candidates) -> np.ndarray:
     found = np.zeros(len(candidates), np.bool_)
     short = np.flatnonzero(candidates.lengths <= max(len(text) for text, _ in tokens))
-    found[short] = find(tokens, candidates.entries(words.entries, short)) >= 0
+    found[short] = find(tokens, candidates.spans(words.text, short)) >= 0
     return found
 
 
-def _indented(words: Words, candidates: Candidates) -> np.ndarray:
+def _indented(words: WeightedWords, candidates: Candidates) -> np.ndarray:
     """The candidates that join indentation to what follows it."""
     longer = np.flatnonzero(candidates.lengths > 2)
     starts = candidates.examples[longer]
-    data = words.entries.data
+    data = words.text.data
     is_blank = np.isin(np.arange(256), list(b" \t"))
     opens_with_blanks = is_blank[data[starts]] & is_blank[data[starts + 1]]
     return longer[opens_with_blanks & (data[starts + candidates.lengths[longer] - 1] > SPACE_BYTE)]
 
 
-def _first_choice(words: Words, candidates: Candidates, fixed: np.ndarray, request: VocabRequest) -> np.ndarray:
+def _first_choice(words: WeightedWords, candidates: Candidates, fixed: np.ndarray, request: VocabRequest) -> np.ndarray:
     """The weightiest whole words, or whole phrases, and then the strings that most words share."""
     weight = np.zeros(len(candidates), np.int64)
     chosen = np.zeros(len(candidates), np.bool_)
-    weight[candidates.whole] = words.entries.counts if request.superwords else words.weights
+    weight[candidates.whole] = words.text.counts if request.superwords else words.weights
     if request.superwords:
-        weight += candidates.endings * (words.entries.data[candidates.examples] < ord("A"))
+        weight += candidates.endings * (words.text.data[candidates.examples] < ord("A"))
     whole = request.size * (3 if request.superwords else 2) // 2
     chosen[_best(np.flatnonzero(~fixed & (weight > 0)), weight, candidates, whole)] = True
     chosen[_best(np.flatnonzero(~fixed & ~chosen), candidates.places, candidates, _START * request.size - whole)] = True
@@ -195,14 +194,13 @@ def warm_up() -> None:
     CountTable().entries()
     threshold_of(np.ones(1, np.float32), 50)
     data = np.frombuffer(bytearray(b" banana"), np.uint8)
-    one = np.ones(1, np.int64)
-    entries = Entries.packed(data, NO_CUTS, 7 * one, np.zeros(1, np.uint32), one)
-    PreTokenizer("##", "general").spaced_words(data, entries.starts, entries.ends)
-    cut_words = CutWords(replace(entries, cuts=np.ones_like(data)), one, one, is_scored=True)
-    words = gathered(entries, [(cut_words, one - 1)])
+    word = Words.of(data, np.ones_like(data), np.array([0]), np.array([7]), np.array([1]))
+    settings = CountSettings(
+        signal="surprisal", constraint="monotonic", margin=0, incremental=False, threshold=None, balance_by=None
+    )
     request = VocabRequest(
         size=1,
-        base=[],
+        base=[(b" ", 0)],
         has_prefix=True,
         superwords=False,
         min_frequency=1,
@@ -214,8 +212,4 @@ def warm_up() -> None:
         threads=1,
         progress=SILENT,
     )
-    candidates = find_candidates(words, request)
-    matching = Matching(words, candidates, miss_chances(words, candidates), *token_costs(words, request), 1)
-    kept = np.ones(len(candidates), np.bool_)
-    matching.worth(kept)
-    matching.uses(kept)
+    learn(SpanCounts(settings, word, groups=(), documents=1, bytes=7, skipped=0), request)

@@ -11,7 +11,7 @@ from ...core.jit import hash_range, kernel, prefetch
 from ...core.limits import MAX_PRETOKEN_BYTES
 from ...tokenizer.pretokens import PreTokenizer
 from ..request import VocabRequest
-from .words import SHARE_UNIT, Words
+from .words import SHARE_UNIT, WeightedWords
 
 # The characters before and after a place that make its context. Each context refines the one before it.
 _CONTEXTS = ((2, 1), (3, 2))
@@ -24,20 +24,20 @@ _AHEAD = 24
 _STRENGTH = 2.3
 
 
-def token_costs(words: Words, request: VocabRequest) -> tuple[np.ndarray, np.ndarray]:
+def token_costs(words: WeightedWords, request: VocabRequest) -> tuple[np.ndarray, np.ndarray]:
     """For each byte, how surely a span starts there, and for each such share, the cost of a token that starts there."""
     shares, correlation = smoothed_shares(words) if request.boundary_weight else (words.cut_shares, 0.0)
     if request.superwords:
         # However well it follows from the one before, a word is a good place to start a token.
-        runs = words.entries
+        runs = words.text
         for block in PreTokenizer("", "words").blocks(runs.data, runs.starts, runs.ends):
             shares[block.starts] = SHARE_UNIT
     return shares, 1 + request.boundary_weight * _STRENGTH * correlation * (1 - np.arange(SHARE_UNIT + 1) / SHARE_UNIT)
 
 
-def smoothed_shares(words: Words, slots_a_byte: int = 8) -> tuple[np.ndarray, float]:
+def smoothed_shares(words: WeightedWords, slots_a_byte: int = 8) -> tuple[np.ndarray, float]:
     """Each byte's share of cuts, drawn towards other words', and the correlation of the two."""
-    text, own = words.entries, words.cut_shares
+    text, own = words.text, words.cut_shares
     is_scored = np.repeat(words.scored > 0, text.lengths)
     slots = np.empty(len(own), np.int32)
     size = min(_MAX_SLOTS, slots_a_byte << len(own).bit_length())

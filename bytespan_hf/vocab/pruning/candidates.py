@@ -11,9 +11,9 @@ import numpy as np
 from ...core.jit import A_BYTE, SPACE_BYTE, Z_BYTE, inline, kernel, offsets_of, prefetch
 from ...core.limits import MAX_PRETOKEN_BYTES
 from ...core.parallel import PerThread, imap, stop_if_abandoned
-from ...spans.entries import NO_CUTS, Entries
+from ...spans.entries import Spans
 from ..request import VocabRequest
-from .words import Words
+from .words import WeightedWords
 
 # A candidate must occur once for each time that the distinct words hold this many bytes a token. Rarer ones never win.
 _BYTES_A_TOKEN = 100
@@ -39,34 +39,34 @@ class Candidates:
     def __len__(self) -> int:
         return len(self.parents)
 
-    def entries(self, words: Entries, chosen: np.ndarray) -> Entries:
+    def spans(self, words: Spans, chosen: np.ndarray) -> Spans:
         starts = self.examples[chosen].astype(np.int64)
         forms = chosen >= self.first_continuation
-        return Entries(words.data, NO_CUTS, starts, starts + self.lengths[chosen], forms.astype(np.uint32), starts)
+        return Spans.of(words.data, starts, starts + self.lengths[chosen], forms=forms)
 
 
-def candidate_floor(words: Words, request: VocabRequest) -> int:
+def candidate_floor(words: WeightedWords, request: VocabRequest) -> int:
     """The least weighted count of a candidate. Rarer strings hardly ever win, and would only cost time."""
     size = request.size + len(request.base)
-    floor = max(1, len(words.entries.data) // (_BYTES_A_TOKEN * size))
+    floor = max(1, len(words.text.data) // (_BYTES_A_TOKEN * size))
     # Commoner whole words could fill the vocabulary. The search for parity changes which words those are.
-    if size <= len(words.entries) and not request.parity_tokens:
+    if size <= len(words.text) and not request.parity_tokens:
         floor = max(floor, int(np.partition(words.weighted_counts, -size)[-size]))
     return floor
 
 
-def find_candidates(words: Words, request: VocabRequest) -> Candidates:
+def find_candidates(words: WeightedWords, request: VocabRequest) -> Candidates:
     """Those that occur `min_frequency` times and reach the floor, which rises if memory has no room for them."""
     floor = candidate_floor(words, request)
     most = max(request.max_word_bytes // 16, 8 * request.size)
-    most = min(most, len(words.entries.data) * int(words.entries.lengths.max()))  # There are no more strings.
-    while (candidates := _find_within(words.entries, words.weighted_counts, request, floor, most)) is None:
+    most = min(most, len(words.text.data) * int(words.text.lengths.max()))  # There are no more strings.
+    while (candidates := _find_within(words.text, words.weighted_counts, request, floor, most)) is None:
         floor *= 2
     return candidates
 
 
 def _find_within(
-    words: Entries, weighted_counts: np.ndarray, request: VocabRequest, floor: int, most: int
+    words: Spans, weighted_counts: np.ndarray, request: VocabRequest, floor: int, most: int
 ) -> Candidates | None:
     """The candidates that reach this floor, or None if there are over `most`."""
     # Positions with the same form and first byte make a bucket, and no candidate is found in two buckets.

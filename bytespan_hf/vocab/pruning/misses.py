@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core.jit import kernel
 from .candidates import BYTE, Candidates
-from .words import Words
+from .words import WeightedWords
 
 _LENGTH_CLASSES = 17
 # Good-Turing's estimate takes sightings to be independent, but related words share documents.
@@ -18,7 +18,7 @@ _CLUMPING = 1.2
 _LEAST_CHANCE, _GREATEST_CHANCE = 0.02, 0.97
 
 
-def miss_chances(words: Words, candidates: Candidates) -> np.ndarray:
+def miss_chances(words: WeightedWords, candidates: Candidates) -> np.ndarray:
     """A Good-Turing discount over a candidate's sightings. It is never less than that of a prefix.
 
     The discount is measured apart for each length, and for whole words: a long phrase that was seen twice will hardly
@@ -26,13 +26,12 @@ def miss_chances(words: Words, candidates: Candidates) -> np.ndarray:
     """
     sightings = np.zeros(len(candidates), np.int64)
     kinds = np.zeros(len(candidates), np.uint8)
-    text = (words.entries.data, words.entries.starts, words.entries.ends, words.documents)
+    text = (words.text.data, words.text.starts, words.text.ends, words.documents)
     _count_sightings(
         *text, candidates.longest, candidates.parents, candidates.examples, candidates.lengths, sightings, kinds
     )
     kinds[candidates.whole] |= 1
-    table = np.bincount(kinds * np.int16(5) + np.minimum(sightings, 4), minlength=10 * _LENGTH_CLASSES)
-    once, twice, thrice = table.reshape(-1, 5).T[1:4]
+    once, twice, thrice = (np.bincount(kinds[sightings == times], minlength=2 * _LENGTH_CLASSES) for times in (1, 2, 3))
     # The constants are a prior, for kinds with few strings.
     of_one = np.clip(1 - (2 * twice + 1.5) / (once + 2 * twice + 5), 0.3, 0.95)
     of_more = np.clip(2 - (3 * thrice + 5) / (twice + 5), 0.5, 1.9)

@@ -13,7 +13,7 @@ from ...core.jit import inline, kernel
 from ...core.limits import MAX_PRETOKEN_BYTES
 from ...core.parallel import PerThread, run_all, slices
 from .candidates import BYTE, Candidates
-from .words import Words
+from .words import WeightedWords
 
 _WORDS_PER_JOB, _SUMS_PER_JOB = 1 << 13, 1 << 16
 # Each thread needs a sum of its own for every candidate. Threads are left idle rather than have more sums than this.
@@ -25,7 +25,7 @@ _MAY_MISS = 1 << 15
 class Matching:
     """All that decides what a vocabulary costs."""
 
-    words: Words
+    words: WeightedWords
     candidates: Candidates
     misses: np.ndarray
     # A token that starts at byte `i` costs `costs[shares[i]]`.
@@ -44,15 +44,15 @@ class Matching:
 
         In the place of BYTE stands that cost itself.
         """
-        entries, candidates = self.words.entries, self.candidates
+        words, candidates = self.words.text, self.candidates
         sums = PerThread(lambda: np.zeros(len(candidates), np.int64))
-        text = (entries.starts, entries.ends, self.words.weights, self.shares, self.costs)
+        text = (words.starts, words.ends, self.words.weights, self.shares, self.costs)
         tree = (candidates.parents, candidates.lengths, candidates.longest, self.misses, *self._nearest(kept))
 
         def add(part: slice) -> None:
             _add_worth(*text, *tree, part.start, part.stop, *np.empty((2, MAX_PRETOKEN_BYTES + 1)), sums.mine())
 
-        jobs = slices(0, len(entries), _WORDS_PER_JOB)
+        jobs = slices(0, len(words), _WORDS_PER_JOB)
         threads = min(self.threads, len(jobs), max(1, _MAX_SUMS // len(candidates)))
         run_all(add, jobs, threads)
         total, *others = sums.drain()
@@ -66,9 +66,9 @@ class Matching:
 
     def uses(self, kept: np.ndarray) -> np.ndarray:
         """How often each token is matched in the words as they are, with no misses."""
-        entries = self.words.entries
+        words = self.words.text
         uses = np.zeros(len(kept), np.int64)
-        _add_uses(entries.starts, entries.ends, entries.counts, self.candidates.longest, *self._nearest(kept), uses)
+        _add_uses(words.starts, words.ends, words.counts, self.candidates.longest, *self._nearest(kept), uses)
         return uses
 
 

@@ -19,7 +19,7 @@ from bytespan_hf.corpus.files.data_file import DataFile
 from bytespan_hf.corpus.files.source import ReadOptions, open_paths
 from bytespan_hf.corpus.reading import Reading
 from bytespan_hf.spans import counting
-from bytespan_hf.spans.spread import SeenWords
+from bytespan_hf.spans.documents import SeenWords
 from bytespan_hf.tokenizer import pretokens
 
 

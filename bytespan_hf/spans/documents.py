@@ -1,23 +1,22 @@
 """In how many documents each word occurs."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.jit import hash_range, kernel, load_two_words
 from ..tokenizer.pretokens import Block
-from .entries import BELOW_GROUP, NO_CUTS, Entries
+from .entries import MAX_DOCUMENTS, Spans, Words
 from .table import factorize
 
-# For a word's spread, a longer document counts as several.
+# A longer document counts as several.
 DOCUMENT_BYTES = 1 << 16
 # A document of that size holds at most about half as many distinct words.
 _SLOTS = DOCUMENT_BYTES
 # The top 16 bits of a sum of products with large odd numbers choose a slot.
 _FIRST_FACTOR, _SECOND_FACTOR, _SLOT_SHIFT = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xC2B2AE3D27D4EB4F), np.uint64(48)
 # In format version 1, each document set one of 16 bits by its hash. This many documents set each number of bits.
-_DOCUMENTS_BY_BITS = np.array([1, 1, 2, 3, 4, 6, 7, 9, 11, 13, 15, 18, 22, 26, 32, 43, BELOW_GROUP])
+_DOCUMENTS_BY_BITS = np.array([1, 1, 2, 3, 4, 6, 7, 9, 11, 13, 15, 18, 22, 26, 32, 43, MAX_DOCUMENTS])
 
 
 class Occurrences(NamedTuple):
@@ -111,13 +110,14 @@ def _look_at(
     return int(np.int64(kept)), (number, first_of_document, document_end)
 
 
-def with_bits_as_spreads(words: Entries) -> Entries:
-    """Entries of format version 1, each word's estimated spread given to its commonest entry."""
-    ids, distinct = factorize(replace(words.keeping_tags(~BELOW_GROUP), cuts=NO_CUTS))
+def with_bits_as_documents(words: Words) -> Words:
+    """Words of format version 1, with the estimate of each one's documents given to its commonest entry."""
+    ids, distinct = factorize(Spans.of(words.data, words.starts, words.ends, words.counts, groups=words.groups))
     bits = np.zeros(len(distinct), np.uint16)
-    np.bitwise_or.at(bits, ids, words.tags.astype(np.uint16))
-    spreads = np.minimum(_DOCUMENTS_BY_BITS[np.unpackbits(bits.view(np.uint8)).reshape(-1, 16).sum(1)], distinct.counts)
+    np.bitwise_or.at(bits, ids, words.documents.astype(np.uint16))
+    bits_set = np.unpackbits(bits.view(np.uint8)).reshape(-1, 16).sum(1)
     order = np.lexsort((-words.counts, ids))
-    tags = words.tags & ~np.uint32(BELOW_GROUP)
-    tags[order[np.flatnonzero(np.diff(ids[order], prepend=-1))]] |= spreads.astype(np.uint32)
-    return replace(words, tags=tags)
+    commonest = order[np.flatnonzero(np.diff(ids[order], prepend=-1))]
+    documents = np.zeros(len(words), np.int64)
+    documents[commonest] = np.minimum(_DOCUMENTS_BY_BITS[bits_set], distinct.counts)
+    return words.with_documents(documents)
