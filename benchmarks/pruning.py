@@ -1,24 +1,33 @@
-"""Pruning beside the best stock BPE, and BPE and BPE-WP with our pattern, and where its gain comes from.
+"""Pruning's cuts beside those of BPE and of SentencePiece's Unigram, and what each opinion on them adds.
 
     python benchmarks/pruning.py --english FOLDER --morphology M.csv --lexical-decision L.csv
     python benchmarks/pruning.py --multilingual FOLDER --morphology BY_LANGUAGE.csv
 
 Each folder holds lm.parquet, train.parquet and eval.parquet. The second gold file has a language as each word's Origin.
+Needs `pip install sentencepiece`.
 """
 
 import argparse
 import warnings
 from pathlib import Path
+from statistics import fmean
 
-from common import read_texts
+from common import count_tokens, read_texts
+from unigram import train_unigram
 
-from bytespan_hf import ByteSpanTrainer, read_files
+from bytespan_hf import ByteSpanTrainer
 from bytespan_hf.evaluation import compare, train_baselines
 from bytespan_hf.evaluation.gold import read_morphology
 from bytespan_hf.evaluation.measures import measure_morphology
 from bytespan_hf.evaluation.vocabulary import Vocabulary
 
-MEASURES = ("fertility", "morph_alignment", "morph_coverage", "boundary_f1", "cognitive_plausibility")
+MEASURES = ("morph_alignment", "morph_coverage", "boundary_f1", "cognitive_plausibility")
+OURS = {"default": {}, "no prefix": {"continuing_subword_prefix": ""}}
+OPINIONS = {
+    "neither opinion": {"boundary_weight": 0},
+    "the signal alone": {"lexicon_weight": 0},
+    "the second opinion alone": {"lexicon_weight": 1},
+}
 
 
 def train(texts, size, **settings):
@@ -27,51 +36,31 @@ def train(texts, size, **settings):
 
 def english(folder, sizes, **gold):
     texts, held_out = read_texts(folder / "train.parquet"), read_texts(folder / "eval.parquet")
-    print("| Size | Tokenizer |", *(f"{measure} |" for measure in MEASURES), "Tokens | N-gram bits per byte |")
+    print("| Size | Tokenizer | Tokens |", *(f"{measure} |" for measure in MEASURES))
     for size in sizes:
-        bare = train(texts, size, continuing_subword_prefix="")
-        tokenizers = train_baselines(texts, size, like=bare, stock=True)
-        tokenizers |= {"default": train(texts, size), "no prefix": bare}
-        extra = {}
-        if size == 32_000:
-            tokenizers |= {f"boundary_weight={weight}": train(texts, size, boundary_weight=weight) for weight in (0, 3)}
-            tokenizers["all scored"] = train(texts, size, sample_bytes=None)
-            extra = {"lm_texts": read_texts(folder / "lm.parquet")[::4]}
-        for name, scores in compare(tokenizers, held_out, **gold, **extra).items():
-            cells = (f"{scores[measure]:.4f} |" for measure in MEASURES)
-            print(
-                f"| {size:,} | {name} |",
-                *cells,
-                f"{scores['tokens']:,} | {scores.get('ngram_bits_per_byte')} |",
-                flush=True,
-            )
+        ours = {name: train(texts, size, **settings) for name, settings in (OURS | OPINIONS).items()}
+        peers = train_baselines(texts, size, like=ours["no prefix"], stock=True)
+        results = compare(peers | {"Unigram": train_unigram(texts, size)} | ours, held_out, **gold)
+        stock_tokens = next(iter(results.values()))["tokens"]
+        for name, scores in results.items():
+            cells = (f"{scores[measure]:.3f} |" for measure in MEASURES)
+            print(f"| {size:,} | {name} | {scores['tokens'] / stock_tokens - 1:+.2%} |", *cells, flush=True)
 
 
 def multilingual(folder, morphology, size=64_000):
-    corpus = read_files(folder / "train.parquet")
-    bare = train(corpus, size, continuing_subword_prefix="")
-    tokenizers = {
-        "BPE": train_baselines(corpus, size, like=bare)["BPE"],
-        "default": train(corpus, size),
-        "no prefix": bare,
-        "balanced": train(corpus, size, balance_by="language"),
-        "gpt2 pattern": train(corpus, size, pre_tokenizer="gpt2"),
-    }
-    results, gold = compare(tokenizers, read_files(folder / "eval.parquet")), read_morphology(morphology, None)
-    print("| Tokenizer | Mean fertility | Furthest above BPE | Hindi tokens | Boundary F1 |")
-    for name, scores in results.items():
-        own, bpe = scores["languages"], results["BPE"]["languages"]
-        excess, worst = max((own[language]["tokens"] / bpe[language]["tokens"] - 1, language) for language in own)
-        by_language = {
-            language: measure_morphology(
-                Vocabulary(tokenizers[name]), [word for word in gold if word.origin == language]
-            )
-            for language in sorted({word.origin for word in gold})
-        }
-        f1 = ", ".join(f"{language} {each['boundary_f1']:.3f}" for language, each in by_language.items())
-        print(
-            f"| {name} | {scores['mean_fertility']:.4f} | {worst} {excess:+.1%} | {own['Hindi']['tokens']:,} | {f1} |"
-        )
+    texts, held_out = read_texts(folder / "train.parquet"), read_texts(folder / "eval.parquet")
+    name, bpe = next(iter(train_baselines(texts, size, stock=True).items()))
+    tokenizers = {"Unigram": train_unigram(texts, size), name: bpe}
+    tokenizers |= {name: train(texts, size, **settings) for name, settings in (OURS | OPINIONS).items()}
+    gold = read_morphology(morphology)
+    sets = {origin: [word for word in gold if word.origin == origin] for origin in sorted({w.origin for w in gold})}
+    print("| Tokenizer | Tokens | Mean F1 | Unigram's mean lead |", " | ".join(sets), "|")
+    f1 = {}
+    for name, tokenizer in tokenizers.items():
+        f1[name] = [measure_morphology(Vocabulary(tokenizer), words)["boundary_f1"] for words in sets.values()]
+        change = count_tokens(tokenizer, held_out) / count_tokens(bpe, held_out) - 1
+        summary = f"{change:+.2%} | {fmean(f1[name]):.3f} | {fmean(f1['Unigram']) - fmean(f1[name]):.4f}"
+        print(f"| {name} | {summary} |", *(f"{score:.3f} |" for score in f1[name]), flush=True)
 
 
 def main():

@@ -1,4 +1,4 @@
-"""The figure of the pruning method: the signal's cuts in some words, above those of BPE and of pruning.
+"""The figure of the pruning method: how surely its two opinions cut some words, above those of BPE and of pruning.
 
 python benchmarks/pruning_figure.py train.parquet docs/figures/pruning.png
 """
@@ -10,7 +10,7 @@ from common import read_texts, train_bpe
 from matplotlib.figure import Figure
 
 from bytespan_hf import ByteSpanTrainer
-from bytespan_hf.vocab.pruning.boundaries import smoothed_shares
+from bytespan_hf.vocab.pruning import matching_for
 from bytespan_hf.vocab.pruning.words import SHARE_UNIT, weighted_words
 
 WORDS = (" unhappiness", " rebuilding", " carelessly", " molecular", " disagreements")
@@ -22,12 +22,11 @@ def main(corpus, output):
     trainer = ByteSpanTrainer(SIZE, continuing_subword_prefix="", show_progress=False)
     counts = trainer.count_text(texts)
     ours = trainer.train_from_counts(counts).backend_tokenizer
-    words, _ = weighted_words(counts, trainer._request(counts.settings), bytes_a_token=2000)
+    request = trainer._request(counts.settings)
+    words, _ = weighted_words(counts, request)
     tokenizers = {"BPE": train_bpe(texts, SIZE, ours.pre_tokenizer), "Pruning": ours}
-    shares, starts = (
-        smoothed_shares(words)[0],
-        dict(zip(words.entries.strings().to_pylist(), words.entries.starts, strict=True)),
-    )
+    shares = matching_for(words, request).prices.shares
+    starts = dict(zip(words.text.strings().to_pylist(), words.text.starts, strict=True))
 
     figure = Figure(figsize=(10, 2.8), layout="constrained")
     axes, left = figure.subplots(), 0
@@ -44,7 +43,7 @@ def main(corpus, output):
             for place, letter in enumerate(word):
                 axes.text(left + place + 0.5, y, letter, ha="center", va="center", family="monospace")
         left += len(word) + 1
-    axes.set_yticks([1, 0.5, 0, -0.3, -0.65], ["1", "Signal cuts  0.5", "0", *tokenizers])
+    axes.set_yticks([1, 0.5, 0, -0.3, -0.65], ["1", "Sureness  0.5", "0", *tokenizers])
     axes.set(xticks=[], xlim=(0, left), ylim=(-0.85, 1.05))
     axes.spines[["top", "right", "bottom"]].set_visible(False)
     figure.savefig(output, dpi=110)

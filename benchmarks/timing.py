@@ -35,3 +35,9 @@ def median_time(timings, clock="seconds"):
 
 def median_ratio(ours, theirs, clock="seconds"):
     return median(getattr(one, clock) / getattr(other, clock) for one, other in zip(ours, theirs, strict=True))
+
+
+def describe_ratio(ours, theirs, clock="seconds"):
+    """The median over the rounds, with the range."""
+    ratios = [getattr(one, clock) / getattr(other, clock) for one, other in zip(ours, theirs, strict=True)]
+    return f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"

@@ -19,7 +19,7 @@ from pathlib import Path
 from statistics import median
 
 from common import GPT2_PATTERN
-from timing import in_turns, median_ratio, median_time, timed
+from timing import describe_ratio, in_turns, median_time, timed
 
 TEXTS = "import pyarrow.parquet as pq; texts = pq.read_table(file)['text'].to_pylist()"
 RUSTBPE = f"import rustbpe; rustbpe.Tokenizer().train_from_iterator(iter(texts), size, pattern={GPT2_PATTERN!r})"
@@ -40,12 +40,12 @@ def temporary_bytes(pid, folder):
     return sum(files.values())
 
 
-def run(command, scratch, **environment):
+def run(command, scratch, checkout=None, **environment):
     """Returns the peak megabytes of memory, and of temporary files."""
     (folder := scratch / "tmp").mkdir(exist_ok=True)
     most = 0
     options = {"env": os.environ | environment | {"TMPDIR": str(folder)}, "stdout": subprocess.DEVNULL}
-    process = subprocess.Popen(list(map(str, command)), **options)
+    process = subprocess.Popen(list(map(str, command)), cwd=checkout, **options)
     while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
         most = max(most, temporary_bytes(process.pid, folder))
         time.sleep(0.01)
@@ -58,7 +58,6 @@ def run(command, scratch, **environment):
 def gil_seconds(command, scratch, checkout):
     profile, rate = scratch / "profile.txt", 100
     spy = ["py-spy", "record", "--gil", "--nonblocking", "--rate", rate, "--format", "raw", "--output", profile, "--"]
-    # Python finds the package in its working directory first.
     subprocess.run(list(map(str, [*spy, *command])), cwd=checkout, stdout=subprocess.DEVNULL, check=False)
     return sum(int(line.rpartition(" ")[2]) for line in profile.read_text().splitlines()) / rate
 
@@ -72,7 +71,7 @@ def main():
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--first-run", action="store_true", help="also time a run that has to compile")
     parser.add_argument("--gil", action="store_true", help="also measure how long the GIL is held, with py-spy")
-    parser.add_argument("--earlier", type=Path, help="a checkout of another version, to measure that for too")
+    parser.add_argument("--earlier", type=Path, help="a checkout of another version, to take turns with")
     args, options = parser.parse_known_args()
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
@@ -82,12 +81,17 @@ def main():
             code = f"import sys; sys.path.append({str(Path(__file__).parent)!r})"
             code += f"; file, size = {args.file!r}, {args.vocab_size}"
             commands[args.peer] = [args.peer_python, "-c", f"{code}; {PEERS[args.peer]}"]
-        timings = in_turns({label: partial(run, command, scratch) for label, command in commands.items()}, args.rounds)
+        jobs = {label: partial(run, command, scratch) for label, command in commands.items()}
+        if args.earlier:
+            # Python finds the package in its working directory first.
+            jobs["earlier"] = partial(run, commands["bytespan"], scratch, args.earlier)
+        timings = in_turns(jobs, args.rounds)
         for label, own in timings.items():
             memory = max(timing.result[0] for timing in own)
             files = max(timing.result[1] for timing in own)
-            ratio = f", {median_ratio(own, timings[args.peer]):.2f} of {args.peer}'s" if args.peer else ""
-            print(f"{label}: {median_time(own):.2f} s{ratio}, {memory:,.0f} MB, {files:,.0f} MB of temporary files")
+            print(f"{label}: {median_time(own):.2f} s, {memory:,.0f} MB, {files:,.0f} MB of temporary files")
+            if label != "bytespan":
+                print(f"Our time against that: {describe_ratio(timings['bytespan'], own)}")
         if args.gil:
             checkouts = filter(None, [Path(__file__).parents[1], args.earlier])
             jobs = {checkout: partial(gil_seconds, commands["bytespan"], scratch, checkout) for checkout in checkouts}

@@ -123,6 +123,7 @@ class TrainerSettings:
     margin: float = 0.0
     seed_fraction: float = 0.5
     boundary_weight: float = 1.0
+    lexicon_weight: float = 0.6
     sample_bytes: int | Literal["auto"] | None = "auto"
     required_tokens: Iterable[str] | TokenizerLike | None = None
     weight_column: str | None = None
@@ -236,6 +237,7 @@ class TrainerSettings:
         check_number("margin", self.margin, 0, 1e38)
         check_number("seed_fraction", self.seed_fraction, 0, 1)
         check_number("boundary_weight", self.boundary_weight, 0, 100)
+        check_number("lexicon_weight", self.lexicon_weight, 0, 1)
         _check_text("signal", self.signal)
         for name in ("balance_by", "weight_column", "continuing_subword_prefix"):
             if getattr(self, name) not in (None, ""):
@@ -342,7 +344,7 @@ class TrainerSettings:
         if self.method != "seeding":
             reasons["seed_fraction"] = method
         if self.method != "pruning":
-            reasons["boundary_weight"] = reasons["sample_bytes"] = method
+            reasons["boundary_weight"] = reasons["lexicon_weight"] = reasons["sample_bytes"] = method
         if self.method == "incremental":
             reasons["threshold_percentile"] = method
         if self.threshold is not None:
@@ -353,7 +355,7 @@ class TrainerSettings:
             reasons["margin"] = constraint
         weight = {"pruning": "boundary_weight", "seeding": "seed_fraction"}.get(self.method)
         if weight and getattr(self, weight) == 0:
-            for name in ("signal", "constraint", "threshold", "threshold_percentile", "margin"):
+            for name in ("signal", "constraint", "threshold", "threshold_percentile", "margin", "lexicon_weight"):
                 reasons[name] = f"{weight}=0"
         if self.method == "seeding" and self.seed_fraction == 0:
             reasons["balance_by"] = "seed_fraction=0"
@@ -538,6 +540,7 @@ class TrainerSettings:
             max_length=min(int(self.max_token_length or MAX_PRETOKEN_BYTES), MAX_PRETOKEN_BYTES),
             seeds=max(0, int(self.seed_fraction * self.vocab_size) - len(fixed)),
             boundary_weight=self.boundary_weight,
+            lexicon_weight=self.lexicon_weight,
             lowest_threshold=self.threshold,
             max_word_bytes=min(self.memory_budget // 16, 1 << 30),
             threads=self._threads,

@@ -88,7 +88,9 @@ class ByteSpanTrainer(TrainerSettings):
         threshold_percentile: Without a `threshold`, take this percentile of the finite, non-zero values.
         margin: How far the signal may rise within a span, under the monotonic and combined constraints.
         seed_fraction: The share of the vocabulary, byte tokens included, that "seeding" fills by frequency.
-        boundary_weight: For "pruning": what it costs, in tokens, to cut a word where the signal does not.
+        boundary_weight: For "pruning": how much good cuts count beside few tokens. At 0, only the tokens count.
+        lexicon_weight: For "pruning", from 0 to 1: how much a second opinion on the cuts counts beside the signal. It
+            comes from the strings that recur as units. Give 0 to compare signals.
         sample_bytes: For "pruning" on raw text: how much of it is scored. All of it is counted. "auto" takes
             6 to 20 MB, by how varied its words are. None scores everything, as the `count` methods and clusters do.
         required_tokens: Strings, as they stand in text (" kinase"), that become ordinary tokens within `vocab_size`.
@@ -127,6 +129,8 @@ class ByteSpanTrainer(TrainerSettings):
     @ending_threads()
     def train_from_dataset(self, dataset: Corpus) -> "ByteSpanTokenizer":
         """Train on a stats dataset, which has text and a column with one value of the signal for each of its bytes.
+
+        To compare signals, give the trainer `lexicon_weight=0`, which leaves the signal alone in charge of the cuts.
 
         Args:
             dataset: A Dataset, an IterableDataset, an Arrow table or a Ray dataset. Of a DatasetDict, only the "train"

@@ -135,7 +135,11 @@ _TRAINER: OptionTable = {
             float | None, option("The share that seeding takes by frequency. Default: 0.5.", "X")
         ],
         "boundary_weight": Annotated[
-            float | None, option("What pruning pays for a cut where the signal has none. Default: 1.", "X")
+            float | None, option("How much good cuts count for pruning, beside few tokens. Default: 1.", "X")
+        ],
+        "lexicon_weight": Annotated[
+            float | None,
+            option("How much a second opinion on the cuts counts beside the signal, from 0 to 1. Default: 0.6.", "X"),
         ],
         "sample_bytes": Annotated[
             int | None,
@@ -162,6 +166,7 @@ _LEARNING = (
     "parity",
     "seed_fraction",
     "boundary_weight",
+    "lexicon_weight",
     "sample_bytes",
     "score_all",
 )

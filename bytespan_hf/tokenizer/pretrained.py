@@ -188,7 +188,7 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
             if earlier["pre_tokenizer"] not in SUPERWORDS:
                 del earlier["pre_tokenizer"]
         if settings.get("method", earlier["method"]) != earlier["method"]:
-            for name in ("constraint", "seed_fraction", "boundary_weight", "sample_bytes"):
+            for name in ("constraint", "seed_fraction", "boundary_weight", "lexicon_weight", "sample_bytes"):
                 earlier.pop(name, None)
         trained = ByteSpanTrainer(**earlier | settings).train_from_iterator(text_iterator, lm, length=length)
         for name in ("chat_template", "model_max_length", "padding_side", "truncation_side"):

@@ -26,6 +26,7 @@ class VocabRequest:
     # How many of the learned tokens the seeding method takes by frequency.
     seeds: int
     boundary_weight: float
+    lexicon_weight: float
     # Where the incremental method starts.
     lowest_threshold: float | None
     # The most bytes of words that a method may hold with its arrays for each of them.

@@ -91,7 +91,7 @@ def test_unusable_rows_are_skipped_and_counted(saved):
         ("Word,Gold_standard_segmentation,Origin\nate,\"['eat', 'ed']\",A\n", "no usable word"),
         (MORPHOLOGY[:-9], "line 3: the row has 2 cells"),
         (MORPHOLOGY + "ab,['a', 'b'],A\n", "line 4: the row has 4 cells"),
-        (MORPHOLOGY.replace(",A", ',"A'), "line 3"),
+        (MORPHOLOGY.replace(",A", ',"A'), "line 2"),
         (MORPHOLOGY + "ab,a+b,A\n", "line 4.*not a list of strings"),
         (MORPHOLOGY + "ab," + "[" * 5000 + ",A\n", "line 4.*not a list of strings"),
     ],

@@ -33,6 +33,7 @@ OTHER_VALUES = {
     "margin": 1.0,
     "seed_fraction": 0.9,
     "boundary_weight": 5,
+    "lexicon_weight": 0.1,
     "sample_bytes": 10_000,
     "required_tokens": [" kinase"],
     "weight_column": "copies",

@@ -119,8 +119,8 @@ from bytespan_hf.cli import main
 
 def report():
     from bytespan_hf.lm.ngram import fitting, trie
-    from bytespan_hf.vocab.pruning import boundaries, candidates, misses, words, worth
-    modules = (fitting, trie, boundaries, candidates, misses, words, worth)
+    from bytespan_hf.vocab.pruning import candidates, lexicon, misses, signal, words, worth
+    modules = (fitting, trie, candidates, lexicon, misses, signal, words, worth)
     kernels = {name: each.stats for m in modules for name, each in vars(m).items() if hasattr(each, "py_func")}
     loaded, compiled = ([name for name in kernels if kernels[name][field]] for field in (1, 2))
     heavy = [name for name in ("transformers", "torch", "datasets", "pandas") if name in sys.modules]
@@ -132,7 +132,7 @@ main()
     arguments = ["train", tmp_path / "a.txt", "--vocab-size", 900, "--num-threads", 2, "--sample-bytes", 60_000]
     result = run_python(code, *arguments, "-o", tmp_path / "out", NUMBA_CACHE_DIR=str(tmp_path / "cache"))
     loaded, compiled, heavy = json.loads(result.stdout.splitlines()[-1])
-    assert {"descend", "_add_worth", "_walk"} <= set(loaded) and (compiled, heavy) == ([], [])
+    assert {"descend", "_forward_backward", "_add_worth", "_walk"} <= set(loaded) and (compiled, heavy) == ([], [])
     assert result.stderr.count("Compiling") == 1 and "Scored a sample" in " ".join(result.stdout.split())
     again = run_python(code, *arguments, "-o", tmp_path / "again", NUMBA_CACHE_DIR=str(tmp_path / "cache"))
     assert "Compiling" not in again.stderr

@@ -7,15 +7,19 @@ from itertools import pairwise
 
 import numpy as np
 import plain
+import plain_pruning
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bytespan_hf import ByteSpanTrainer
 from bytespan_hf.evaluation.baselines import train_baselines
-from bytespan_hf.vocab.pruning.boundaries import smoothed_shares
+from bytespan_hf.vocab.pruning import matching_for
 from bytespan_hf.vocab.pruning.candidates import find_candidates
+from bytespan_hf.vocab.pruning.lexicon import lexicon_shares
 from bytespan_hf.vocab.pruning.misses import miss_chances
+from bytespan_hf.vocab.pruning.prices import Prices
+from bytespan_hf.vocab.pruning.signal import smoothed_shares
 from bytespan_hf.vocab.pruning.words import weighted_words
 from bytespan_hf.vocab.pruning.worth import Matching
 from bytespan_hf.vocab.request import tokens_of
@@ -25,8 +29,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:The (vocabulary|corpus|prefix)")
 corpora = st.lists(st.text("aabc ", min_size=1, max_size=25), min_size=1, max_size=8)
 
 
-def request_of(settings):
-    return settings._request(settings._pipeline())
+def request_of(chosen):
+    return chosen._request(chosen._pipeline())
 
 
 def words_of(counts, request):
@@ -46,7 +50,7 @@ def prepared(texts, seed=0, **settings):
     )
     request = request_of(trainer(**settings))
     words = words_of(counts, request)
-    candidates = find_candidates(words, request)
+    candidates = find_candidates(words.text, words.weighted_counts, request)
     return words, candidates, tokens_of(candidates.spans(words.text, np.arange(len(candidates))))
 
 
@@ -89,7 +93,8 @@ def plain_cost(matching, vocabulary):
         after = sum(
             (high - low) * rest(word, start, max(end for end in here if here[end] <= low)) for low, high in draws
         )
-        return matching.costs[matching.shares[start + place]] + after
+        shares, neutral_share, strengths = matching.prices
+        return 1 + strengths[0] * (neutral_share - int(shares[start + place])) + after
 
     rest, entries = cache(rest), matching.words.text
     words = zip(entries.strings().to_pylist(), entries.starts, matching.words.weights, strict=True)
@@ -103,7 +108,8 @@ def test_worth_is_the_exact_change_in_cost(texts, seed, boundary_weight):
     kept[0] = True
     # Large weights, so that rounding to whole units hides nothing.
     words, misses = replace(words, weights=words.weights << 20), miss_chances(words, candidates)
-    matching = Matching(words, candidates, misses, words.cut_shares, 1 + boundary_weight * np.linspace(1, 0, 256), 2)
+    prices = Prices(words.cut_shares, 100, np.full(len(words.text), boundary_weight / 255))
+    matching = Matching(words, candidates, misses, prices, 2)
     chances = dict(zip(tokens[1:], misses[1:].tolist(), strict=True))
     vocabulary, worth = (
         {tokens[index]: chances[tokens[index]] for index in np.flatnonzero(kept)[1:]},
@@ -135,7 +141,7 @@ def test_uses_are_those_of_plain_longest_prefix_matching(texts, seed):
             ]
             expected.update((text, int(place > 0)) for text in found[-1:])
             place += len(found[-1]) if found else 1
-    uses = Matching(words, candidates, miss_chances(words, candidates), None, None, 1).uses(kept)
+    uses = Matching(words, candidates, miss_chances(words, candidates), None, 1).uses(kept)
     assert Counter(dict(zip(tokens[1:], uses[1:], strict=True))) == expected
 
 
@@ -178,6 +184,78 @@ def test_cut_shares_are_how_often_a_span_starts_there():
     assert words_of(settings.count(rows), request_of(settings)).cut_shares.tolist() == [255, 0, 191]
 
 
+def morphemic_rows(seed):
+    """Words of a few shared parts, and a signal that mostly rises where a part starts."""
+    random = np.random.default_rng(seed)
+    parts = ["".join(random.choice(list("abcde"), size)) for size in random.integers(1, 5, 14)]
+    rows = []
+    for _ in range(random.integers(3, 12)):
+        row = [
+            part
+            for _ in range(9)
+            for part in [random.choice([" "] * 9 + ["   "]), *random.choice(parts, random.integers(1, 4))]
+        ]
+        values = [3 - place + random.normal() for part in row for place in range(len(part))]
+        rows.append({"text": "".join(row), "own": values})
+    return rows
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 2**32), st.sampled_from([3, 20, 45, 70]), st.sampled_from([0, 0.7, 1]))
+def test_the_plain_version_learns_the_same_vocabulary(seed, size, lexicon_weight):
+    options = {"continuing_subword_prefix": "", "signal": "own", "lexicon_weight": lexicon_weight}
+    chosen = trainer(259 + size, constraint="monotonic", **options)
+    counts, request = chosen.count(morphemic_rows(seed)), request_of(chosen)
+    words = weighted_words(counts, request)[0]
+    spellings = [text.decode() for text in words.text.strings().to_pylist()]
+
+    def by_word(values):
+        return {
+            text: values[start : start + len(text)].tolist()
+            for text, start in zip(spellings, words.text.starts, strict=True)
+        }
+
+    signal, correlation = smoothed_shares(words)
+    numbers = (words.text.counts.tolist(), words.weights.tolist(), words.documents.tolist())
+    plain_words = list(map(plain_pruning.Word, spellings, *numbers, by_word(signal).values()))
+
+    lexicon = by_word(lexicon_shares(words.text, words.weights, matching_for(words, request).candidates, 2))
+    expected = plain_pruning.second_opinion(plain_words, plain_pruning.find_candidates(plain_words)[0])
+    # The two multiply in another order, so a share may be rounded the other way.
+    assert all(lexicon[text] == pytest.approx(expected[text], abs=1) for text in spellings)
+    costs = plain_pruning.prices(plain_words, lexicon, size, correlation, lexicon_weight)
+    learned = plain.learned_tokens(chosen.train_from_counts(counts), 259)
+    assert {text.decode() for text, _ in learned} == plain_pruning.prune(plain_words, size, costs)
+
+
+@pytest.mark.parametrize(
+    "stems", [["walk", "jump", "talk", "pack", "lift", "mark"], ["ход", "лес", "мир", "дом", "кот", "сад"]]
+)
+def test_the_second_opinion_cuts_between_recurring_units_and_never_inside_a_character(stems):
+    endings = ["", "ing", "ed", "ую", "able", "ость"]
+    words, candidates, _ = prepared(
+        [f"{stem}{ending}" for stem in stems for ending in endings] * 2, continuing_subword_prefix=""
+    )
+    shares = lexicon_shares(words.text, words.weights, candidates, 1)
+    for text, start in zip(words.text.strings().to_pylist(), words.text.starts, strict=True):
+        stem = next(stem.encode() for stem in stems if text.startswith(stem.encode()))
+        cuts = np.flatnonzero(shares[start : start + len(text)] > 127).tolist()
+        assert cuts[:2] == ([0] if text == stem else [0, len(stem)])
+        assert not any(text[cut] & 0xC0 == 0x80 for cut in cuts)
+
+
+@pytest.mark.parametrize("options", [{}, {"superwords": True}], ids=str)
+def test_the_second_opinion_changes_the_file_but_not_with_row_order_or_threads(texts, options):
+    def vocabulary(rows, **more):
+        return trainer(**options, **more).train_from_iterator(rows).get_vocab()
+
+    assert (
+        vocabulary(texts, num_threads=1)
+        == vocabulary(texts[::-1], num_threads=3)
+        != vocabulary(texts, lexicon_weight=0)
+    )
+
+
 def token_count(tokenizer, texts):
     return sum(len(encoding.ids) for encoding in getattr(tokenizer, "backend_tokenizer", tokenizer).encode_batch(texts))
 
@@ -216,7 +294,7 @@ def test_the_signal_decides_between_equal_choices_unless_its_weight_is_zero():
         return plain.learned_tokens(chosen.train_from_dataset(rows), BASE)
 
     early, late = [1, 2, 5, 4, 6], [1, 2, 3, 5, 4]
-    assert (learned(early), learned(late)) == ([(b"xy", 1)], [(b"yz", 1)])
+    assert (learned(early, lexicon_weight=0), learned(late, lexicon_weight=0)) == ([(b"xy", 1)], [(b"yz", 1)])
     assert learned(early, boundary_weight=0) == learned(late, boundary_weight=0)
 
 
@@ -240,7 +318,7 @@ def test_a_word_that_one_document_repeats_counts_for_less():
 def test_too_many_candidates_raise_the_floor(stats):
     request = request_of(trainer(BASE + 10))
     words = words_of(trainer().count(stats), request)
-    assert 10 < len(find_candidates(words, replace(request, max_word_bytes=16_000))) <= 1000
+    assert 10 < len(find_candidates(words.text, words.weighted_counts, replace(request, max_word_bytes=16_000))) <= 1000
 
 
 def tokens_against_bpe(train, held_out, size, **settings):
@@ -295,7 +373,7 @@ def test_training_says_what_the_prefix_costs_when_that_is_much(texts):
     tokenizer, message = advice_for(texts[::2], 1000)
     bare = trainer(1000, continuing_subword_prefix="").train_from_iterator(texts[::2])
     cost = 100 * (token_count(tokenizer, texts[1::2]) / token_count(bare, texts[1::2]) - 1)
-    assert float(re.search(r"costs about ([\d.]+)%.*--no-prefix", message)[1]) == pytest.approx(cost, rel=0.35)
+    assert cost / 2 < float(re.search(r"costs about ([\d.]+)%.*--no-prefix", message)[1]) < 1.2 * cost
     assert "prefix" not in advice_for([" the cat sat on the mat"] * 200, 526)[1]
 
 

@@ -1,4 +1,4 @@
-"""Candidate tokens: every whole word and character, and every string that two places in the distinct words share.
+"""Step 2, the candidates: every whole word and character, and every string that two places in the distinct words share.
 
 They are found by sorting all positions by the bytes that follow, which also gives each position its candidates.
 """
@@ -13,7 +13,6 @@ from ...core.limits import MAX_PRETOKEN_BYTES
 from ...core.parallel import PerThread, imap, stop_if_abandoned
 from ...spans.entries import Spans
 from ..request import VocabRequest
-from .words import WeightedWords
 
 # A candidate must occur once for each time that the distinct words hold this many bytes a token. Rarer ones never win.
 _BYTES_A_TOKEN = 100
@@ -45,22 +44,22 @@ class Candidates:
         return Spans.of(words.data, starts, starts + self.lengths[chosen], forms=forms)
 
 
-def candidate_floor(words: WeightedWords, request: VocabRequest) -> int:
+def _least_weighted_count(words: Spans, weighted_counts: np.ndarray, request: VocabRequest) -> int:
     """The least weighted count of a candidate. Rarer strings hardly ever win, and would only cost time."""
     size = request.size + len(request.base)
-    floor = max(1, len(words.text.data) // (_BYTES_A_TOKEN * size))
+    floor = max(1, len(words.data) // (_BYTES_A_TOKEN * size))
     # Commoner whole words could fill the vocabulary. The search for parity changes which words those are.
-    if size <= len(words.text) and not request.parity_tokens:
-        floor = max(floor, int(np.partition(words.weighted_counts, -size)[-size]))
+    if size <= len(words) and not request.parity_tokens:
+        floor = max(floor, int(np.partition(weighted_counts, -size)[-size]))
     return floor
 
 
-def find_candidates(words: WeightedWords, request: VocabRequest) -> Candidates:
+def find_candidates(words: Spans, weighted_counts: np.ndarray, request: VocabRequest) -> Candidates:
     """Those that occur `min_frequency` times and reach the floor, which rises if memory has no room for them."""
-    floor = candidate_floor(words, request)
+    floor = _least_weighted_count(words, weighted_counts, request)
     most = max(request.max_word_bytes // 16, 8 * request.size)
-    most = min(most, len(words.text.data) * int(words.text.lengths.max()))  # There are no more strings.
-    while (candidates := _find_within(words.text, words.weighted_counts, request, floor, most)) is None:
+    most = min(most, len(words.data) * int(words.lengths.max()))  # There are no more strings.
+    while (candidates := _find_within(words, weighted_counts, request, floor, most)) is None:
         floor *= 2
     return candidates
 

@@ -1,4 +1,4 @@
-"""How far the corpus overstates each candidate.
+"""Step 4: how far the corpus overstates each candidate.
 
 A count from a few documents is an overestimate: in as much new text the string comes up fewer times, and strings that
 the corpus lacks take its place. So each of its occurrences is taken to miss with some chance, and matching then falls

@@ -21,7 +21,7 @@ _MAX_WEIGHT = 1 << 44
 # In about this many documents, a word's count is half way to being taken at face value.
 _ENOUGH_DOCUMENTS = 20
 # The share of a word's occurrences that also count as the word alone. Most texts start with a capital.
-_LONE_SHARE, _LONE_CAPITAL_SHARE = 1 / 96, 1 / 32
+_LONE_SHARE, _LONE_CAPITAL_SHARE = 1 / 48, 1 / 24
 # Given more text than this for each token, a sample of the rare words stands for all of them.
 _BYTES_A_TOKEN = 500
 

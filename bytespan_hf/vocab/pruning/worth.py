@@ -13,6 +13,7 @@ from ...core.jit import inline, kernel
 from ...core.limits import MAX_PRETOKEN_BYTES
 from ...core.parallel import PerThread, run_all, slices
 from .candidates import BYTE, Candidates
+from .prices import Prices
 from .words import WeightedWords
 
 _WORDS_PER_JOB, _SUMS_PER_JOB = 1 << 13, 1 << 16
@@ -28,9 +29,7 @@ class Matching:
     words: WeightedWords
     candidates: Candidates
     misses: np.ndarray
-    # A token that starts at byte `i` costs `costs[shares[i]]`.
-    shares: np.ndarray
-    costs: np.ndarray
+    prices: Prices
     threads: int
 
     def _nearest(self, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -46,7 +45,7 @@ class Matching:
         """
         words, candidates = self.words.text, self.candidates
         sums = PerThread(lambda: np.zeros(len(candidates), np.int64))
-        text = (words.starts, words.ends, self.words.weights, self.shares, self.costs)
+        text = (words.starts, words.ends, self.words.weights, *self.prices)
         tree = (candidates.parents, candidates.lengths, candidates.longest, self.misses, *self._nearest(kept))
 
         def add(part: slice) -> None:
@@ -136,7 +135,8 @@ def _add_worth(
     ends: np.ndarray,
     weights: np.ndarray,
     shares: np.ndarray,
-    costs: np.ndarray,
+    neutral_share: int,
+    strengths: np.ndarray,
     parents: np.ndarray,
     lengths: np.ndarray,
     longest: np.ndarray,
@@ -156,7 +156,8 @@ def _add_worth(
         for back in range(length):
             place = length - np.uint64(1) - back
             after = _rest_after(np.uint32(longest[start + place]), 0.0, 1.0, place, rest, tree)
-            rest[place], reached[place] = costs[shares[start + place]] + after, 0
+            cost = 1 + strengths[word] * (neutral_share - np.int64(shares[start + place]))
+            rest[place], reached[place] = cost + after, 0
         reached[0] = weights[word]
         sums[BYTE] += np.int64(reached[0] * rest[0])
         for step in range(length):

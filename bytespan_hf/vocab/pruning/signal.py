@@ -1,4 +1,4 @@
-"""What it costs to start a token at each byte: one token, and more where the signal would not cut.
+"""The signal's opinion on the cuts: how often it starts a span at each byte of each word.
 
 A word that was scored once gives a noisy view of its cuts, and one that was not scored gives none. Other words with the
 same characters around a place fill that in. How well they foretell a word's own cuts also says whether the signal has
@@ -9,8 +9,6 @@ import numpy as np
 
 from ...core.jit import hash_range, kernel, prefetch
 from ...core.limits import MAX_PRETOKEN_BYTES
-from ...tokenizer.pretokens import PreTokenizer
-from ..request import VocabRequest
 from .words import SHARE_UNIT, WeightedWords
 
 # The characters before and after a place that make its context. Each context refines the one before it.
@@ -20,19 +18,6 @@ _OTHERS_WEIGHT = 2
 _MAX_SLOTS = 1 << 22
 _NOT_A_PLACE = -1
 _AHEAD = 24
-# With the usual correlation of natural text, a boundary_weight of 1 makes a wrong cut cost about 1.5 more tokens.
-_STRENGTH = 2.3
-
-
-def token_costs(words: WeightedWords, request: VocabRequest) -> tuple[np.ndarray, np.ndarray]:
-    """For each byte, how surely a span starts there, and for each such share, the cost of a token that starts there."""
-    shares, correlation = smoothed_shares(words) if request.boundary_weight else (words.cut_shares, 0.0)
-    if request.superwords:
-        # However well it follows from the one before, a word is a good place to start a token.
-        runs = words.text
-        for block in PreTokenizer("", "words").blocks(runs.data, runs.starts, runs.ends):
-            shares[block.starts] = SHARE_UNIT
-    return shares, 1 + request.boundary_weight * _STRENGTH * correlation * (1 - np.arange(SHARE_UNIT + 1) / SHARE_UNIT)
 
 
 def smoothed_shares(words: WeightedWords, slots_a_byte: int = 8) -> tuple[np.ndarray, float]:
