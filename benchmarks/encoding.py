@@ -1,68 +1,149 @@
-"""Encoding in `tokenizers` 1.0: the plain and the fast export beside a stock BPE, on one thread. Run `make test` first.
+"""`Encoder` beside gigatoken and tiktoken, which have stock BPEs of the same size. Run it on two cores.
 
-python benchmarks/encoding.py train.parquet eval.parquet
+    pip install gigatoken tiktoken
+    python benchmarks/encoding.py train.parquet
+    python benchmarks/encoding.py 'linux/**/*.[ch]' 'linux/**/*.rst' --command
+
+Every round has new encoders, so none has met the words before. A ratio is against the fastest of the three BPEs.
 """
 
 import argparse
 import json
-import os
-import subprocess
 import sys
 import tempfile
+import time
 import warnings
+from functools import partial
 from pathlib import Path
 
-from common import read_texts, train_bpe
+import awkward
+import gigatoken
+import pyarrow as pa
+import tiktoken
+from common import read_texts
+from tiktoken_ext.openai_public import r50k_pat_str
+from timing import describe_ratio, in_turns, median_time, timed
+from tokenizers import Tokenizer
 
-from bytespan_hf import ByteSpanTrainer, export
-from bytespan_hf.evaluation.stock import STOCK_PATTERNS, stock_pre_tokenizer
+from bytespan_hf import ByteSpanTrainer, Encoder
+from bytespan_hf.evaluation.stock import STOCK_PATTERNS, stock_pre_tokenizer, train_bpe
+from bytespan_hf.tokenizer.encoding import encoding_for
+from bytespan_hf.tokenizer.tokens import unspell
 
-# Prints the least CPU time of seven passes, and the ids. Each pass loads the file again, which empties BPE's cache.
-TIMER = """
-import json, sys, time, tokenizers
-texts, times = json.load(open(sys.argv[2])), []
-for _ in range(7):
-    tokenizer = tokenizers.Tokenizer.from_file(sys.argv[1])
-    tokenizer = tokenizer.compile() if hasattr(tokenizer, "compile") else tokenizer
-    started = time.process_time()
-    encodings = [tokenizer.encode(text) for text in texts]
-    times.append(time.process_time() - started)
-print(json.dumps([min(times), [list(map(int, each.ids)) for each in encodings]]))
-"""
+OURS = {"##": {}, "no prefix": {"continuing_subword_prefix": ""}, "superwords": {"superwords": True}}
+TRAINING_BYTES = 50_000_000
+SENTENCE = "The unstable molecules evaporate quickly, and nobody was there to see it."
 
 
-def in_version_1(file, texts_file):
-    library = Path(sys.prefix, "consumers", "tokenizers-1")
-    variables = os.environ | {"PYTHONPATH": str(library), "RAYON_NUM_THREADS": "1"}
-    return json.loads(subprocess.check_output([sys.executable, "-c", TIMER, file, texts_file], env=variables))
+def trained(texts, size, folder):
+    """Each tokenizer's file by name. Those that the folder has are not trained again."""
+    sample = texts[:: 1 + sum(map(len, texts)) // TRAINING_BYTES]
+    files = {name: folder / f"{name}.json" for name in [*STOCK_PATTERNS, *OURS]}
+    for name, file in files.items():
+        if file.exists():
+            continue
+        if name in OURS:
+            tokenizer = ByteSpanTrainer(size, show_progress=False, **OURS[name]).train_from_iterator(sample)
+            tokenizer.backend_tokenizer.save(str(file))
+        else:
+            train_bpe(sample, size, stock_pre_tokenizer(name)).save(str(file))
+    return files
+
+
+def new_corpus_encoder(name, file, threads):
+    if name in OURS:
+        encoding_for.cache_clear()
+        return partial(Encoder(file).encode_to_arrow, num_threads=threads)
+    return partial(gigatoken.Tokenizer(str(file)).encode_batch, parallel=threads > 1)
+
+
+def report(title, timings, describe_time):
+    peer = min((name for name in timings if name not in OURS), key=lambda name: median_time(timings[name]))
+    print(f"{title}: {describe_time(median_time(timings[peer]))} with BPE ({peer})")
+    for name in OURS:
+        own = describe_time(median_time(timings[name]))
+        print(f"  {name}: {own}, and {describe_ratio(timings[name], timings[peer])} of its time", flush=True)
+
+
+def compare_on_corpus(texts, files, rounds):
+    column = pa.array(texts, pa.large_string())
+    inputs = {"strings": (texts, texts), "a column": (column, awkward.from_arrow(column))}
+    for kind, (ours, theirs) in inputs.items():
+        for threads in (1, 2):
+            timings = {name: [] for name in files}
+            for _ in range(rounds):
+                for name, file in files.items():
+                    encode = new_corpus_encoder(name, file, threads)
+                    encode([SENTENCE])
+                    timings[name].append(timed(encode, ours if name in OURS else theirs)._replace(result=None))
+            title = f"gigatoken, {kind}, threads={threads}"
+            report(title, timings, lambda seconds: f"{column.nbytes / seconds / 1e6:,.0f} MB/s")
+
+
+def as_tiktoken(name, file):
+    stored = json.loads(file.read_bytes())
+    ranks = {unspell(token): index for token, index in stored["model"]["vocab"].items()}
+    pattern = r50k_pat_str if name == "gpt2" else stored["pre_tokenizer"]["pretokenizers"][0]["pattern"]["Regex"]
+    return tiktoken.Encoding(name, pat_str=pattern, mergeable_ranks=ranks, special_tokens={})
+
+
+def compare_on_single_texts(texts, files, rounds):
+    """Each round has other texts, since encoding one again and again would flatter a cache."""
+    encoders = {name: Encoder(file) if name in OURS else as_tiktoken(name, file) for name, file in files.items()}
+    documents = texts[:: max(1, len(texts) // 2000)]
+    kinds = {"a sentence of 80": [text[200:280] for text in documents if len(text) >= 280]}
+    kinds["a document of 4,000"] = [text[:4000] for text in documents if len(text) >= 4000]
+    for kind, own in kinds.items():
+        count = len(own) // (rounds + 1)
+        if not count:
+            continue
+
+        def encode_some(encoder, unread, count=count):
+            for _ in range(count):
+                encoder.encode_ordinary(next(unread))
+
+        timings = in_turns({name: partial(encode_some, each, iter(own)) for name, each in encoders.items()}, rounds)
+        report(f"tiktoken, {kind} characters", timings, lambda seconds, count=count: f"{seconds / count * 1e6:.1f} µs")
+
+
+def check_ids(texts, files):
+    some = texts[:: max(1, len(texts) // 300)]
+    for name in OURS:
+        expected = [each.ids for each in Tokenizer.from_file(str(files[name])).encode_batch_fast(some)]
+        assert Encoder(files[name]).encode_to_arrow(some).to_pylist() == expected, name
+    print(f"The ids are those of `tokenizers` on all {len(some)} documents that were compared.")
+
+
+def time_the_command(paths, files, folder):
+    from whole_command import run
+
+    for name in OURS:
+        with tempfile.TemporaryDirectory(dir=folder) as output:
+            started = time.perf_counter()
+            command = [sys.executable, "-m", "bytespan_hf", "tokenize", files[name], *paths, "-q", "-o", output]
+            megabytes, _ = run(command, folder)
+            print(f"bytespan tokenize, {name}: {time.perf_counter() - started:.1f} s, {megabytes:,.0f} MB")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("train")
-    parser.add_argument("held_out")
+    parser.add_argument("files", nargs="+")
     parser.add_argument("--vocab-size", type=int, default=32_000)
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--keep", type=Path, help="a folder that keeps the tokenizers for another run")
+    parser.add_argument("--command", action="store_true", help="also run `bytespan tokenize` on the files")
     args = parser.parse_args()
-    warnings.filterwarnings("ignore", "The prefix costs")
-    training, texts = read_texts(args.train), read_texts(args.held_out)
-    with tempfile.TemporaryDirectory() as name:
-        scratch = Path(name)
-        (scratch / "texts.json").write_text(json.dumps(texts))
-        times = {}
-        for pattern in STOCK_PATTERNS:
-            train_bpe(training, args.vocab_size, stock_pre_tokenizer(pattern)).save(str(scratch / "bpe.json"))
-            times[pattern], _ = in_version_1(scratch / "bpe.json", scratch / "texts.json")
-            print(f"BPE ({pattern}): {times[pattern]:.3f} s for {len(texts):,} documents")
-        bpe_seconds = min(times.values())
-        for label, prefix in (("No prefix", ""), ("##", "##")):
-            trainer = ByteSpanTrainer(args.vocab_size, continuing_subword_prefix=prefix, show_progress=False)
-            tokenizer = trainer.train_from_iterator(training)
-            own = tokenizer(texts)["input_ids"]
-            for kind in ("plain", "fast"):
-                export(tokenizer, "tokenizers-1", scratch / kind, fast=kind == "fast")
-                seconds, ids = in_version_1(scratch / kind / "tokenizer.json", scratch / "texts.json")
-                differing = sum(ours != theirs for ours, theirs in zip(own, ids, strict=True))
-                print(f"{label}, {kind}: {seconds / bpe_seconds:.1f} times the fastest BPE, {differing:,} differ")
+    warnings.simplefilter("ignore")
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = args.keep or Path(scratch)
+        folder.mkdir(parents=True, exist_ok=True)
+        texts = read_texts(args.files)
+        files = trained(texts, args.vocab_size, folder)
+        check_ids(texts, files)
+        compare_on_corpus(texts, files, args.rounds)
+        compare_on_single_texts(texts, files, args.rounds)
+        if args.command:
+            time_the_command(args.files, files, folder)
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .core.errors import ByteSpanError
     from .corpus.files import read_files
     from .corpus.subsets import split_corpus
+    from .encoder import Encoder
     from .evaluation import evaluate
     from .exporting import export
     from .hub import push_to_hub
@@ -28,6 +29,7 @@ __version__ = "0.3.0"
 __all__ = [
     "ByteSpanError",
     "ByteSpanTrainer",
+    "Encoder",
     "NgramLM",
     "SpanCounts",
     "TransformerLM",
@@ -47,6 +49,7 @@ __all__ = [
 _MODULES = {
     "ByteSpanError": ".core.errors",
     "ByteSpanTrainer": ".trainer",
+    "Encoder": ".encoder",
     "NgramLM": ".lm.ngram",
     "SpanCounts": ".spans.counts",
     "TransformerLM": ".lm.transformer",

@@ -18,5 +18,6 @@ def numbers_of(array: pa.Array | pa.ChunkedArray) -> np.ndarray:
 def list_array(values: np.ndarray, offsets: np.ndarray) -> pa.Array:
     """Arrow's view of these numbers as lists."""
     flat = pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, pa.py_buffer(values)])
-    buffers = [None, pa.py_buffer(offsets.astype(np.int32))]
-    return pa.Array.from_buffers(pa.list_(flat.type), len(offsets) - 1, buffers, children=[flat])
+    kind, width = (pa.list_, np.int32) if len(values) < 2**31 else (pa.large_list, np.int64)
+    buffers = [None, pa.py_buffer(offsets.astype(width))]
+    return pa.Array.from_buffers(kind(flat.type), len(offsets) - 1, buffers, children=[flat])

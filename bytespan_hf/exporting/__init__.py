@@ -13,8 +13,7 @@ from ..core.output import atomic_file, atomic_folder, check_writable, printable
 from ..core.paths import PathLike, repository_and_subfolder
 from ..corpus.batches import documents_of
 from ..corpus.inputs import Corpus, as_source
-from ..tokenizer.components import steps_of
-from ..tokenizer.loading import TokenizerLike, encode, is_byte_wordpiece, load_tokenizer
+from ..tokenizer.loading import TokenizerLike, encode, load_tokenizer, require_ours
 from ..tokenizer.saving import TOKENIZER_CONFIG, repair_config, warn_about_neighbours
 from ..tokenizer.special import usual_roles
 from .agreement import Cause, Encode, LongestMatch, measure_agreement
@@ -121,16 +120,8 @@ def _measured(backend: Tokenizer, exported: Encode, cause: Cause, texts: Corpus 
 
 
 def load_backend(tokenizer: TokenizerLike) -> Tokenizer:
-    """Refuses what is not longest-prefix matching over spelled bytes."""
     backend = load_tokenizer(tokenizer)
-    file = json.loads(backend.to_str())
-    if any(step["type"] == "ByteLevel" for step in steps_of(file["normalizer"], "normalizers")):
-        raise ByteSpanError("This tokenizer is an export already. Give the one that it was made from.")
-    if not is_byte_wordpiece(backend):
-        raise ByteSpanError(
-            f"This {type(backend.model).__name__} tokenizer is not as ByteSpanTrainer writes them: WordPiece, after a "
-            "ByteLevel step that only spells bytes. If transformers rebuilt it on loading, give its folder instead."
-        )
+    require_ours(backend)
     return backend
 
 

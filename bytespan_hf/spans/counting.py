@@ -4,19 +4,21 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
 from ..core.errors import ByteSpanError
-from ..core.jit import cut_ranges, kernel, offsets_of, read_only
+from ..core.jit import cut_ranges, offsets_of, read_only
 from ..core.parallel import PerThread, imap, stop_if_abandoned
 from ..core.progress import Progress
 from ..corpus.batches import Batch, StatsColumns, group_labels, stats_batch
 from ..corpus.provenance import add_accounts
 from ..corpus.source import Rows, Source
 from ..lm.signals import warning_about_signal
+from ..tokenizer.added import AddedTokenFinder, Segments
 from ..tokenizer.pipeline import Pipeline
 from ..tokenizer.pretokens import Block
 from .budget import Tally
@@ -200,50 +202,18 @@ def check_normalized(rows: Rows, batch: Batch, pipeline: Pipeline) -> None:
 
 
 def without_special_tokens(batch: Batch, special_tokens: Sequence[str]) -> Batch:
-    """Cut the segments around each special token's text: the leftmost match first, and the longest there."""
-    tokens = sorted((token.encode() for token in special_tokens), key=len, reverse=True)
-    # Comparing whole arrays is so fast that text with no special token's first byte costs next to nothing.
-    found = [np.flatnonzero(batch.data == first) for first in {token[0] for token in tokens}]
-    if not any(map(len, found)):
+    """Cut the segments around each special token's text."""
+    whole = Segments.of(batch.starts, batch.ends, batch.rows)
+    starts, ends, rows, _ = parts = _finder_of(tuple(special_tokens)).split(batch.data, whole)
+    if parts is whole:
         return batch
-    candidates = np.sort(np.concatenate(found))
-    kept = np.empty((3, len(batch.starts) + len(candidates)), np.int64)
-    text = np.frombuffer(b"".join(tokens), np.uint8)
-    offsets = offsets_of(np.array([len(token) for token in tokens]))
-    count = _cut_around(batch.data, read_only(batch.starts), read_only(batch.ends), candidates, text, offsets, kept)
-    starts, ends, segment = kept[:, :count][:, kept[0, :count] < kept[1, :count]]
-    return Batch(batch.data, batch.values, starts, ends, batch.rows[segment])
+    is_filled = starts < ends
+    return Batch(batch.data, batch.values, starts[is_filled], ends[is_filled], rows[is_filled])
 
 
-@kernel
-def _cut_around(
-    data: np.ndarray,
-    starts: np.ndarray,
-    ends: np.ndarray,
-    candidates: np.ndarray,
-    text: np.ndarray,
-    offsets: np.ndarray,
-    kept: np.ndarray,
-) -> int:
-    count = candidate = 0
-    for segment in range(len(starts)):
-        start, end = starts[segment], ends[segment]
-        while candidate < len(candidates) and candidates[candidate] < end:
-            position = candidates[candidate]
-            candidate += 1
-            for token in range(len(offsets) - 1 if position >= start else 0):
-                length, matched = offsets[token + 1] - offsets[token], 0
-                while matched < min(length, end - position):
-                    if data[position + matched] != text[offsets[token] + matched]:
-                        break
-                    matched += 1
-                if matched == length:
-                    kept[0, count], kept[1, count], kept[2, count] = start, position, segment
-                    count, start = count + 1, position + length
-                    break
-        kept[0, count], kept[1, count], kept[2, count] = start, end, segment
-        count += 1
-    return count
+@lru_cache(maxsize=8)
+def _finder_of(special_tokens: tuple[str, ...]) -> AddedTokenFinder:
+    return AddedTokenFinder(dict.fromkeys(special_tokens, 0))
 
 
 def with_prefix_spaces(batch: Batch) -> Batch:

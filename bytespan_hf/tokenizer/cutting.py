@@ -58,6 +58,12 @@ def character_classes(data: np.ndarray) -> np.ndarray:
     return read_only(_classes)
 
 
+def all_character_classes() -> np.ndarray:
+    for start in range(_FIRST_PLANE, _CODES, _BLOCK_SIZE):
+        _classify(start, min(start + _BLOCK_SIZE, _CODES))
+    return character_classes(np.empty(0, np.uint8))
+
+
 @cache
 def _classify(start: int, stop: int) -> None:
     """We ask the installed regex engine, whose Unicode version is not Python's."""

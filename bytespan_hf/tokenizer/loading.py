@@ -65,6 +65,19 @@ def is_byte_wordpiece(tokenizer: Tokenizer) -> bool:
     return len(byte_levels) == 1 and not byte_levels[0]["use_regex"] and not byte_levels[0]["add_prefix_space"]
 
 
+def require_ours(tokenizer: Tokenizer) -> None:
+    """Refuse what is not longest-prefix matching over spelled bytes."""
+    if any(
+        step["type"] == "ByteLevel" for step in steps_of(as_json("normalizer", tokenizer.normalizer), "normalizers")
+    ):
+        raise ByteSpanError("This tokenizer is an export already. Give the one that it was made from.")
+    if not is_byte_wordpiece(tokenizer):
+        raise ByteSpanError(
+            f"This {type(tokenizer.model).__name__} tokenizer is not as ByteSpanTrainer writes them: WordPiece, after "
+            "a ByteLevel step that only spells bytes. If transformers rebuilt it on loading, give its folder instead."
+        )
+
+
 def file_beside(name: str, file: str) -> bytes | None:
     """Another file of the folder or Hub repository that a tokenizer was loaded from, if it is there."""
     path = Path(name).expanduser()

@@ -11,7 +11,7 @@ from typing import Any, Literal
 from tokenizers import Regex, normalizers
 
 from ..core.errors import ByteSpanError
-from .components import as_json, canonical, from_json
+from .components import as_json, canonical, from_json, steps_of
 from .patterns import SUPERWORDS
 from .pretokens import PreTokenizer
 
@@ -51,6 +51,23 @@ def _function(description: str) -> Callable[[str], str]:
         return normalize
     # Python's check is many times faster, and its Unicode tables are the newer ones.
     return lambda text: text if unicodedata.is_normalized(_FORMS[description], text) else normalize(text)
+
+
+def normalizing_function(normalizer: normalizers.Normalizer | None) -> Callable[[str], str] | None:
+    """What a file's normalizer does. Our usual steps are done in Python, which is many times faster."""
+    steps = list(steps_of(as_json("normalizer", normalizer), "normalizers"))
+    prefix_space = list(
+        steps_of(as_json("normalizer", Pipeline(add_prefix_space=True).normalizer_component()), "normalizers")
+    )
+    adds_space = steps[-2:] == prefix_space
+    functions = [_function(str(describe_normalizer(step))) for step in (steps[:-2] if adds_space else steps)]
+
+    def normalize(text: str) -> str:
+        for function in functions:
+            text = function(text)
+        return " " + text if adds_space and text and text[0] != " " else text
+
+    return normalize if steps else None
 
 
 @dataclass(frozen=True)

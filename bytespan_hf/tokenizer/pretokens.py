@@ -24,6 +24,7 @@ from .cutting import (
     NUMBER,
     UNDERSCORE,
     UPPER,
+    all_character_classes,
     character_classes,
     classes_after_a_space,
     finder,
@@ -83,18 +84,19 @@ class PreTokenizer:
             steps.append(pre_tokenizers.Split(Regex(r"\G" + literal(self.prefix)), "isolated"))
         return pre_tokenizers.Sequence(steps)
 
-    def blocks(self, data: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> Iterator[Block]:
+    def rules(self, classes: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool, int, int]:
+        """What a `finder` needs to know of this pre-tokenizer."""
+        clash, is_text = self._clashing_bytes()
+        return classes, np.frombuffer(clash, np.uint8), is_text, self.max_characters, self.max_digits or 0
+
+    def blocks(
+        self, data: np.ndarray, starts: np.ndarray, ends: np.ndarray, block_size: int = _BLOCK_SIZE
+    ) -> Iterator[Block]:
         """Cut each `data[start:end]` into pre-tokens. The blocks' arrays are reused."""
         if self.pattern not in PATTERNS:
             starts, ends = _custom_pretokens(self.pattern, data, starts, ends)
-        clash, is_text = self._clashing_bytes()
-        rules = (
-            character_classes(data),
-            np.frombuffer(clash, np.uint8),
-            is_text,
-            self.max_characters,
-            self.max_digits or 0,
-        )
+        clash = self._clashing_bytes()[0]
+        rules = self.rules(character_classes(data))
         data = read_only(data)
         starts = read_only(starts)
         ends = read_only(ends)
@@ -104,7 +106,7 @@ class PreTokenizer:
             first_of_clash = clash[0] if clash else 0x80
             mark_general_stops(data[:-1], data[1:], bool(self.max_digits), first_of_clash, marks)
         mark_bits = np.packbits(marks, bitorder="little")
-        block_size = min(_BLOCK_SIZE, len(data) + 1)
+        block_size = min(block_size, len(data) + 1)
         found = np.empty((2, block_size + MAX_PRETOKEN_BYTES), np.int64)
         segment = position = 0
         while segment < len(starts):
@@ -123,6 +125,25 @@ class PreTokenizer:
     def split(self, text: bytes) -> list[bytes]:
         blocks = self.blocks(np.frombuffer(text, np.uint8), np.array([0]), np.array([len(text)]))
         return [text[start:end] for starts, ends in blocks for start, end in zip(starts, ends, strict=True)]
+
+
+class ShortTextCutter:
+    """Cuts one short text at a time for one thread, with a preset. All that `blocks` prepares is prepared once."""
+
+    def __init__(self, pretokens: PreTokenizer, most_bytes: int) -> None:
+        self._find = finder(pretokens.pattern)
+        self._bounds = np.zeros(2, np.int64)
+        self._segment = read_only(self._bounds[:1]), read_only(self._bounds[1:])
+        self._found = np.empty((2, most_bytes + MAX_PRETOKEN_BYTES), np.int64)
+        no_marks = np.empty(0, np.uint8)
+        self._arguments = (*pretokens.rules(all_character_classes()), no_marks, no_marks, most_bytes, self._found)
+
+    def cut(self, text: bytes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The text as an array, and the starts and ends of its pre-tokens."""
+        data = np.frombuffer(text, np.uint8)
+        self._bounds[1] = len(text)
+        count = self._find(data, *self._segment, 0, 0, *self._arguments)[0]
+        return data, self._found[0, :count], self._found[1, :count]
 
 
 def preset_of(tokenizer: Tokenizer) -> PreTokenizer | None:

@@ -25,7 +25,7 @@ def spell(data: bytes) -> str:
 
 def unspell(token: str) -> bytes:
     """The inverse of `spell`. Raises KeyError for a character outside the alphabet."""
-    return bytes(_BYTE_OF[character] for character in token)
+    return bytes(map(_BYTE_OF.__getitem__, token))
 
 
 def is_spelling(text: str) -> bool:
@@ -47,6 +47,15 @@ def base_tokens(has_prefix: bool, with_spaces: bool, characters: Iterable[str]) 
 
 def spelling(token: Token, prefix: str) -> str:
     return prefix + spell(token[0]) if token[1] else spell(token[0])
+
+
+def token_of(name: str, prefix: str) -> Token | None:
+    """The inverse of `spelling`. None for a name that spells no bytes, as an added token's may not."""
+    continues = bool(prefix) and name.startswith(prefix) and name != prefix
+    try:
+        return (unspell(name[len(prefix) :]), CONTINUES) if continues else (unspell(name), 0)
+    except KeyError:
+        return None
 
 
 def ends_in_loose_space(text: bytes) -> bool:

@@ -14,7 +14,7 @@ from ..tokenizer.components import as_json
 from ..tokenizer.loading import is_byte_wordpiece, load_tokenizer
 from ..tokenizer.pipeline import Pipeline
 from ..tokenizer.pretokens import has_fewer_cuts, preset_of
-from ..tokenizer.tokens import CONTINUES, Token, is_spelling, spell, unspell
+from ..tokenizer.tokens import CONTINUES, Token, spell, token_of
 
 _SPELLED_SPACE = "Ġ"
 # A string that can be in one pre-token with any of these is needed with the prefix too.
@@ -101,13 +101,8 @@ def _tokens_of_earlier(earlier: Tokenizer, pipeline: Pipeline) -> list[Token]:
                 f"The tokenizer in required_tokens has the added token {token.content!r}, which would be lost. "
                 "List it in special_tokens."
             )
-    tokens = []
-    for name, index in sorted(earlier.get_vocab().items(), key=lambda item: item[1]):
-        continues = bool(prefix) and name.startswith(prefix) and name != prefix
-        spelled = name.removeprefix(prefix) if continues else name
-        if index not in added and is_spelling(spelled):
-            tokens.append((unspell(spelled), CONTINUES if continues else 0))
-    return tokens
+    by_id = sorted((index, token_of(name, prefix)) for name, index in earlier.get_vocab().items() if index not in added)
+    return [token for _, token in by_id if token]
 
 
 def earlier_names(given: Any) -> list[str]:

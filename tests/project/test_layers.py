@@ -19,6 +19,7 @@ STAGES = [
     "cards",
     "tokenizer",
     "corpus",
+    "encoder",
     "exporting",
     "lm",
     "spans",

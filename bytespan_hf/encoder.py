@@ -1,0 +1,324 @@
+"""`Encoder`: a tokenizer's ids at the speed of our kernels, under the names that tiktoken uses."""
+
+import json
+import os
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence, Set
+from contextlib import suppress
+from functools import cached_property, lru_cache
+from itertools import pairwise
+from typing import Any, Literal
+
+import numpy as np
+import pyarrow as pa
+from tokenizers import Tokenizer
+
+from .core.arrow import list_array
+from .core.errors import ByteSpanError, utf8
+from .core.parallel import batched, ending_threads, run_all, thread_count
+from .corpus.batches import text_buffers
+from .corpus.fields import holds_text
+from .corpus.records import is_valid_utf8
+from .corpus.source import Rows
+from .tokenizer.encoding import Encoded, Encoding, encoding_for
+from .tokenizer.loading import TokenizerLike, backend_of, file_beside, require_ours
+from .tokenizer.saving import TOKENIZER_CONFIG
+from .tokenizer.special import usual_roles
+from .tokenizer.tokens import token_of
+
+AllowedSpecial = Literal["all"] | Set[str]
+DisallowedSpecial = Literal["all"] | Collection[str]
+# A thread takes about this much text at a time.
+_JOB_BYTES = 1 << 19
+
+
+class UnknownTokenError(ByteSpanError, KeyError):
+    """An id or a string that is no token. tiktoken raises a KeyError for it."""
+
+    __str__ = ByteSpanError.__str__
+
+
+class NotTextError(ByteSpanError, TypeError):
+    """Something other than a string was to be encoded. tiktoken raises a TypeError for it."""
+
+
+class Encoder:
+    """Gives the ids of a tokenizer's file, many times faster than `tokenizers` does. It adds no template.
+
+    It stands in for a `tiktoken.Encoding`, whose methods keep their arguments and their meaning here. It can be
+    pickled, shared by threads, and used after a fork.
+
+    Args:
+        tokenizer: One of our tokenizers, or its folder, its tokenizer.json or its Hub name.
+
+    Raises:
+        ByteSpanError: If it cannot be loaded, or is not one of ours.
+
+    >>> from bytespan_hf import ByteSpanTrainer
+    >>> tokenizer = ByteSpanTrainer(520, show_progress=False).train_from_iterator(["the cat sat on the mat"] * 9)
+    >>> encoder = Encoder(tokenizer)
+    >>> encoder.encode("the cat") == tokenizer.encode("the cat")
+    True
+    >>> encoder.decode(encoder.encode("Done.<|endoftext|>", allowed_special="all"))
+    'Done.<|endoftext|>'
+    """
+
+    def __init__(self, tokenizer: TokenizerLike) -> None:
+        backend = backend_of(tokenizer)
+        require_ours(backend)
+        added = backend.get_added_tokens_decoder()
+        self._file = backend.to_str()
+        self._special_ids = {token.content: index for index, token in sorted(added.items()) if token.special}
+        self._eos_token = _eos_token_of(tokenizer) or usual_roles(list(self._special_ids)).get("eos_token")
+        self.n_vocab: int = max(backend.get_vocab().values()) + 1
+
+    def __getstate__(self) -> dict[str, Any]:
+        # All else is made on first use, and would change the fingerprint by which `datasets` caches its work.
+        return {name: getattr(self, name) for name in ("_file", "_special_ids", "_eos_token", "n_vocab")}
+
+    def __repr__(self) -> str:
+        return f"<Encoder of {self.n_vocab:,} tokens>"
+
+    @cached_property
+    def special_tokens_set(self) -> set[str]:
+        return set(self._special_ids)
+
+    @property
+    def max_token_value(self) -> int:
+        return self.n_vocab - 1
+
+    @property
+    def eot_token(self) -> int:
+        """The id of the tokenizer's EOS."""
+        if self._eos_token is None:
+            raise UnknownTokenError("This tokenizer has no eos_token. Train it with one, or name another token.")
+        return self.encode_single_token(self._eos_token)
+
+    @cached_property
+    def token_bytes(self) -> np.ndarray:
+        """How many bytes of text each id stands for, with 0 for a special token. Bits per byte divide by these."""
+        sizes = np.zeros(self.n_vocab, np.int32)
+        sizes[list(self._bytes_by_id)] = list(map(len, self._bytes_by_id.values()))
+        sizes[list(self._special_ids.values())] = 0
+        return sizes
+
+    def encode_ordinary(self, text: str) -> list[int]:
+        """The ids of a text, in which a special token's name is text like any other."""
+        return _encode(self._ordinary, text)
+
+    def encode(
+        self,
+        text: str,
+        *,
+        allowed_special: AllowedSpecial = frozenset(),
+        disallowed_special: DisallowedSpecial = "all",
+    ) -> list[int]:
+        """The ids of a text.
+
+        Args:
+            text: A lone surrogate in it is taken for U+FFFD.
+            allowed_special: The special tokens whose names stand for them. With "all", the ids are `AutoTokenizer`'s.
+            disallowed_special: Those whose names are refused. By default that is all others. The rest are text.
+
+        Returns:
+            The ids.
+
+        Raises:
+            ByteSpanError: If the text holds a name that is disallowed. It is a ValueError.
+        """
+        return _encode(self._checked([text], allowed_special, disallowed_special), text)
+
+    @ending_threads()
+    def encode_ordinary_batch(self, text: list[str], *, num_threads: int = 8) -> list[list[int]]:
+        """`encode_ordinary` for each text, on up to so many threads."""
+        return _encode_batch(self._ordinary, list(text), num_threads)
+
+    @ending_threads()
+    def encode_batch(
+        self,
+        text: list[str],
+        *,
+        num_threads: int = 8,
+        allowed_special: AllowedSpecial = frozenset(),
+        disallowed_special: DisallowedSpecial = "all",
+    ) -> list[list[int]]:
+        """`encode` for each text, on up to so many threads."""
+        texts = list(text)
+        return _encode_batch(self._checked(texts, allowed_special, disallowed_special), texts, num_threads)
+
+    @ending_threads()
+    def encode_to_arrow(
+        self, texts: Iterable[str | None] | pa.Array | pa.ChunkedArray, num_threads: int | None = None
+    ) -> pa.Array:
+        """The quickest way to encode many texts. A special token's name stands for it, as in `AutoTokenizer`.
+
+        Args:
+            texts: Strings, or an Arrow column of them. A null has no ids.
+            num_threads: By default, one for each core.
+
+        Returns:
+            An Arrow list of int32 ids for each text.
+
+        Raises:
+            ByteSpanError: If a text is not a string, or is not valid Unicode.
+        """
+        encoding, threads = self.encoding(as_text=()), thread_count(num_threads)
+        if isinstance(texts, pa.Array | pa.ChunkedArray):
+            parts = run_all(lambda job: encoding.encode_buffers(*job), _jobs_in_column(texts), threads)
+        elif isinstance(texts, str | bytes | Mapping):
+            raise NotTextError(f"texts is a {type(texts).__name__}. Give a list of strings, or an Arrow column.")
+        else:
+            jobs = _jobs("" if text is None else text for text in texts)
+            parts = run_all(lambda job: encoding.encode_bytes(list(map(utf8, job))), jobs, threads)
+        sizes = [np.zeros(1, np.int64), *(np.diff(part.offsets) for part in parts)]
+        ids = np.concatenate([np.empty(0, np.int32), *(part.ids for part in parts)])
+        return list_array(ids, np.cumsum(np.concatenate(sizes)))
+
+    def __call__(self, batch: Any) -> Any:
+        """Add "input_ids" for the "text" of a row or a batch, as `datasets.map` and Ray's `map_batches` ask.
+
+        The ids are those of `encode_to_arrow`. It takes one thread, since those libraries have workers of their own.
+        """
+        columns = batch.column_names if isinstance(batch, pa.Table) else list(batch.keys())
+        if "text" not in columns:
+            raise ByteSpanError(f'The encoder needs a column called "text", and these are: {columns}. Rename one.')
+        texts = batch["text"]
+        if isinstance(batch, pa.Table):
+            others = batch.select([name for name in columns if name != "input_ids"])
+            return others.append_column("input_ids", self.encode_to_arrow(texts, 1))
+        is_row = isinstance(texts, str | None)
+        lists = self.encode_to_arrow([texts] if is_row else texts, 1)
+        ids = np.split(np.from_dlpack(lists.values), np.from_dlpack(lists.offsets)[1:-1].tolist())[: len(lists)]
+        added = {"input_ids": ids[0] if is_row else ids}
+        # `datasets` keeps the other columns itself, and would have to decode them if they were read here.
+        return {**batch, **added} if isinstance(batch, dict) or not isinstance(batch, Mapping) else added
+
+    def encode_single_token(self, text_or_bytes: str | bytes) -> int:
+        """The id of the token with exactly this text, which may be special. Of two forms, it is the bare one."""
+        data = text_or_bytes.encode() if isinstance(text_or_bytes, str) else bytes(text_or_bytes)
+        if data not in self._ids_by_bytes:
+            raise UnknownTokenError(f"{text_or_bytes!r} is not one token. Use encode().")
+        return self._ids_by_bytes[data]
+
+    def decode_single_token_bytes(self, token: int) -> bytes:
+        """The text of one id, without any prefix."""
+        return self.decode_bytes([token])
+
+    def decode_bytes(self, tokens: Sequence[int]) -> bytes:
+        """The text of these ids, with the names of special tokens."""
+        ids = tokens.tolist() if hasattr(tokens, "tolist") else tokens
+        try:
+            return b"".join(map(self._bytes_by_id.__getitem__, ids))
+        except KeyError as error:
+            raise UnknownTokenError(f"{error} is not an id of this tokenizer, which has {self.n_vocab:,}.") from None
+
+    def decode(self, tokens: Sequence[int], errors: str = "replace") -> str:
+        """`decode_bytes` as a string. `errors` says what becomes of a part of a character, as in `bytes.decode`."""
+        return self.decode_bytes(tokens).decode(errors=errors)
+
+    def decode_batch(
+        self, batch: Sequence[Sequence[int]], *, errors: str = "replace", num_threads: int = 8
+    ) -> list[str]:
+        """`decode` for each list of ids. Threads would not speed it up."""
+        return [self.decode(tokens, errors) for tokens in batch]
+
+    def encoding(self, as_text: Iterable[str]) -> Encoding:
+        """For this package's own use: what encodes, if these special tokens are to be text."""
+        return encoding_for(self._file, frozenset(as_text))
+
+    @cached_property
+    def _ordinary(self) -> Encoding:
+        return self.encoding(self._special_ids)
+
+    def _checked(self, texts: list[str], allowed: AllowedSpecial, disallowed: DisallowedSpecial) -> Encoding:
+        for name, value in (("allowed_special", allowed), ("disallowed_special", disallowed)):
+            if isinstance(value, str) and value != "all":
+                raise NotTextError(f'{name}={value!r} cannot be used. Give "all", or a set such as {{{value!r}}}.')
+        as_text = frozenset(() if allowed == "all" else self._special_ids.keys() - set(allowed))
+        find = _pattern_of(as_text if disallowed == "all" else frozenset(disallowed)).search
+        for text in texts:
+            if isinstance(text, str) and (found := find(text)):
+                raise ByteSpanError(
+                    f"The text holds {found[0]!r}, which is a disallowed special token. To encode it as that token, "
+                    f"give allowed_special={{{found[0]!r}}}. To encode it as text, give disallowed_special=()."
+                )
+        return self.encoding(as_text) if allowed else self._ordinary
+
+    @cached_property
+    def _bytes_by_id(self) -> dict[int, bytes]:
+        """The ids that `encode_single_token` prefers come last."""
+        backend = Tokenizer.from_str(self._file)
+        added = backend.get_added_tokens_decoder()
+        prefix = backend.model.continuing_subword_prefix
+        tokens = {index: token_of(name, prefix) for name, index in backend.get_vocab().items() if index not in added}
+        by_form = sorted((-token[1], index, token[0]) for index, token in tokens.items() if token)
+        return {index: text for _, index, text in by_form} | {
+            index: each.content.encode() for index, each in added.items()
+        }
+
+    @cached_property
+    def _ids_by_bytes(self) -> dict[bytes, int]:
+        return {text: index for index, text in self._bytes_by_id.items()}
+
+
+def _eos_token_of(tokenizer: TokenizerLike) -> str | None:
+    token = getattr(tokenizer, "eos_token", None)
+    if isinstance(tokenizer, str | os.PathLike):
+        config = file_beside(os.fspath(tokenizer), TOKENIZER_CONFIG)
+        try:
+            token = json.loads(config or b"{}").get("eos_token")
+        except (ValueError, AttributeError) as error:
+            raise ByteSpanError(
+                f"The {TOKENIZER_CONFIG} of {tokenizer} cannot be read ({error}). Correct it."
+            ) from None
+    return token["content"] if isinstance(token, dict) else token and str(token)
+
+
+@lru_cache(maxsize=64)
+def _pattern_of(names: frozenset[str]) -> re.Pattern[str]:
+    return re.compile("|".join(map(re.escape, names)) or "(?!)")
+
+
+def _mended(text: str) -> str:
+    """As in tiktoken, two halves of a character become that character, and one alone becomes U+FFFD."""
+    if not isinstance(text, str):
+        raise NotTextError(f"The text is a {type(text).__name__}. Give a string.")
+    return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+
+
+def _encode(encoding: Encoding, text: str) -> list[int]:
+    try:
+        return encoding.encode_text(text)
+    except (UnicodeEncodeError, AttributeError):
+        return encoding.encode_text(_mended(text))
+
+
+def _encode_batch(encoding: Encoding, texts: list[str], num_threads: int) -> list[list[int]]:
+    def encode_job(job: list[str]) -> Encoded:
+        with suppress(UnicodeEncodeError, AttributeError):
+            return encoding.encode_bytes([text.encode() for text in job])
+        return encoding.encode_bytes([_mended(text).encode() for text in job])
+
+    jobs = list(_jobs(texts))
+    threads = max(1, min(thread_count(num_threads), thread_count(None), len(jobs)))
+    return [ids for part in run_all(encode_job, jobs, threads) for ids in part.lists()]
+
+
+def _jobs(texts: Iterable[str]) -> Iterator[list[str]]:
+    return batched(texts, lambda text: 16 + len(text) if isinstance(text, str) else 1, _JOB_BYTES)
+
+
+def _jobs_in_column(column: pa.Array | pa.ChunkedArray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Buffers of text, and the offsets of the rows in them. Nothing is copied."""
+    if not (holds_text(column.type) or column.type == pa.null()):
+        raise NotTextError(f"The column holds {column.type}. Give one of strings.")
+    first_row = 0
+    for chunk in column.chunks if isinstance(column, pa.ChunkedArray) else [column]:
+        is_string = chunk.type in (pa.string(), pa.large_string())
+        if not is_string and not is_valid_utf8(chunk):
+            raise ByteSpanError("The column holds bytes that are not UTF-8. Convert the text to UTF-8.")
+        data, offsets = text_buffers(Rows(pa.Table.from_arrays([chunk], ["text"]), first_row))
+        edges = np.unique([0, *np.searchsorted(offsets, range(0, len(data), _JOB_BYTES)), len(chunk)])
+        for first, last in pairwise(edges):
+            yield data[offsets[first] : offsets[last]], offsets[first : last + 1] - offsets[first]
+        first_row += len(chunk)

@@ -1,0 +1,82 @@
+"""Finding special and other added tokens in text, as `tokenizers` does: the leftmost first, and the longest there."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.jit import kernel, read_only
+from .matching import Trie
+
+NO_ID = -1
+# In place of an id: the token is found, which hides any that overlap it, but it stays in the text.
+AS_TEXT = -2
+
+
+class Segments(NamedTuple):
+    """Ranges of text, which may be empty."""
+
+    starts: np.ndarray
+    ends: np.ndarray
+    # The row that each is from.
+    rows: np.ndarray
+    # The id of the added token that follows each, or `NO_ID`.
+    followed_by: np.ndarray
+
+    @classmethod
+    def of(cls, starts: np.ndarray, ends: np.ndarray, rows: np.ndarray) -> "Segments":
+        return cls(starts, ends, rows, np.full(len(starts), NO_ID))
+
+
+class AddedTokenFinder:
+    def __init__(self, ids: Mapping[str, int]) -> None:
+        self._ids = {name.encode(): index for name, index in ids.items() if name}
+        self._first_bytes = {name[0] for name in self._ids}
+
+    @cached_property
+    def _trie(self) -> Trie:
+        return Trie.of({(name, 0): index for name, index in self._ids.items()}, has_prefix=False)
+
+    def split(self, data: np.ndarray, segments: Segments) -> Segments:
+        """Cut the segments around each token."""
+        # Comparing whole arrays is so fast that text with no token's first byte costs next to nothing.
+        found = [np.flatnonzero(data == first) for first in self._first_bytes]
+        if not any(map(len, found)):
+            return segments
+        candidates = np.sort(np.concatenate(found))
+        parts = np.empty((4, len(segments.starts) + len(candidates)), np.int64)
+        count = _split(read_only(data), *map(read_only, segments), candidates, self._trie.nodes, parts)
+        return Segments(*parts[:, :count])
+
+
+@kernel
+def _split(
+    data: np.ndarray,
+    starts: np.ndarray,
+    ends: np.ndarray,
+    rows: np.ndarray,
+    followed_by: np.ndarray,
+    candidates: np.ndarray,
+    nodes: np.ndarray,
+    parts: np.ndarray,
+) -> int:
+    count = candidate = 0
+    for segment in range(len(starts)):
+        start, end = starts[segment], ends[segment]
+        searched = start
+        while candidate < len(candidates) and candidates[candidate] < end:
+            first = candidates[candidate]
+            candidate += 1
+            token, node, position = NO_ID, 0, first if first >= searched else end
+            while position < end and nodes[4 * (nodes[4 * node + 1] + data[position])] == node:
+                node, position = nodes[4 * node + 1] + data[position], position + 1
+                if nodes[4 * node + 2] != NO_ID:
+                    token, searched = nodes[4 * node + 2], position
+            if token >= 0:
+                parts[0, count], parts[1, count], parts[2, count], parts[3, count] = start, first, rows[segment], token
+                count, start = count + 1, searched
+        parts[0, count], parts[1, count] = start, end
+        parts[2, count], parts[3, count] = rows[segment], followed_by[segment]
+        count += 1
+    return count

@@ -1,0 +1,206 @@
+"""Text to the ids of a tokenizer's file, by our kernels where they apply and by `tokenizers` where they do not."""
+
+import json
+import re
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from itertools import chain, pairwise
+from typing import NamedTuple
+
+import numpy as np
+from tokenizers import Tokenizer
+
+from ..core.jit import offsets_of, read_only
+from ..core.limits import MAX_PRETOKEN_BYTES, MAX_PRETOKEN_CHARACTERS
+from .added import AS_TEXT, NO_ID, AddedTokenFinder, Segments
+from .loading import encode
+from .matching import SPARE_IDS, Trie, match_pretokens, new_cache
+from .pipeline import normalizing_function
+from .pretokens import ShortTextCutter, has_fewer_cuts, preset_of
+from .tokens import CONTINUES, Token, token_of
+
+# Few enough pre-tokens that they stay in the processor's cache between being cut and being matched.
+_BLOCK_SIZE = 1 << 13
+# A text of up to this many bytes takes a way with less Python.
+_SHORT_BYTES = 1 << 10
+
+
+class Encoded(NamedTuple):
+    """The ids of text `i` are `ids[offsets[i]:offsets[i + 1]]`."""
+
+    ids: np.ndarray
+    offsets: np.ndarray
+
+    def lists(self) -> list[list[int]]:
+        return [self.ids[start:end].tolist() for start, end in pairwise(self.offsets.tolist())]
+
+
+class _Workspace:
+    """What one thread needs while it encodes."""
+
+    def __init__(self, cutter: ShortTextCutter) -> None:
+        self.cutter = cutter
+        self.cache = new_cache()
+        self.keys = self.cache.view(np.uint64)
+        self.counts = np.empty(_BLOCK_SIZE + MAX_PRETOKEN_BYTES, np.int64)
+        self.short_ids = np.empty(_SHORT_BYTES + SPARE_IDS, np.int32)
+
+
+@lru_cache(maxsize=8)
+def encoding_for(file: str, as_text: frozenset[str]) -> "Encoding":
+    """A worker may unpickle the same encoder for each of its tasks, so this is kept."""
+    return Encoding(file, as_text)
+
+
+class Encoding:
+    """For a tokenizer.json of ours. The special tokens in `as_text` are encoded as any other text is."""
+
+    def __init__(self, file: str, as_text: frozenset[str]) -> None:
+        self.tokenizer = tokenizer = _with_special_tokens_as_text(file, as_text)
+        self._normalize = normalizing_function(tokenizer.normalizer)
+        before: dict[str, int] = {}
+        after: dict[str, int] = {}
+        self._has_flags = np.zeros(max(tokenizer.get_vocab().values()) + 2, np.bool_)
+        for index, token in tokenizer.get_added_tokens_decoder().items():
+            self._has_flags[index] = token.lstrip or token.rstrip or token.single_word
+            name = self._normalize(token.content) if token.normalized and self._normalize else token.content
+            (after if token.normalized else before)[name] = AS_TEXT if token.content in as_text else index
+        # Added tokens are looked for before the text is normalized, and those that say so after it.
+        self._finders = AddedTokenFinder(before), AddedTokenFinder(after)
+        names = [name for name, index in [*before.items(), *after.items()] if index != AS_TEXT]
+        self._find_added = re.compile("|".join(map(re.escape, names)) or "(?!)").search
+        # Taking one from a list and putting it back needs no lock, which a fork could leave locked.
+        self._idle: list[_Workspace] = []
+
+        self._pretokens = None if has_fewer_cuts(tokenizer) else preset_of(tokenizer)
+        prefix = tokenizer.model.continuing_subword_prefix
+        tokens = ((token_of(name, prefix), index) for name, index in tokenizer.get_vocab(False).items())
+        self._ids: dict[Token, int] = {token: index for token, index in tokens if token is not None}
+        forms = (0, CONTINUES) if prefix else (0,)
+        has_every_byte = all((bytes([byte]), form) in self._ids for byte in range(256) for form in forms)
+        # Files of version 0.1 allow just the longest pre-token of "gpt2": a space and a run of four-byte characters.
+        is_gpt2 = self._pretokens is not None and self._pretokens.pattern == "gpt2"
+        longest = 1 + 4 * MAX_PRETOKEN_CHARACTERS if is_gpt2 else MAX_PRETOKEN_BYTES
+        if not has_every_byte or tokenizer.model.max_input_chars_per_word < longest:
+            self._pretokens = None
+
+    @property
+    def has_kernels(self) -> bool:
+        return self._pretokens is not None
+
+    @cached_property
+    def _trie(self) -> Trie:
+        return Trie.of(self._ids, has_prefix=bool(self.tokenizer.model.continuing_subword_prefix))
+
+    def encode_text(self, text: str) -> list[int]:
+        """Raises UnicodeEncodeError for a lone surrogate."""
+        data = text.encode()
+        if self._pretokens is None or len(data) > _SHORT_BYTES or self._find_added(text):
+            return self.encode_bytes([data]).ids.tolist()
+        if self._normalize:
+            text = self._normalize(text)
+            normalized = text.encode()
+            if len(normalized) > _SHORT_BYTES or self._find_added(text):
+                return self.encode_bytes([data]).ids.tolist()
+            data = normalized
+        space = self._take_workspace()
+        pretokens = space.cutter.cut(data)
+        count = match_pretokens(*pretokens, *self._trie, space.cache, space.keys, space.short_ids, 0, space.counts)
+        ids: list[int] = space.short_ids[:count].tolist()
+        self._idle.append(space)
+        return ids
+
+    def encode_bytes(self, texts: list[bytes]) -> Encoded:
+        sizes = np.fromiter(map(len, texts), np.int64, len(texts))
+        return self.encode_buffers(np.frombuffer(b"".join(texts), np.uint8), offsets_of(sizes))
+
+    def encode_buffers(self, data: np.ndarray, offsets: np.ndarray) -> Encoded:
+        """Text `i` is `data[offsets[i]:offsets[i + 1]]`, in valid UTF-8."""
+        rows = np.arange(len(offsets) - 1)
+        if self._pretokens is None:
+            return self._by_tokenizers(data, offsets, rows)
+        segments = self._finders[0].split(data, Segments.of(offsets[:-1], offsets[1:], rows))
+        text = data
+        if self._normalize:
+            text, segments = _normalized(data, segments, self._normalize)
+        segments = self._finders[1].split(text, segments)
+
+        ids, id_ends = self._match(text, segments)
+        is_followed = segments.followed_by != NO_ID
+        if is_followed.any():
+            ids = np.insert(ids, id_ends[is_followed], segments.followed_by[is_followed])
+            id_ends = id_ends + np.cumsum(is_followed)
+        last_segments = np.searchsorted(segments.rows, rows, "right") - 1
+        encoded = Encoded(ids, np.append(0, id_ends[last_segments]))
+        # Flags make a token depend on the characters around it.
+        flagged = segments.rows[self._has_flags[segments.followed_by]]
+        return self._with_rows_redone(encoded, data, offsets, np.unique(flagged)) if len(flagged) else encoded
+
+    def _take_workspace(self) -> _Workspace:
+        assert self._pretokens is not None
+        try:
+            return self._idle.pop()
+        except IndexError:
+            return _Workspace(ShortTextCutter(self._pretokens, _SHORT_BYTES))
+
+    def _match(self, data: np.ndarray, segments: Segments) -> tuple[np.ndarray, np.ndarray]:
+        """The segments' ids, and where those of each one end."""
+        assert self._pretokens is not None
+        data = read_only(data)
+        is_filled = segments.starts < segments.ends
+        starts = segments.starts[is_filled]
+        # Room that is never written takes no memory.
+        ids = np.empty(len(data) + SPARE_IDS, np.int32)
+        id_starts = np.empty(len(starts) + 1, np.int64)
+        filled = done = 0
+        space = self._take_workspace()
+        for block in self._pretokens.blocks(data, starts, segments.ends[is_filled], _BLOCK_SIZE):
+            filled = match_pretokens(data, *block, *self._trie, space.cache, space.keys, ids, filled, space.counts)
+            begun = int(starts.searchsorted(block.starts[-1], "right"))
+            id_starts[done:begun] = space.counts[block.starts.searchsorted(starts[done:begun])]
+            done = begun
+        self._idle.append(space)
+        id_starts[-1] = filled
+        return ids[:filled], id_starts[np.cumsum(is_filled)]
+
+    def _by_tokenizers(self, data: np.ndarray, offsets: np.ndarray, rows: np.ndarray) -> Encoded:
+        texts = [str(data.data[offsets[row] : offsets[row + 1]], "utf-8") for row in rows.tolist()]
+        lists = [encoding.ids for encoding in encode(self.tokenizer, texts)]
+        id_offsets = offsets_of(np.fromiter(map(len, lists), np.int64, len(lists)))
+        return Encoded(np.fromiter(chain.from_iterable(lists), np.int32, id_offsets[-1]), id_offsets)
+
+    def _with_rows_redone(self, encoded: Encoded, data: np.ndarray, offsets: np.ndarray, rows: np.ndarray) -> Encoded:
+        redone = self._by_tokenizers(data, offsets, rows)
+        parts = np.split(encoded.ids, encoded.offsets[1:-1])
+        for row, ids in zip(rows.tolist(), np.split(redone.ids, redone.offsets[1:-1]), strict=True):
+            parts[row] = ids
+        return Encoded(np.concatenate(parts), offsets_of(np.fromiter(map(len, parts), np.int64, len(parts))))
+
+
+def _with_special_tokens_as_text(file: str, as_text: frozenset[str]) -> Tokenizer:
+    """`tokenizers` can take only all special tokens as text, so the others are made ordinary added tokens."""
+    if not as_text:
+        return Tokenizer.from_str(file)
+    description = json.loads(file)
+    vocabulary = description["model"]["vocab"]
+    for token in description["added_tokens"]:
+        token["special"] = token["content"] in as_text
+    tokenizer = Tokenizer.from_str(json.dumps(description))
+    # WordPiece has their names too, and would match one that the pattern leaves whole. A byte must keep its token.
+    kept = {name: index for name, index in vocabulary.items() if name not in as_text or len(name) == 1}
+    model = tokenizer.model
+    tokenizer.model = type(model)(
+        kept,
+        unk_token=model.unk_token,
+        continuing_subword_prefix=model.continuing_subword_prefix,
+        max_input_chars_per_word=model.max_input_chars_per_word,
+    )
+    tokenizer.encode_special_tokens = True
+    return tokenizer
+
+
+def _normalized(data: np.ndarray, segments: Segments, normalize: Callable[[str], str]) -> tuple[np.ndarray, Segments]:
+    bounds = zip(segments.starts.tolist(), segments.ends.tolist(), strict=True)
+    texts = [normalize(str(data.data[start:end], "utf-8")).encode() for start, end in bounds]
+    offsets = offsets_of(np.fromiter(map(len, texts), np.int64, len(texts)))
+    return np.frombuffer(b"".join(texts), np.uint8), segments._replace(starts=offsets[:-1], ends=offsets[1:])
