@@ -67,15 +67,18 @@ def report(title, timings, describe_time):
 
 def compare_on_corpus(texts, files, rounds):
     column = pa.array(texts, pa.large_string())
-    inputs = {"strings": (texts, texts), "a column": (column, awkward.from_arrow(column))}
-    for kind, (ours, theirs) in inputs.items():
+    for kind in ("strings", "a column"):
         for threads in (1, 2):
             timings = {name: [] for name in files}
             for _ in range(rounds):
                 for name, file in files.items():
                     encode = new_corpus_encoder(name, file, threads)
                     encode([SENTENCE])
-                    timings[name].append(timed(encode, ours if name in OURS else theirs)._replace(result=None))
+                    # New strings too, since gigatoken leaves its UTF-8 inside those that it has met.
+                    given = column.to_pylist() if kind == "strings" else column
+                    if kind == "a column" and name not in OURS:
+                        given = awkward.from_arrow(column)
+                    timings[name].append(timed(encode, given)._replace(result=None))
             title = f"gigatoken, {kind}, threads={threads}"
             report(title, timings, lambda seconds: f"{column.nbytes / seconds / 1e6:,.0f} MB/s")
 

@@ -15,11 +15,11 @@ from tokenizers import Tokenizer
 
 from .core.arrow import list_array
 from .core.errors import ByteSpanError, utf8
-from .core.parallel import batched, ending_threads, run_all, thread_count
+from .core.parallel import batched, ending_threads, imap, run_all, thread_count
 from .corpus.batches import text_buffers
 from .corpus.fields import holds_text
 from .corpus.records import is_valid_utf8
-from .corpus.source import Rows
+from .corpus.source import Rows, stored_bytes
 from .tokenizer.encoding import Encoded, Encoding, encoding_for
 from .tokenizer.loading import TokenizerLike, backend_of, file_beside, require_ours
 from .tokenizer.saving import TOKENIZER_CONFIG
@@ -29,7 +29,7 @@ from .tokenizer.tokens import token_of
 AllowedSpecial = Literal["all"] | Set[str]
 DisallowedSpecial = Literal["all"] | Collection[str]
 # A thread takes about this much text at a time.
-_JOB_BYTES = 1 << 19
+_JOB_BYTES = 1 << 20
 
 
 class UnknownTokenError(ByteSpanError, KeyError):
@@ -164,15 +164,15 @@ class Encoder:
         """
         encoding, threads = self.encoding(as_text=()), thread_count(num_threads)
         if isinstance(texts, pa.Array | pa.ChunkedArray):
-            parts = run_all(lambda job: encoding.encode_buffers(*job), _jobs_in_column(texts), threads)
+            parts = imap(lambda job: encoding.encode_buffers(*job), _jobs_in_column(texts), threads)
+            size = stored_bytes(texts)
         elif isinstance(texts, str | bytes | Mapping):
             raise NotTextError(f"texts is a {type(texts).__name__}. Give a list of strings, or an Arrow column.")
         else:
-            jobs = _jobs("" if text is None else text for text in texts)
-            parts = run_all(lambda job: encoding.encode_bytes(list(map(utf8, job))), jobs, threads)
-        sizes = [np.zeros(1, np.int64), *(np.diff(part.offsets) for part in parts)]
-        ids = np.concatenate([np.empty(0, np.int32), *(part.ids for part in parts)])
-        return list_array(ids, np.cumsum(np.concatenate(sizes)))
+            jobs = list(_jobs("" if text is None else text for text in texts))
+            parts = imap(lambda job: encoding.encode_bytes(list(map(utf8, job))), jobs, threads)
+            size = len(jobs) * _JOB_BYTES
+        return list_array(*Encoded.joined(parts, expected_ids=size // 2))
 
     def __call__(self, batch: Any) -> Any:
         """Add "input_ids" for the "text" of a row or a batch, as `datasets.map` and Ray's `map_batches` ask.

@@ -140,7 +140,7 @@ def copy_bytes(source: np.ndarray, start: int, target: np.ndarray, place: int, l
 
 
 @inline
-def store_word(data: np.ndarray, start: int, word: np.uint64) -> None:
+def store_word(data: np.ndarray, start: int | np.uint64, word: np.uint64) -> None:
     """Write eight bytes, the lowest first. The caller must leave room for them."""
     _unaligned_store(data, start, word)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.jit import kernel, read_only
-from .matching import Trie
+from .trie import ROOT, Trie, step
 
 NO_ID = -1
 # In place of an id: the token is found, which hides any that overlap it, but it stays in the text.
@@ -46,7 +46,7 @@ class AddedTokenFinder:
             return segments
         candidates = np.sort(np.concatenate(found))
         parts = np.empty((4, len(segments.starts) + len(candidates)), np.int64)
-        count = _split(read_only(data), *map(read_only, segments), candidates, self._trie.nodes, parts)
+        count = _split(read_only(data), *map(read_only, segments), candidates, *self._trie[:2], parts)
         return Segments(*parts[:, :count])
 
 
@@ -59,6 +59,7 @@ def _split(
     followed_by: np.ndarray,
     candidates: np.ndarray,
     nodes: np.ndarray,
+    node_ids: np.ndarray,
     parts: np.ndarray,
 ) -> int:
     count = candidate = 0
@@ -68,11 +69,15 @@ def _split(
         while candidate < len(candidates) and candidates[candidate] < end:
             first = candidates[candidate]
             candidate += 1
-            token, node, position = NO_ID, 0, first if first >= searched else end
-            while position < end and nodes[4 * (nodes[4 * node + 1] + data[position])] == node:
-                node, position = nodes[4 * node + 1] + data[position], position + 1
-                if nodes[4 * node + 2] != NO_ID:
-                    token, searched = nodes[4 * node + 2], position
+            if first < searched:
+                continue
+            token, base = NO_ID, np.uint64(ROOT)
+            for position in range(first, end):
+                exists, node, ends_token, base = step(nodes, base, data[position])
+                if not exists:
+                    break
+                if ends_token:
+                    token, searched = node_ids[node], position + 1
             if token >= 0:
                 parts[0, count], parts[1, count], parts[2, count], parts[3, count] = start, first, rows[segment], token
                 count, start = count + 1, searched

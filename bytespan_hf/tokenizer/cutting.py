@@ -48,7 +48,7 @@ _classes = np.empty(_CODES, np.uint16)
 def character_classes(data: np.ndarray) -> np.ndarray:
     """The class of each code point that occurs in this UTF-8, and of many others."""
     _classify(0, _FIRST_PLANE)
-    if data.max(initial=0) >= 0xF0:
+    if not all_character_classes.cache_info().currsize and data.max(initial=0) >= 0xF0:
         # The first two of a character's four bytes give its block. A broken one may seem to lie in any.
         leads = np.flatnonzero(data[:-1] >= 0xF0)
         blocks = (data[leads] & 0x07).astype(np.int64) << 6 | data[leads + 1] & 0x3F
@@ -58,6 +58,7 @@ def character_classes(data: np.ndarray) -> np.ndarray:
     return read_only(_classes)
 
 
+@cache
 def all_character_classes() -> np.ndarray:
     for start in range(_FIRST_PLANE, _CODES, _BLOCK_SIZE):
         _classify(start, min(start + _BLOCK_SIZE, _CODES))
@@ -196,6 +197,8 @@ def mark_general_stops(
 
 @inline
 def _take_ascii(
+    data: np.ndarray,
+    clash: np.ndarray,
     marks: np.ndarray,
     mark_bits: np.ndarray,
     position: int,
@@ -210,14 +213,25 @@ def _take_ascii(
     Mark `i` is for the place after byte `i`, and `mark_bits` has a bit for each that is not 0.
     """
     end = min(end, 8 * len(mark_bits) - 64)
+    window = (np.uint64(1) << np.uint64(longest)) - np.uint64(1)
     mark = marks[np.uint64(position - 1)] if 0 < position < end else 0
-    while mark == _CUT and count < most_count:
-        stop = position + 1 + trailing_zeros(load_word(mark_bits, position >> 3, 8) >> np.uint64(position & 7))
-        if stop >= end or stop - position > longest or marks[np.uint64(stop - 1)] == _HARD:
+    while count < most_count and (
+        mark == _CUT or (mark == _BEFORE_PREFIX and not _starts_with(data, position, end, clash))
+    ):
+        # Each load of the bits has to wait for the one before it, so it serves several pre-tokens.
+        origin = position + 1
+        bits = load_word(mark_bits, position >> 3, 8) >> np.uint64(position & 7) & window
+        if not bits or origin + _BITS_AHEAD >= end:
             break
-        place = np.uint64(count)
-        found[0, place], found[1, place] = position, stop
-        count, position, mark = count + 1, stop, marks[np.uint64(stop - 1)]
+        for _ in range(4):
+            stop = origin + trailing_zeros(bits)
+            mark = marks[np.uint64(stop - 1)]
+            if mark == _HARD:
+                return count, position
+            found[0, np.uint64(count)], found[1, np.uint64(count)] = position, stop
+            count, position, bits = count + 1, stop, bits & (bits - np.uint64(1))
+            if mark != _CUT or not bits:
+                break
     return count, position
 
 
@@ -499,7 +513,9 @@ def finder(preset: str) -> Function:
                 count, position = count + 1, stop
                 if is_general and not is_superwords and not is_prefix:
                     longest = min(most, _BITS_AHEAD)
-                    count, position = _take_ascii(marks, mark_bits, position, end, longest, count, block_size, found)
+                    count, position = _take_ascii(
+                        data, clash, marks, mark_bits, position, end, longest, count, block_size, found
+                    )
             segment += 1
         return count, segment, position
 

@@ -2,8 +2,8 @@
 
 import json
 import re
-from collections.abc import Callable
-from functools import cached_property, lru_cache
+from collections.abc import Callable, Iterable
+from functools import lru_cache
 from itertools import chain, pairwise
 from typing import NamedTuple
 
@@ -14,13 +14,14 @@ from ..core.jit import offsets_of, read_only
 from ..core.limits import MAX_PRETOKEN_BYTES, MAX_PRETOKEN_CHARACTERS
 from .added import AS_TEXT, NO_ID, AddedTokenFinder, Segments
 from .loading import encode
-from .matching import SPARE_IDS, Trie, match_pretokens, new_cache
+from .matching import SPARE_IDS, Cache, match_pretokens
 from .pipeline import normalizing_function
-from .pretokens import ShortTextCutter, has_fewer_cuts, preset_of
-from .tokens import CONTINUES, Token, token_of
+from .pretokens import PreTokenizer, ShortTextCutter, has_fewer_cuts, preset_of
+from .tokens import spell, token_of
+from .trie import Trie
 
 # Few enough pre-tokens that they stay in the processor's cache between being cut and being matched.
-_BLOCK_SIZE = 1 << 13
+_BLOCK_SIZE = 1 << 15
 # A text of up to this many bytes takes a way with less Python.
 _SHORT_BYTES = 1 << 10
 
@@ -31,6 +32,21 @@ class Encoded(NamedTuple):
     ids: np.ndarray
     offsets: np.ndarray
 
+    @classmethod
+    def joined(cls, parts: Iterable["Encoded"], expected_ids: int) -> "Encoded":
+        """Each part is copied as it comes, while it is in the processor's cache, and its memory is used again."""
+        ids, offsets, count = np.empty(expected_ids, np.int32), [np.zeros(1, np.int64)], 0
+        for part in parts:
+            end = count + len(part.ids)
+            if end > len(ids):
+                earlier, ids = ids[:count], np.empty(2 * end, np.int32)
+                ids[:count] = earlier
+            ids[count:end] = part.ids
+            offsets.append(part.offsets[1:] + count)
+            count = end
+        ids.resize(count, refcheck=False)
+        return cls(ids, np.concatenate(offsets))
+
     def lists(self) -> list[list[int]]:
         return [self.ids[start:end].tolist() for start, end in pairwise(self.offsets.tolist())]
 
@@ -40,10 +56,11 @@ class _Workspace:
 
     def __init__(self, cutter: ShortTextCutter) -> None:
         self.cutter = cutter
-        self.cache = new_cache()
-        self.keys = self.cache.view(np.uint64)
-        self.counts = np.empty(_BLOCK_SIZE + MAX_PRETOKEN_BYTES, np.int64)
+        self.cache = Cache.empty()
         self.short_ids = np.empty(_SHORT_BYTES + SPARE_IDS, np.int32)
+        # The arguments that `match_pretokens` takes after the cache, for a short text.
+        no_segments = np.array([_SHORT_BYTES])
+        self.short_output = self.short_ids, 0, no_segments, no_segments, 0
 
 
 @lru_cache(maxsize=8)
@@ -72,25 +89,18 @@ class Encoding:
         # Taking one from a list and putting it back needs no lock, which a fork could leave locked.
         self._idle: list[_Workspace] = []
 
-        self._pretokens = None if has_fewer_cuts(tokenizer) else preset_of(tokenizer)
-        prefix = tokenizer.model.continuing_subword_prefix
-        tokens = ((token_of(name, prefix), index) for name, index in tokenizer.get_vocab(False).items())
-        self._ids: dict[Token, int] = {token: index for token, index in tokens if token is not None}
-        forms = (0, CONTINUES) if prefix else (0,)
-        has_every_byte = all((bytes([byte]), form) in self._ids for byte in range(256) for form in forms)
-        # Files of version 0.1 allow just the longest pre-token of "gpt2": a space and a run of four-byte characters.
-        is_gpt2 = self._pretokens is not None and self._pretokens.pattern == "gpt2"
-        longest = 1 + 4 * MAX_PRETOKEN_CHARACTERS if is_gpt2 else MAX_PRETOKEN_BYTES
-        if not has_every_byte or tokenizer.model.max_input_chars_per_word < longest:
-            self._pretokens = None
+        self._pretokens = _preset_for_kernels(tokenizer)
+        if self._pretokens is not None:
+            prefix = self._pretokens.prefix
+            tokens = ((token_of(name, prefix), index) for name, index in tokenizer.get_vocab(False).items())
+            try:
+                self._trie = Trie.of({token: index for token, index in tokens if token}, has_prefix=bool(prefix))
+            except OverflowError:
+                self._pretokens = None
 
     @property
     def has_kernels(self) -> bool:
         return self._pretokens is not None
-
-    @cached_property
-    def _trie(self) -> Trie:
-        return Trie.of(self._ids, has_prefix=bool(self.tokenizer.model.continuing_subword_prefix))
 
     def encode_text(self, text: str) -> list[int]:
         """Raises UnicodeEncodeError for a lone surrogate."""
@@ -105,7 +115,7 @@ class Encoding:
             data = normalized
         space = self._take_workspace()
         pretokens = space.cutter.cut(data)
-        count = match_pretokens(*pretokens, *self._trie, space.cache, space.keys, space.short_ids, 0, space.counts)
+        count = match_pretokens(*pretokens, *self._trie, *space.cache, *space.short_output)[0]
         ids: list[int] = space.short_ids[:count].tolist()
         self._idle.append(space)
         return ids
@@ -148,17 +158,15 @@ class Encoding:
         assert self._pretokens is not None
         data = read_only(data)
         is_filled = segments.starts < segments.ends
-        starts = segments.starts[is_filled]
+        starts = np.append(segments.starts[is_filled], len(data))
         # Room that is never written takes no memory.
         ids = np.empty(len(data) + SPARE_IDS, np.int32)
-        id_starts = np.empty(len(starts) + 1, np.int64)
-        filled = done = 0
+        id_starts = np.empty(len(starts), np.int64)
+        filled = segment = 0
         space = self._take_workspace()
-        for block in self._pretokens.blocks(data, starts, segments.ends[is_filled], _BLOCK_SIZE):
-            filled = match_pretokens(data, *block, *self._trie, space.cache, space.keys, ids, filled, space.counts)
-            begun = int(starts.searchsorted(block.starts[-1], "right"))
-            id_starts[done:begun] = space.counts[block.starts.searchsorted(starts[done:begun])]
-            done = begun
+        for block in self._pretokens.blocks(data, starts[:-1], segments.ends[is_filled], _BLOCK_SIZE):
+            output = ids, filled, starts, id_starts, segment
+            filled, segment = match_pretokens(data, *block, *self._trie, *space.cache, *output)
         self._idle.append(space)
         id_starts[-1] = filled
         return ids[:filled], id_starts[np.cumsum(is_filled)]
@@ -175,6 +183,18 @@ class Encoding:
         for row, ids in zip(rows.tolist(), np.split(redone.ids, redone.offsets[1:-1]), strict=True):
             parts[row] = ids
         return Encoded(np.concatenate(parts), offsets_of(np.fromiter(map(len, parts), np.int64, len(parts))))
+
+
+def _preset_for_kernels(tokenizer: Tokenizer) -> PreTokenizer | None:
+    """Kernels need a pattern that they know, and a file that never gives its unknown token."""
+    preset = None if has_fewer_cuts(tokenizer) else preset_of(tokenizer)
+    if preset is None:
+        return None
+    names = {form + spell(bytes([byte])) for byte in range(256) for form in ("", preset.prefix)}
+    # Files of version 0.1 allow just the longest pre-token of "gpt2": a space and a run of four-byte characters.
+    longest = 1 + 4 * MAX_PRETOKEN_CHARACTERS if preset.pattern == "gpt2" else MAX_PRETOKEN_BYTES
+    has_every_byte = all(tokenizer.model.token_to_id(name) is not None for name in names)
+    return preset if has_every_byte and tokenizer.model.max_input_chars_per_word >= longest else None
 
 
 def _with_special_tokens_as_text(file: str, as_text: frozenset[str]) -> Tokenizer:

@@ -1,129 +1,184 @@
-"""WordPiece's longest match as kernels: a trie of the vocabulary, and a cache of the pre-tokens met before."""
+"""WordPiece's longest match as a kernel, with caches of the pre-tokens that it has met.
 
-from collections.abc import Mapping
+`_match` is the rule. All else here spares it work, and asks for memory some time before it is needed.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
-from ..core.jit import inline, kernel, load_two_words, offsets_of, prefetch, read_only
-from .tokens import Token
+from ..core.jit import inline, kernel, load_two_words, load_word, mix, prefetch, store_word
+from .trie import ROOT, step
 
-# A cache slot is eight 32-bit numbers: four for a pre-token's bytes and length, and four for its ids.
-_KEY_BYTES, _CACHED_IDS, _CACHE_BITS = 15, 4, 17
-# Ids are below this, and a slot keeps their number in the bits above its first one.
-_ID_BITS = 24
-_ID_MASK = (1 << _ID_BITS) - 1
-# Slots are asked for this many pre-tokens before they are needed.
-_AHEAD = 16
+# Both caches are of 64-bit words, and a pre-token's hash picks its place in them.
+# A short slot has two words for up to 15 bytes and their number, and two for up to four ids and their number.
+# Short slots come in pairs, of which the first is the one that was used last.
+_SHORT_BYTES, _SHORT_IDS, _PAIR_WORDS, _PAIR_BITS = 15, 4, 8, 18
+# A long slot has a word for the two numbers, then the bytes, and then the ids.
+_LONG_IDS, _LONG_WORDS, _LONG_BITS = 16, 16, 15
+# The slots of so many pre-tokens are asked for together.
+_GROUP = 128
 # So many ids past the last one may be overwritten.
-SPARE_IDS = _CACHED_IDS
-_NO_TOKEN = -1
-_FREE = -1
-_FIRST_FACTOR, _SECOND_FACTOR = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xC2B2AE3D27D4EB4F)
+SPARE_IDS = _LONG_IDS
+_HUGE_PAGE = 2 << 20
+_TOP_BYTE, _BELOW_TOP_BYTE = np.uint64(56), np.uint64((1 << 56) - 1)
+_HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)
+# Unsigned indices spare numba a test for negative ones.
+_ONE, _TWO, _THREE, _FOUR = map(np.uint64, range(1, 5))
+
+# Kernels take it as a plain tuple, which numba recognizes sooner.
+_Trie = tuple[np.ndarray, np.ndarray, int]
 
 
-class Trie(NamedTuple):
-    """A double-array trie. A node's child for a byte is node `base + byte`, if that node names it as its parent.
+class Cache(NamedTuple):
+    """For one thread."""
 
-    Node 0 is the root of the tokens that start a pre-token.
-    """
-
-    # Four numbers for each node: its parent, its base, the id of the token that ends there, and one unused.
-    nodes: np.ndarray
-    # The root of the tokens that continue one.
-    inner_root: int
+    short_slots: np.ndarray
+    long_slots: np.ndarray
+    # Room for three words for each pre-token of a group, and then for the numbers of its long ones.
+    keys: np.ndarray
 
     @classmethod
-    def of(cls, ids: Mapping[Token, int], has_prefix: bool) -> "Trie":
-        keys = sorted((bytes([form]) + text, index) for (text, form), index in ids.items())
-        data = np.frombuffer(b"".join(key for key, _ in keys), np.uint8)
-        offsets = offsets_of(np.array([len(key) for key, _ in keys]))
-        token_ids = np.array([index for _, index in keys])
-        pending = np.empty((len(data) + 2, 4), np.int64)
-        size = 1 << 10
-        while True:
-            nodes = np.full((size, 4), _FREE, np.int32)
-            if _build(data, offsets, token_ids, pending, nodes):
-                used = np.flatnonzero(nodes[:, 0] != _FREE)[-1]
-                # Any byte may be tried after any node.
-                return cls(read_only(nodes[: used + 257].ravel()), int(has_prefix))
-            size = max(2 * size, len(data))
-
-
-@kernel
-def _build(data: np.ndarray, offsets: np.ndarray, ids: np.ndarray, pending: np.ndarray, nodes: np.ndarray) -> bool:
-    """From sorted keys, whose first byte is their root. Returns False if `nodes` has too little room."""
-    starters = 0
-    while starters < len(ids) and data[offsets[starters]] == 0:
-        starters += 1
-    # Each row is a node, the range of the keys that lead through it, and how many of their bytes do.
-    pending[0, 0], pending[0, 1], pending[0, 2], pending[0, 3] = 0, 0, starters, 1
-    pending[1, 0], pending[1, 1], pending[1, 2], pending[1, 3] = 1, starters, len(ids), 1
-    height, first_free = 2, 258
-    while height:
-        height -= 1
-        node, first, last, depth = pending[height, 0], pending[height, 1], pending[height, 2], pending[height, 3]
-        nodes[node, 1] = 0
-        if first < last and offsets[first] + depth == offsets[first + 1]:
-            nodes[node, 2] = ids[first]
-            first += 1
-        if first == last:
-            continue
-        while nodes[first_free, 0] != _FREE:
-            first_free += 1
-        # The lowest base at which all of the node's children find free places.
-        base, key = first_free - np.int64(data[offsets[first] + depth]), first
-        while key < last:
-            if base + 2 * 257 >= len(nodes):
-                return False
-            is_free = nodes[base + data[offsets[key] + depth], 0] == _FREE
-            base, key = (base, key + 1) if is_free else (base + 1, first)
-        nodes[node, 1] = base
-        for key in range(last - 1, first - 1, -1):
-            byte = data[offsets[key] + depth]
-            if key == first or data[offsets[key - 1] + depth] != byte:
-                nodes[base + byte, 0] = node
-                pending[height, 0], pending[height, 1] = base + byte, key
-                pending[height, 2], pending[height, 3] = last, depth + 1
-                height, last = height + 1, key
-    return True
-
-
-def new_cache() -> np.ndarray:
-    """Aligned, so that no slot lies across two lines of the processor's cache."""
-    numbers = np.zeros((8 << _CACHE_BITS) + 8, np.uint32)
-    skip = -numbers.ctypes.data % 32 // 4
-    return numbers[skip : skip + (8 << _CACHE_BITS)]
+    def empty(cls) -> "Cache":
+        short_size = _PAIR_WORDS << _PAIR_BITS
+        words = np.zeros(short_size + (_LONG_WORDS << _LONG_BITS) + _HUGE_PAGE // 8 + _LONG_WORDS, np.uint64)
+        # Aligned, so that it lies in few of the system's pages, and each pair in one of the processor's lines.
+        words = words[-words.ctypes.data % _HUGE_PAGE // 8 :]
+        return cls(words[:short_size], words[short_size:], np.empty(4 * _GROUP, np.uint64))
 
 
 @inline
-def _match(
-    data: np.ndarray, start: int, end: int, nodes: np.ndarray, inner_root: int, ids: np.ndarray, count: np.uint64
-) -> np.uint64:
+def _match(data: np.ndarray, start: int, end: int, trie: _Trie, ids: np.ndarray, count: np.uint64) -> np.uint64:
     """Write one pre-token's ids from `count` on, and return the new count. Every byte must have a token."""
-    one, two = np.uint64(1), np.uint64(2)
-    position, stop, node = np.uint64(start), np.uint64(end), np.uint64(0)
+    nodes, node_ids, inner_root = trie
+    position, stop, base = np.uint64(start), np.uint64(end), np.uint64(ROOT)
     while position < stop:
-        token, token_end = np.int32(_NO_TOKEN), position
+        longest, longest_end = np.uint64(0), position
         while position < stop:
-            child = np.uint64(np.uint32(nodes[(node << two) + one])) + np.uint64(data[position])
-            if np.uint32(nodes[child << two]) != node:
+            exists, node, ends_token, base = step(nodes, base, data[position])
+            if not exists:
                 break
-            node, position = child, position + one
-            found = nodes[(node << two) + two]
-            token, token_end = (found, position) if found != _NO_TOKEN else (token, token_end)
-        ids[count] = token
-        count, position, node = count + one, token_end, np.uint64(inner_root)
+            position += _ONE
+            longest, longest_end = (node, position) if ends_token else (longest, longest_end)
+        ids[count] = node_ids[longest]
+        count, position, base = count + _ONE, longest_end, np.uint64(inner_root)
     return count
 
 
 @inline
-def _key(data: np.ndarray, start: int, length: int) -> tuple[np.uint64, np.uint64, np.uint64]:
-    """A pre-token's first 15 bytes and its length as two words, and the first of its slot's four words."""
-    first, second = load_two_words(data, start, min(length, _KEY_BYTES))
-    second |= np.uint64(min(length, 255)) << np.uint64(56)
-    slot = (first * _FIRST_FACTOR + second * _SECOND_FACTOR) >> np.uint64(64 - _CACHE_BITS)
-    return first, second, slot << np.uint64(2)
+def _two_ids(ids: np.ndarray, place: np.uint64) -> np.uint64:
+    return np.uint64(np.uint32(ids[place])) | np.uint64(np.uint32(ids[place + _ONE])) << np.uint64(32)
+
+
+@inline
+def _find_slots(
+    data: np.ndarray,
+    starts: np.ndarray,
+    ends: np.ndarray,
+    short_slots: np.ndarray,
+    long_slots: np.ndarray,
+    keys: np.ndarray,
+) -> None:
+    """Give each pre-token of a group its two words and its short slot. A long one has its long slot as the first."""
+    long_ones = first_long = np.uint64(3 * _GROUP)
+    for member in range(len(starts)):
+        index, key = np.uint64(member), np.uint64(3 * member)
+        length = min(ends[index] - starts[index], _SHORT_BYTES + 1)
+        low, high = load_two_words(data, starts[index], length)
+        high = high & _BELOW_TOP_BYTE | np.uint64(length) << _TOP_BYTE
+        slot = (low ^ high) * _HASH_FACTOR >> np.uint64(64 - _PAIR_BITS) << _THREE
+        keys[key], keys[key + _ONE], keys[key + _TWO], keys[long_ones] = low, high, slot, index
+        long_ones += np.uint64(length > _SHORT_BYTES)
+        prefetch(short_slots, slot)
+    for place in range(first_long, long_ones):
+        index = keys[place]
+        start, end = starts[index], ends[index]
+        low, high = load_two_words(data, end - 16, 16)
+        state = mix(keys[_THREE * index + _TWO], load_word(data, (start + end) // 2 - 4, 8))
+        slot = mix(mix(state, low), high) >> np.uint64(64 - _LONG_BITS) << _FOUR
+        keys[_THREE * index] = slot
+        prefetch(long_slots, slot)
+        prefetch(long_slots, slot + np.uint64(8))
+
+
+@inline
+def _copy_hits(
+    slots: np.ndarray, keys: np.ndarray, key: np.uint64, stop: np.uint64, ids: np.ndarray, count: np.uint64
+) -> tuple[np.uint64, np.uint64]:
+    """Go on for as long as pre-tokens are in the first slot of their pair, as nearly all are."""
+    while key < stop:
+        slot = keys[key + _TWO]
+        if slots[slot] != keys[key] or slots[slot + _ONE] != keys[key + _ONE]:
+            break
+        last = slots[slot + _THREE]
+        store_word(ids, count, slots[slot + _TWO])
+        store_word(ids, count + _TWO, last & _BELOW_TOP_BYTE)
+        key, count = key + _THREE, count + (last >> _TOP_BYTE)
+    return key, count
+
+
+@inline
+def _match_long(
+    data: np.ndarray, start: int, end: int, trie: _Trie, slot: np.ndarray, ids: np.ndarray, count: np.uint64
+) -> np.uint64:
+    """`_match` through the slot of a long pre-token, which in code is mostly a name."""
+    length = np.uint64(end - start)
+    # Most take the same number of words, so the processor can foresee where the loops end.
+    words = 2 * max((end - start + 15) >> 4, 3)
+    if slot[0] & _BELOW_TOP_BYTE == length:
+        difference = np.uint64(0)
+        for word in range(0, words, 2):
+            low, high = load_two_words(data, start + 8 * word, max(end - start - 8 * word, 0))
+            difference |= (slot[np.uint64(1 + word)] ^ low) | (slot[np.uint64(2 + word)] ^ high)
+        if not difference:
+            for word in range(_LONG_IDS // 2):
+                store_word(ids, count + np.uint64(2 * word), slot[1 + words + word])
+            return np.uint64(count + (slot[0] >> _TOP_BYTE))
+    after = _match(data, start, end, trie, ids, count)
+    added = np.int64(after - count)
+    if added <= min(_LONG_IDS, 2 * (_LONG_WORDS - 1 - words)):
+        slot[0] = length | np.uint64(added) << _TOP_BYTE
+        for word in range(0, words, 2):
+            slot[1 + word], slot[2 + word] = load_two_words(data, start + 8 * word, max(end - start - 8 * word, 0))
+        for word in range(min(_LONG_IDS // 2, _LONG_WORDS - 1 - words)):
+            slot[1 + words + word] = _two_ids(ids, count + np.uint64(2 * word))
+    return after
+
+
+@inline
+def _match_group(
+    data: np.ndarray,
+    starts: np.ndarray,
+    ends: np.ndarray,
+    trie: _Trie,
+    slots: np.ndarray,
+    long_slots: np.ndarray,
+    keys: np.ndarray,
+    ids: np.ndarray,
+    count: np.uint64,
+) -> np.uint64:
+    _find_slots(data, starts, ends, slots, long_slots, keys)
+    key, stop = np.uint64(0), np.uint64(3 * len(starts))
+    while True:
+        key, count = _copy_hits(slots, keys, key, stop, ids, count)
+        if key == stop:
+            return count
+        start, end = starts[key // _THREE], ends[key // _THREE]
+        low, high, first = keys[key], keys[key + _ONE], keys[key + _TWO]
+        if end - start > _SHORT_BYTES:
+            key, count = key + _THREE, _match_long(data, start, end, trie, long_slots[low:], ids, count)
+            continue
+        second = first + _FOUR
+        if slots[second] != low or slots[second + _ONE] != high:
+            key, before, count = key + _THREE, count, _match(data, start, end, trie, ids, count)
+            if count - before > _SHORT_IDS:
+                continue
+            slots[second], slots[second + _ONE], slots[second + _TWO] = low, high, _two_ids(ids, before)
+            slots[second + _THREE] = _two_ids(ids, before + _TWO) & _BELOW_TOP_BYTE | (count - before) << _TOP_BYTE
+        # The second slot becomes the first. If it held the pre-token already, that is now a hit.
+        for word in range(4):
+            one, other = first + np.uint64(word), second + np.uint64(word)
+            slots[one], slots[other] = slots[other], slots[one]
 
 
 @kernel
@@ -132,35 +187,34 @@ def match_pretokens(
     starts: np.ndarray,
     ends: np.ndarray,
     nodes: np.ndarray,
+    node_ids: np.ndarray,
     inner_root: int,
-    cache: np.ndarray,
+    slots: np.ndarray,
+    long_slots: np.ndarray,
     keys: np.ndarray,
     ids: np.ndarray,
     filled: int,
-    counts: np.ndarray,
-) -> int:
-    """Write the pre-tokens' ids after the first `filled`, and return their new number.
+    segment_starts: np.ndarray,
+    id_starts: np.ndarray,
+    segment: int,
+) -> tuple[int, int]:
+    """Write the pre-tokens' ids after the first `filled`. Returns their new number, and the next segment.
 
-    `keys` is the `cache` as 64-bit words. `counts` gets the number of ids before each pre-token.
+    For each segment that starts with one of the pre-tokens, `id_starts` gets the number of ids before it.
+    The last of `segment_starts` must lie past the text.
     """
-    one, count = np.uint64(1), np.uint64(filled)
-    last = len(starts) - 1
-    for index in range(len(starts)):
-        ahead = np.uint64(min(index + _AHEAD, last))
-        prefetch(keys, _key(data, starts[ahead], ends[ahead] - starts[ahead])[2])
-        start, end = starts[index], ends[index]
-        first, second, slot = _key(data, start, end - start)
-        values = 2 * np.int64(slot) + 4
-        counts[index] = count
-        if (keys[slot] ^ first) | (keys[slot + one] ^ second) == 0:
-            for place in range(_CACHED_IDS):
-                ids[count + np.uint64(place)] = cache[np.uint64(values + place)] & _ID_MASK
-            count += np.uint64(cache[np.uint64(values)] >> _ID_BITS)
-            continue
-        before, count = count, _match(data, start, end, nodes, inner_root, ids, count)
-        if end - start <= _KEY_BYTES and count - before <= _CACHED_IDS:
-            keys[slot], keys[slot + one] = first, second
-            for place in range(_CACHED_IDS):
-                cache[np.uint64(values + place)] = ids[before + np.uint64(place)] & _ID_MASK
-            cache[np.uint64(values)] |= np.uint32(count - before) << _ID_BITS
-    return int(np.int64(count))
+    trie = nodes, node_ids, inner_root
+    count, first = np.uint64(filled), 0
+    while first < len(starts):
+        if starts[first] == segment_starts[segment]:
+            id_starts[segment] = count
+            segment += 1
+        # A group ends with its segment.
+        last = min(first + _GROUP, len(starts))
+        if starts[last - 1] >= segment_starts[segment]:
+            last = first + 1
+            while starts[last] < segment_starts[segment]:
+                last += 1
+        count = _match_group(data, starts[first:last], ends[first:last], trie, slots, long_slots, keys, ids, count)
+        first = last
+    return int(np.int64(count)), segment
