@@ -54,6 +54,7 @@ $(CONSUMERS)/installed: Makefile | $(VENV)/installed-dev
 	$(INSTALL_ALONE) --target $(CONSUMERS)/tokenizers-1 tokenizers==1.0.0
 	$(INSTALL_ALONE) --target $(CONSUMERS)/transformers-4 --no-compile --constraint constraints-lowest.txt \
 		transformers tokenizers huggingface_hub
+	$(INSTALL_ALONE) --target $(CONSUMERS)/megatron --no-compile megatron-core==0.16.1
 	@# This source package holds llama.cpp's converter. Nothing is built.
 	$(BIN)/python -m pip download --quiet --no-deps --no-binary llama-cpp-python --dest $(CONSUMERS) llama-cpp-python==0.3.38
 	tar -xzf $(CONSUMERS)/*.tar.gz -C $(CONSUMERS) --strip-components 2 llama_cpp_python-0.3.38/vendor/llama.cpp

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .lm.transformer import TransformerLM
     from .spans.constraints import segment
     from .spans.counts import SpanCounts
+    from .tokenizing import tokenize_files
     from .trainer import ByteSpanTrainer
 
 __version__ = "0.3.0"
@@ -43,6 +44,7 @@ __all__ = [
     "score_files",
     "segment",
     "split_corpus",
+    "tokenize_files",
 ]
 
 # Names load on first use, so that importing the package costs nothing.
@@ -63,6 +65,7 @@ _MODULES = {
     "score_files": ".lm.scoring",
     "segment": ".spans.constraints",
     "split_corpus": ".corpus.subsets",
+    "tokenize_files": ".tokenizing",
 }
 
 

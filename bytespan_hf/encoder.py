@@ -1,5 +1,6 @@
 """`Encoder`: a tokenizer's ids at the speed of our kernels, under the names that tiktoken uses."""
 
+import hashlib
 import json
 import os
 import re
@@ -68,20 +69,27 @@ class Encoder:
         require_ours(backend)
         added = backend.get_added_tokens_decoder()
         self._file = backend.to_str()
-        self._special_ids = {token.content: index for index, token in sorted(added.items()) if token.special}
-        self._eos_token = _eos_token_of(tokenizer) or usual_roles(list(self._special_ids)).get("eos_token")
+        self.special_ids = {token.content: index for index, token in sorted(added.items()) if token.special}
+        self._eos_token = _eos_token_of(tokenizer) or usual_roles(list(self.special_ids)).get("eos_token")
         self.n_vocab: int = max(backend.get_vocab().values()) + 1
 
     def __getstate__(self) -> dict[str, Any]:
         # All else is made on first use, and would change the fingerprint by which `datasets` caches its work.
-        return {name: getattr(self, name) for name in ("_file", "_special_ids", "_eos_token", "n_vocab")}
+        return {name: getattr(self, name) for name in ("_file", "special_ids", "_eos_token", "n_vocab")}
 
     def __repr__(self) -> str:
         return f"<Encoder of {self.n_vocab:,} tokens>"
 
     @cached_property
     def special_tokens_set(self) -> set[str]:
-        return set(self._special_ids)
+        return set(self.special_ids)
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of all that decides the ids, by which a manifest names its tokenizer."""
+        stored = json.loads(self._file)
+        parts = {name: stored[name] for name in ("normalizer", "pre_tokenizer", "added_tokens", "model")}
+        return "sha256:" + hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
     @property
     def max_token_value(self) -> int:
@@ -99,7 +107,7 @@ class Encoder:
         """How many bytes of text each id stands for, with 0 for a special token. Bits per byte divide by these."""
         sizes = np.zeros(self.n_vocab, np.int32)
         sizes[list(self._bytes_by_id)] = list(map(len, self._bytes_by_id.values()))
-        sizes[list(self._special_ids.values())] = 0
+        sizes[list(self.special_ids.values())] = 0
         return sizes
 
     def encode_ordinary(self, text: str) -> list[int]:
@@ -228,13 +236,13 @@ class Encoder:
 
     @cached_property
     def _ordinary(self) -> Encoding:
-        return self.encoding(self._special_ids)
+        return self.encoding(self.special_ids)
 
     def _checked(self, texts: list[str], allowed: AllowedSpecial, disallowed: DisallowedSpecial) -> Encoding:
         for name, value in (("allowed_special", allowed), ("disallowed_special", disallowed)):
             if isinstance(value, str) and value != "all":
                 raise NotTextError(f'{name}={value!r} cannot be used. Give "all", or a set such as {{{value!r}}}.')
-        as_text = frozenset(() if allowed == "all" else self._special_ids.keys() - set(allowed))
+        as_text = frozenset(() if allowed == "all" else self.special_ids.keys() - set(allowed))
         find = _pattern_of(as_text if disallowed == "all" else frozenset(disallowed)).search
         for text in texts:
             if isinstance(text, str) and (found := find(text)):

@@ -21,7 +21,7 @@ from .demo import demo
 from .evaluation import compare_lm, evaluate, show
 from .models import score, train_lm
 from .options import option
-from .publishing import export, push
+from .publishing import export, push, tokenize
 from .training import count, inspect, threshold, train
 
 # The commands in the order of the help, each with its examples.
@@ -37,6 +37,7 @@ EXAMPLES: dict[Callable[..., None], list[str]] = {
     show: ['"Unstable molecules evaporate." --tokenizer my-tokenizer', '"Unstable molecules evaporate." --lm my-lm'],
     evaluate: ["my-tokenizer --text held_out.txt --baselines corpus.txt"],
     compare_lm: ["my-tokenizer for-serving \\\n    --train corpus.txt --text held_out.txt"],
+    tokenize: ["my-tokenizer corpus/ --output ids", "my-tokenizer crawl/ --split-special-tokens --output web-ids"],
     export: [
         "my-tokenizer --to tokenizers-1 --output my-tokenizer-1",
         "for-serving --to tokenizers-1 --fast --output fast",

@@ -42,6 +42,9 @@ Files = Annotated[
 ]
 # For commands that take --group in their place.
 OptionalFiles = Annotated[list[str] | None, Files.__metadata__[0]]  # type: ignore[attr-defined]
+OneTokenizer = Annotated[
+    str, typer.Argument(metavar="TOKENIZER", help="A folder, a tokenizer.json or a Hub name.", show_default=False)
+]
 Quiet = Annotated[bool, option("Show no progress.", None, "--quiet", "-q")]
 NumThreads = Annotated[
     int | None,

@@ -1,4 +1,4 @@
-"""bytespan export and push."""
+"""bytespan tokenize, export and push."""
 
 import json
 from pathlib import Path
@@ -9,19 +9,54 @@ import typer
 from ..core.errors import ByteSpanError
 from ..core.output import plural, printable
 from .command import say
-from .options import (
-    Quiet,
-    as_typed,
-    option,
-    with_reading,
-)
+from .options import RUNNING, Files, NumThreads, OneTokenizer, Quiet, as_typed, option, with_reading
+
+
+@with_reading
+def tokenize(
+    tokenizer: OneTokenizer,
+    files: Files,
+    output: Annotated[str, option("The folder for the shards.", "DIR", "--output", "-o")],
+    eos_token: Annotated[str | None, option("The token after each document. Default: the EOS.", "TEXT")] = None,
+    no_eos: Annotated[bool, option("Put no token after a document.", None, "--no-eos")] = False,
+    bos_token: Annotated[str | None, option("A token before each document.", "TEXT")] = None,
+    no_bos: Annotated[bool, option("Put none there, though the template does.", None, "--no-bos")] = False,
+    split_special_tokens: Annotated[
+        bool, option("Encode a special token's name in the text as text.", None, "--split-special-tokens")
+    ] = False,
+    shard_bytes: Annotated[int | None, option("Text in a shard. Default: 1 GiB.", "N", under=RUNNING, min=1)] = None,
+    num_threads: NumThreads = None,
+    quiet: Quiet = False,
+    *,
+    reading: dict[str, Any],
+) -> None:
+    """Encode a corpus into shards of ids, for Megatron or for loaders that map a flat array.
+
+    After an interruption, the same command goes on from the last finished shard.
+    """
+    from .. import tokenize_files
+
+    for end, token, is_left_out in (("eos", eos_token, no_eos), ("bos", bos_token, no_bos)):
+        if token is not None and is_left_out:
+            raise ByteSpanError(f"--{end}-token and --no-{end} contradict each other. Give one of them.")
+    summary = tokenize_files(
+        tokenizer,
+        files,
+        output,
+        eos_token=not no_eos if eos_token is None else eos_token,
+        bos_token=False if no_bos else bos_token,
+        split_special_tokens=split_special_tokens,
+        shard_bytes=shard_bytes,
+        show_progress=not quiet,
+        num_threads=num_threads,
+        **reading,
+    )
+    say(summary)
 
 
 @with_reading
 def export(
-    tokenizer: Annotated[
-        str, typer.Argument(metavar="TOKENIZER", help="A folder, a tokenizer.json or a Hub name.", show_default=False)
-    ],
+    tokenizer: OneTokenizer,
     to: Annotated[str, option("tokenizers-1, or gguf for llama.cpp.", "NAME", "--to")],
     output: Annotated[Path, option("A folder for tokenizers-1, a file for gguf.", "PATH", "--output", "-o")],
     text: Annotated[

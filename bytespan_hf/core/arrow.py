@@ -15,9 +15,14 @@ def numbers_of(array: pa.Array | pa.ChunkedArray) -> np.ndarray:
     return np.from_dlpack(array.fill_null(0) if array.null_count else array)
 
 
+def number_array(values: np.ndarray) -> pa.Array:
+    """Arrow's view of these numbers."""
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, pa.py_buffer(values)])
+
+
 def list_array(values: np.ndarray, offsets: np.ndarray) -> pa.Array:
     """Arrow's view of these numbers as lists."""
-    flat = pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, pa.py_buffer(values)])
+    flat = number_array(values)
     kind, width = (pa.list_, np.int32) if len(values) < 2**31 else (pa.large_list, np.int64)
     buffers = [None, pa.py_buffer(offsets.astype(width))]
     return pa.Array.from_buffers(kind(flat.type), len(offsets) - 1, buffers, children=[flat])

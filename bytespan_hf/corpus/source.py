@@ -20,6 +20,8 @@ from ..tokenizer.pipeline import Normalize
 
 # Rows are handed on in tables of about this many bytes of text.
 TABLE_BYTES = 1 << 20
+# Flags of a section of a long plain file: that there is one before it, and that there is one after it.
+CONTINUES, GOES_ON = 1, 2
 
 _LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
 
@@ -33,6 +35,8 @@ class Rows:
     file: str | None = None
     # The part of the source's `total_bytes` that these rows stand for. Without a total, about their size.
     input_bytes: int = 0
+    # Each row's flags as a section, if the rows are from plain files.
+    sections: np.ndarray | None = None
 
     def where(self, index: int) -> str:
         """Name one of these rows in a message. Rows count from 0, as they do in a Dataset."""

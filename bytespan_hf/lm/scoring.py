@@ -1,6 +1,5 @@
 """Text in, a stats dataset out."""
 
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -13,7 +12,6 @@ from tokenizers.normalizers import Normalizer
 
 from ..core.errors import ByteSpanError
 from ..core.libraries import require_extra
-from ..core.output import printable
 from ..core.parallel import ending_threads, thread_count
 from ..core.paths import PathLike, Paths
 from ..core.progress import Progress
@@ -31,7 +29,7 @@ from ..tokenizer.pipeline import Normalize, describe_normalizer
 from .base import ByteLM, check_signals
 from .crossfit import CrossFitLM
 from .loading import as_lm
-from .shards import ShardFolder
+from .shards import StatsFolder
 from .signals import score_each, score_rows, stats_provenance, stats_schema
 
 if TYPE_CHECKING:
@@ -96,8 +94,8 @@ def score_dataset(
     )
     if not isinstance(dataset, DatasetDict | IterableDatasetDict):
         split = getattr(dataset, "split", None) if isinstance(dataset, Dataset | IterableDataset) else None
-        return scorer.score(dataset, None if output is None else ShardFolder(output, split))
-    folders = {name: None if output is None else ShardFolder(Path(output, str(name)), name) for name in dataset}
+        return scorer.score(dataset, None if output is None else StatsFolder(output, split))
+    folders = {name: None if output is None else StatsFolder(Path(output, str(name)), name) for name in dataset}
     kind = type(dataset) if output is None else DatasetDict
     return kind({name: scorer.score(split, folders[name]) for name, split in dataset.items()})
 
@@ -147,8 +145,7 @@ def score_files(
     """
     names = check_signals(signals)
     progress = Progress.shown(show_progress)
-    folder = ShardFolder(output, split)
-    earlier_shards = folder.totals.shards
+    folder = StatsFolder(output, split)
     source = read_files(
         files,
         text_column=text_column,
@@ -182,9 +179,7 @@ def score_files(
     lines.append(f"Documents: {corpus.rows - corpus.empty_rows:,} ({corpus.bytes:,} bytes{bits})")
     if corpus.empty_rows:
         lines.append(f"Empty rows skipped: {corpus.empty_rows:,}")
-    kept = f" ({earlier_shards:,} from an earlier run)" if earlier_shards else ""
-    lines.append(f"Shards: {folder.totals.shards:,}{kept} in {printable(os.fspath(output))}")
-    return "\n".join(lines)
+    return "\n".join([*lines, folder.describe_shards()])
 
 
 def _normalize_with(normalizer: str | Normalizer | None) -> Normalize | None:
@@ -212,7 +207,7 @@ class _DatasetScorer:
     num_threads: int | None
     progress: Progress
 
-    def score(self, dataset: Any, folder: ShardFolder | None) -> Any:
+    def score(self, dataset: Any, folder: StatsFolder | None) -> Any:
         from datasets import Dataset, DatasetInfo, IterableDataset
 
         is_dataset = isinstance(dataset, Dataset | IterableDataset)

@@ -146,6 +146,18 @@ class Encoding:
         flagged = segments.rows[self._has_flags[segments.followed_by]]
         return self._with_rows_redone(encoded, data, offsets, np.unique(flagged)) if len(flagged) else encoded
 
+    def pretoken_starts(self, text: bytes) -> tuple[np.ndarray, bool]:
+        """Where pre-tokens start, and whether that is sure. It is not if something changes the text before the cuts."""
+        data = np.frombuffer(text, np.uint8)
+        if self._pretokens is None:
+            pieces = self.tokenizer.pre_tokenizer.pre_tokenize_str(text.decode())
+            characters = np.flatnonzero(data & 0xC0 != 0x80)
+            return characters[[start for _, (start, _) in pieces]], False
+        whole = Segments.of(np.array([0]), np.array([len(data)]), np.array([0]))
+        segments = self._finders[1].split(data, self._finders[0].split(data, whole))
+        starts = [block.starts.copy() for block in self._pretokens.blocks(data, segments.starts, segments.ends)]
+        return np.concatenate(starts), not self._normalize and not self._has_flags[segments.followed_by].any()
+
     def _take_workspace(self) -> _Workspace:
         assert self._pretokens is not None
         try:

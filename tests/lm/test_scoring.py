@@ -22,7 +22,7 @@ from bytespan_hf.corpus.files import read_files
 from bytespan_hf.corpus.inputs import as_source
 from bytespan_hf.corpus.provenance import read_provenance
 from bytespan_hf.corpus.subsets import check_corpus
-from bytespan_hf.lm.shards import ShardFolder
+from bytespan_hf.lm.shards import StatsFolder
 
 ORIGIN = {"format_version": 1, "lm": {"kind": "ngram", "name": "echo"}, "signals": ["surprisal"]}
 
@@ -211,7 +211,7 @@ bytespan_hf.cli.main()
     with pytest.raises(ByteSpanError, match="partly scored"):
         read_files(killed)
 
-    lm, done = EchoLM(), ShardFolder(killed).totals
+    lm, done = EchoLM(), StatsFolder(killed).totals
     monkeypatch.setattr("bytespan_hf.lm.loading.load_lm", lambda *arguments, **options: lm)
     assert "(2 from an earlier run)" in run_cli(*command, str(killed)).out
     assert lm.scored == len("".join(TEXTS).encode()) - done.bytes

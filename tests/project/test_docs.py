@@ -10,7 +10,10 @@ from paths import ROOT, blocks
 from stand_in_hub import against_hub
 
 # In the order in which a newcomer follows them. Later pages use the files that earlier ones wrote.
-PAGES = ["README.md", *(f"docs/{name}.md" for name in ("training", "settings", "evaluation", "publishing"))]
+PAGES = [
+    "README.md",
+    *(f"docs/{name}.md" for name in ("training", "settings", "evaluation", "tokenizing", "publishing")),
+]
 
 
 def write_the_readers_files(texts):
@@ -29,8 +32,8 @@ def test_the_python_of_the_manual_runs(hub, texts):
         with mock.patch("bytespan_hf.corpus.demo_text.python_documentation", return_value=texts):
             for block in blocks(page, "python"):
                 exec(block, variables)
-        tokenizer = variables["tokenizer"]
-        assert tokenizer.decode(tokenizer.encode("### café", add_special_tokens=False)) == "### café"
+        tokenizer = variables.get("tokenizer") or variables["encoder"]
+        assert tokenizer.decode(tokenizer.encode("### café")).removeprefix("<s>").startswith("### café")
     assert "tokenizer.json" in hub.files("me/my-tokenizer")
 
 

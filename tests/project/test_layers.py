@@ -20,6 +20,7 @@ STAGES = [
     "tokenizer",
     "corpus",
     "encoder",
+    "tokenizing",
     "exporting",
     "lm",
     "spans",

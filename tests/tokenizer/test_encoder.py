@@ -111,6 +111,41 @@ def test_much_text_in_any_column(tokenizer, texts, threads):
     assert encoder.encode_to_arrow([]).type == pa.list_(pa.int32())
 
 
+@pytest.mark.parametrize("kind", ["general##", "none", "superwords"])
+@settings(max_examples=15)
+@given(st.integers(0, 2**32))
+def test_pretokens_that_differ_in_one_byte_do_not_share_a_slot(kind, seed):
+    tokenizer, encoder = pair(kind)
+    chance = random.Random(seed)
+    words = []
+    for length in range(1, 65):
+        word = chance.choices(chance.choice(["ab", "_xyz", "é中", "\0-"]), k=length)
+        for _ in range(4):
+            word[chance.randrange(length)] = chance.choice("ab\0")
+            words.append("".join(word))
+    rows = [*words, " ".join(chance.choices(words, k=600)), *words]
+    assert encoder.encode_to_arrow(rows, 1).to_pylist() == ids_of(tokenizer, rows)
+
+
+def test_more_words_than_the_cache_holds(tokenizer):
+    letters = np.random.default_rng(0).integers(ord("a"), ord("z") + 1, (700_000, 5), np.uint8)
+    letters[:, 0] = ord(" ")
+    words = letters.tobytes().decode()
+    encoder = Encoder(tokenizer)
+    first, again = encoder.encode_to_arrow([words, words], 1).to_pylist()
+    assert first == again and encoder.decode(first) == words
+    expected = ids_of(tokenizer, [words[-50_000:]])[0]
+    assert again[-len(expected) :] == expected
+
+
+def test_a_vocabulary_too_large_for_the_trie_is_left_to_tokenizers(monkeypatch):
+    monkeypatch.setattr("bytespan_hf.tokenizer.trie._MOST_NODES", 1600)
+    tokenizer = ByteSpanTrainer(1001, show_progress=False).train_from_iterator(CORPUS)
+    encoder = Encoder(tokenizer)
+    assert encoder.encode_to_arrow(CORPUS).to_pylist() == ids_of(tokenizer, CORPUS)
+    assert not encoder.encoding(()).has_kernels
+
+
 @pytest.mark.parametrize(
     "rows, cause",
     [

@@ -15,7 +15,7 @@ import pytest
 from paths import ROOT
 from small_models import STORED_CHECKPOINT
 
-from bytespan_hf import ByteSpanError, ByteSpanTrainer, NgramLM, load_lm, score_dataset
+from bytespan_hf import ByteSpanError, ByteSpanTrainer, Encoder, NgramLM, load_lm, score_dataset
 
 sys.path.append(str(ROOT / "examples"))
 import local_ray
@@ -52,6 +52,14 @@ def trainer(**settings):
 
 def file_of(tokenizer):
     return tokenizer.backend_tokenizer.to_str()
+
+
+@pytest.mark.parametrize("batch_format", ["pyarrow", "numpy", "pandas"])
+def test_the_encoder_goes_into_map_batches(ray, table, tokenizer, batch_format):
+    dataset = in_blocks(ray, table.select(["text", "part"]), 3)
+    rows = dataset.map_batches(Encoder(tokenizer), batch_format=batch_format).take_all()
+    expected = [(row["text"], row["part"], tokenizer.encode(row["text"])) for row in table.to_pylist()]
+    assert sorted((row["text"], row["part"], list(row["input_ids"])) for row in rows) == sorted(expected)
 
 
 def test_the_cluster_has_two_nodes_on_loopback(ray):

@@ -5,8 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from itertools import chain, groupby, islice
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from ...core.errors import ByteSpanError, check_choice
@@ -19,7 +20,7 @@ from ..path_info import STDIN, PathInfo
 from ..provenance import add_accounts, stored_origin
 from ..reading import ErrorHandling, Reading
 from ..records import ColumnMap, conform, in_batches, widen
-from ..source import TABLE_BYTES, Rows, Source, stored_bytes, text_table
+from ..source import CONTINUES, GOES_ON, TABLE_BYTES, Rows, Source, stored_bytes, text_table
 from ..splits import choose
 from .data_file import DOCUMENTS, FORMATS, JSON, DataFile, FileFormat, FileOptions
 from .discovery import Finder, counts_among, find_files, is_hub_name, open_match
@@ -28,8 +29,13 @@ from .streams import Advance, check_encoding, inner_suffix, no_progress
 
 # Python holds the GIL for about as long over a table of any size, so a large corpus goes on in larger ones.
 _SMALL_TABLES, _LARGE_TABLE_BYTES = 64, 4 * TABLE_BYTES
-# Tables, each with the file of each of its rows, or with the one file of all of them.
-_TablesWithOwners = Iterator[tuple[pa.Table, list[DataFile]]]
+
+
+class _OwnedTable(NamedTuple):
+    table: pa.Table
+    # The file of each row, or the one file of all of them.
+    owners: list[DataFile]
+    sections: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -223,13 +229,13 @@ def _read(files: list[DataFile], columns: Sequence[str] | None, reading: Reading
         elif len(run) > 1:
             tables = _tables_of_small_files(run, chosen or run[0].columns, reading, advance)
         else:
-            tables = ((table, run) for table in run[0].tables(chosen, reading, advance))
+            tables = (_OwnedTable(table, run) for table in run[0].tables(chosen, reading, advance))
         row = 0
-        for table, owners in tables:
+        for table, owners, sections in tables:
             if "text" in table.column_names:
                 reading.check_documents(table, partial(_name_of_owner, owners))
             first, last = owners[0].name, owners[-1].name
-            yield Rows(table, row, first if first == last else f"the files from {first} to {last}")
+            yield Rows(table, row, first if first == last else f"the files from {first} to {last}", sections=sections)
             row += table.num_rows
 
 
@@ -239,23 +245,33 @@ def _name_of_owner(owners: list[DataFile], row: int) -> str:
     return file.info.base_name + fields
 
 
-def _tables_of_documents(files: list[DataFile], reading: Reading, advance: Advance) -> _TablesWithOwners:
-    documents = ((text, file) for file in files for text in file.documents(reading, advance))
+def _tables_of_documents(files: list[DataFile], reading: Reading, advance: Advance) -> Iterator[_OwnedTable]:
+    documents = ((text, file, flags) for file in files for text, flags in _flagged(file.documents(reading, advance)))
 
-    def batches(limit: int) -> Iterator[list[tuple[Section, DataFile]]]:
+    def batches(limit: int) -> Iterator[list[tuple[Section, DataFile, int]]]:
         return batched(documents, lambda document: len(document[0]), limit)
 
     for batch in chain(islice(batches(TABLE_BYTES), _SMALL_TABLES), batches(_LARGE_TABLE_BYTES)):
-        yield text_table([text for text, _ in batch]), [file for _, file in batch]
+        texts, owners, flags = zip(*batch, strict=True)
+        yield _OwnedTable(text_table(texts), list(owners), np.array(flags, np.uint8))
+
+
+def _flagged(sections: Iterator[Section]) -> Iterator[tuple[Section, int]]:
+    section, flags = next(sections), 0
+    for following in sections:
+        yield section, flags | GOES_ON
+        section, flags = following, CONTINUES
+    yield section, flags
 
 
 def _tables_of_small_files(
     files: list[DataFile], columns: ColumnMap, reading: Reading, advance: Advance
-) -> _TablesWithOwners:
+) -> Iterator[_OwnedTable]:
     """Each of these files has one record."""
     records = ((number, fields) for number, file in enumerate(files) for _, fields in file.records(reading, advance))
     for batch in in_batches(records):
-        yield columns.table(batch, reading, lambda number: files[number].name), [files[number] for number, _ in batch]
+        table = columns.table(batch, reading, lambda number: files[number].name)
+        yield _OwnedTable(table, [files[number] for number, _ in batch])
 
 
 def read_hub(name: str, config_name: str | None, split: str | None, text_column: TextColumn, errors: str) -> Source:
