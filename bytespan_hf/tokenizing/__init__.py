@@ -151,7 +151,7 @@ def _describe(folder: IdsFolder, documents: DocumentEncoder) -> list[str]:
         commonest = ", ".join(f"{name} {count:,}" for name, count in list(named.items())[:3])
         lines.append(
             f"Special tokens named in the text: {sum(named.values()):,} ({commonest}{', ...' * (len(named) > 3)}). "
-            "To keep such names as text, give --split-special-tokens."
+            "To keep such names as text, give split_special_tokens (--split-special-tokens)."
         )
     if not documents.encoding.has_kernels:
         lines.append("The encoder has no kernel for this tokenizer, so the slower `tokenizers` did the work.")

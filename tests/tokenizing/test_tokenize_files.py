@@ -143,7 +143,7 @@ def test_a_long_file_has_the_ids_of_the_whole(texts, kind, monkeypatch):
     )
     tokenize(tokenizer, [*names, names[0]], shard_bytes=200_000, format="text")
     assert documents_in() == [[*tokenizer.encode(text), tokenizer.eos_token_id] for text in [*documents, documents[0]]]
-    assert len(sizes) > 12
+    assert len(sizes) > len(documents) + 1
     if kind in ("default", "superwords", "none", "threes"):
         assert max(sizes) < 80_000
 
