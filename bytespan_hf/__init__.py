@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .corpus.subsets import split_corpus
     from .encoder import Encoder
     from .evaluation import evaluate
+    from .evaluation.auditing import audit
     from .exporting import export
     from .hub import push_to_hub
     from .inspection import inspect_files
@@ -34,6 +35,7 @@ __all__ = [
     "NgramLM",
     "SpanCounts",
     "TransformerLM",
+    "audit",
     "evaluate",
     "export",
     "inspect_files",
@@ -55,6 +57,7 @@ _MODULES = {
     "NgramLM": ".lm.ngram",
     "SpanCounts": ".spans.counts",
     "TransformerLM": ".lm.transformer",
+    "audit": ".evaluation.auditing",
     "evaluate": ".evaluation",
     "export": ".exporting",
     "inspect_files": ".inspection",

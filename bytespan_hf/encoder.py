@@ -232,7 +232,14 @@ class Encoder:
 
     def encoding(self, as_text: Iterable[str]) -> Encoding:
         """For this package's own use: what encodes, if these special tokens are to be text."""
-        return encoding_for(self._file, frozenset(as_text))
+        names = frozenset(as_text)
+        if names not in self._encodings:
+            self._encodings[names] = encoding_for(self._file, names)
+        return self._encodings[names]
+
+    @cached_property
+    def _encodings(self) -> dict[frozenset[str], Encoding]:
+        return {}
 
     @cached_property
     def _ordinary(self) -> Encoding:

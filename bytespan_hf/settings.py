@@ -1,6 +1,7 @@
 """The trainer's settings: their defaults, their checks, and what follows from them."""
 
 import os
+import re
 import reprlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, asdict, dataclass, fields, replace
@@ -20,6 +21,7 @@ from tokenizers.trainers import Trainer
 
 from .core.errors import ByteSpanError, check_choice, check_integer, check_number, warn
 from .core.limits import MAX_PRETOKEN_BYTES, MAX_PRETOKEN_CHARACTERS, MAX_VOCAB_SIZE
+from .core.output import plural
 from .core.parallel import thread_count
 from .core.progress import FORMATS, Progress, ProgressFormat
 from .corpus.inputs import Corpus, read_parallel_texts
@@ -32,15 +34,18 @@ from .tokenizer.loading import TokenizerLike
 from .tokenizer.patterns import SUPERWORDS, PresetName
 from .tokenizer.pipeline import Pipeline, describe_normalizer
 from .tokenizer.pretokens import describe_pre_tokenizer
-from .tokenizer.special import ROLES, as_special, check_special_token, usual_roles
+from .tokenizer.special import ROLES, as_added, as_special, check_special_token, reserved_names, usual_roles
 from .tokenizer.tokens import Token, base_tokens, spell, spelling
 from .vocab import METHODS, MethodName
 from .vocab.request import VocabRequest
 from .vocab.required import (
+    check_not_forbidden,
     earlier_names,
+    forbidden_patterns,
     is_tokenizer,
     read_required_tokens,
     required_tokens,
+    tokens_of_roles,
     warnings_about_earlier,
     warnings_about_strings,
 )
@@ -50,6 +55,7 @@ DEFAULT_SPECIAL_TOKENS = ("<|padding|>", "<|endoftext|>", "<|unk|>")
 _INCIDENTAL = ("show_progress", "progress_format", "num_threads", "limit_alphabet", "end_of_word_suffix")
 # Unless they are set, these are whatever stored counts were made with.
 _INHERITED = ("pre_tokenizer", "max_digits", "normalizer")
+_ONLY_FOR = {"group_weights": ("pruning", "frequency"), "parity_texts": ("pruning",), "min_documents": ("pruning",)}
 # What people try to set, by habit from `Tokenizer`.
 _INSTEAD = {"post_processor": "template", "pattern": "pre_tokenizer", "prefix": "continuing_subword_prefix"}
 # For each simple annotation, the types that will do, and their name in a message.
@@ -126,6 +132,10 @@ class TrainerSettings:
     lexicon_weight: float = 0.6
     sample_bytes: int | Literal["auto"] | None = "auto"
     required_tokens: Iterable[str] | TokenizerLike | None = None
+    added_tokens: Sequence[str | AddedToken] | None = None
+    reserved_tokens: int = 0
+    forbidden: Sequence[str | re.Pattern[str]] | None = None
+    min_documents: int | None = None
     weight_column: str | None = None
     balance_by: str | None = None
     group_weights: Mapping[str, float] | None = None
@@ -169,6 +179,8 @@ class TrainerSettings:
             return [storable(item) for item in value] if type(value) is list else value
 
         state = {name: storable(value) for name, value in vars(self).items()}
+        if self.added_tokens:
+            state["added_tokens"] = [each if isinstance(each, str) else as_added(each) for each in self.added_tokens]
         if isinstance(self.pre_tokenizer, Regex):  # Which cannot be pickled itself.
             state["pre_tokenizer"] = describe_pre_tokenizer(self.pre_tokenizer)
         return state
@@ -194,6 +206,11 @@ class TrainerSettings:
     def _read_inputs(self) -> None:
         """Put the contents of files and iterators in their place, so that each is read once."""
         self.required_tokens = read_required_tokens(self.required_tokens)
+        for name in ("added_tokens", "forbidden"):
+            given = getattr(self, name)
+            if given is not None:
+                # A set's order would differ from run to run.
+                setattr(self, name, sorted(given, key=str) if isinstance(given, set | frozenset) else list(given))
         if self.parity_texts is not None:
             self.parity_texts = read_parallel_texts(self.parity_texts, self.balance_by, "parity_texts")
 
@@ -224,6 +241,8 @@ class TrainerSettings:
         check_integer("vocab_size", self.vocab_size, 1, MAX_VOCAB_SIZE)
         check_integer("memory_budget", self.memory_budget, MIN_BUDGET)
         check_integer("min_frequency", self.min_frequency or 0, 0, 2**62)
+        check_integer("min_documents", self.min_documents or 0, 0, 2**62)
+        check_integer("reserved_tokens", self.reserved_tokens, 0, self.vocab_size)
         if self.max_token_length is not None:
             check_integer("max_token_length", self.max_token_length, 1)
         if self.sample_bytes not in ("auto", None):
@@ -263,14 +282,29 @@ class TrainerSettings:
             )
         for token in self._special_tokens():
             check_special_token(token, pipeline)
+        self._check_added_tokens(pipeline)
         # Making these refuses a wrong template, wrong required tokens, and a size that is too small.
         self._post_processor()
         self._request(pipeline)
+
+    def _check_added_tokens(self, pipeline: Pipeline) -> None:
+        taken = set(map(str, self._special_tokens()))
+        for token in self._added_tokens():
+            if token.content in taken:
+                raise ByteSpanError(
+                    f"The added token {token.content!r} is given twice, or is a special token too. Give it once. For a "
+                    "role, it must be an AddedToken with special=True."
+                )
+            taken.add(token.content)
+            check_special_token(token, pipeline, "added")
 
     def _check_counted_alike(self, found: CountSettings) -> None:
         """Refuse counts that were made with other settings than these, as far as these were given."""
         inherited = {name: getattr(found, name) for name in _INHERITED if getattr(self, name) is None}
         wanted = replace(self._count_settings(), **inherited)
+        # Counts serve whether or not the text of the added tokens was left out of them.
+        uncounted = set(map(str, self._added_tokens())) - set(found.special_tokens)
+        wanted = replace(wanted, special_tokens=tuple(name for name in wanted.special_tokens if name not in uncounted))
         if self.balance_by is None and (self.group_weights or self.parity_texts):
             wanted = replace(wanted, balance_by=found.balance_by)
         if self.weight_column and not found.weight_column:
@@ -301,7 +335,7 @@ class TrainerSettings:
             )
 
     def _check_groups(self) -> None:
-        for name, methods in (("group_weights", ("pruning", "frequency")), ("parity_texts", ("pruning",))):
+        for name, methods in _ONLY_FOR.items():
             if getattr(self, name) is not None and self.method not in methods:
                 raise ByteSpanError(
                     f"method={self.method!r} cannot honour {name}. Use method={' or '.join(map(repr, methods))}."
@@ -376,7 +410,14 @@ class TrainerSettings:
                 f"initial_alphabet takes characters, so only the first of {longer[0]!r} is used. "
                 "To make a whole string a token, give it in required_tokens."
             )
+        roles = self._roles()
         for token in self._given_special_tokens():
+            if isinstance(token, AddedToken) and not token.special and str(token) not in roles.values():
+                yield (
+                    f"{str(token)!r} has special=False, but all of special_tokens become special, and decoding with "
+                    "skip_special_tokens drops them. To keep it in the text, move it to added_tokens. If it is meant "
+                    "to be special, write special=True."
+                )
             if self.add_prefix_space and as_special(token).normalized:
                 yield (
                     f"normalized=True has no effect on {str(token)!r} with add_prefix_space=True, since the token "
@@ -397,8 +438,11 @@ class TrainerSettings:
                 accepted, description = _KINDS[kind]
                 if not isinstance(value, accepted):
                     raise refuse(field.name, description)
-        if isinstance(self.special_tokens, str | AddedToken):
-            raise refuse("special_tokens", "a list", f" Write [{self.special_tokens!r}].")
+        for name in ("special_tokens", "added_tokens", "forbidden"):
+            if isinstance(getattr(self, name), str | bytes | AddedToken | re.Pattern):
+                raise refuse(name, "a list", f" Write [{getattr(self, name)!r}].")
+        if isinstance(self.added_tokens, Mapping):
+            raise refuse("added_tokens", "a list", " They take the last ids, in their order.")
         if isinstance(self.special_tokens, Mapping) and not self.special_tokens.keys().isdisjoint(ROLES):
             raise refuse("special_tokens", "a list", ' Give roles as arguments, as in eos_token="</s>".')
         if not isinstance(self.group_weights, Mapping | None):
@@ -407,7 +451,7 @@ class TrainerSettings:
         is_possible = isinstance(required, Iterable | os.PathLike | None) or is_tokenizer(required)
         if isinstance(required, str | bytes | Mapping) or not is_possible:
             raise refuse("required_tokens", "a list of strings, a Path, or an earlier tokenizer itself")
-        for name in ("special_tokens", "initial_alphabet"):
+        for name in ("special_tokens", "added_tokens", "forbidden", "initial_alphabet"):
             if not isinstance(getattr(self, name), Iterable | None):
                 raise refuse(name, "a list")
 
@@ -448,7 +492,8 @@ class TrainerSettings:
         """Those listed, then any that were given only as a role. Flags count wherever they were given."""
         distinct: dict[str, str | AddedToken] = {}
         listed = [] if self.special_tokens is None else self._listed_special_tokens()
-        for token in [*listed, *self._given_roles().values()]:
+        last = {str(token) for token in self._added_tokens() if token.special}
+        for token in [*listed, *(token for token in self._given_roles().values() if str(token) not in last)]:
             _check_text("special_tokens", token.content if isinstance(token, AddedToken) else token)
             earlier = distinct.setdefault(str(token), token)
             if isinstance(earlier, str):
@@ -463,11 +508,22 @@ class TrainerSettings:
         may_be_normalized = not self.add_prefix_space
         return [as_special(token, may_be_normalized=may_be_normalized) for token in self._given_special_tokens()]
 
+    def _added_tokens(self) -> list[AddedToken]:
+        """Those that take the last ids."""
+        for token in self.added_tokens or ():
+            _check_text("added_tokens", token.content if isinstance(token, AddedToken) else token)
+        added = [as_added(token, may_be_normalized=not self.add_prefix_space) for token in self.added_tokens or ()]
+        return added + [as_special(name) for name in reserved_names(self.reserved_tokens)]
+
+    def _named_tokens(self) -> list[AddedToken]:
+        """All that are found in a text by their names."""
+        return self._special_tokens() + self._added_tokens()
+
     def _given_roles(self) -> dict[str, str | AddedToken]:
         return {role: getattr(self, role) for role in ROLES if getattr(self, role) is not None}
 
     def _roles(self) -> dict[str, Any]:
-        names = [str(token) for token in self._special_tokens()]
+        names = [str(token) for token in self._named_tokens() if token.special]
         roles: dict[str, Any] = usual_roles(names) | {role: str(token) for role, token in self._given_roles().items()}
         others = [name for name in names if name not in roles.values()]
         return roles | ({"additional_special_tokens": others} if others else {})
@@ -483,12 +539,12 @@ class TrainerSettings:
             superwords=bool(self.superwords),
             add_prefix_space=bool(self.add_prefix_space),
             continuing_subword_prefix=self._prefix,
-            special_tokens=tuple(sorted(map(str, self._special_tokens()))),
+            special_tokens=tuple(sorted(map(str, self._named_tokens()))),
         )
 
     def _post_processor(self, ids: Mapping[str, int] | None = None) -> PostProcessor:
         """Without the vocabulary's `ids`, it serves only to check the template."""
-        special_ids = {name: ids[name] if ids else 0 for name in map(str, self._special_tokens())}
+        special_ids = {name: ids[name] if ids else 0 for name in map(str, self._named_tokens())}
         return post_processor(self.template, special_ids, bool(self.trim_offsets), bool(self.add_prefix_space))
 
     def _count_settings(self) -> CountSettings:
@@ -515,14 +571,24 @@ class TrainerSettings:
         return {character for character in firsts - set(spell(bytes(range(256)))) if not character.isascii()}
 
     def _ids(self, tokens: Iterable[Token]) -> dict[str, int]:
-        """An earlier tokenizer's tokens come first, then the special tokens, and then these."""
+        """An earlier tokenizer's tokens come first, then the special tokens, then these, and last the added ones."""
         names = [*earlier_names(self.required_tokens), *map(str, self._special_tokens())]
         names += [spelling(token, self._prefix) for token in tokens]
+        names += map(str, self._added_tokens())
         return {name: index for index, name in enumerate(dict.fromkeys(names))}
 
-    def _request(self, pipeline: Pipeline) -> VocabRequest:
+    def _request(self, pipeline: Pipeline, chat_roles: Sequence[str] = ()) -> VocabRequest:
+        required = required_tokens(self.required_tokens, pipeline)
+        forbidden = forbidden_patterns(self.forbidden or ())
+        check_not_forbidden([*required, *((character.encode(), 0) for character in self._characters())], forbidden)
         base = base_tokens(bool(self._prefix), self.method != "pruning", self._characters())
-        base = list(dict.fromkeys([*base, *required_tokens(self.required_tokens, pipeline)]))
+        base = list(dict.fromkeys([*base, *required]))
+        added = [str(token) for token in self._added_tokens()]
+        for name in set(added).intersection(spelling(token, self._prefix) for token in base):
+            raise ByteSpanError(f"The added token {name!r} is a token of the vocabulary already. Leave it out.")
+        if added:
+            # A token that held one of them would never be used.
+            forbidden.append(re.compile("|".join(map(re.escape, added))))
         fixed = self._ids(base)
         if len(fixed) > self.vocab_size:
             held = "required tokens, with the " if self.required_tokens else ""
@@ -531,7 +597,7 @@ class TrainerSettings:
                 f"vocabulary holds. The minimum with these settings is {len(fixed)}."
             )
         unset_frequency = 20 if self.method == "incremental" else 1
-        return VocabRequest(
+        request = VocabRequest(
             size=self.vocab_size - len(fixed),
             base=base,
             has_prefix=bool(self._prefix),
@@ -545,7 +611,10 @@ class TrainerSettings:
             max_word_bytes=min(self.memory_budget // 16, 1 << 30),
             threads=self._threads,
             progress=self._progress.about(f"{self.vocab_size:,}"),
+            forbidden=forbidden,
+            min_documents=int(self.min_documents or 0),
         )
+        return request.including(tokens_of_roles(chat_roles, pipeline))
 
     def _as_json(self, pipeline: Pipeline) -> dict[str, Any]:
         """The settings as JSON values, for the tokenizer's card."""
@@ -553,6 +622,9 @@ class TrainerSettings:
         values |= {"constraint": self._constraint, "initial_alphabet": sorted(self._characters())}
         values |= {name: getattr(pipeline, name) for name in (*_INHERITED, "continuing_subword_prefix")}
         del values["parity_texts"]
+        # The patterns may spell the very strings that must stay private.
+        values["forbidden"] = plural(len(self.forbidden), "pattern") if self.forbidden else None
+        values["added_tokens"] = [str(token) for token in self.added_tokens] if self.added_tokens else None
         if is_tokenizer(self.required_tokens):
             values["required_tokens"] = "those of an earlier tokenizer"
         if self.group_weights is not None:

@@ -1,7 +1,7 @@
 """ByteSpanTrainer, which joins the stages. Its public methods come first, and then the steps of training in order."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from copy import copy
 from dataclasses import replace
 from itertools import chain
@@ -24,6 +24,7 @@ from .corpus.files.source import ReadOptions, open_paths
 from .corpus.inputs import Corpus, as_source
 from .corpus.mixture import Grouped
 from .corpus.path_info import PathInfo
+from .corpus.provenance import chat_roles
 from .corpus.reading import ErrorHandling
 from .corpus.source import InMemory, Source, normalized, repeatable
 from .corpus.splits import is_usual_split
@@ -35,14 +36,14 @@ from .lm.signals import Scored, model_signal
 from .settings import TrainerSettings, explains_wrong_arguments
 from .spans.budget import MIN_BUDGET
 from .spans.counting import Passes
-from .spans.counts import CountSettings, SpanCounts, add_counts, as_group, cut_again, load_counts
+from .spans.counts import CountSettings, DocumentsUsing, SpanCounts, add_counts, as_group, cut_again, load_counts
 from .spans.threshold import find_percentile
 from .spans.weights import find_weight_column, warn_of_unused_counts
 from .tokenizer.assembly import assemble
 from .tokenizer.saving import save_tokenizer_files
-from .tokenizer.tokens import Token
+from .tokenizer.tokens import Token, spelling
 from .vocab import METHODS, pruning
-from .vocab.advice import advice, parity_advice
+from .vocab.advice import advice, check_documents, parity_advice
 from .vocab.request import Learned, VocabRequest
 from .vocab.required import check_promises, warnings_about_overlaps
 
@@ -95,6 +96,12 @@ class ByteSpanTrainer(TrainerSettings):
             6 to 20 MB, by how varied its words are. None scores everything, as the `count` methods and clusters do.
         required_tokens: Strings, as they stand in text (" kinase"), that become ordinary tokens within `vocab_size`.
             Or the `Path` of a file of them, or an earlier tokenizer of ours, whose tokens then keep their ids.
+        added_tokens: Strings or `AddedToken`s, such as tool markers, which take the last ids within `vocab_size`. A
+            string is not special, so decoding always keeps it. Their text in the corpus is not learned from.
+        reserved_tokens: So many special tokens follow those, from "<|reserved_0|>" on.
+        forbidden: Regular expressions, for Python's `re`. No learned token's text contains a match.
+        min_documents: For "pruning": the fewest training documents that must use each learned token. A document is a
+            row or a plain file, or about 1 MB of a longer file. It needs the text, and not counts alone.
         weight_column: A column of numbers: a row counts that many times. With one word a row, these are word counts.
         balance_by: A column of labels, such as languages, whose groups get equal weight.
         group_weights: Each group's share, as in `{"code": 0.5}`, whatever its size. One that is not named has 1.
@@ -148,9 +155,10 @@ class ByteSpanTrainer(TrainerSettings):
         >>> trainer.train_from_dataset(stats).tokenize("undo")
         ['un', '##do']
         """
-        with self._compiling_method():
-            counts = self.count(dataset)
-        return self.train_from_counts(counts)
+        with ExitStack() as training:
+            with self._compiling_method():
+                counts = self._count_stats_dataset(dataset, training)
+            return self.train_from_counts(counts)
 
     @ending_threads()
     def train_from_iterator(
@@ -188,9 +196,10 @@ class ByteSpanTrainer(TrainerSettings):
         if (texts is None) == (iterator is None):
             raise ByteSpanError("Give the texts once: as the first argument, as texts= or as iterator=.")
         source = self._open_objects(iterator if texts is None else texts, lm, length, text_column, errors)
-        with self._compiling_method():
-            counts = self._count_raw_text(source, lm, may_sample=True)
-        return self.train_from_counts(counts)
+        with ExitStack() as training:
+            with self._compiling_method():
+                counts = self._count_raw_text(source, lm, training)
+            return self.train_from_counts(counts)
 
     @explains_wrong_arguments
     @ending_threads()
@@ -230,9 +239,10 @@ class ByteSpanTrainer(TrainerSettings):
         1000
         """
         options = ReadOptions(text_column, encoding, format, config_name, split, errors, exclude)
-        with self._compiling_method():
-            counts = self._count_files(files, options, lm, ray_address, may_sample=True)
-        return self.train_from_counts(counts)
+        with ExitStack() as training:
+            with self._compiling_method():
+                counts = self._count_files(files, options, lm, ray_address, training)
+            return self.train_from_counts(counts)
 
     @explains_wrong_arguments
     @ending_threads()
@@ -276,16 +286,16 @@ class ByteSpanTrainer(TrainerSettings):
         for folder in folders:
             check_writable(folder, folder=True)
         options = ReadOptions(text_column, encoding, format, config_name, split, errors, exclude)
-        with self._compiling_method():
-            counts = trainers[-1]._count_files(files, options, lm, ray_address, may_sample=True)
-
-        lines = [counts.summary()]
-        for folder, trainer in zip(folders, trainers, strict=True):
-            trained = trainer._learn(counts)
-            save_tokenizer_files(trained.backend, trained.roles, trained.facts, folder)
-            size = trained.backend.get_vocab_size()
-            lines += _describe_groups(trained.facts.get("groups", {}))
-            lines.append(f"Saved {size:,} tokens ({self.method} method) to {printable(str(folder))}")
+        with ExitStack() as training:
+            with self._compiling_method():
+                counts = trainers[-1]._count_files(files, options, lm, ray_address, training)
+            lines = [counts.summary()]
+            for folder, trainer in zip(folders, trainers, strict=True):
+                trained = trainer._learn(counts)
+                save_tokenizer_files(trained.backend, trained.roles, trained.facts, folder)
+                size = trained.backend.get_vocab_size()
+                lines += _describe_groups(trained.facts.get("groups", {}))
+                lines.append(f"Saved {size:,} tokens ({self.method} method) to {printable(str(folder))}")
         return "\n".join(lines)
 
     @ending_threads()
@@ -325,9 +335,7 @@ class ByteSpanTrainer(TrainerSettings):
         Raises:
             ByteSpanError: If the signal is missing, or does not fit the text.
         """
-        self._prepare(dataset)
-        source = as_source(dataset)
-        return self._count_stats(source, self._stats_columns(source), self._count_settings())
+        return self._count_stats_dataset(dataset, None)
 
     @ending_threads()
     def count_text(
@@ -353,7 +361,7 @@ class ByteSpanTrainer(TrainerSettings):
         >>> ByteSpanTrainer(show_progress=False).count_text(["one text", "", "another"]).documents
         2
         """
-        return self._count_raw_text(self._open_objects(texts, lm, length, text_column, errors), lm, may_sample=False)
+        return self._count_raw_text(self._open_objects(texts, lm, length, text_column, errors), lm, None)
 
     @explains_wrong_arguments
     @ending_threads()
@@ -383,7 +391,7 @@ class ByteSpanTrainer(TrainerSettings):
             ByteSpanError: If the files cannot be read, or are counts that were made with different settings.
         """
         options = ReadOptions(text_column, encoding, format, config_name, split, errors, exclude)
-        return self._count_files(files, options, lm, ray_address, may_sample=False)
+        return self._count_files(files, options, lm, ray_address, None)
 
     @ending_threads()
     def find_threshold(self, dataset: Corpus) -> float:
@@ -418,7 +426,7 @@ class ByteSpanTrainer(TrainerSettings):
         """On a first run, pruning's kernels are compiled on another core while this block counts."""
         return compiling_ahead(pruning.warm_up if self.method == "pruning" and self._threads > 1 else None)
 
-    # Step 1: open the input.
+    # Step 1: open the input. If a vocabulary is to follow, `training` holds whatever must stay open until then.
 
     def _open_objects(
         self, texts: object, lm: object, length: int | None, text_column: TextColumn, errors: ErrorHandling
@@ -434,25 +442,52 @@ class ByteSpanTrainer(TrainerSettings):
         options: ReadOptions,
         lm: ByteLM | PathLike | None,
         ray_address: str | None,
-        may_sample: bool,
+        training: ExitStack | None,
     ) -> SpanCounts:
         self._prepare(files, lm)
         sources, counts_files = _open_files(files, options, self._threads)
         if counts_files:
             return _add_counts_files(counts_files, options, lm, ray_address)
 
-        cluster: AbstractContextManager[None] = nullcontext()
-        if ray_address is not None:
-            require_extra("ray", "ray")
-            from .corpus.cluster import FilesOnRay, connected
+        with ExitStack() as counting:
+            if ray_address is not None:
+                require_extra("ray", "ray")
+                from .corpus.cluster import FilesOnRay, connected
 
-            sources = {label: FilesOnRay(source) for label, source in sources.items()}
-            cluster = connected(ray_address, self.show_progress)
-        with cluster:
+                sources = {label: FilesOnRay(source) for label, source in sources.items()}
+                (training or counting).enter_context(connected(ray_address, self.show_progress))
             source = sources[None] if None in sources else Grouped({str(key): each for key, each in sources.items()})
             if lm is None and self._is_stats_dataset(source):
-                return self.count(source)
-            return self._count_raw_text(source, lm, may_sample=may_sample)
+                return self._count_stats_dataset(source, training)
+            return self._count_raw_text(source, lm, training)
+
+    def _count_stats_dataset(self, dataset: Corpus, training: ExitStack | None) -> SpanCounts:
+        self._prepare(dataset)
+        source = as_source(dataset)
+        columns = self._stats_columns(source)
+        source, documents_using = self._kept_open(source, columns, training)
+        return replace(self._count_stats(source, columns, self._count_settings()), documents_using=documents_using)
+
+    def _kept_open(
+        self, source: Source, columns: StatsColumns, training: ExitStack | None
+    ) -> tuple[Source, DocumentsUsing | None]:
+        """`min_documents` has to read the corpus again. Returns the source to count, and the pass that does so."""
+        if training is None or (self.min_documents or 0) < 2:
+            return source, None
+        if source.is_on_ray:
+            from .corpus.cluster import scored_once
+
+            source = scored_once(source, columns.columns)
+        else:
+            source = training.enter_context(repeatable(source, columns.columns))
+        # The signal is needed only to tell whether the ids of the authors' datasets are the text.
+        names = replace(columns, signal=None) if columns.content == "text" else columns
+
+        def documents_using(file: str, id_limit: int, left_out_groups: Collection[str]) -> np.ndarray:
+            with self._passes(source, names, self._count_settings(), several=False) as passes:
+                return passes.documents_using(file, id_limit, left_out_groups)
+
+        return source, documents_using
 
     def _is_stats_dataset(self, source: Source) -> bool:
         """One that has a signal, but not ours, is then refused. It is never scored anew in silence."""
@@ -479,17 +514,20 @@ class ByteSpanTrainer(TrainerSettings):
 
     # Step 2: give raw text a signal.
 
-    def _count_raw_text(self, source: Source, lm: ByteLM | PathLike | None, *, may_sample: bool) -> SpanCounts:
+    def _count_raw_text(self, source: Source, lm: ByteLM | PathLike | None, training: ExitStack | None) -> SpanCounts:
         _warn_of_unused_signals(source, has_lm=lm is not None)
         columns = self._text_columns(source)
         require_text(source.columns)
         signal = model_signal(self.signal)
         model = None if lm is None else as_lm(lm)
+        source, documents_using = self._kept_open(source, columns, training)
         source = normalized(source, self._pipeline().normalize)
-        sample_bytes = self.sample_bytes if may_sample and self.method == "pruning" else None
+        sample_bytes = self.sample_bytes if training is not None and self.method == "pruning" else None
         if sample_bytes is None or source.is_on_ray:
-            return self._score_all(source, columns, model, signal)
-        return self._score_a_sample(Sampled(source, sample_bytes, self._threads), columns, model, signal)
+            counts = self._score_all(source, columns, model, signal)
+        else:
+            counts = self._score_a_sample(Sampled(source, sample_bytes, self._threads), columns, model, signal)
+        return replace(counts, documents_using=documents_using)
 
     def _score_all(self, source: Source, columns: StatsColumns, lm: ByteLM | None, signal: str) -> SpanCounts:
         # Fitting a model takes a pass of its own.
@@ -563,18 +601,29 @@ class ByteSpanTrainer(TrainerSettings):
     def _learn(self, counts: SpanCounts) -> _Trained:
         self._prepare()
         counts = self._usable(counts)
-        request = replace(self._request(counts.settings), group_weights=self._weights_of(counts.groups))
+        request = self._request(counts.settings, chat_roles(counts.provenance))
+        request = replace(request, group_weights=self._weights_of(counts.groups))
         roles = self._roles()
 
         def tokenizer_with(learned: list[Token]) -> Tokenizer:
             ids = self._ids([*request.base, *learned])
             unknown = roles.get("unk_token")
-            return assemble(ids, counts.settings, self._special_tokens(), unknown, self._post_processor(ids))
+            return assemble(ids, counts.settings, self._named_tokens(), unknown, self._post_processor(ids))
 
         def parity_tokens(learned: list[Token]) -> np.ndarray:
             totals = self._parity_tokens(tokenizer_with(learned))
             return np.array([totals.get(label, 0) for label in counts.groups])
 
+        def documents_using(learned: list[Token]) -> np.ndarray:
+            assert counts.documents_using is not None
+            ids = self._ids([*request.base, *learned])
+            left_out = [
+                label for label, weight in zip(counts.groups, request.group_weights, strict=False) if not weight
+            ]
+            documents = counts.documents_using(tokenizer_with(learned).to_str(), len(ids), left_out)
+            return documents[[ids[spelling(token, self._prefix)] for token in learned]]
+
+        request = replace(request, documents_using=documents_using)
         if self.parity_texts is not None:
             request = replace(request, parity_tokens=parity_tokens)
         learned = METHODS[self.method](counts, request) if request.size else Learned([], counts.threshold)
@@ -612,6 +661,8 @@ class ByteSpanTrainer(TrainerSettings):
                 is_weighted = counts.settings.weight_column
                 content = "only rows whose weights round to 0" if is_weighted else "nothing but special tokens"
                 raise empty_corpus(cause=f"it has {content}")
+        if (self.min_documents or 0) > 1:
+            check_documents(counts, int(self.min_documents or 0))
         was_all_scored = counts.sample is None and self.method == "pruning"
         if was_all_scored and isinstance(self.sample_bytes, int) and counts.bytes > self.sample_bytes:
             warn(

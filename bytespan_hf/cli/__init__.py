@@ -18,7 +18,7 @@ from .. import __version__
 from ..core.errors import ByteSpanError
 from .command import Command, SpreadingCommand, say
 from .demo import demo
-from .evaluation import compare_lm, evaluate, show
+from .evaluation import audit, compare_lm, evaluate, show
 from .models import score, train_lm
 from .options import option
 from .publishing import export, push, tokenize
@@ -36,6 +36,7 @@ EXAMPLES: dict[Callable[..., None], list[str]] = {
     ],
     show: ['"Unstable molecules evaporate." --tokenizer my-tokenizer', '"Unstable molecules evaporate." --lm my-lm'],
     evaluate: ["my-tokenizer --text held_out.txt --baselines corpus.txt"],
+    audit: ["my-tokenizer corpus/", "my-tokenizer corpus/ --output tokens.csv"],
     compare_lm: ["my-tokenizer for-serving \\\n    --train corpus.txt --text held_out.txt"],
     tokenize: ["my-tokenizer corpus/ --output ids", "my-tokenizer crawl/ --split-special-tokens --output web-ids"],
     export: [

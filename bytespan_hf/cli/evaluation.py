@@ -1,4 +1,4 @@
-"""bytespan evaluate, show and compare-lm."""
+"""bytespan evaluate, audit, show and compare-lm."""
 
 import os
 import re
@@ -19,7 +19,9 @@ from .options import (
     PARALLEL_HELP,
     READING,
     RUNNING,
+    Files,
     NumThreads,
+    OneTokenizer,
     OptionTable,
     Quiet,
     as_typed,
@@ -135,7 +137,7 @@ def evaluate(
     pairs = None
     if baselines:
         trained, pairs = baselines_for(
-            loaded,
+            {name: name for name in tokenizers},
             _read_split(baselines, baselines_split, reading),
             unigram=unigram,
             stock=True,
@@ -166,12 +168,14 @@ def _draw(folder: Path, tokenizers: dict[str, Any], results: dict[str, dict[str,
     (first_name, first), *others = results.items()
     with atomic_folder(folder) as new:
         plots.plot_token_lengths(tokenizers, new / "token_lengths.png")
+        # Names that differ only in the size, such as out/16000 and out/32000, share a line.
+        series = defaultdict(list)
+        for name, scores in results.items():
+            series[re.sub(rf"[ /_-]?(?<!\d){scores['vocab_size']}(?!\d)", "", name) or name].append(scores)
         if "morph_coverage" in first:
-            # Names that differ only in the size, such as out/16000 and out/32000, share a line.
-            series = defaultdict(list)
-            for name, scores in results.items():
-                series[re.sub(rf"[ /_-]?(?<!\d){scores['vocab_size']}(?!\d)", "", name) or name].append(scores)
             plots.plot_coverage(series, new / "coverage.png")
+        if "tokens" in first and len({scores["vocab_size"] for scores in results.values()}) > 1:
+            plots.plot_sizes(series, new / "sizes.png")
         if "parity" in first:
             plots.plot_parity(results, new / "parity.png")
         if "languages" in first:
@@ -179,6 +183,31 @@ def _draw(folder: Path, tokenizers: dict[str, Any], results: dict[str, dict[str,
         if "languages" in first and others:
             pairs = {f"{first_name} → {name}": (first, scores) for name, scores in others}
             plots.plot_fertility_change(pairs, new / "fertility_change.png")
+
+
+@with_reading
+def audit(
+    tokenizer: OneTokenizer,
+    files: Files,
+    output: Annotated[
+        Path | None, option("Write a row for each token, as .parquet or .csv.", "FILE", "--output", "-o")
+    ] = None,
+    num_threads: NumThreads = None,
+    quiet: Quiet = False,
+    *,
+    reading: dict[str, Any],
+) -> None:
+    """List the tokens that a corpus hardly uses, that come from a few documents, or that look odd."""
+    from .. import audit, read_files
+    from ..evaluation.auditing import check_table_path
+
+    if output:
+        check_table_path(output)
+    result = audit(tokenizer, read_files(files, **reading), show_progress=not quiet, num_threads=num_threads)
+    say(str(result))
+    if output:
+        result.save(output)
+        say(f"Wrote {plural(result.table.num_rows, 'row')} to {output}")
 
 
 _SPANS = "Spans of --lm"

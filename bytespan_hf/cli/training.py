@@ -49,6 +49,12 @@ _TRAINER: OptionTable = {
         "min_frequency": Annotated[
             int | None, option("The fewest times that a token must occur. Default: 20 for incremental, else 1.", "N")
         ],
+        "min_documents": Annotated[
+            int | None, option("The fewest documents that must use each learned token. It is for pruning.", "N")
+        ],
+        "forbidden": Annotated[
+            list[str] | None, option("No learned token holds a match of this. May repeat.", "REGEX", "--forbid")
+        ],
         "max_token_length": Annotated[int | None, option("The most bytes in a token, without the prefix.", "N")],
         "initial_alphabet": Annotated[
             list[str] | None, option("Characters that are guaranteed tokens of their own.", "TEXT")
@@ -104,6 +110,15 @@ _TRAINER: OptionTable = {
             list[str] | None,
             option("One token. Repeat the option for each. Default: <|padding|>, <|endoftext|> and <|unk|>.", "TOKEN"),
         ],
+        "added_tokens": Annotated[
+            list[str] | None,
+            option(
+                "One of the last ids, not special, such as <tool_call>. May repeat.",
+                "TEXT",
+                "--added-token",
+            ),
+        ],
+        "reserved_tokens": Annotated[int | None, option("Spare special tokens for the very last ids.", "N")],
         "template": Annotated[
             list[str] | None,
             option("Special tokens around a text, as in '<s> $A </s>'. Repeat it to give one for two texts.", "TEXT"),
@@ -159,6 +174,8 @@ _TRAINER: OptionTable = {
 # These have no effect on counts.
 _LEARNING = (
     "min_frequency",
+    "min_documents",
+    "forbidden",
     "max_token_length",
     "initial_alphabet",
     "required_tokens",

@@ -236,6 +236,26 @@ class FilesOnRay(WrappedSource, _OnRay):
         return super().provenance()
 
 
+def scored_once(source: Source, columns: Sequence[str]) -> Source:
+    """A source whose blocks can be read several times without running a model again."""
+    return _Materialized(source, columns) if source.is_scored_lazily else source
+
+
+class _Materialized(WrappedSource):
+    is_on_ray = True
+
+    def __init__(self, source: Source, columns: Sequence[str]) -> None:
+        super().__init__(source)
+        self.columns = list(columns)
+        self._blocks = with_watchdog(source.blocks(columns).materialize)
+
+    def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
+        return self.source.read(columns)
+
+    def blocks(self, columns: Sequence[str]) -> Any:
+        return self._blocks if list(columns) == self.columns else self._blocks.select_columns(list(columns))
+
+
 @dataclass(frozen=True)
 class _QuotedRows(Rows):
     def where(self, index: int) -> str:

@@ -30,6 +30,9 @@ Field = tuple[str, ...]
 # Fields that need no option, and the keys under which a turn of a chat keeps its text.
 SHAPES = ("messages", "conversations", "conversation", "translation")
 TURN_KEYS = ("content", "value", "text", "parts")
+# A turn's "from" may be a person's name, so only these are taken for roles there.
+_USUAL_SENDERS = ("system", "user", "assistant", "human", "gpt", "tool", "function_call", "observation")
+_ROLE_NAME = re.compile(r"[^\W\d][\w-]{1,23}")
 TEXT_NAMES = ("text", "content", "contents", "body", "document", "sentence", *SHAPES)
 LISTS = (list, tuple, np.ndarray)
 OPTION = "text_column (--text-column)"
@@ -209,15 +212,15 @@ class TextFields:
         """Whether the user named these fields, or they have a usual name for text."""
         return bool(self.wanted) or normal_name(self.roots[0]) in TEXT_NAMES
 
-    def join(self, record: Mapping[str, Any]) -> str | bytes | None:
-        """Raises TypeError, with the name of the type, for a value that is not text."""
-        parts: list[Any] = [part for path in self.paths for part in _gather(record, path, path[-1]) if part]
+    def join(self, record: Mapping[str, Any], roles: set[str]) -> str | bytes | None:
+        """Raises TypeError, with the name of the type, for a value that is not text. `roles` gets those of a chat."""
+        parts: list[Any] = [part for path in self.paths for part in _gather(record, path, path[-1], roles) if part]
         if all(isinstance(part, str) for part in parts):
             return "\n".join(parts) or None
         return b"\n".join(part.encode(errors="surrogatepass") if isinstance(part, str) else part for part in parts)
 
 
-def _gather(value: Any, path: Field, last: str) -> Iterator[str | bytes]:
+def _gather(value: Any, path: Field, last: str, roles: set[str]) -> Iterator[str | bytes]:
     """The strings at the end of a path. `last` is the key that led to this value, if that says what it holds."""
     if isinstance(value, str | bytes) and (path or normal_name(last) in SHAPES):
         value = _parsed(value)
@@ -225,19 +228,28 @@ def _gather(value: Any, path: Field, last: str) -> Iterator[str | bytes]:
         yield " ".join(value)
     elif isinstance(value, LISTS):
         for item in value:
-            yield from _gather(item, path, last if isinstance(item, Mapping) else "")
+            yield from _gather(item, path, last if isinstance(item, Mapping) else "", roles)
+            if isinstance(item, Mapping) and (role := _role_of(item)):
+                roles.add(role)
     elif isinstance(value, Mapping):
         if path:
             key = path[0] if path[0] in value else find_column(path[0], value)
-            yield from _gather(value.get(key), path[1:], last)
+            yield from _gather(value.get(key), path[1:], last, roles)
         else:
             for key in _text_keys(last, value):
-                yield from _gather(value.get(key), (), "")
+                yield from _gather(value.get(key), (), "", roles)
     elif isinstance(value, str | bytes):
         if not path:
             yield value
     elif not is_missing(value):
         raise TypeError(type(value).__name__)
+
+
+def _role_of(turn: Mapping[str, Any]) -> str | None:
+    role, sender = turn.get("role"), turn.get("from")
+    if isinstance(role, str) and _ROLE_NAME.fullmatch(role):
+        return role
+    return sender if isinstance(sender, str) and sender in _USUAL_SENDERS else None
 
 
 def _are_words(items: Any) -> bool:

@@ -102,8 +102,9 @@ def add_accounts(*accounts: Mapping[str, Any]) -> dict[str, Any]:
     """Add accounts of reading, in any order: numbers add, and lists keep their first few names in sorted order.
 
     An account has these keys, each only if it has something to say: "files", "plain_files", "replaced" and
-    "records_read_as_plain_text" (numbers), "fields" and "unread_fields" (dotted paths), "left_out" (a number for each
-    reason), "examples" (a few base names for each reason) and "warnings" and "counting_warnings" (sentences).
+    "records_read_as_plain_text" (numbers), "fields" and "unread_fields" (dotted paths), "roles" (those of chats),
+    "left_out" (a number for each reason), "examples" (a few base names for each reason) and "warnings" and
+    "counting_warnings" (sentences).
 
     >>> add_accounts({"files": 1, "fields": ["b"]}, {"files": 2, "fields": ["a", "b"], "left_out": {}})
     {'files': 3, 'fields': ['a', 'b']}
@@ -116,6 +117,13 @@ def add_accounts(*accounts: Mapping[str, Any]) -> dict[str, Any]:
         elif values:
             total[key] = sum(values) if isinstance(values[0], int) else sorted(set().union(*values))[:_MAX_NAMES]
     return total
+
+
+def chat_roles(provenance: Mapping[str, Any]) -> list[str]:
+    """The roles of the chats that were read, now or when they were scored."""
+    origins = [provenance, *provenance.get("sources", {}).values()]
+    accounts = [origin.get(key, {}) for origin in origins for key in ("reading", "reading_for_scoring")]
+    return list(add_accounts(*({"roles": account.get("roles")} for account in accounts)).get("roles", ()))
 
 
 def describe_account(provenance: Mapping[str, Any]) -> list[str]:

@@ -6,7 +6,7 @@ text, whatever format or object they came from.
 
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -67,7 +67,8 @@ class Reading:
         self._syntax_is_wanted, self._is_silent = syntax_is_wanted, is_silent
         # For checking UTF-8 and for parsing JSON Lines.
         self.threads = threads
-        self.damage: dict[str, Any] = {}
+        # The part of the account that comes from the pass: damage, and the roles of chats.
+        self.noted: dict[str, Any] = {}
         # Bytes by a key of `_FINDINGS`, or "read", and the file or field that they are in.
         self.sizes = Counter[tuple[str, str]]()
         # Files of records with text that are read as they stand, since no one field is clearly the text.
@@ -82,7 +83,7 @@ class Reading:
     def continue_from(self, other: "Reading") -> None:
         """Forget the last pass, but not the files that were left out before it."""
         left_out = Counter({key: size for key, size in self.sizes.items() if key[0] == "file"})
-        self.damage, self.sizes = other.damage, left_out + other.sizes
+        self.noted, self.sizes = other.noted, left_out + other.sizes
 
     def start(self) -> None:
         self.continue_from(Reading())
@@ -95,11 +96,15 @@ class Reading:
                 warn(message)
 
     def add(self, other: "Reading") -> None:
-        self.damage = add_accounts(self.damage, other.damage)
+        self.noted = add_accounts(self.noted, other.noted)
         self.sizes.update(other.sizes)
 
     def skip(self, what: str, why: str = "damaged") -> None:
-        self.damage = add_accounts(self.damage, {"left_out": {f"{why} {what}": 1}})
+        self.noted = add_accounts(self.noted, {"left_out": {f"{why} {what}": 1}})
+
+    def note_roles(self, roles: Collection[str]) -> None:
+        if roles:
+            self.noted = add_accounts(self.noted, {"roles": roles})
 
     def mend(self, text: str | bytes, what: str) -> bytes | None:
         """Damaged text as UTF-8, or None if it is to be left out."""
@@ -111,7 +116,7 @@ class Reading:
             count = mended.count("\ufffd") - text.count("\ufffd".encode())
         else:
             mended, count = SURROGATE.subn("\ufffd", text)
-        self.damage["replaced"] = self.damage.get("replaced", 0) + count
+        self.noted["replaced"] = self.noted.get("replaced", 0) + count
         return mended.encode()
 
     def _places(self) -> np.ndarray:
@@ -160,7 +165,7 @@ class Reading:
         return messages
 
     def account(self) -> dict[str, Any]:
-        return add_accounts(self.damage, {"warnings": self.warnings()})
+        return add_accounts(self.noted, {"warnings": self.warnings()})
 
 
 def _kind_at(document: np.ndarray, place: int) -> str | None:

@@ -200,7 +200,9 @@ def _find_signals(
                 signals[name] = ""
         elif text and any(isinstance(value, LISTS) and float in map(type, value[:8]) for value in values):
             with suppress(TypeError, UnicodeError):
-                pairs = [(value, text.join(record)) for value, record in zip(values, records, strict=True) if value]
+                pairs = [
+                    (value, text.join(record, set())) for value, record in zip(values, records, strict=True) if value
+                ]
                 texts = [each.encode() if isinstance(each, str) else each or b"" for _, each in pairs]
                 signals[name] = describe_fit([len(value) for value, _ in pairs], texts)
     return {name: fit for name, fit in signals.items() if fit or is_signal_name(name)}
@@ -263,10 +265,11 @@ def _text_array(batch: list[Record], text: TextFields, reading: Reading, where: 
     label = text.column or ", ".join(map(".".join, text.paths))
     documents: list[bytes | None] = []
     skipped = []
+    roles = set[str]()
     for index, (value, (line, fields)) in enumerate(zip(values, batch, strict=True)):
         document = None
         try:
-            value = value if text.column else text.join(fields)
+            value = value if text.column else text.join(fields, roles)
             document = _as_utf8(value)
             if document is None:
                 _check_absence(fields, text, where, line)
@@ -287,6 +290,7 @@ def _text_array(batch: list[Record], text: TextFields, reading: Reading, where: 
         if document and len(document) > TABLE_BYTES:
             check_document_size(len(document), where(line))
         documents.append(document)
+    reading.note_roles(roles)
     return pa.array(documents, pa.binary()).view(pa.string()), skipped
 
 

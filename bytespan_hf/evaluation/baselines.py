@@ -1,22 +1,25 @@
 """Tokenizers to compare with, trained by `tokenizers` on the same text and at the same size."""
 
 import json
+import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from tokenizers import Regex, Tokenizer, decoders, models, pre_tokenizers, trainers
 
-from ..core.errors import check_integer, empty_corpus
+from ..cards.manifest import MANIFEST_FILE
+from ..core.errors import check_integer, empty_corpus, warn
 from ..core.limits import MAX_VOCAB_SIZE
+from ..core.output import printable
 from ..core.progress import Advance, Progress
 from ..corpus.batches import documents_of
 from ..corpus.fields import TextColumn, require_text
 from ..corpus.inputs import Corpus, as_source
 from ..corpus.reading import ErrorHandling
 from ..corpus.source import Source, repeatable
-from ..tokenizer.loading import TokenizerLike, encode, load_tokenizer
+from ..tokenizer.loading import TokenizerLike, encode, file_beside, load_tokenizer
 from ..tokenizer.patterns import SUPERWORDS
 from ..tokenizer.pretokens import PreTokenizer, preset_of
 from .stock import best_stock_patterns, sample_of, stock_pre_tokenizer
@@ -67,6 +70,7 @@ def train_baselines(
     """
     size = _checked_size(vocab_size)
     vocabulary = None if like is None else Vocabulary(load_tokenizer(like))
+    _warn_of_mixtures({"the tokenizer": like})
     with _repeatable_text(texts, text_column, errors) as source:
         patterns = best_stock_patterns(sample_of(source), size) if stock else []
         recipes = _recipes(size, vocabulary, unigram, patterns)
@@ -117,6 +121,7 @@ def baselines_for(
     {'mine': 'BPE', 'BPE-WP': 'BPE'}
     """
     vocabularies = {name: Vocabulary(load_tokenizer(tokenizer)) for name, tokenizer in tokenizers.items()}
+    _warn_of_mixtures(tokenizers)
     sizes = {name: _checked_size(each.tokenizer.get_vocab_size()) for name, each in vocabularies.items()}
     with _repeatable_text(texts, text_column, errors) as source:
         sample = sample_of(source) if stock else []
@@ -130,6 +135,25 @@ def baselines_for(
         for recipe in others:
             against.setdefault(names[recipe], names[first])
     return Baselines({name: trained[recipe] for recipe, name in names.items()}, against)
+
+
+def _warn_of_mixtures(tokenizers: Mapping[str, TokenizerLike | None]) -> None:
+    mixed = [name for name, tokenizer in tokenizers.items() if _was_mixed(tokenizer)]
+    if mixed:
+        warn(
+            f"The baselines did not get the same mixture as {printable(', '.join(mixed))}, whose groups or rows had "
+            "weights. BpeTrainer takes none, so some of any difference may come from the mixture. For a fair "
+            "comparison, give the baselines text that is in those proportions."
+        )
+
+
+def _was_mixed(tokenizer: TokenizerLike | None) -> bool:
+    record = getattr(tokenizer, "training_record", None)
+    name = tokenizer if isinstance(tokenizer, str | os.PathLike) else getattr(tokenizer, "name_or_path", None)
+    with suppress(ValueError, AttributeError):
+        record = record or json.loads((name and file_beside(os.fspath(name), MANIFEST_FILE)) or b"{}")
+        return bool(record.get("groups")) or any(map(record.get("settings", {}).get, ("balance_by", "weight_column")))
+    return False
 
 
 @dataclass(frozen=True)

@@ -44,8 +44,8 @@ def evaluate(
 
     Args:
         tokenizer: A fast tokenizer, or its folder, its tokenizer.json or its Hub name.
-        texts: Held-out text. It gives fertility, bytes_per_token and renyi_efficiency. With a column of languages, it
-            gives the same for each under "languages".
+        texts: Held-out text. It gives fertility, bytes_per_token and renyi_efficiency, which with a column of
+            languages are also under "languages" for each. And it gives rare_share, of tokens used under ten times.
         morphology: A CSV file of gold segmentations. It gives morph_alignment, morph_coverage and boundary_f1.
         lexical_decision: A CSV file of people's lexical decisions. It gives cognitive_plausibility.
         parallel_texts: The same content in each language, as `{label: texts}` or as rows with the column of

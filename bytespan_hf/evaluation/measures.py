@@ -19,6 +19,7 @@ from ..corpus.fields import find_column, require_text
 from ..corpus.source import Rows, Source
 from ..tokenizer.loading import encode
 from ..tokenizer.pretokens import count_pretokens
+from ..tokenizer.usage import RARE_USES
 from .gold import LexicalDecisions, Segmentation
 from .token_ngrams import TokenNgrams
 from .vocabulary import Vocabulary
@@ -140,6 +141,9 @@ def measure_text(
         raise empty_corpus("There is no text to evaluate on")
 
     results = {name: overall.measures(name, vocabulary.unknown_id) for name, vocabulary in vocabularies.items()}
+    for name, vocabulary in vocabularies.items():
+        common = int(np.count_nonzero(overall.counts[name] >= RARE_USES))
+        results[name]["rare_share"] = 1 - common / len(vocabulary.ids)
     if column:
         for name, vocabulary in vocabularies.items():
             by_language = {each: languages[each].measures(name, vocabulary.unknown_id) for each in sorted(languages)}

@@ -34,6 +34,7 @@ __all__ = [
     "plot_languages",
     "plot_parity",
     "plot_signal",
+    "plot_sizes",
     "plot_token_lengths",
 ]
 
@@ -98,14 +99,32 @@ def plot_coverage(series: Mapping[str, Sequence[Mapping[str, Any]]], path: PathL
     >>> results = [{"vocab_size": 1000, "morph_coverage": 0.1}, {"vocab_size": 2000, "morph_coverage": 0.2}]
     >>> plot_coverage({"BPE": results}, "coverage.png")
     """
-    everything = [scores for results in series.values() for scores in results]
-    _require(everything, "morph_coverage", "Evaluate with a morphology file.")
+    _plot_by_size(series, path, "morph_coverage", "Morphological coverage", "Evaluate with a morphology file.")
+
+
+def plot_sizes(series: Mapping[str, Sequence[Mapping[str, Any]]], path: PathLike) -> None:
+    """Held-out tokens by vocabulary size: a line for each name, through its results of `evaluate`.
+
+    >>> plot_sizes({"BPE": [{"vocab_size": 1000, "tokens": 900}, {"vocab_size": 2000, "tokens": 800}]}, "sizes.png")
+    """
+    _plot_by_size(series, path, "tokens", "Held-out tokens", "Evaluate on text.")
+
+
+def _plot_by_size(
+    series: Mapping[str, Sequence[Mapping[str, Any]]], path: PathLike, key: str, label: str, fix: str
+) -> None:
+    _require([scores for results in series.values() for scores in results], key, fix)
     with saved_figure(path, (7, 3.4), series) as (figure, readable):
         axes = figure.subplots()
         for index, results in enumerate(series.values()):
-            points = sorted((scores["vocab_size"], 100 * scores["morph_coverage"]) for scores in results)
+            points = sorted((scores["vocab_size"], scores[key]) for scores in results)
             axes.plot(*zip(*points, strict=True), lw=1.2, **_look(index))
-        axes.set(xlabel="Vocabulary size", ylabel="Morphological coverage (%)", ylim=(0, 1.08 * axes.dataLim.y1 or 1))
+        axes.set(xlabel="Vocabulary size", ylabel=label)
+        if key == "tokens":
+            axes.yaxis.set_major_formatter("{x:,.0f}")
+        else:
+            axes.set_ylim(0, 1.08 * axes.dataLim.y1 or 1)
+            axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
         axes.xaxis.set_major_formatter("{x:,.0f}")
         axes.locator_params(axis="x", nbins=6, integer=True)
         axes.grid()

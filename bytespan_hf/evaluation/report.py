@@ -12,6 +12,7 @@ from typing import Any, TextIO
 from ..core.errors import ByteSpanError
 from ..core.output import atomic_file, check_writable, plural, printable
 from ..core.paths import PathLike
+from ..tokenizer.usage import RARE_USES
 from .measures import MIN_DOCUMENTS
 
 Results = Mapping[str, Mapping[str, Any]]
@@ -33,10 +34,14 @@ HEADINGS = {
 _LOWER_IS_BETTER = ("fertility", "mean_fertility", "ngram_bits_per_byte")
 _CHANGES = {"tokens": "Tokens", "ngram_bits_per_byte": "N-gram bits"}
 _COUNTS = ("documents", "bytes", "tokens", "unknown_tokens")
+# A wider table of overlaps is left to the report.
+_MOST_OVERLAPS = 6
 
 
 def format_table(results: Results, *, overlaps: Overlaps | None = None) -> str:
     """Named results of `evaluate` as text: one row a tokenizer, then the tables by language if there are several.
+
+    Several sizes are listed from the smallest, each with its tokens and its share of rare ones.
 
     >>> results = {"BPE": {"vocab_size": 800, "fertility": 1.5}, "BPE-WP": {"vocab_size": 800, "fertility": 2.0}}
     >>> print(format_table(results))
@@ -46,6 +51,9 @@ def format_table(results: Results, *, overlaps: Overlaps | None = None) -> str:
     <BLANKLINE>
     * best in the comparison. Lower is better for fertility, higher for the rest.
     """
+    has_sizes = len({scores.get("vocab_size") for scores in results.values()}) > 1
+    if has_sizes:
+        results = dict(sorted(results.items(), key=lambda result: result[1].get("vocab_size", 0)))
     keys = [key for key in HEADINGS if any(key in scores for scores in results.values())]
     languages = sorted({language for scores in results.values() for language in scores.get("languages", ())})
     if len(languages) < 2 and "mean_fertility" in keys:
@@ -55,17 +63,25 @@ def format_table(results: Results, *, overlaps: Overlaps | None = None) -> str:
         ["", "Size", *(f"{scores['vocab_size']:,}" if "vocab_size" in scores else "-" for scores in results.values())],
         *([*HEADINGS[key].split("\n"), *_cells(key, [scores.get(key) for scores in results.values()])] for key in keys),
     ]
-    blocks = [aligned([row for row in zip(*columns, strict=True) if any(row)])]
-
-    blocks += _change_tables(results)
+    notes = _notes(results, keys)
+    if has_sizes and all("rare_share" in scores for scores in results.values()):
+        columns[2:2] = (
+            ["", "Tokens", *(f"{scores['tokens']:,}" for scores in results.values())],
+            ["", "Rare", *(f"{scores['rare_share']:.0%}" for scores in results.values())],
+        )
+        notes.append(
+            f"Rare is the share of the vocabulary that this text uses under {RARE_USES} times. It falls with more text."
+        )
+    width = _WIDTH_FOR_SIZES if has_sizes else WIDTH
+    blocks = [aligned([row for row in zip(*columns, strict=True) if any(row)], width)]
+    blocks += _change_table(results, width)
 
     if len(languages) > 1:
         blocks += _language_tables(results, languages, keys)
     blocks += _parity_tables(results)
-    if overlaps:
+    if overlaps and not (has_sizes and len(overlaps) > _MOST_OVERLAPS):
         rows = [[name, *(f"{shares[other]:.1%}" for other in overlaps)] for name, shares in overlaps.items()]
         blocks.append(aligned([["Vocabulary overlap", *overlaps], *rows]))
-    notes = _notes(results, keys)
     return "\n\n".join([*blocks, wrapped(notes)] if notes else blocks)
 
 
@@ -103,16 +119,18 @@ def _notes(results: Results, keys: list[str]) -> list[str]:
     return notes
 
 
-def _change_tables(results: Results) -> list[str]:
-    """One for each baseline."""
-    tables: dict[str, list[list[str]]] = {}
-    for name, scores in results.items():
-        changes = scores.get("change")
-        if changes:
-            baseline = scores["baseline"]["name"]
-            heading = [f"Against {baseline}", *(f"{_CHANGES[key]} (95% interval)" for key in changes)]
-            tables.setdefault(baseline, [heading]).append([name, *map(_change_cell, changes.values())])
-    return list(map(aligned, tables.values()))
+def _change_table(results: Results, width: int) -> list[str]:
+    """No table, or one. Several baselines get a column."""
+    compared = {name: scores for name, scores in results.items() if scores.get("change")}
+    if not compared:
+        return []
+    baselines = {scores["baseline"]["name"] for scores in compared.values()}
+    headings = [f"{_CHANGES[key]} (95% interval)" for key in next(iter(compared.values()))["change"]]
+    rows = [["Tokenizer", "Against", *headings] if len(baselines) > 1 else [f"Against {min(baselines)}", *headings]]
+    for name, scores in compared.items():
+        baseline = [scores["baseline"]["name"]] if len(baselines) > 1 else []
+        rows.append([name, *baseline, *map(_change_cell, scores["change"].values())])
+    return [aligned(rows, width)]
 
 
 def _parity_tables(results: Results) -> list[str]:
@@ -168,11 +186,12 @@ def _write_csv(file: TextIO, results: Results, overlaps: Overlaps) -> None:
     later += [f"{key}_change{part}" for key in _CHANGES for part in ("", "_low", "_high")]
     if any("parity" in scores for scores in results.values()):
         later += ["parity_gini", "parity_tokens", "parity_against_cheapest"]
+    later.append("rare_share")
     keys = ["vocab_size", *(key for key in HEADINGS if key not in later), *_COUNTS]
     writer = csv.writer(file)
     writer.writerow(["tokenizer", "language", *keys, *(f"overlap with {printable(name)}" for name in overlaps), *later])
     for name, scores in results.items():
-        flat = {**scores, "baseline": _inert(scores.get("baseline", {}).get("name", ""))}
+        flat = {**scores, "baseline": inert(scores.get("baseline", {}).get("name", ""))}
         for key, change in scores.get("change", {}).items():
             flat[f"{key}_change"] = change["value"]
             flat[f"{key}_change_low"], flat[f"{key}_change_high"] = change["interval"] or (None, None)
@@ -183,13 +202,13 @@ def _write_csv(file: TextIO, results: Results, overlaps: Overlaps) -> None:
             for language, measures in parity["languages"].items():
                 languages.setdefault(language, {}).update({f"parity_{key}": each for key, each in measures.items()})
         shares = [overlaps[name][other] for other in overlaps]
-        writer.writerow([_inert(name), "", *map(flat.get, keys), *shares, *map(flat.get, later)])
+        writer.writerow([inert(name), "", *map(flat.get, keys), *shares, *map(flat.get, later)])
         for language, measures in languages.items():
             values = map({"vocab_size": scores["vocab_size"], **measures}.get, keys)
-            writer.writerow([_inert(name), _inert(language), *values, *[""] * len(overlaps), *map(measures.get, later)])
+            writer.writerow([inert(name), inert(language), *values, *[""] * len(overlaps), *map(measures.get, later)])
 
 
-def _inert(text: str) -> str:
+def inert(text: str) -> str:
     """Text that a spreadsheet will not run as a formula."""
     text = printable(text)
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
@@ -237,7 +256,7 @@ def format_lm_table(comparison: Mapping[str, Any]) -> str:
     return "\n\n".join([*blocks, wrapped(notes)])
 
 
-WIDTH = 80
+WIDTH, _WIDTH_FOR_SIZES = 80, 100
 _WIDEST_CELL = 38
 _GAP = "  "
 
@@ -248,13 +267,13 @@ def display_width(text: str) -> int:
     return sum(2 if unicodedata.east_asian_width(character) in "WF" else 1 for character in shown)
 
 
-def aligned(rows: Sequence[Sequence[str]]) -> str:
+def aligned(rows: Sequence[Sequence[str]], width: int | None = None) -> str:
     """Names on the left and the rest to the right. Columns that do not fit go on below, beside the names again."""
     names, *columns = ([_shortened(printable(cell)) for cell in column] for column in zip(*rows, strict=True))
     names = _padded(names, left=True)
     blocks = [names]
     for column in (_padded(column, left=False) for column in columns):
-        if display_width(blocks[-1][0] + _GAP + column[0]) > WIDTH:
+        if display_width(blocks[-1][0] + _GAP + column[0]) > (width or WIDTH):
             blocks.append(names)
         blocks[-1] = [line + _GAP + cell for line, cell in zip(blocks[-1], column, strict=True)]
     return "\n\n".join("\n".join(line.rstrip() for line in block if line.strip()) for block in blocks)

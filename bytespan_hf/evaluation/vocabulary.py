@@ -69,7 +69,7 @@ class Vocabulary:
         return max(self.ids.values(), default=-1) + 1
 
     @cached_property
-    def _text_of_id(self) -> np.ndarray:
+    def text_of_id(self) -> np.ndarray:
         texts = np.full(self.id_limit, b"", object)
         for token, id_ in self.ids.items():
             texts[id_] = self._text(token)
@@ -82,7 +82,7 @@ class Vocabulary:
 
     def loses(self, text: str, ids: np.ndarray) -> bool:
         """Whether the ids fail to spell the text. What the normalizer changes, and a space put first, are no loss."""
-        spelled = b"".join(self._text_of_id[ids].tolist())
+        spelled = b"".join(self.text_of_id[ids].tolist())
         if text.encode() in (spelled, spelled.removeprefix(b" ")):
             return False
         if self._normalizer is None:

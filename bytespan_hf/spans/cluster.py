@@ -1,10 +1,10 @@
-"""The two passes on a Ray cluster: each block leaves a partial result, and a tree of tasks adds those up.
+"""The passes on a Ray cluster: each block leaves a partial result, and a tree of tasks adds those up.
 
 Every task is a pure function of its inputs, so when Ray runs one again, nothing is lost or counted twice.
 """
 
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +14,7 @@ import ray
 
 from ..core.progress import SILENT
 from ..corpus.batches import StatsColumns
-from ..corpus.cluster import Block, with_watchdog
+from ..corpus.cluster import Block, scored_once, with_watchdog
 from ..corpus.source import Source
 from .budget import partitioned
 from .counting import Passes, with_counting_warnings
@@ -42,9 +42,7 @@ class RayPasses:
     @classmethod
     def over(cls, source: Source, passes: Passes, several: bool) -> "RayPasses":
         """The same passes on the cluster. If there are to be `several`, text is scored only once."""
-        blocks = source.blocks(passes.names.columns)
-        if several and source.is_scored_lazily:
-            blocks = with_watchdog(blocks.materialize)
+        blocks = (scored_once(source, passes.names.columns) if several else source).blocks(passes.names.columns)
         return cls(blocks, passes.names, source.provenance, passes.is_normalized, passes.is_foreign)
 
     def _partials(self, work: Callable[[Passes], object]) -> Iterator[list[Any]]:
@@ -72,13 +70,27 @@ class RayPasses:
             histogram = passes.histogram(within)
             return np.flatnonzero(histogram), histogram[histogram > 0]
 
+        return self._sum(sparse, len(empty_histogram(within)))
+
+    def _sum(self, sparse: Callable[[Passes], tuple[np.ndarray, np.ndarray]], size: int) -> np.ndarray:
+        """The sum of an array for each block, which `sparse` gives as places and their values."""
+
         def add_up() -> np.ndarray:
             tree = _Tree(_add_arrays)
             for references in self._partials(sparse):
-                tree.add(_add_histograms.remote(within, *references))
+                tree.add(_add_sparse.remote(size, *references))
             return np.array(ray.get(tree.root()))
 
         return with_watchdog(add_up)
+
+    def documents_using(self, file: str, id_limit: int, left_out_groups: Collection[str]) -> np.ndarray:
+        shared = [ray.put(file)]
+
+        def sparse(passes: Passes) -> tuple[np.ndarray, np.ndarray]:
+            documents = passes.documents_using(ray.get(shared[0]), id_limit, left_out_groups)
+            return np.flatnonzero(documents), documents[documents > 0]
+
+        return self._sum(sparse, id_limit)
 
     def count(self, settings: CountSettings, memory_budget: int) -> SpanCounts:
         return with_watchdog(lambda: self._count(settings, memory_budget))
@@ -122,11 +134,11 @@ def _unpickled(blocks: tuple[pa.Table, ...]) -> Iterator[Any]:
 
 
 @ray.remote
-def _add_histograms(within: int | None, *blocks: pa.Table) -> np.ndarray:
-    histogram = empty_histogram(within)
-    for bins, counts in _unpickled(blocks):
-        histogram[bins] += counts
-    return histogram
+def _add_sparse(size: int, *blocks: pa.Table) -> np.ndarray:
+    total = np.zeros(size, np.int64)
+    for places, values in _unpickled(blocks):
+        total[places] += values
+    return total
 
 
 @ray.remote

@@ -1,4 +1,4 @@
-"""The two passes over a stats dataset: one for the threshold, one for the counts."""
+"""The passes over a stats dataset: for the threshold, for the counts, and for the documents that use each token."""
 
 import threading
 from collections import Counter
@@ -19,8 +19,10 @@ from ..corpus.provenance import add_accounts
 from ..corpus.source import Rows, Source
 from ..lm.signals import warning_about_signal
 from ..tokenizer.added import AddedTokenFinder, Segments
+from ..tokenizer.encoding import encoding_for
 from ..tokenizer.pipeline import Pipeline
 from ..tokenizer.pretokens import Block
+from ..tokenizer.usage import DOCUMENTS, usage_in
 from .budget import Tally
 from .constraints import Constraint
 from .counts import CountSettings, GroupNumbers, SpanCounts, check_weighted_bytes, with_totals
@@ -140,6 +142,25 @@ class Passes:
         for part in parts:
             total += part
         return total
+
+    def documents_using(self, file: str, id_limit: int, left_out_groups: Collection[str]) -> np.ndarray:
+        """In how many documents a tokenizer.json uses each id. A row counts once, unless its weight is 0."""
+        encoding = encoding_for(file, frozenset())
+        totals = PerThread(lambda: np.zeros(id_limit, np.int64))
+
+        def add(rows: Rows, batch: Batch) -> None:
+            is_left_out = np.zeros(len(batch.rows), np.bool_)
+            if self.names.weight is not None:
+                is_left_out |= row_weights(rows, self.names.weight, batch.rows)[batch.rows] == 0
+            if self.names.group is not None and left_out_groups:
+                labels, label_of = group_labels(rows, self.names.group, batch.rows)
+                is_left_out |= np.isin(labels, list(left_out_groups))[label_of]
+            encoded = encoding.encode_buffers(batch.data, np.append(batch.starts, len(batch.data)))
+            total = totals.mine()
+            total += usage_in(encoded, np.where(is_left_out, -1, batch.rows), id_limit)[DOCUMENTS]
+
+        self._each("Counting each token's documents", add)
+        return sum(totals.drain(), np.zeros(id_limit, np.int64))
 
     def count(self, settings: CountSettings, memory_budget: int) -> SpanCounts:
         groups = GroupNumbers()

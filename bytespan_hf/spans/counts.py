@@ -2,7 +2,7 @@
 
 import tempfile
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from itertools import chain
 from pathlib import Path
@@ -31,6 +31,8 @@ _ARRAYS = {"data": np.uint8, "cuts": np.uint8, "lengths": np.uint16, "tags": np.
 _FACTS = ("documents", "bytes", "skipped", "floor", "memory_budget")
 # Pruning's default in each release, from the oldest.
 _DEFAULT_PATTERNS = ("gpt2", "words", "general")
+# As `counting.Passes.documents_using`.
+DocumentsUsing = Callable[[str, int, Collection[str]], np.ndarray]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,6 +107,8 @@ class SpanCounts:
     provenance: dict[str, Any] = field(default_factory=dict)
     # Only inside training, where `entries` may have no cuts: those of a sample of the text.
     sample: Words | None = None
+    # Only inside training with `min_documents`, while the corpus is open.
+    documents_using: DocumentsUsing | None = field(default=None, kw_only=True)
     # The next two are empty in counts from before format version 4.
     # Each group's floor, as `floors.Sample` has it.
     group_floors: tuple[int, ...] = ()

@@ -9,7 +9,6 @@ from ..core.errors import ByteSpanError
 from ..core.limits import MAX_PRETOKEN_BYTES
 from .patterns import literal
 from .pipeline import Pipeline
-from .special import as_special
 from .tokens import is_spelling, spell
 
 _SPELLED = r"[!-~\x{a1}-\x{ac}\x{ae}-\x{143}]"
@@ -19,11 +18,11 @@ _FALLBACK_BYTE = re.compile(r"<0x..>")
 def assemble(
     ids: dict[str, int],
     pipeline: Pipeline,
-    special_tokens: Sequence[str | AddedToken],
+    added_tokens: Sequence[AddedToken],
     unknown: str | None,
     post_processor: processors.PostProcessor,
 ) -> Tokenizer:
-    """`ids` has every token as the file spells it, the special tokens too."""
+    """`ids` has every token as the file spells it, the special and other added tokens too."""
     prefix = pipeline.continuing_subword_prefix
     model = models.WordPiece(
         ids,
@@ -36,7 +35,7 @@ def assemble(
     tokenizer.normalizer = pipeline.normalizer_component()
     tokenizer.pre_tokenizer = pipeline.pretokens.component()
     tokenizer.post_processor = post_processor
-    tokenizer.add_special_tokens([as_special(token) for token in special_tokens])
+    tokenizer.add_tokens(list(added_tokens))
     tokenizer.decoder = decoder_for(tokenizer, ids)
     return tokenizer
 

@@ -63,7 +63,7 @@ class _Workspace:
         self.short_output = self.short_ids, 0, no_segments, no_segments, 0
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=2)
 def encoding_for(file: str, as_text: frozenset[str]) -> "Encoding":
     """A worker may unpickle the same encoder for each of its tasks, so this is kept."""
     return Encoding(file, as_text)
@@ -128,7 +128,7 @@ class Encoding:
         """Text `i` is `data[offsets[i]:offsets[i + 1]]`, in valid UTF-8."""
         rows = np.arange(len(offsets) - 1)
         if self._pretokens is None:
-            return self._by_tokenizers(data, offsets, rows)
+            return encode_with_tokenizers(self.tokenizer, data, offsets, rows)
         segments = self._finders[0].split(data, Segments.of(offsets[:-1], offsets[1:], rows))
         text = data
         if self._normalize:
@@ -183,18 +183,20 @@ class Encoding:
         id_starts[-1] = filled
         return ids[:filled], id_starts[np.cumsum(is_filled)]
 
-    def _by_tokenizers(self, data: np.ndarray, offsets: np.ndarray, rows: np.ndarray) -> Encoded:
-        texts = [str(data.data[offsets[row] : offsets[row + 1]], "utf-8") for row in rows.tolist()]
-        lists = [encoding.ids for encoding in encode(self.tokenizer, texts)]
-        id_offsets = offsets_of(np.fromiter(map(len, lists), np.int64, len(lists)))
-        return Encoded(np.fromiter(chain.from_iterable(lists), np.int32, id_offsets[-1]), id_offsets)
-
     def _with_rows_redone(self, encoded: Encoded, data: np.ndarray, offsets: np.ndarray, rows: np.ndarray) -> Encoded:
-        redone = self._by_tokenizers(data, offsets, rows)
+        redone = encode_with_tokenizers(self.tokenizer, data, offsets, rows)
         parts = np.split(encoded.ids, encoded.offsets[1:-1])
         for row, ids in zip(rows.tolist(), np.split(redone.ids, redone.offsets[1:-1]), strict=True):
             parts[row] = ids
         return Encoded(np.concatenate(parts), offsets_of(np.fromiter(map(len, parts), np.int64, len(parts))))
+
+
+def encode_with_tokenizers(tokenizer: Tokenizer, data: np.ndarray, offsets: np.ndarray, rows: np.ndarray) -> Encoded:
+    """The ids of these rows' texts, for any tokenizer."""
+    texts = [str(data.data[offsets[row] : offsets[row + 1]], "utf-8") for row in rows.tolist()]
+    lists = [encoding.ids for encoding in encode(tokenizer, texts)]
+    id_offsets = offsets_of(np.fromiter(map(len, lists), np.int64, len(lists)))
+    return Encoded(np.fromiter(chain.from_iterable(lists), np.int32, id_offsets[-1]), id_offsets)
 
 
 def _preset_for_kernels(tokenizer: Tokenizer) -> PreTokenizer | None:

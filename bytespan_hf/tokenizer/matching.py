@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.jit import inline, kernel, load_two_words, load_word, mix, prefetch, store_word
-from .trie import ROOT, step
+from ..core.jit import inline, kernel, load_two_words, load_word, mix, prefetch, read_only, store_word
+from .trie import ROOT, Trie, step
 
 # Both caches are of 64-bit words, and a pre-token's hash picks its place in them.
 # A short slot has two words for up to 15 bytes and their number, and two for up to four ids and their number.
@@ -218,3 +218,18 @@ def match_pretokens(
         count = _match_group(data, starts[first:last], ends[first:last], trie, slots, long_slots, keys, ids, count)
         first = last
     return int(np.int64(count)), segment
+
+
+def match_words(data: np.ndarray, starts: np.ndarray, ends: np.ndarray, trie: Trie) -> tuple[np.ndarray, np.ndarray]:
+    """The ids of pre-tokens that are all different, for which a cache is no help, and where those of each start."""
+    ids, offsets = np.empty(len(data), np.int32), np.zeros(len(starts) + 1, np.int64)
+    _match_each(*map(read_only, (data, starts, ends)), tuple(trie), ids, offsets)
+    return ids[: offsets[-1]], offsets
+
+
+@kernel
+def _match_each(
+    data: np.ndarray, starts: np.ndarray, ends: np.ndarray, trie: _Trie, ids: np.ndarray, offsets: np.ndarray
+) -> None:
+    for word in range(len(starts)):
+        offsets[word + 1] = _match(data, starts[word], ends[word], trie, ids, np.uint64(offsets[word]))

@@ -13,7 +13,7 @@ from ..core.paths import PathLike
 from .assembly import decoder_for, renamed_in
 from .patterns import SUPERWORDS
 from .saving import TOKENIZER_CONFIG, repair_config, tokenizer_folder, tokenizer_manifest, wrapper_options
-from .special import ROLES, as_special
+from .special import ROLES, as_special, reserved_names
 
 if TYPE_CHECKING:
     from ..hub.request import PushReport
@@ -180,6 +180,11 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
 
         lm = settings.pop("lm", None)
         earlier = self._settings_for_other_text(special_tokens_map or {})
+        if earlier.pop("forbidden", None) and "forbidden" not in settings:
+            raise ByteSpanError(
+                "This tokenizer was trained with forbidden patterns, which are not stored. Give forbidden= again, or "
+                "forbidden=None."
+            )
         earlier["vocab_size"] = vocab_size
         earlier["special_tokens"] += new_special_tokens or ()
         # These were chosen by default for the old method and pattern, and other settings may not allow them.
@@ -209,8 +214,12 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
         if not isinstance(settings.get("required_tokens"), list):
             settings["required_tokens"] = None
 
-        special_tokens = [token for _, token in sorted(self.added_tokens_decoder.items()) if token.special]
-        settings["special_tokens"] = [as_special(token, renamed(token)) for token in special_tokens]
+        named = [token for _, token in sorted(self.added_tokens_decoder.items())]
+        last = [*(settings.get("added_tokens") or ()), *reserved_names(settings.get("reserved_tokens", 0))]
+        settings["special_tokens"] = [
+            as_special(token, renamed(token)) for token in named if token.special and str(token) not in last
+        ]
+        settings["added_tokens"] = [token for token in named if str(token) in (settings.get("added_tokens") or ())]
         for role in ROLES:
             token = self.special_tokens_map.get(role)
             settings[role] = renamed(token) if token else None

@@ -37,14 +37,18 @@ def usual_roles(special_tokens: Sequence[str]) -> dict[str, str]:
     return roles
 
 
-def check_special_token(special: str | AddedToken, pipeline: Pipeline) -> None:
+def reserved_names(count: int) -> list[str]:
+    return [f"<|reserved_{number}|>" for number in range(count)]
+
+
+def check_special_token(special: str | AddedToken, pipeline: Pipeline, kind: str = "special") -> None:
     """Refuse a name that is also the spelling of other text: WordPiece would give that text the special id."""
     token = str(special)
     prefix = pipeline.continuing_subword_prefix
     pieces = replace(pipeline.pretokens, prefix="").component().pre_tokenize_str
     if getattr(special, "single_word", False) and is_spelling(token) and len(pieces(token)) == 1:
         raise ByteSpanError(
-            f"The special token {token!r} has single_word=True, but WordPiece would still find it at the start of a "
+            f"The {kind} token {token!r} has single_word=True, but WordPiece would still find it at the start of a "
             "longer word. Leave out single_word, or rename it, for example in the form <|name|>."
         )
     readings = [token] if not token.isascii() else []
@@ -58,7 +62,7 @@ def check_special_token(special: str | AddedToken, pipeline: Pipeline) -> None:
             continue
         if len(pieces(whole)) <= 1:
             raise ByteSpanError(
-                f"The special token {token!r} is also how the vocabulary spells the bytes {unspell(reading)!r}. "
+                f"The {kind} token {token!r} is also how the vocabulary spells the bytes {unspell(reading)!r}. "
                 "Rename it, for example in the form <|name|>."
             )
 
@@ -73,3 +77,11 @@ def as_special(token: str | AddedToken, name: str | None = None, *, may_be_norma
     token.special = was_special
     flags["normalized"] &= may_be_normalized
     return AddedToken(name or token.content, special=True, **flags)
+
+
+def as_added(token: str | AddedToken, *, may_be_normalized: bool = True) -> AddedToken:
+    """A copy with every flag set. A string is not special, and is found in the text as it is given."""
+    if isinstance(token, str):
+        return AddedToken(token, normalized=False, special=False)
+    flags = {flag: getattr(token, flag) for flag in ("single_word", "lstrip", "rstrip", "special")}
+    return AddedToken(token.content, normalized=token.normalized and may_be_normalized, **flags)

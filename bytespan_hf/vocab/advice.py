@@ -1,16 +1,40 @@
 """What a user should know about a vocabulary before training a model with it."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from statistics import fmean
 
 import numpy as np
 
+from ..core.errors import ByteSpanError, warn
 from ..core.limits import MAX_PRETOKEN_BYTES
+from ..core.output import plural
+from ..core.parallel import slices
 from ..spans.counts import SpanCounts
 from ..spans.floors import size_in_memory
+from ..tokenizer.matching import match_words
+from ..tokenizer.trie import Trie
+from ..tokenizer.usage import RARE_USES, WHAT_A_DOCUMENT_IS
 from .request import Learned, VocabRequest
 
 _MOST_UNUSED, _MOST_PREFIX_COST, _MOST_DISPARITY = 0.1, 0.02, 0.05
+_MOST_RARE = 1 / 3
+# Unless the corpus has so many times `min_documents`, even common words are in too few.
+_DOCUMENTS_TO_SPARE = 10
+
+
+def check_documents(counts: SpanCounts, min_documents: int) -> None:
+    if counts.documents_using is None:
+        raise ByteSpanError(
+            "min_documents (--min-documents) needs the text, since counts do not say which words share a document. "
+            "Train on the raw text or the stats dataset, or leave it out."
+        )
+    problem = f"The corpus has only {plural(counts.documents, 'document')} for min_documents={min_documents}"
+    fix = f"{WHAT_A_DOCUMENT_IS} Give the text as separate files or rows, or leave out min_documents."
+    if counts.documents < min_documents:
+        raise ByteSpanError(f"{problem}, so no token could be learned. {fix}")
+    if counts.documents < _DOCUMENTS_TO_SPARE * min_documents:
+        warn(f"{problem}, so it will keep out many good tokens too. {fix}")
 
 
 def advice(learned: Learned, counts: SpanCounts, request: VocabRequest, method: str, vocab_size: int) -> Iterator[str]:
@@ -20,6 +44,8 @@ def advice(learned: Learned, counts: SpanCounts, request: VocabRequest, method: 
     if len(learned.tokens) < request.size:
         limits = [f"min_frequency={request.min_frequency}"] if request.min_frequency > 1 else []
         limits += [f"max_token_length={request.max_length}"] if request.max_length < MAX_PRETOKEN_BYTES else []
+        limits += [f"min_documents={request.min_documents}"] if request.min_documents > 1 else []
+        limits += ["the forbidden and added strings"] if request.forbidden else []
         cause = f"too few candidates with {' and '.join(limits)}" if limits else "too few candidates"
         fix = f"{remedy}, relax that limit" if limits else remedy
         yield (
@@ -30,6 +56,11 @@ def advice(learned: Learned, counts: SpanCounts, request: VocabRequest, method: 
         yield (
             f"The corpus is too small for {vocab_size:,} tokens: it never uses {unused:,} of them, so a model would "
             f"not learn them from it. {remedy} or lower vocab_size{_sensible_size(fixed, uses)}."
+        )
+    elif (rare_share := _rare_share(learned, counts, request)) > _MOST_RARE:
+        yield (
+            f"Many of the learned tokens are rare: the corpus uses {rare_share:.0%} of them under {RARE_USES} times, "
+            f"so they may be its own quirks. {remedy} or lower vocab_size. `bytespan audit` lists them."
         )
     example = _cut_short_by_a_phrase(learned, request) if request.superwords else None
     if example:
@@ -42,6 +73,24 @@ def advice(learned: Learned, counts: SpanCounts, request: VocabRequest, method: 
             f"The prefix costs about {learned.prefix_cost:.1%} more tokens on this corpus, since many tokens are "
             'needed both with and without it. Train with continuing_subword_prefix="" (--no-prefix) to save those.'
         )
+
+
+def _rare_share(learned: Learned, counts: SpanCounts, request: VocabRequest) -> float:
+    """The incremental method's counts hold no words, and by default it takes only frequent spans."""
+    if not learned.tokens or counts.settings.incremental:
+        return 0.0
+    uses = learned.uses
+    if uses is None:
+        tokens = [*learned.tokens, *request.base]
+        uses = np.zeros(len(tokens))
+        kept = counts.kept
+        with suppress(OverflowError):
+            trie = Trie.of({token: index for index, token in enumerate(tokens)}, request.has_prefix)
+            for part in slices(0, len(kept.words), 1 << 18):
+                words = kept.words.take(part).pack()
+                ids, offsets = match_words(words.data, words.starts, words.ends, trie)
+                uses += np.bincount(ids, np.repeat(kept.occurrences[part], np.diff(offsets)), len(uses))
+    return float(np.mean(uses[: len(learned.tokens)] < RARE_USES)) if uses.any() else 0.0
 
 
 def _remedy_for_too_few_words(counts: SpanCounts, request: VocabRequest) -> str:

@@ -1,12 +1,14 @@
 """What every vocabulary method is asked for and gives back, and the way between tokens and arrays of spans."""
 
+import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.jit import offsets_of
+from ..core.parallel import slices
 from ..core.progress import Progress
 from ..spans.entries import Spans
 from ..spans.table import places_among
@@ -37,6 +39,22 @@ class VocabRequest:
     group_weights: Sequence[float] = ()
     # Given the learned tokens: how many tokens the parallel text takes in each group, with 0 where there is none.
     parity_tokens: Callable[[list[Token]], np.ndarray] | None = None
+    # No learned token's text may contain a match of one of these.
+    forbidden: Sequence[re.Pattern[str]] = ()
+    min_documents: int = 0
+    # Given the learned tokens: how many of the corpus's documents use each. It is needed for `min_documents`.
+    documents_using: Callable[[list[Token]], np.ndarray] | None = None
+
+    def including(self, tokens: list[Token]) -> "VocabRequest":
+        """The request with those of the tokens in its base that may be learned, as far as there is room."""
+        new = [token for token in dict.fromkeys(tokens) if token not in self.base]
+        new = [token for token in new if len(token[0]) <= self.max_length and not self.forbids(token[0])][: self.size]
+        return replace(self, base=[*self.base, *new], size=self.size - len(new), seeds=max(self.seeds - len(new), 0))
+
+    def forbids(self, text: bytes) -> bool:
+        # A part of a character must not be taken for U+FFFD.
+        decoded = text.decode(errors="surrogateescape")
+        return any(pattern.search(decoded) for pattern in self.forbidden)
 
     @property
     def inner_form(self) -> int:
@@ -75,4 +93,11 @@ def are_allowed(spans: Spans, request: VocabRequest) -> np.ndarray:
     if request.superwords:
         spaced = np.flatnonzero(allowed & (spans.data[spans.ends - 1] == ord(" ")))
         allowed[spaced] = [not ends_in_loose_space(text) for text, _ in tokens_of(spans.take(spaced))]
-    return allowed
+    return allowed & ~are_forbidden(spans, request)
+
+
+def are_forbidden(spans: Spans, request: VocabRequest) -> np.ndarray:
+    forbidden = np.zeros(len(spans), np.bool_)
+    for part in slices(0, len(spans) if request.forbidden else 0, 1 << 16):
+        forbidden[part] = list(map(request.forbids, spans.take(part).strings().to_pylist()))
+    return forbidden

@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -14,7 +14,7 @@ from ..tokenizer.components import as_json
 from ..tokenizer.loading import is_byte_wordpiece, load_tokenizer
 from ..tokenizer.pipeline import Pipeline
 from ..tokenizer.pretokens import has_fewer_cuts, preset_of
-from ..tokenizer.tokens import CONTINUES, Token, spell, token_of
+from ..tokenizer.tokens import CONTINUES, Token, spell, token_of, unspell
 
 _SPELLED_SPACE = "Ġ"
 # A string that can be in one pre-token with any of these is needed with the prefix too.
@@ -74,6 +74,45 @@ def _tokens_of_strings(texts: tuple[str, ...], pipeline: Pipeline) -> list[Token
     return tokens
 
 
+def tokens_of_roles(roles: Sequence[str], pipeline: Pipeline) -> list[Token]:
+    """A chat template puts a role's name after a special token, where it is a text of its own."""
+    tokens = []
+    for role in roles:
+        text = " " * pipeline.add_prefix_space + (pipeline.normalize(role) if pipeline.normalize else role)
+        if not any(special in text for special in pipeline.special_tokens):
+            tokens += [(unspell(piece), 0) for piece, _ in pipeline.pretokens.component().pre_tokenize_str(text)]
+    return tokens
+
+
+def forbidden_patterns(given: Iterable[Any]) -> list[re.Pattern[str]]:
+    patterns = []
+    for pattern in given:
+        try:
+            patterns.append(re.compile(pattern))
+            matches_nothing = patterns[-1].search("")
+        except (re.error, TypeError, OverflowError) as error:
+            raise ByteSpanError(
+                f"{pattern!r} in forbidden is not a regular expression for Python's re ({error}). Correct it, or use "
+                "re.escape() for plain text."
+            ) from None
+        if matches_nothing:
+            raise ByteSpanError(
+                f"{pattern!r} in forbidden matches empty text, and so any token. Write + in place of *, or correct it."
+            )
+    return patterns
+
+
+def check_not_forbidden(tokens: Iterable[Token], patterns: Sequence[re.Pattern[str]]) -> None:
+    for data, _ in tokens:
+        text = data.decode(errors="surrogateescape")
+        for pattern in patterns:
+            if len(data) > 1 and pattern.search(text):
+                raise ByteSpanError(
+                    f"The token {text!r} is required, but the forbidden pattern {pattern.pattern!r} matches it. "
+                    "Leave out the token, or narrow the pattern."
+                )
+
+
 def _tokens_of_earlier(earlier: Tokenizer, pipeline: Pipeline) -> list[Token]:
     if not is_byte_wordpiece(earlier):
         raise ByteSpanError(f"The tokenizer in required_tokens is not from ByteSpanTrainer. {_ANOTHER_TOKENIZER}")
@@ -99,7 +138,7 @@ def _tokens_of_earlier(earlier: Tokenizer, pipeline: Pipeline) -> list[Token]:
         if token.content not in pipeline.special_tokens:
             raise ByteSpanError(
                 f"The tokenizer in required_tokens has the added token {token.content!r}, which would be lost. "
-                "List it in special_tokens."
+                "Give it again, in special_tokens, added_tokens or reserved_tokens."
             )
     by_id = sorted((index, token_of(name, prefix)) for name, index in earlier.get_vocab().items() if index not in added)
     return [token for _, token in by_id if token]

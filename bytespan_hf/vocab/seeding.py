@@ -79,7 +79,7 @@ def merge_pairs(known: list[Token], words: "LinkedWords", request: VocabRequest)
             left, right = divmod(key, 1 << 32)
             (head, form), (tail, _) = tokens[left], tokens[right]
             is_loose = request.superwords and ends_in_loose_space(head + tail)
-            if len(head) + len(tail) <= request.max_length and not is_loose:
+            if len(head) + len(tail) <= request.max_length and not is_loose and not request.forbids(head + tail):
                 heapq.heappush(heap, (-count, head + tail, form, len(head), pair, left, right))
 
     # Only pairs at least as frequent as the cutoff are queued: the rare majority is never looked at in Python.

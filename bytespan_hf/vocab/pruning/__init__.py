@@ -21,11 +21,14 @@ from .misses import miss_chances
 from .prices import prices_of
 from .selection import REPAIRS, STEPS, Selection
 from .signal import smoothed_shares
+from .spread import check_spread, keep_to_widespread
 from .words import WeightedWords, weighted_words
 from .worth import Matching
 
 # Each round of the search for parity takes these steps and one repair, from where the last one ended.
 _PARITY_STEPS = (1.3, 1.1, 1.0)
+# `min_documents` encodes the corpus after so many steps, while there are still tokens to spare.
+_STEPS_BEFORE_DOCUMENTS = 2
 
 
 def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
@@ -36,12 +39,17 @@ def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
         matching = matching_for(words, request)
         selection = Selection(matching, request, advance)
         advance(1)
-        selection.prune(STEPS, REPAIRS)
+        selection.prune(STEPS[:_STEPS_BEFORE_DOCUMENTS], 0)
+        if request.min_documents > 1:
+            keep_to_widespread(selection, request)
+        selection.prune(STEPS[_STEPS_BEFORE_DOCUMENTS:], REPAIRS)
 
         search = parity.WeightSearch(np.array(request.group_weights, float))
         while request.parity_tokens and mixture and search.goes_on(request.parity_tokens(selection.tokens())):
             selection.matching = replace(matching, words=mixture.weighted(words, search.weights))
             selection.prune(_PARITY_STEPS, 1)
+        if request.min_documents > 1:
+            check_spread(selection, request)
 
     tokens = selection.tokens()
     ranked, kept, worth = selection.ranked(), selection.kept, selection.worth

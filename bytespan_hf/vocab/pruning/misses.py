@@ -24,12 +24,7 @@ def miss_chances(words: WeightedWords, candidates: Candidates) -> np.ndarray:
     The discount is measured apart for each length, and for whole words: a long phrase that was seen twice will hardly
     come again, and a short word well may.
     """
-    sightings = np.zeros(len(candidates), np.int64)
-    kinds = np.zeros(len(candidates), np.uint8)
-    text = (words.text.data, words.text.starts, words.text.ends, words.documents)
-    _count_sightings(
-        *text, candidates.longest, candidates.parents, candidates.examples, candidates.lengths, sightings, kinds
-    )
+    sightings, kinds = sightings_of(words, candidates)
     kinds[candidates.whole] |= 1
     once, twice, thrice = (np.bincount(kinds[sightings == times], minlength=2 * _LENGTH_CLASSES) for times in (1, 2, 3))
     # The constants are a prior, for kinds with few strings.
@@ -38,6 +33,17 @@ def miss_chances(words: WeightedWords, candidates: Candidates) -> np.ndarray:
     chances = np.empty(len(candidates), np.float32)
     _chances(sightings, kinds, _CLUMPING * of_one, _CLUMPING * of_more, candidates.parents, chances)
     return chances
+
+
+def sightings_of(words: WeightedWords, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
+    """Each candidate's sightings, which are at least as many as its documents, and its kind."""
+    sightings = np.zeros(len(candidates), np.int64)
+    kinds = np.zeros(len(candidates), np.uint8)
+    text = (words.text.data, words.text.starts, words.text.ends, words.documents)
+    _count_sightings(
+        *text, candidates.longest, candidates.parents, candidates.examples, candidates.lengths, sightings, kinds
+    )
+    return sightings, kinds
 
 
 @kernel

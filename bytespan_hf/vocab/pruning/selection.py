@@ -5,8 +5,9 @@ import numpy as np
 from ...core.jit import SPACE_BYTE
 from ...core.progress import Advance
 from ...tokenizer.tokens import Token
-from ..request import VocabRequest, find, tokens_of
+from ..request import VocabRequest, are_forbidden, find, tokens_of
 from .candidates import BYTE, Candidates
+from .misses import sightings_of
 from .words import WeightedWords
 from .worth import Matching
 
@@ -34,7 +35,13 @@ class Selection:
         # Single bytes, and the tokens that were asked for, are kept whatever happens.
         self._fixed = _among(list(request.base), words, candidates)
         self._fixed[BYTE] = True
-        self.kept = self._fixed | _first_choice(words, candidates, self._fixed, request)
+        # The others that may be chosen.
+        self.allowed = ~self._fixed
+        if request.forbidden:
+            self.allowed &= ~are_forbidden(candidates.spans(words.text, np.arange(len(candidates))), request)
+        if request.min_documents > 1:
+            self.allowed &= sightings_of(words, candidates)[0] >= request.min_documents
+        self.kept = self._fixed | _first_choice(words, candidates, self.allowed, request)
         # Each candidate's, as it was before the last change.
         self.worth = np.zeros(len(candidates), np.int64)
 
@@ -45,6 +52,17 @@ class Selection:
         for _ in range(repairs):
             self._measure_worth()
             self._repair()
+
+    def ban(self, candidates: np.ndarray) -> None:
+        self.kept[candidates] = self.allowed[candidates] = False
+
+    def fill(self) -> None:
+        """Reach the size with the best that are allowed, even if they save nothing."""
+        self._measure_worth()
+        room = self._size - len(self._learned())
+        if room > 0:
+            others = np.flatnonzero(~self.kept & self.allowed)
+            self.kept[_best(others, self.worth, self.matching.candidates, room)] = True
 
     def ranked(self) -> np.ndarray:
         """The learned tokens, from the most useful."""
@@ -69,7 +87,7 @@ class Selection:
             self.kept[learned] = False
             self.kept[_best(learned, self.worth, candidates, size)] = True
         elif size > len(learned):
-            helpful = np.flatnonzero(~self.kept & (self.worth > 0))
+            helpful = np.flatnonzero(~self.kept & self.allowed & (self.worth > 0))
             self.kept[_best(helpful, self.worth, candidates, size - len(learned))] = True
 
     def _repair(self) -> None:
@@ -82,7 +100,7 @@ class Selection:
         if not len(learned):
             return
         least_worth = max(np.quantile(self.worth[learned], 0.05), 1)
-        missed = np.flatnonzero(~self.kept & (self.worth > _CLEARLY_BETTER * least_worth))
+        missed = np.flatnonzero(~self.kept & self.allowed & (self.worth > _CLEARLY_BETTER * least_worth))
         missed = missed[np.argsort(-self.worth[missed], kind="stable")]
         data = self.matching.words.text.data
         starts = self.matching.candidates.examples[missed]
@@ -110,7 +128,9 @@ def _indented(words: WeightedWords, candidates: Candidates) -> np.ndarray:
     return longer[opens_with_blanks & (data[starts + candidates.lengths[longer] - 1] > SPACE_BYTE)]
 
 
-def _first_choice(words: WeightedWords, candidates: Candidates, fixed: np.ndarray, request: VocabRequest) -> np.ndarray:
+def _first_choice(
+    words: WeightedWords, candidates: Candidates, allowed: np.ndarray, request: VocabRequest
+) -> np.ndarray:
     """The weightiest whole words, or whole phrases, and then the strings that most words share."""
     weight = np.zeros(len(candidates), np.int64)
     chosen = np.zeros(len(candidates), np.bool_)
@@ -118,8 +138,10 @@ def _first_choice(words: WeightedWords, candidates: Candidates, fixed: np.ndarra
     if request.superwords:
         weight += candidates.endings * (words.text.data[candidates.examples] < ord("A"))
     whole = request.size * (3 if request.superwords else 2) // 2
-    chosen[_best(np.flatnonzero(~fixed & (weight > 0)), weight, candidates, whole)] = True
-    chosen[_best(np.flatnonzero(~fixed & ~chosen), candidates.places, candidates, _START * request.size - whole)] = True
+    chosen[_best(np.flatnonzero(allowed & (weight > 0)), weight, candidates, whole)] = True
+    chosen[_best(np.flatnonzero(allowed & ~chosen), candidates.places, candidates, _START * request.size - whole)] = (
+        True
+    )
     return chosen
 
 

@@ -1,0 +1,234 @@
+"""What is in a vocabulary, and how a corpus uses each token."""
+
+import csv
+import os
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from tokenizers import Tokenizer
+
+from ..core.errors import ByteSpanError, empty_corpus
+from ..core.output import atomic_file, check_writable, plural, printable
+from ..core.parallel import ending_threads, imap, thread_count
+from ..core.paths import PathLike
+from ..core.progress import Progress
+from ..corpus.batches import text_buffers
+from ..corpus.fields import TextColumn, require_text
+from ..corpus.inputs import Corpus, as_source
+from ..corpus.provenance import describe_account
+from ..corpus.reading import ErrorHandling
+from ..corpus.source import Rows
+from ..encoder import Encoder
+from ..tokenizer.encoding import Encoded, encode_with_tokenizers
+from ..tokenizer.loading import TokenizerLike, load_tokenizer
+from ..tokenizer.usage import DOCUMENTS, RARE_USES, USES, WHAT_A_DOCUMENT_IS, usage_in
+from .report import WIDTH, display_width, inert, wrapped
+from .vocabulary import Vocabulary
+
+_FEW_DOCUMENTS, _LONG_CHARACTERS, _LONG_DIGITS = 3, 32, 4
+_LONGEST_EXAMPLE = 34
+# A spreadsheet would take these for a number, a date or a truth value, or would hide the apostrophe.
+_NOT_PLAIN_TEXT = re.compile(r"'.*|\s*([.,($€£]?\d[\d\s.,:/%e+)-]*|true|false)\s*", re.IGNORECASE)
+
+
+class _Token(NamedTuple):
+    data: bytes
+    # With a byte that is only a part of a character as a lone surrogate.
+    text: str
+    uses: int
+    documents: int
+
+
+class _Finding(NamedTuple):
+    title: str
+    applies: Callable[[_Token], object]
+    # The worst examples have the lowest values.
+    rank: Callable[[_Token], Any]
+
+
+_FINDINGS = (
+    _Finding("Never used", lambda token: not token.uses, lambda token: -len(token.data)),
+    _Finding(
+        f"Used, but under {RARE_USES} times",
+        lambda token: 0 < token.uses < RARE_USES,
+        lambda token: (token.uses, -len(token.data)),
+    ),
+    _Finding(
+        f"Used, but in under {_FEW_DOCUMENTS} documents",
+        lambda token: 0 < token.documents < _FEW_DOCUMENTS,
+        lambda token: (token.documents, -token.uses * sum(map(str.isalnum, token.text))),
+    ),
+    _Finding(
+        f"Over {_LONG_CHARACTERS} characters long",
+        lambda token: len(token.text) > _LONG_CHARACTERS,
+        lambda token: -len(token.text),
+    ),
+    _Finding(
+        "With a part of a character",
+        lambda token: re.search("[\udc80-\udcff]", token.text),
+        lambda token: (-len(token.data), -token.uses),
+    ),
+    _Finding(
+        f"With {_LONG_DIGITS} or more digits in a row",
+        lambda token: re.search(rf"\d{{{_LONG_DIGITS}}}", token.text),
+        lambda token: (-sum(map(str.isdigit, token.text)), -token.uses),
+    ),
+)
+
+
+@dataclass(frozen=True, repr=False)
+class Audit:
+    """It prints as a summary.
+
+    Attributes:
+        table: A row for each id, with "id", "token" as the file spells it, "text", "uses" and "documents".
+        documents, tokens: The size of the corpus.
+    """
+
+    table: pa.Table
+    documents: int
+    tokens: int
+    _summary: str
+
+    def __repr__(self) -> str:
+        return self._summary
+
+    def save(self, path: PathLike) -> None:
+        """Write the table as Parquet, or as CSV for a spreadsheet. Only Parquet holds every string exactly."""
+        import pyarrow.parquet as pq
+
+        check_table_path(path)
+        with atomic_file(path) as new:
+            if Path(path).suffix.lower() == ".parquet":
+                pq.write_table(self.table, new)
+                return
+            # Without a byte-order mark, Excel takes UTF-8 for a legacy code page.
+            with open(new, "w", encoding="utf-8-sig", newline="") as file:
+                writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+                writer.writerow(self.table.column_names)
+                for row in self.table.to_pylist():
+                    writer.writerow(_as_cell(cell) if isinstance(cell, str) else cell for cell in row.values())
+
+
+def _as_cell(text: str) -> str:
+    shown = printable(text)
+    return "'" + shown if _NOT_PLAIN_TEXT.fullmatch(shown) else inert(shown)
+
+
+def check_table_path(path: PathLike) -> None:
+    if Path(path).suffix.lower() not in (".parquet", ".csv"):
+        raise ByteSpanError(f"Cannot tell the format of {printable(os.fspath(path))}. End it in .parquet or .csv.")
+    check_writable(path, folder=False)
+
+
+@ending_threads()
+def audit(
+    tokenizer: TokenizerLike,
+    texts: Corpus,
+    *,
+    text_column: TextColumn = None,
+    errors: ErrorHandling = "strict",
+    show_progress: bool = False,
+    num_threads: int | None = None,
+) -> Audit:
+    """Find the tokens that a model would hardly learn, that may hold private strings, or that look odd.
+
+    Args:
+        tokenizer: Any fast tokenizer, or its folder, its tokenizer.json or its Hub name.
+        texts: The tokenizer's training text, or the model's. Files are given as `read_files(paths)`.
+        text_column, errors: As in `read_files`.
+        show_progress: True shows a bar.
+        num_threads: By default, one for each core.
+
+    Returns:
+        A result that prints as a summary. Its `table` is Arrow, with a row for each id, and `save(path)` writes that.
+
+    Raises:
+        ByteSpanError: If the tokenizer cannot be loaded, or there is no text.
+
+    >>> from bytespan_hf.evaluation import train_baselines
+    >>> bpe = train_baselines(["a rose is a rose"], 600)["BPE"]
+    >>> audit(bpe, ["a rose, a rose", "one rose"]).table.to_pylist()[bpe.token_to_id("Ġrose")]  # doctest: +ELLIPSIS
+    {'id': ..., 'token': 'Ġrose', 'text': ' rose', 'uses': 3, 'documents': 2}
+    """
+    threads = thread_count(num_threads)
+    vocabulary = Vocabulary(load_tokenizer(tokenizer))
+    encode = _encoding_function(vocabulary.tokenizer)
+    source = as_source(texts, text_column, errors)
+    require_text(source.columns)
+
+    def count(rows: Rows) -> tuple[np.ndarray, int, int]:
+        data, offsets = text_buffers(rows)
+        usage = usage_in(encode(data, offsets), np.arange(len(offsets) - 1), vocabulary.id_limit)
+        return usage, int(np.count_nonzero(np.diff(offsets))), rows.input_bytes
+
+    total, documents = np.zeros((2, vocabulary.id_limit), np.int64), 0
+    with Progress.shown(show_progress).stage("Auditing", source.total_bytes) as advance:
+        for usage, own_documents, input_bytes in imap(count, source.read(["text"]), threads):
+            total += usage
+            documents += own_documents
+            advance(input_bytes)
+    if not documents:
+        raise empty_corpus("There is no text to audit the tokenizer on")
+
+    ids = sorted(set(vocabulary.ids.values()))
+    table = pa.table(
+        {
+            "id": ids,
+            "token": list(map(vocabulary.tokenizer.id_to_token, ids)),
+            "text": [data.decode(errors="backslashreplace") for data in vocabulary.text_of_id[ids]],
+            "uses": total[USES, ids],
+            "documents": total[DOCUMENTS, ids],
+        }
+    )
+    lines = [*describe_account(source.provenance()), *_summary(vocabulary, ids, total, documents)]
+    return Audit(table, documents, int(total[USES].sum()), "\n".join(lines))
+
+
+def _encoding_function(tokenizer: Tokenizer) -> Callable[[np.ndarray, np.ndarray], Encoded]:
+    try:
+        return Encoder(tokenizer).encoding(as_text=()).encode_buffers
+    except ByteSpanError:  # It is not one of ours.
+        return lambda data, offsets: encode_with_tokenizers(tokenizer, data, offsets, np.arange(len(offsets) - 1))
+
+
+def _summary(vocabulary: Vocabulary, ids: list[int], usage: np.ndarray, documents: int) -> Iterator[str]:
+    added = vocabulary.tokenizer.get_added_tokens_decoder()
+    tokens = []
+    for index in ids:
+        data = vocabulary.text_of_id[index]
+        if index not in added and index != vocabulary.unknown_id and len(data) > 1:
+            tokens.append(_Token(data, data.decode(errors="surrogateescape"), *usage[:, index].tolist()))
+    yield wrapped(
+        [
+            f"The corpus has {plural(int(usage[USES].sum()), 'token')} in {plural(documents, 'document')}. "
+            f"Of the vocabulary's {len(ids):,} tokens, {len(tokens):,} are neither added tokens nor single bytes:"
+        ]
+    )
+    yield ""
+    for finding in _FINDINGS:
+        found = sorted(filter(finding.applies, tokens), key=finding.rank)
+        yield f"{finding.title}: {len(found):,} ({len(found) / max(len(tokens), 1):.1%})"
+        if found:
+            yield _line_of_examples(found)
+    yield ""
+    yield WHAT_A_DOCUMENT_IS
+
+
+def _line_of_examples(tokens: list[_Token]) -> str:
+    line = " "
+    for token in tokens[:WIDTH]:
+        shown = printable(token.data.decode(errors="backslashreplace"))
+        while display_width(shown) > _LONGEST_EXAMPLE:
+            shown = shown.removesuffix("…")[:-1] + "…"
+        if f'"{shown}"' in line:
+            continue
+        if display_width(f'{line} "{shown}"') > WIDTH:
+            break
+        line += f' "{shown}"'
+    return line

@@ -1,0 +1,102 @@
+"""The audit, and what `evaluate` says of several sizes."""
+
+import csv
+import json
+import re
+from collections import Counter
+
+import pyarrow.parquet as pq
+import pytest
+from small_tokenizers import like_bert
+
+from bytespan_hf import ByteSpanError, ByteSpanTrainer, audit
+from bytespan_hf.evaluation import train_baselines
+from bytespan_hf.evaluation.report import display_width
+
+ODD = ["=SUM", "+a", "@b", "007", "TRUE", "'q", "\x1b[", "12345678", "x" * 40, "\u202e!"]
+
+
+@pytest.fixture(scope="module")
+def odd(texts):
+    """A tokenizer with odd tokens, and a corpus in which one document has a private name."""
+    corpus = [*texts[:80], " zqxPrivateName" * 50, "", "猫 犬 狐 狸 " * 3]
+    trainer = ByteSpanTrainer(
+        900,
+        continuing_subword_prefix="",
+        pre_tokenizer="none",
+        required_tokens=[*ODD, " zqxPrivateName"],
+        show_progress=False,
+    )
+    return trainer.train_from_iterator(corpus), corpus
+
+
+@pytest.mark.parametrize("kind", ["ours", "BPE", "Unigram", "BERT"])
+def test_the_table_counts_as_a_plain_loop_does(tokenizer, texts, kind):
+    if kind == "ours":
+        backend = tokenizer.backend_tokenizer
+    else:
+        backend = like_bert() if kind == "BERT" else train_baselines(texts[:30], 700, unigram=True)[kind]
+    rows = [*texts * 5, None, "<|endoftext|> é中"]
+    encoded = [each.ids for each in backend.encode_batch(list(filter(None, rows)), add_special_tokens=False)]
+    uses = Counter(index for ids in encoded for index in ids)
+    documents = Counter(index for ids in encoded for index in set(ids))
+    result = audit(backend, iter(rows), num_threads=2)
+    assert result.table.column_names == ["id", "token", "text", "uses", "documents"]
+    assert [(row["id"], row["token"], row["uses"], row["documents"]) for row in result.table.to_pylist()] == [
+        (index, backend.id_to_token(index), uses[index], documents[index]) for index in range(backend.get_vocab_size())
+    ]
+    assert (result.documents, result.tokens) == (len(encoded), uses.total())
+
+
+def test_the_summary_fits_one_screen_and_shows_the_worst(odd):
+    result = audit(*odd)
+    lines = str(result).split("\n")
+    assert len(lines) <= 22 and max(map(display_width, lines)) <= 80
+    assert not re.search("[\x00-\x1f\u202e]", "".join(lines))
+    examples = {title.partition(":")[0]: below for title, below in zip(lines, lines[1:], strict=False)}
+    assert examples["Used, but in under 3 documents"].startswith('  " zqxPrivateName')
+    assert examples["With 4 or more digits in a row"].startswith('  "12345678"')
+    rows = result.table.to_pylist()[259:]
+    assert f"Never used: {sum(not row['uses'] for row in rows)} (" in str(result)
+    assert f"in under 3 documents: {sum(0 < row['documents'] < 3 for row in rows)} (" in str(result)
+
+
+def test_the_command_writes_tables_that_stay_text(odd, run_cli, tmp_path):
+    tokenizer, corpus = odd
+    tokenizer.save_pretrained(tmp_path / "out")
+    (tmp_path / "rows.jsonl").write_text("".join(json.dumps({"text": text}) + "\n" for text in corpus))
+    command = ["audit", tmp_path / "out", tmp_path / "rows.jsonl", "-q", "-o"]
+    assert "Read 1 file" in run_cli(*command, tmp_path / "tokens.parquet").out
+    assert pq.read_table(tmp_path / "tokens.parquet") == audit(*odd).table
+    run_cli(*command, tmp_path / "tokens.csv")
+    with open(tmp_path / "tokens.csv", encoding="utf-8-sig", newline="") as file:
+        cells = {int(row["id"]): row["text"] for row in csv.DictReader(file)}
+    shown = {text: cells[tokenizer.encode(text)[0]] for text in [*ODD, "-", "a", "\n"]}
+    assert all(shown[text] == "'" + text for text in ("=SUM", "+a", "@b", "007", "TRUE", "'q", "-"))
+    assert (shown["a"], shown["\n"], shown["\x1b["], len(cells)) == ("a", "\\n", "\\x1b[", 900)
+    assert "End it in .parquet or .csv" in run_cli(*command, tmp_path / "tokens.xlsx").err
+
+
+def test_no_text_is_refused(tokenizer):
+    with pytest.raises(ByteSpanError, match="no text to audit"):
+        audit(tokenizer, ["", None])
+
+
+def test_several_sizes_are_listed_in_order_and_drawn(texts, run_cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, part in (("a", texts[::3]), ("b", texts[1::3]), ("held_out", texts[2::3])):
+        (tmp_path / f"{name}.jsonl").write_text("".join(json.dumps({"text": text}) + "\n" for text in part))
+    sizes = ["--vocab-size", 600, "--vocab-size", 1000, "--vocab-size", 1500]
+    run_cli("train", "--group", "a=a.jsonl", "--group", "b=b.jsonl", "--no-prefix", "-o", "out", *sizes)
+    arguments = "out/1000 out/1500 out/600 --text held_out.jsonl --baselines a.jsonl b.jsonl --plots plots -o all.json"
+    result = run_cli("evaluate", *arguments.split())
+    assert "The baselines did not get the same mixture as out/1000" in result.err
+    assert max(map(len, result.out.splitlines())) <= 100
+    table = [re.split(r"\s{2,}", line) for line in result.out.partition("\n\n")[0].splitlines()[1:]]
+    assert table[0][:4] == ["Tokenizer", "Size", "Tokens", "Rare"]
+    ours = [row for row in table if row[0].startswith("out/")]
+    assert [row[1] for row in ours] == ["600", "1,000", "1,500"]
+    uses = audit("out/1500", texts[2::3]).table["uses"].to_pylist()
+    share = json.loads((tmp_path / "all.json").read_text())["tokenizers"]["out/1500"]["rare_share"]
+    assert share == pytest.approx(sum(count < 10 for count in uses) / 1500) and ours[2][3] == f"{share:.0%}"
+    assert (tmp_path / "plots" / "sizes.png").stat().st_size > 5000
