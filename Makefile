@@ -10,7 +10,7 @@ QUICK_TESTS := tests/spans tests/vocab tests/corpus tests/compat/test_stored_for
 	tests/tokenizer/test_round_trips.py tests/project/test_layers.py tests/project/test_public_api.py
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo lint test test-quick test-lowest
+.PHONY: demo lint test test-integration test-quick test-lowest
 
 demo: $(VENV)/installed
 	$(BIN)/bytespan demo
@@ -24,8 +24,12 @@ lint: $(VENV)/installed-dev
 test-quick: lint
 	$(PYTEST) $(QUICK_TESTS)
 
-test: lint $(CONSUMERS)/installed
-	$(PYTEST)
+test: lint
+	$(PYTEST) -m "not integration"
+
+# Other people's programs, the slow cases on Ray, and the kernels' property tests again with bounds checks.
+test-integration: $(CONSUMERS)/installed
+	$(PYTEST) -m integration
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n 2 -m hypothesis $(KERNEL_TESTS)
 
 # The same tests on the lowest versions that pyproject.toml allows, in an environment of their own.
@@ -47,7 +51,8 @@ $(VENV)/installed-dev: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 	touch $@ $(VENV)/installed
 
 # Programs that read our files and cannot be ordinary requirements. tests/support/consumers.py runs them.
-$(CONSUMERS)/installed: Makefile | $(VENV)/installed-dev
+$(CONSUMERS)/installed: Makefile pyproject.toml | $(VENV)/installed-dev
+	$(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS) --editable ".[integration]"
 	rm -rf $(CONSUMERS)
 	@# xgrammar would bring triton, which only a GPU uses.
 	$(INSTALL_ALONE) xgrammar==0.2.9

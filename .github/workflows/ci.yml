@@ -8,17 +8,27 @@ on:
 permissions:
   contents: read
 
+env:
+  # The tests need no GPU, and PyPI's build of torch is several GB larger.
+  PIP_EXTRA_INDEX_URL: https://download.pytorch.org/whl/cpu
+
 jobs:
   test:
     runs-on: ubuntu-latest
     timeout-minutes: 30
-    env:
-      # The tests need no GPU, and PyPI's build of torch is several GB larger.
-      PIP_EXTRA_INDEX_URL: https://download.pytorch.org/whl/cpu
+    strategy:
+      fail-fast: false
+      matrix:
+        include:
+          - { python: "3.10", run: make demo test }
+          - { python: "3.11", run: .ci/run }
+          # The newest Python for which torch and Ray are built.
+          - { python: "3.14", run: make demo test }
+          - { python: "3.15", run: make demo }
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
-          python-version: "3.11"
+          python-version: ${{ matrix.python }}
           cache: pip
-      - run: .ci/run
+      - run: ${{ matrix.run }}

@@ -10,6 +10,7 @@ from typing import Any
 import jinja2
 
 from ..core.paths import could_be_hub_name
+from .facts import data_facts, model_facts
 from .readme import Card
 from .tables import cell, code, corpus_name, part, prose, rows, scores
 
@@ -77,22 +78,11 @@ def _without(facts: dict[str, Any], *keys: str) -> dict[str, Any]:
     return {key: value for key, value in facts.items() if key not in keys}
 
 
-def _without_examples(facts: Any) -> Any:
-    """The names of files that a reading left out stay off the card."""
-    if not isinstance(facts, dict):
-        return facts
-    kept = {}
-    for key, value in facts.items():
-        is_account = key.startswith("reading") and isinstance(value, dict)
-        kept[key] = _without(value, "examples") if is_account else _without_examples(value)
-    return kept
-
-
 @cache
 def _templates() -> jinja2.Environment:
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__), trim_blocks=True, lstrip_blocks=True)
     filters: list[Callable[..., Any]] = [cell, code, prose, rows, _literal]
-    filters += [_without, _without_examples, applied_settings, corpus_name, part, scores, uses_signal]
+    filters += [_without, data_facts, model_facts, applied_settings, corpus_name, part, scores, uses_signal]
     environment.filters.update({each.__name__.lstrip("_"): each for each in filters})
     return environment
 
@@ -118,6 +108,8 @@ def applied_settings(manifest: Mapping[str, Any]) -> dict[str, Any]:
         "threshold_percentile": constraint != "monotonic" and not threshold_comes_otherwise,
         # The card has a table of the groups.
         "group_weights": False,
+        "lexicon_weight": method == "pruning",
+        "reserved_tokens": bool(settings.get("reserved_tokens")),
         "margin": constraint != "global",
         "sample_bytes": "scored_bytes" in part(manifest, "data"),
     }

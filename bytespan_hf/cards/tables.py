@@ -70,6 +70,7 @@ _MEASURES = {
         "N-gram bits per byte is how hard the text is to predict for a small model over the tokens.",
     ),
     "renyi_efficiency": ("Rényi efficiency", "Rényi efficiency is how evenly the tokens are used, from 0 to 1."),
+    "rare_share": ("Share of the vocabulary that this text uses under ten times", None),
     "morph_alignment": (
         "Morphological alignment",
         "Alignment, coverage and boundary F1 are measured on a file of words that are split into morphemes.",

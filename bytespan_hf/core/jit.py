@@ -9,16 +9,26 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, register_jitable
 
-from .kernel_cache import KernelCache, say_when_compiling
+from .kernel_cache import cache_on_disk, listen_for_compiling
 
-say_when_compiling()
+listen_for_compiling()
 
 # numba checks a kernel's argument types itself, by rules that are not Python's: to it, `int` is `np.int64`.
 Function = Callable[..., Any]
 
+
+def _if_known(**options: Any) -> dict[str, Any]:
+    """Those of these options that this release of numba has. It does not promise them, and they only save time."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+
+
 # Kernels are handed their buffers and allocate nothing. That lets us turn off numba's reference counting,
 # which would otherwise put atomic instructions in the inner loops, and it shortens compilation.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS = {"nogil": True, "error_model": "numpy", **_if_known(_nrt=False, no_cfunc_wrapper=True)}
 
 # A kernel that called `ord` would first have to compile numba's strings.
 SPACE_BYTE, A_BYTE, Z_BYTE = b" az"
@@ -29,13 +39,13 @@ _BYTE_MASKS = np.frombuffer(b"".join((b"\xff" * length).ljust(16, b"\0") for len
 def kernel(function: Function) -> Function:
     """Compile a function on first use, without the GIL, and cache the result on disk."""
     compiled = numba.njit(**_OPTIONS)(function)
-    compiled._cache = KernelCache(function, _OPTIONS)
+    cache_on_disk(compiled, function, _OPTIONS)
     return compiled
 
 
 def inline(function: Function) -> Function:
     """Compile a helper into the kernels that call it. With `njit`, each constant argument would compile it again."""
-    return register_jitable(forceinline=True, **_OPTIONS)(function)
+    return register_jitable(**_if_known(forceinline=True), **_OPTIONS)(function)
 
 
 def read_only(array: np.ndarray) -> np.ndarray:

@@ -2,6 +2,8 @@
 
 numba's own cache looks only at the file that defines a kernel. After an upgrade that changed a helper or a constant in
 another file, it would run the old code. It also lets a full disk or a damaged file end the run.
+
+This takes names that numba does not promise. Each is used only where its absence is caught, and then costs only time.
 """
 
 import hashlib
@@ -21,9 +23,6 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
-from numba.core import event
-from numba.core.compiler import CompileResult
-from numba.core.serialize import dumps
 
 from .progress import announce_compiling
 
@@ -36,8 +35,9 @@ _PROBE_BYTES = 1 << 16
 def cache_folders() -> list[Path]:
     """Where kernels are looked for. They are saved in the first of these that takes them."""
     install = f"bytespan_hf-{_digest(_PACKAGE)}"
-    if numba.config.CACHE_DIR:
-        return [Path(numba.config.CACHE_DIR, install)]
+    chosen = getattr(numba.config, "CACHE_DIR", None)
+    if chosen:
+        return [Path(chosen, install)]
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return [_PACKAGE / "__pycache__" / "kernels", Path(user_cache, install)]
 
@@ -52,15 +52,22 @@ def can_save_kernels() -> bool:
     return False
 
 
+def cache_on_disk(compiled: Any, function: Callable[..., Any], options: dict[str, Any]) -> None:
+    """Give our cache to what numba has made of a function."""
+    with suppress(Exception):
+        compiled._cache = KernelCache(function, options, compiled._cache)
+
+
 class KernelCache:
     """Stands in for the cache of one numba function. Whatever goes wrong here only makes numba compile."""
 
-    # numba reports this among a function's statistics.
-    cache_path = None
-
-    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
-        self._function, self._options = function, options
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any], empty_cache: Any) -> None:
+        self._function, self._options, self._empty_cache = function, options, empty_cache
         self._name = f"{function.__module__}.{function.__name__}"
+
+    def __getattr__(self, name: str) -> Any:
+        """Whatever else numba asks is answered by its own cache, which holds nothing."""
+        return getattr(vars(self).get("_empty_cache"), name)
 
     @cached_property
     def _stem(self) -> str:
@@ -72,9 +79,12 @@ class KernelCache:
         switches = (numba.config.BOUNDSCHECK, numba.config.OPT)
         return f"{self._stem}-{_digest(argument_types, codegen.magic_tuple(), versions, switches)}.kernel"
 
-    def load_overload(self, argument_types: Any, context: Any) -> CompileResult | None:
+    def load_overload(self, *arguments: Any, **_: Any) -> Any:
         for folder in cache_folders():
             with suppress(Exception):
+                from numba.core.compiler import CompileResult
+
+                argument_types, context = arguments
                 content = (folder / self._file_name(argument_types, context.codegen())).read_bytes()
                 checksum = content[:_CHECKSUM_BYTES]
                 payload = content[_CHECKSUM_BYTES:]
@@ -85,12 +95,15 @@ class KernelCache:
                     return CompileResult._rebuild(context, *pickle.loads(payload))
         return None
 
-    def save_overload(self, argument_types: Any, compiled: CompileResult) -> None:
-        # Such code holds addresses that mean nothing to another process.
-        if compiled.library.has_dynamic_globals:
-            return
+    def save_overload(self, *arguments: Any, **_: Any) -> None:
         for folder in cache_folders():
             with suppress(Exception):
+                from numba.core.serialize import dumps
+
+                argument_types, compiled = arguments
+                # Such code holds addresses that mean nothing to another process.
+                if compiled.library.has_dynamic_globals:
+                    return
                 payload = dumps(compiled._reduce())
                 path = folder / self._file_name(argument_types, compiled.codegen)
                 _write_whole(path, hashlib.sha256(payload).digest() + payload)
@@ -156,21 +169,24 @@ def _code_ingredients(code: CodeType, namespace: dict[str, Any], seen: set[Funct
             yield from _ingredients(tuple(getattr(value, each, None) for each in code.co_names), seen)
 
 
-class _OnCompile(event.Listener):
+# What is done whenever numba starts to compile.
+_actions_on_compiling: list[Callable[[], None]] = [announce_compiling]
+
+
+def listen_for_compiling() -> None:
     """numba tells its listeners of a compilation, but not of a kernel that it loads from its cache."""
+    with suppress(Exception):
+        from numba.core import event
 
-    def __init__(self, action: Callable[[], None]) -> None:
-        self._action = action
+        class Listener(event.Listener):
+            def on_start(self, _: object) -> None:
+                for action in list(_actions_on_compiling):
+                    action()
 
-    def on_start(self, _: event.Event) -> None:
-        self._action()
+            def on_end(self, _: object) -> None:
+                pass
 
-    def on_end(self, _: event.Event) -> None:
-        pass
-
-
-def say_when_compiling() -> None:
-    event.register("numba:compile", _OnCompile(announce_compiling))
+        event.register("numba:compile", Listener())
 
 
 @contextmanager
@@ -187,12 +203,13 @@ def compiling_ahead(warm_up: Callable[[], None] | None) -> Iterator[None]:
             process = _start_warm_up(warm_up)
             warm_up = None
 
+    _actions_on_compiling.append(start_once)
     try:
-        with event.install_listener("numba:compile", _OnCompile(start_once)):
-            yield
+        yield
         if process is not None:
             process.wait()
     finally:
+        _actions_on_compiling.remove(start_once)
         if process is not None:
             process.kill()
             process.wait()

@@ -72,7 +72,7 @@ def test_metadata_and_facts(tmp_path):
 
     write_dataset_card(tmp_path, ORIGIN, documents=1234)
     card = DatasetCard.load(tmp_path / "README.md")
-    assert card.data.source_datasets == ["HuggingFaceFW/fineweb-edu"] and "| documents | 1,234 |" in card.text
+    assert card.data.source_datasets == ["HuggingFaceFW/fineweb-edu"] and "| Size | 1,234 documents" in card.text
 
 
 def card_of(**settings):
@@ -168,7 +168,7 @@ def test_files_that_were_left_out_are_counted_and_not_named():
         ("tokenizer", {"settings": {}, "data": {"lm": {"data": data}}}),
     ):
         card = render_card(new_manifest(kind, fields), Address()).body
-        assert "binary files | 2 |" in card and "private.key" not in card
+        assert "| Left out | binary files (2) |" in card and "private.key" not in card
 
 
 def test_no_path_or_access_token_is_written(tmp_path):

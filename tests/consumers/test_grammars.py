@@ -13,6 +13,7 @@ from paths import blocks
 from bytespan_hf import ByteSpanTrainer, export
 from bytespan_hf.tokenizer.tokens import unspell
 
+pytestmark = pytest.mark.integration
 SCHEMA = json.dumps(
     {
         "type": "object",

@@ -74,6 +74,7 @@ def awkward(trained, tmp_path_factory):
     return tokenizer, LongestMatch(tokenizer), consumers.LlamaVocabulary(path)
 
 
+@pytest.mark.integration
 @given(st.lists(st.one_of(plain.awkward_texts, st.sampled_from([*ADDED, "<|unk|>", "x", "\\", "ing"]))).map("".join))
 def test_our_matching_is_llama_cpps(awkward, text):
     _, matcher, real = awkward
@@ -91,6 +92,7 @@ def test_our_matching_takes_the_longest_token(text):
     assert [matcher.token_bytes[index] for index in matcher.encode(text)] == pieces
 
 
+@pytest.mark.integration
 def test_each_id_has_its_bytes_and_only_special_tokens_are_hidden(awkward):
     tokenizer, _, real = awkward
     for token, index in tokenizer.get_vocab().items():
@@ -99,6 +101,7 @@ def test_each_id_has_its_bytes_and_only_special_tokens_are_hidden(awkward):
         assert real.ends_generation(index) == (token == "<|endoftext|>")
 
 
+@pytest.mark.integration
 def test_a_learned_token_that_looks_special_is_plain_text(tmp_path):
     export_with_warnings(by_hand(b"</s>", b"[EOS]", pattern="none"), tmp_path / "v.gguf")
     real = consumers.LlamaVocabulary(tmp_path / "v.gguf")
@@ -108,6 +111,7 @@ def test_a_learned_token_that_looks_special_is_plain_text(tmp_path):
     ]
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("options", [{}, {"max_digits": 1}, {"method": "seeding", "pre_tokenizer": "words"}])
 def test_the_words_pattern_agrees_on_held_out_prose_and_code(trained, texts, tmp_path, options):
     tokenizer = trained(**options)
@@ -132,6 +136,7 @@ def test_a_tokenizer_whose_ids_cannot_agree_is_refused(trained, tmp_path, option
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(
     ("options", "warning", "text", "cause"),
     [
@@ -176,6 +181,7 @@ def test_a_vocabulary_that_is_not_ours_is_refused(tmp_path):
         export(tokenizer, "gguf", tmp_path / "v.gguf")
 
 
+@pytest.mark.integration
 def test_chat_templates_are_kept_and_a_template_of_tokens_is_warned_of(trained, tmp_path):
     tokenizer = trained(bos_token="<s>", template="<s> $A")
     tokenizer.chat_template = {"default": "{{ messages }}", "tool_use": "{{ tools }}"}
@@ -196,6 +202,7 @@ def test_the_command_reports_the_share(run_cli, tmp_path):
     assert result.code == 1 and "--no-prefix" in result.err
 
 
+@pytest.mark.integration
 def test_a_converted_llama_writes_the_same_greedy_text(trained, texts, tmp_path):
     import torch
     from transformers import LlamaConfig, LlamaForCausalLM

@@ -72,6 +72,7 @@ def reading(tokenizer, texts):
     return [[ids, tokenizer.decode(ids)] for ids in map(tokenizer.encode, texts)]
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("kind", [*KINDS, "released"])
 @settings(max_examples=30)
 @given(texts=st.lists(st.one_of(plain.awkward_texts, st.sampled_from(CORPUS + LONG)), min_size=3, max_size=3))
@@ -81,6 +82,7 @@ def test_every_version_gives_the_same_ids_and_text(exported, version_1, transfor
     assert reading(loaded, texts) == reading(original, texts)
 
 
+@pytest.mark.integration
 def test_version_1_refuses_the_file_before_export(version_1):
     assert "ByteLevel" in version_1(RELEASED, ["text"])
 
@@ -92,6 +94,7 @@ def test_offsets_and_pairs_are_kept(exported, kind):
     assert loaded(CORPUS[3], CORPUS[4], **options) == original(CORPUS[3], CORPUS[4], **options)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(
     "pattern",
     [
@@ -133,6 +136,7 @@ def test_a_pattern_that_cannot_be_rewritten_is_refused_by_its_part(tmp_path, pat
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("options", [{}, {"normalizer": "nfc"}, {"continuing_subword_prefix": ""}])
 def test_tokens_that_were_added_later_are_kept(version_1, transformers_4, tmp_path, options):
     tokenizer = train(**options)
@@ -201,6 +205,7 @@ def test_what_cannot_be_exported_is_refused_and_nothing_is_written(exported, tmp
         export(saved, "tokenizers-1", out)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("prefix", ["", "##"])
 @pytest.mark.parametrize(
     "settings",

@@ -3,6 +3,7 @@
 import ast
 import inspect
 import pkgutil
+import subprocess
 import sys
 from pathlib import Path
 from unittest import mock
@@ -107,6 +108,25 @@ def test_numba_asks_our_cache_for_a_kernel():
     with mock.patch.object(function, "_cache", wraps=function._cache) as cache:
         function()
     assert cache.load_overload.called, gone("Dispatcher._cache", "core/jit.py")
+
+
+WITHOUT_NUMBAS_NAMES = """
+import sys, numba, numba.core.compiler, numba.core.cpu, numba.core.serialize
+del numba.core.compiler.CompileResult._rebuild, numba.core.compiler.CompileResult._reduce, numba.core.event
+sys.modules["numba.core.event"] = None
+for kind in numba.core.cpu.CPUTargetOptions.__mro__:
+    for name in {"_nrt", "no_cfunc_wrapper", "forceinline"} & vars(kind).keys():
+        delattr(kind, name)
+from bytespan_hf import Encoder
+print(Encoder(sys.argv[1]).encode(sys.argv[2]))
+"""
+
+
+def test_without_numbas_private_names_a_run_is_only_slower(tokenizer, tmp_path):
+    tokenizer.save_pretrained(tmp_path)
+    text = "Unhashable 中文, and a_rather_long_identifier."
+    printed = subprocess.check_output([sys.executable, "-c", WITHOUT_NUMBAS_NAMES, tmp_path, text], text=True)
+    assert printed.strip() == str(tokenizer.encode(text))
 
 
 def test_torch_can_tell_whether_a_cpu_has_bfloat16():

@@ -39,10 +39,10 @@ for line in sys.stdin:
 
 
 def installed(name):
-    """The folder where `make test` has put this."""
+    """The folder where `make test-integration` has put this."""
     folder = Path(sys.prefix, "consumers", name)
     if not folder.is_dir():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"`make test` installs {name}")
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"`make test-integration` installs {name}")
     return folder
 
 

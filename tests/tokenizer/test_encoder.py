@@ -12,7 +12,6 @@ from functools import cache
 import numpy as np
 import pyarrow as pa
 import pytest
-import tiktoken
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from paths import FIXTURES
@@ -186,6 +185,8 @@ def test_the_eos_is_that_of_the_tokenizer_or_its_folder(tmp_path):
 @cache
 def twins():
     """Ours and a tiktoken.Encoding with the same ids. With no learned tokens, merging and matching agree."""
+    import tiktoken
+
     tokenizer = ByteSpanTrainer(259, continuing_subword_prefix="", show_progress=False).train_from_iterator(["a"])
     encoder = Encoder(tokenizer)
     ranks = {bytes([byte]): encoder.encode_single_token(bytes([byte])) for byte in range(256)}
@@ -200,6 +201,7 @@ def outcome(call):
         return next(kind for kind in (KeyError, TypeError, UnicodeDecodeError, ValueError) if isinstance(error, kind))
 
 
+@pytest.mark.integration
 @given(
     st.lists(st.sampled_from([EOS, PAD, "<|end", "a", " é", "\ud83d", "\ude00"]), max_size=5).map("".join),
     st.one_of(st.just("all"), st.sets(st.sampled_from([EOS, PAD, "unknown"]))),
@@ -219,6 +221,7 @@ def test_it_encodes_and_refuses_as_tiktoken_does(text, allowed, disallowed):
         assert ours == theirs
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(
     "call",
     [
@@ -241,7 +244,10 @@ def test_its_other_methods_are_tiktokens(call):
     assert outcome(lambda: call(ours)) == outcome(lambda: call(theirs))
 
 
+@pytest.mark.integration
 def test_its_methods_take_tiktokens_arguments():
+    import tiktoken
+
     shared = [name for name, member in vars(Encoder).items() if callable(member) and name in vars(tiktoken.Encoding)]
     assert len(shared) > 9
     for name in (name for name in shared if name[0] != "_"):

@@ -240,6 +240,7 @@ for prefix in sys.argv[1:]:
 """
 
 
+@pytest.mark.integration
 def test_megatron_reads_them(tokenizer, rows, monkeypatch):
     tokenizer.save_pretrained("saved")
     stored = json.loads(Path("saved/tokenizer.json").read_text())

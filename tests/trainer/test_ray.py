@@ -62,10 +62,22 @@ def test_the_encoder_goes_into_map_batches(ray, table, tokenizer, batch_format):
     assert sorted((row["text"], row["part"], list(row["input_ids"])) for row in rows) == sorted(expected)
 
 
+@pytest.mark.integration
+def test_min_documents_gives_the_file_of_one_machine(ray, table, lm, cluster, tmp_path):
+    settings = {"min_documents": 3, "balance_by": "part", "group_weights": {"a": 0}}
+    expected = file_of(trainer(**settings).train_from_dataset(table))
+    assert expected != file_of(trainer(**settings | {"min_documents": None}).train_from_dataset(table))
+    text = in_blocks(ray, table.select(["text", "part"]), 4)
+    assert file_of(trainer(**settings).train_from_dataset(score_dataset(text, lm, show_progress=False))) == expected
+    pq.write_table(table.select(["text", "part"]), tmp_path / "text.parquet")
+    assert file_of(trainer(**settings).train(tmp_path / "text.parquet", lm, ray_address=cluster.address)) == expected
+
+
 def test_the_cluster_has_two_nodes_on_loopback(ray):
     assert [node["NodeManagerAddress"] for node in ray.nodes()] == ["127.0.0.1"] * 2
 
 
+@pytest.mark.integration
 @pytest.mark.filterwarnings("ignore:The vocabulary has")
 def test_every_method_gives_the_single_process_file(ray, table, tmp_path):
     # Enough blocks for the tree of sums to have two levels.
@@ -91,6 +103,7 @@ def test_weighted_rows_of_sources_that_are_groups(ray, table):
     assert on_ray == each.count({"a": table[:40], "b": table[40:]}) and on_ray.groups == ("a", "b")
 
 
+@pytest.mark.integration
 def test_no_block_is_lost_or_counted_twice_when_a_worker_is_killed(ray, table, tmp_path):
     last, killed = table["text"][-1].as_py(), tmp_path / "killed"
 
@@ -111,6 +124,7 @@ def test_no_block_is_lost_or_counted_twice_when_a_worker_is_killed(ray, table, t
     assert file_of(each.train_from_counts(counts)) == file_of(each.train_from_dataset(table))
 
 
+@pytest.mark.integration
 def test_scoring_loads_the_model_once_a_worker_and_survives_its_death(ray, table, lm, tmp_path):
     class Watched(NgramLM):
         def __setstate__(self, state):
@@ -145,6 +159,7 @@ def no_hang(seconds=120):
         signal.signal(signal.SIGALRM, earlier)
 
 
+@pytest.mark.integration
 def test_scoring_into_a_folder_reads_first_and_in_order(ray, lm, tmp_path):
     texts = [f"row {number}" for number in range(4)]
 
@@ -165,6 +180,7 @@ def test_scoring_into_a_folder_reads_first_and_in_order(ray, lm, tmp_path):
     assert not dataset.context.execution_options.preserve_order
 
 
+@pytest.mark.integration
 def test_scoring_goes_on_beside_a_job_that_holds_a_core(ray, lm):
     from bytespan_hf.lm.cluster import pooled
 
@@ -200,6 +216,7 @@ def test_a_cluster_that_can_grow_is_asked_for_workers(ray, lm, monkeypatch):
     assert _placement(lm) == ("CPU", 64)
 
 
+@pytest.mark.integration
 def test_a_cluster_with_no_core_says_so(ray, lm, monkeypatch):
     from bytespan_hf.corpus import cluster as on_ray
     from bytespan_hf.lm.cluster import pooled
@@ -257,6 +274,7 @@ def losing_a_node(cluster, signal_file):
     assert signal_file.exists()
 
 
+@pytest.mark.integration
 def test_scoring_outlives_a_node(cluster, lm, texts, tmp_path):
     from bytespan_hf import score_files
 
@@ -279,6 +297,7 @@ def test_scoring_outlives_a_node(cluster, lm, texts, tmp_path):
     assert len(here) > 6 and here == there
 
 
+@pytest.mark.integration
 def test_counting_with_damage_outlives_a_node(ray, cluster, lm, texts, tmp_path):
     table = pa.table({"text": [text.encode() + b"\xff" * (row % 5 == 0) for row, text in enumerate(texts)]})
     each = trainer(threshold=1.0)
@@ -301,6 +320,7 @@ def test_counting_with_damage_outlives_a_node(ray, cluster, lm, texts, tmp_path)
     assert here == there and here.provenance == there.provenance
 
 
+@pytest.mark.integration
 def test_nested_and_damaged_text_is_read_and_counted_as_in_one_process(ray, cluster, lm, tmp_path):
     for name in "ab":
         (tmp_path / f"{name}.jsonl").write_text('{"messages": [{"content": "cut \\ud83d off"}]}\n' * 2)
@@ -314,6 +334,7 @@ def test_nested_and_damaged_text_is_read_and_counted_as_in_one_process(ray, clus
     assert here == there and here.provenance == there.provenance and there.bytes == len("one\na b")
 
 
+@pytest.mark.integration
 def test_a_transformer_scores_on_ray(ray):
     lm = load_lm(STORED_CHECKPOINT)
     (row,) = score_dataset(ray.data.from_items([{"text": "a café"}]), lm).take_all()
@@ -326,6 +347,7 @@ def test_a_bad_row_is_quoted(ray):
         trainer().count(dataset)
 
 
+@pytest.mark.integration
 def test_the_commands_give_the_single_process_files(cluster, table, run_cli, tmp_path):
     for index, part in enumerate((table[:40], table[40:])):
         pq.write_table(part.select(["text"]), tmp_path / f"{index}.parquet")
@@ -337,6 +359,7 @@ def test_the_commands_give_the_single_process_files(cluster, table, run_cli, tmp
         assert (tmp_path / "ray" / file).read_bytes() == (tmp_path / "here" / file).read_bytes()
 
 
+@pytest.mark.integration
 def test_the_example(cluster, texts, capsys):
     local_ray.compare(texts)
     assert capsys.readouterr().out.endswith("Identical: True\n")

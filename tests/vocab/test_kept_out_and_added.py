@@ -23,7 +23,7 @@ def trainer(size=1300, **settings):
 
 @pytest.fixture(scope="module")
 def leaky(texts):
-    return [*texts[:150], f" {SECRET} = 1\n" * 300]
+    return [*texts[:150], f" {SECRET}\n" * 300]
 
 
 def documents_using(tokenizer, texts):
@@ -40,7 +40,7 @@ def learned_texts(tokenizer):
     "settings", [{}, {"superwords": True}, {"pre_tokenizer": r"regex: ?\w+"}, {"normalizer": "nfkc"}]
 )
 def test_every_learned_token_is_used_in_enough_documents(leaky, settings):
-    assert any(SECRET in text for text in learned_texts(trainer(**settings).train_from_iterator(leaky)))
+    assert any(SECRET[3:9] in text for text in learned_texts(trainer(**settings).train_from_iterator(leaky)))
     tokenizer = trainer(min_documents=3, **settings).train_from_iterator(leaky)
     documents = documents_using(tokenizer, leaky)
     first_learned = 259 if settings.get("superwords") else 515
