@@ -38,8 +38,10 @@ def check_documents(counts: SpanCounts, min_documents: int) -> None:
 
 
 def advice(learned: Learned, counts: SpanCounts, request: VocabRequest, method: str, vocab_size: int) -> Iterator[str]:
-    fixed, uses = vocab_size - request.size, learned.uses
-    unused = 0 if uses is None else np.count_nonzero(uses == 0)
+    fixed, uses = vocab_size - request.size, _uses(learned, counts, request)
+    unused = 0 if learned.uses is None else np.count_nonzero(learned.uses == 0)
+    rare = 0 if uses is None else np.count_nonzero(uses < RARE_USES)
+    smaller_size = _sensible_size(fixed, uses)
     remedy = _remedy_for_too_few_words(counts, request)
     if len(learned.tokens) < request.size:
         limits = [f"min_frequency={request.min_frequency}"] if request.min_frequency > 1 else []
@@ -50,17 +52,17 @@ def advice(learned: Learned, counts: SpanCounts, request: VocabRequest, method: 
         fix = f"{remedy}, relax that limit" if limits else remedy
         yield (
             f"The vocabulary has {fixed + len(learned.tokens):,} tokens, not {vocab_size:,}: the corpus gives the "
-            f"{method} method {cause}. {fix} or lower vocab_size{_sensible_size(fixed, uses)}."
+            f"{method} method {cause}. {fix} or lower vocab_size{smaller_size}."
         )
     elif unused > _MOST_UNUSED * vocab_size:
         yield (
             f"The corpus is too small for {vocab_size:,} tokens: it never uses {unused:,} of them, so a model would "
-            f"not learn them from it. {remedy} or lower vocab_size{_sensible_size(fixed, uses)}."
+            f"not learn them from it. {remedy} or lower vocab_size{smaller_size}."
         )
-    elif (rare_share := _rare_share(learned, counts, request)) > _MOST_RARE:
+    elif rare > _MOST_RARE * len(learned.tokens):
         yield (
-            f"Many of the learned tokens are rare: the corpus uses {rare_share:.0%} of them under {RARE_USES} times, "
-            f"so they may be its own quirks. {remedy} or lower vocab_size. `bytespan audit` lists them."
+            f"Many of the learned tokens are rare: the corpus uses {rare / len(learned.tokens):.0%} of them under "
+            f"{RARE_USES} times, and `bytespan audit` lists those. {remedy} or lower vocab_size{smaller_size}."
         )
     example = _cut_short_by_a_phrase(learned, request) if request.superwords else None
     if example:
@@ -75,22 +77,20 @@ def advice(learned: Learned, counts: SpanCounts, request: VocabRequest, method: 
         )
 
 
-def _rare_share(learned: Learned, counts: SpanCounts, request: VocabRequest) -> float:
-    """The incremental method's counts hold no words, and by default it takes only frequent spans."""
-    if not learned.tokens or counts.settings.incremental:
-        return 0.0
-    uses = learned.uses
-    if uses is None:
-        tokens = [*learned.tokens, *request.base]
-        uses = np.zeros(len(tokens))
-        kept = counts.kept
-        with suppress(OverflowError):
-            trie = Trie.of({token: index for index, token in enumerate(tokens)}, request.has_prefix)
-            for part in slices(0, len(kept.words), 1 << 18):
-                words = kept.words.take(part).pack()
-                ids, offsets = match_words(words.data, words.starts, words.ends, trie)
-                uses += np.bincount(ids, np.repeat(kept.occurrences[part], np.diff(offsets)), len(uses))
-    return float(np.mean(uses[: len(learned.tokens)] < RARE_USES)) if uses.any() else 0.0
+def _uses(learned: Learned, counts: SpanCounts, request: VocabRequest) -> np.ndarray | None:
+    """How often the corpus uses each learned token. The incremental method's counts hold no words to tell that by."""
+    if learned.uses is not None or not learned.tokens or counts.settings.incremental:
+        return learned.uses
+    tokens = [*learned.tokens, *request.base]
+    uses = np.zeros(len(tokens))
+    kept = counts.kept
+    with suppress(OverflowError):
+        trie = Trie.of({token: index for index, token in enumerate(tokens)}, request.has_prefix)
+        for part in slices(0, len(kept.words), 1 << 18):
+            words = kept.words.take(part).pack()
+            ids, offsets = match_words(words.data, words.starts, words.ends, trie)
+            uses += np.bincount(ids, np.repeat(kept.occurrences[part], np.diff(offsets)), len(uses))
+    return uses[: len(learned.tokens)] if uses.any() else None
 
 
 def _remedy_for_too_few_words(counts: SpanCounts, request: VocabRequest) -> str:
@@ -132,5 +132,6 @@ def _cut_short_by_a_phrase(learned: Learned, request: VocabRequest) -> tuple[str
 def _sensible_size(fixed: int, uses: np.ndarray | None) -> str:
     if uses is None:
         return ""
-    size = fixed + int(np.count_nonzero(uses > 1))
-    return f" to about {max(fixed, round(size, 2 - len(str(size)))):,}, which is how many it uses more than once"
+    size = fixed + int(np.count_nonzero(uses >= RARE_USES))
+    rounded = max(fixed, round(size, 2 - len(str(size))))
+    return f" to about {rounded:,}, which is how many it uses {RARE_USES} times or more"

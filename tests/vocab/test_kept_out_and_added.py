@@ -40,12 +40,13 @@ def learned_texts(tokenizer):
     "settings", [{}, {"superwords": True}, {"pre_tokenizer": r"regex: ?\w+"}, {"normalizer": "nfkc"}]
 )
 def test_every_learned_token_is_used_in_enough_documents(leaky, settings):
-    assert any(SECRET[3:9] in text for text in learned_texts(trainer(**settings).train_from_iterator(leaky)))
-    tokenizer = trainer(min_documents=3, **settings).train_from_iterator(leaky)
-    documents = documents_using(tokenizer, leaky)
-    first_learned = 259 if settings.get("superwords") else 515
-    assert len(tokenizer) == 1300
-    assert min(documents[index] for index in range(first_learned, 1300)) >= 3
+    def fewest_documents(**options):
+        tokenizer = trainer(**settings, **options).train_from_iterator(leaky)
+        assert len(tokenizer) == 1300
+        documents = documents_using(tokenizer, leaky)
+        return min(documents[index] for index in range(259 if settings.get("superwords") else 515, 1300))
+
+    assert fewest_documents() < 3 <= fewest_documents(min_documents=3)
 
 
 def test_the_file_is_the_same_for_any_order_threads_and_kind_of_input(leaky, lm, tmp_path):
@@ -200,6 +201,7 @@ def test_training_warns_of_many_rare_tokens(texts, method):
     learned = range(259 if method == "pruning" else 515, 3000)
     share = sum(uses[index] < 10 for index in learned) / len(learned)
     assert f"uses {share:.0%} of them" in str(caught[0].message)
+    advised = int(re.search(r"to about ([\d,]+),", str(caught[0].message))[1].replace(",", ""))
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        trainer(700, method=method, continuing_subword_prefix="").train_from_iterator(texts)
+        trainer(advised, method=method, continuing_subword_prefix="").train_from_iterator(texts[:200])
