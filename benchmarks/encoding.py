@@ -14,6 +14,7 @@ import tempfile
 import time
 import warnings
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 import awkward
@@ -21,7 +22,6 @@ import gigatoken
 import pyarrow as pa
 import tiktoken
 from common import read_texts
-from tiktoken_ext.openai_public import r50k_pat_str
 from timing import describe_ratio, in_turns, median_time, timed
 from tokenizers import Tokenizer
 
@@ -84,9 +84,11 @@ def compare_on_corpus(texts, files, rounds):
 
 
 def as_tiktoken(name, file):
+    # tiktoken's own spelling of GPT-2's pattern is faster there than the usual one.
+    tiktoken_gpt2 = import_module("tiktoken_ext.openai_public").r50k_pat_str
     stored = json.loads(file.read_bytes())
     ranks = {unspell(token): index for token, index in stored["model"]["vocab"].items()}
-    pattern = r50k_pat_str if name == "gpt2" else stored["pre_tokenizer"]["pretokenizers"][0]["pattern"]["Regex"]
+    pattern = tiktoken_gpt2 if name == "gpt2" else stored["pre_tokenizer"]["pretokenizers"][0]["pattern"]["Regex"]
     return tiktoken.Encoding(name, pat_str=pattern, mergeable_ranks=ranks, special_tokens={})
 
 

@@ -199,7 +199,7 @@ def audit(
 ) -> None:
     """List the tokens that a corpus hardly uses, that come from a few documents, or that look odd."""
     from .. import audit, read_files
-    from ..evaluation.auditing import check_table_path
+    from ..evaluation import check_table_path
 
     if output:
         check_table_path(output)

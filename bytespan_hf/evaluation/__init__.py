@@ -1,6 +1,7 @@
 """Measures for any fast tokenizer, the paper's among them, with baselines, tables and figures."""
 
 from ..tokenizer.loading import load_tokenizer
+from .auditing import check_table_path
 from .baselines import baselines_for, train_baselines
 from .comparison import Yardstick, compare, evaluate
 from .lm_comparison import compare_lm
@@ -12,6 +13,7 @@ __all__ = [
     "Yardstick",
     "baselines_for",
     "check_report_path",
+    "check_table_path",
     "compare",
     "compare_lm",
     "constraint_pieces",

@@ -121,6 +121,7 @@ def _as_cell(text: str) -> str:
 
 
 def check_table_path(path: PathLike) -> None:
+    """Refuse a path that an audit's `save` could not write, before the work starts."""
     if Path(path).suffix.lower() not in (".parquet", ".csv"):
         raise ByteSpanError(f"Cannot tell the format of {printable(os.fspath(path))}. End it in .parquet or .csv.")
     check_writable(path, folder=False)

@@ -65,7 +65,7 @@ def tokenize_files(
         ByteSpanError: If the tokenizer is not ours, the files cannot be read, or `output` holds other work.
 
     >>> from bytespan_hf import ByteSpanTrainer
-    >>> tokenizer = ByteSpanTrainer(520, show_progress=False).train_from_iterator(["the cat sat on the mat"] * 9)
+    >>> tokenizer = ByteSpanTrainer(518, show_progress=False).train_from_iterator(["the cat sat"] * 99)
     >>> _ = Path("corpus.txt").write_text("the cat sat", encoding="utf-8")
     >>> print(tokenize_files(tokenizer, "corpus.txt", "ids", show_progress=False))
     Read 1 file as plain text.
