@@ -7,6 +7,7 @@ from unittest import mock
 
 import pytest
 from hypothesis import HealthCheck, settings
+from paths import corpus
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=60, suppress_health_check=list(HealthCheck)
@@ -17,11 +18,8 @@ os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
 
 @pytest.fixture(scope="session")
 def texts():
-    """About 300 KB of real English, in documents of a few paragraphs."""
-    from bytespan_hf.corpus.demo_text import documentation_topics
-
-    paragraphs = list(dict.fromkeys("\n\n".join(documentation_topics()).split("\n\n")))
-    return ["\n\n".join(paragraphs[start : start + 8]) for start in range(0, len(paragraphs), 8)]
+    """About 300 KB of English, in documents of a few paragraphs."""
+    return corpus("english")
 
 
 @pytest.fixture(scope="session")

@@ -1,4 +1,4 @@
-"""Real English and code that every Python has, for the demo and the tests."""
+"""Real English and code that every Python has, for the demo and the examples."""
 
 import ast
 import sysconfig

@@ -66,7 +66,7 @@ def test_metadata_and_facts(tmp_path):
         "tags": ["bytespan", "arxiv:2506.18639", "tokenizer"],
         "datasets": ["HuggingFaceFW/fineweb-edu"],
     }
-    for fact in ("32,000 tokens", "| `method` | `seeding` |", "was 0.25.", "`sample-10BT`", "| order | 7 |"):
+    for fact in ("32,000 tokens", "| `method` | `seeding` |", "was 0.25.", "`sample-10BT`", "n-gram | 7 |"):
         assert fact in card.text
     assert "## Evaluation" not in card.text and "## Limits" in card.text and "@misc{goriely2025bytespan" in card.text
 
@@ -142,8 +142,8 @@ def test_scores_stand_beside_their_baseline_and_corpus(tokenizer, texts, tmp_pat
     difference = "{:+.2%} ({:+.2%} to {:+.2%})".format(ours["tokens"] / theirs["tokens"] - 1, *change["interval"])
     assert f"| {ours['tokens']:,} | {theirs['tokens']:,} | {difference} |" in section
     assert f"| {ours['ngram_bits_per_byte']:.4g} | {theirs['ngram_bits_per_byte']:.4g} | " in section
-    # A heading, a rule, and five measures.
-    assert [line.count("|") for line in section.splitlines() if "|" in line] == [5] * 7
+    # A heading, a rule, and six measures.
+    assert [line.count("|") for line in section.splitlines() if "|" in line] == [5] * 8
     assert "| Documents that lose text | 3 | 0 |" in evaluation_in(ours | {"lossy_documents": 3})
 
 
@@ -168,7 +168,7 @@ def test_files_that_were_left_out_are_counted_and_not_named():
         ("tokenizer", {"settings": {}, "data": {"lm": {"data": data}}}),
     ):
         card = render_card(new_manifest(kind, fields), Address()).body
-        assert "| Left out | binary files (2) |" in card and "private.key" not in card
+        assert "left out | binary files (2) |" in card.lower() and "private.key" not in card
 
 
 def test_no_path_or_access_token_is_written(tmp_path):

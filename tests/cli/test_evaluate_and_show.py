@@ -59,7 +59,7 @@ def test_the_table_and_both_reports_hold_the_scores(folder, run_cli):
     run = run_cli("evaluate", "small.json", "bert.json", *inputs, "-o", "r.json", "-o", "r.CSV")
     assert run.code == 0
     row = next(line for line in run.out.splitlines() if line.startswith("small.json"))
-    assert row.split()[2] == "2.000"  # undo able cats re do, and three for " é": eight tokens for four words.
+    assert row.split()[2:5] == ["8", "100%", "2.000"]  # undo able cats re do, and three for " é", in four words.
     assert "bert.json gave 1 unknown" in run.out
     assert "\x1b" not in run.out
 
@@ -139,7 +139,8 @@ def test_figures_show_the_scores_and_keep_text_as_text(folder, run_cli, figures)
     assert {file.name for file in Path("figures").iterdir() if file.read_bytes().startswith(b"\x89PNG")} == set(figures)
     assert {"_$b^$.json", "_Ünï", "=1+1 $x^$ \\x1b[2J"} <= words_on(figures["languages.png"])
     assert figures["languages.png"].axes[0].lines[0].get_ydata().tolist() == [2.5, 1.5]
-    assert figures["coverage.png"].axes[0].lines[0].get_ydata().tolist() == [100]
+    assert figures["coverage.png"].axes[0].lines[0].get_ydata().tolist() == [1]
+    assert "100%" in words_on(figures["coverage.png"])
     assert figures["token_lengths.png"].axes[0].lines[1].get_ydata().tolist()[:6] == [1, 4, 2, 3, 1, 0]
     bars = figures["fertility_change.png"].axes[0].containers[0]
     assert [bar.get_height() for bar in bars] == pytest.approx([-40, 0])

@@ -11,7 +11,7 @@ import pytest
 from small_tokenizers import like_bert
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, audit
-from bytespan_hf.evaluation import train_baselines
+from bytespan_hf.evaluation import load_tokenizer, train_baselines
 from bytespan_hf.evaluation.report import display_width
 
 pytestmark = pytest.mark.filterwarnings("ignore:The token .* takes the start")
@@ -30,7 +30,7 @@ def odd(texts):
 @pytest.mark.parametrize("kind", ["ours", "BPE", "Unigram", "BERT"])
 def test_the_table_counts_as_a_plain_loop_does(tokenizer, texts, kind):
     if kind == "ours":
-        backend = tokenizer.backend_tokenizer
+        backend = load_tokenizer(tokenizer)
     else:
         backend = like_bert() if kind == "BERT" else train_baselines(texts[:30], 700, unigram=True)[kind]
     rows = [*texts * 5, None, "<|endoftext|> é中"]

@@ -193,7 +193,7 @@ def test_checkpoints_get_a_branch_each_and_an_interrupted_push_is_finished(hub, 
         files = hub.files("me/run", revision)
         assert "optimizer.safetensors" not in files
         assert not any(str(Path.cwd()).encode() in content for content in files.values())
-        assert f"| steps | {step} |".encode() in files["README.md"]
+        assert f"| Steps | {step} |".encode() in files["README.md"]
     assert b"`step-5`, `step-10`" in hub.files("me/run")["README.md"]
     early = run_snippets(hub.files("me/run", "step-5")["README.md"].decode())["lm"]
     np.testing.assert_array_equal(early.score(TEXT), load_lm("run/checkpoint-5").score(TEXT))

@@ -1,12 +1,20 @@
 """The repository's own files: where they are, and what its pages and modules hold."""
 
 import ast
+import gzip
+import json
 import re
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 # What earlier releases stored. These files are never made again.
 FIXTURES = ROOT / "tests" / "compat" / "fixtures"
+
+
+def corpus(name):
+    """Documents that were taken from this project's own manual and source. They are frozen, so that no verdict changes
+    with an edit to those, or with the release of Python."""
+    return json.loads(gzip.decompress((ROOT / "tests" / "support" / "corpora" / f"{name}.json.gz").read_bytes()))
 
 
 def blocks(page, language):

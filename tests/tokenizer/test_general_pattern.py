@@ -1,14 +1,13 @@
 """The default pattern: what a token may hold."""
 
 import re
-import sysconfig
 import warnings
-from pathlib import Path
 
 import plain
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from paths import corpus
 
 from bytespan_hf import ByteSpanTrainer
 from bytespan_hf.evaluation import train_baselines
@@ -29,9 +28,8 @@ def count_tokens(tokenizer, texts):
 
 @pytest.fixture(scope="module")
 def code():
-    """About 1 MB of Python's library, in files."""
-    paths = sorted(Path(sysconfig.get_path("stdlib")).glob("*.py"))
-    return [path.read_text("utf-8")[:8000] for path in paths]
+    """About 800 KB of Python, in files."""
+    return corpus("python")
 
 
 @pytest.mark.parametrize("pattern", ["general", "general_superwords"])
@@ -84,12 +82,8 @@ def test_word_ids_tell_a_word_from_the_punctuation_before_it(tokenizer):
 
 def test_common_words_are_whole_at_the_start_of_a_text_though_no_document_starts_with_them(texts):
     tokenizer = trainer(3000).train_from_iterator(["0 " + " ".join(text.split()) for text in texts])
-    assert [tokenizer.tokenize(word) for word in ("The", "If", "the", "object")] == [
-        ["The"],
-        ["If"],
-        ["the"],
-        ["object"],
-    ]
+    for word in ("The", "the", "and", "with"):
+        assert tokenizer.tokenize(word) == [word]
 
 
 def test_on_code_no_prefix_needs_fewer_tokens_than_every_stock_bpe(code):

@@ -380,4 +380,5 @@ def test_training_says_what_the_prefix_costs_when_that_is_much(texts):
 @pytest.mark.parametrize("sample_bytes", [None, 10_000, 20_000])
 def test_tokens_that_stand_in_for_one_another_are_not_all_dropped(texts, sample_bytes):
     trainer = ByteSpanTrainer(1500, sample_bytes=sample_bytes, show_progress=False)
-    assert len(trainer.train_from_iterator(texts[::2]).encode("+" + "-" * 60 + "+")) < 15
+    rules = ["+" + "-" * width + "+\n" for width in range(40, 76, 3)]
+    assert len(trainer.train_from_iterator(texts[::2] + rules).encode("+" + "-" * 60 + "+")) < 15

@@ -163,4 +163,4 @@ def test_the_advice_for_the_tokens_of_a_bpe_works(texts):
     first, second = str(refusal.value).partition("texts = ")[2].rstrip(".").split(", and then required_tokens=")
     required = eval(second, {"texts": eval(first, {"old": old})})
     new = trainer(required_tokens=required, pre_tokenizer="gpt2", continuing_subword_prefix="")
-    assert "Ġstatement" in old.get_vocab().keys() & new.train_from_iterator(["a b"]).get_vocab().keys()
+    assert "Ġdocument" in old.get_vocab().keys() & new.train_from_iterator(["a b"]).get_vocab().keys()

@@ -61,8 +61,8 @@ def test_every_method_crosses_words_but_no_digits_or_special_tokens(method):
 @pytest.mark.parametrize("method", METHODS)
 def test_no_token_ends_in_a_space_after_a_word_or_a_colon(stats, method, constraint):
     options = {"method": method, "constraint": constraint, "threshold": 1, "min_frequency": 2}
-    tokens = learned(trainer(1500, **options).train_from_dataset(stats))
-    assert len(tokens) == 1241 and not any(re.search(rb"\S +\Z", token) for token in tokens)
+    tokens = learned(trainer(1400, **options).train_from_dataset(stats))
+    assert len(tokens) == 1141 and not any(re.search(rb"\S +\Z", token) for token in tokens)
 
 
 def test_the_papers_spans_cross_words_where_the_signal_says():
@@ -110,7 +110,7 @@ def test_the_commands(run_cli, texts, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "a.txt").write_text("\n\n".join(texts[:40]), "utf-8")
     assert run_cli("train", "a.txt", "--superwords", "--vocab-size", "900", "-o", "out", "-q").code == 0
-    assert " of the" in run_cli("show", "ends of the list", "-t", "out").out.split("|")
+    assert " of the" in run_cli("show", "end of the list", "-t", "out").out.split("|")
     assert "Two-stage BPE" in run_cli("evaluate", "out", "--text", "a.txt", "--baselines", "a.txt", "-q").out
     assert run_cli("export", "out", "--to", "tokenizers-1", "--output", "one").code == 0
     assert (

@@ -226,10 +226,8 @@ def test_the_summary_and_the_card_give_the_account_and_output_is_not_read_back(r
     ):
         assert line in first.out.splitlines()
     card = Path("out/README.md").read_text("utf-8")
-    assert all(
-        row in card
-        for row in ("| reading: files | 8 |", "| reading: fields | `messages.content` |", "binary files | 2 |")
-    )
+    for row in ("| Files read as plain text | 7 |", "| Text taken from | `messages.content` |", "binary files (2)"):
+        assert row in card
     expected = Path("out/tokenizer.json").read_bytes()
     for output in ("out", "other"):
         assert "Read 8 files" in run_cli("train", ".", "-o", output, *options).out
