@@ -171,6 +171,16 @@ def test_files_that_were_left_out_are_counted_and_not_named():
         assert "left out | binary files (2) |" in card.lower() and "private.key" not in card
 
 
+def test_the_card_of_scored_shards_is_not_reported_as_left_out():
+    reading = {"left_out": {"files beside the data": 1}}
+
+    def card_of(data):
+        return render_card(new_manifest("tokenizer", {"settings": {}, "data": data}), Address()).body
+
+    assert "| Left out | files that are not data, such as a README (1) |" in card_of({"reading": reading})
+    assert "Left out" not in card_of({"reading": reading, "reading_for_scoring": {"files": 1}})
+
+
 def test_no_path_or_access_token_is_written(tmp_path):
     secret = "hf_" + "a1B2" * 9
     paths = ["/home/ada/one.txt", "C:\\Users\\ada\\two.txt", "~/ada/three.txt", Path("../ada/four.txt")]
