@@ -12,6 +12,7 @@ import pyarrow as pa
 from tokenizers import Tokenizer
 
 from ..core.errors import ByteSpanError, warn
+from ..core.output import plural
 from ..tokenizer.loading import encode
 from .batches import group_labels, text_buffers
 from .fields import SOURCE_COLUMN, TEXT_NAMES, find_column, list_names, normal_name, real_text, require_text
@@ -145,13 +146,14 @@ class ParallelTexts(dict[str, list[str]]):
         for label, documents in self.items():
             lines[label] = sum(bool(line.strip()) for document in documents for line in document.split("\n"))
             sizes[label] = sum(len(document.encode()) for document in documents)
-        for unit, amounts, largest_ratio in (("lines", lines, 1), ("bytes", sizes, _LARGEST_SIZE_RATIO)):
+        for unit, amounts, largest_ratio in (("line", lines, 1), ("byte", sizes, _LARGEST_SIZE_RATIO)):
             least = min(amounts, key=amounts.__getitem__)
             most = max(amounts, key=amounts.__getitem__)
             if amounts[most] > largest_ratio * amounts[least]:
                 warn(
-                    f"{argument} may not hold the same content in each group: {least!r} has {amounts[least]:,} {unit}, "
-                    f"and {most!r} has {amounts[most]:,}. A group with more text will look dearer than it is."
+                    f"{argument} may not hold the same content in each group: {least!r} has "
+                    f"{plural(amounts[least], unit)}, and {most!r} has {amounts[most]:,}. "
+                    "A group with more text will look dearer than it is."
                 )
                 return
 

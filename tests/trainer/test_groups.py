@@ -161,7 +161,7 @@ def test_a_group_without_parallel_text_keeps_its_share(counts, held_out):
 
 
 def test_texts_that_cannot_be_parallel_are_named(counts):
-    with pytest.warns(UserWarning, match="'en' has 1 lines, and 'el' has 2"):
+    with pytest.warns(UserWarning, match="'en' has 1 line, and 'el' has 2"):
         trainer(parity_texts={"en": ["one"], "el": ["α\nβ"]})
     with pytest.warns(UserWarning, match="'en' has 3 bytes, and 'el' has 300"):
         chosen = trainer(parity_texts={"en": ["one"], "el": ["αβ " * 60]})
