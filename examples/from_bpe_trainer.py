@@ -5,7 +5,7 @@
 The trainer's arguments stay as they are. What changes is who trains: `tokenizer.train(files, trainer)` takes only the
 trainers of `tokenizers`, so ours trains by itself, and returns a finished transformers tokenizer. Its
 `backend_tokenizer` is the `tokenizers.Tokenizer` that the rest of the script knows. With no file it uses the
-documentation that comes with Python.
+library that comes with Python.
 """
 
 import argparse
@@ -16,7 +16,7 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from tokenizers.trainers import BpeTrainer
 
 from bytespan_hf import ByteSpanTrainer
-from bytespan_hf.corpus.demo_text import python_documentation
+from bytespan_hf.corpus.demo_text import python_library
 from bytespan_hf.evaluation import compare, format_table
 
 
@@ -55,10 +55,10 @@ def use(tokenizer, file):
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("file", nargs="?", type=Path, help="UTF-8 text, with a blank line between documents")
-parser.add_argument("--vocab-size", type=int, default=4000)
+parser.add_argument("--vocab-size", type=int, default=8000)
 args = parser.parse_args()
 
-texts = args.file.read_text("utf-8-sig").split("\n\n") if args.file else python_documentation()
+texts = args.file.read_text("utf-8-sig").split("\n\n") if args.file else python_library()
 held_out, training = texts[::10], [text for index, text in enumerate(texts) if index % 10]
 with tempfile.TemporaryDirectory() as folder:
     corpus = Path(folder, "corpus.txt")

@@ -1,4 +1,4 @@
-"""Write the sample cards in model_cards/ from a real run on the documentation that comes with Python.
+"""Write the sample cards in model_cards/ from a real run on the library that comes with Python.
 
     python examples/make_model_cards.py
 
@@ -13,19 +13,19 @@ import tempfile
 from pathlib import Path
 
 from bytespan_hf import ByteSpanTrainer, NgramLM, evaluate, read_files, score_files, split_corpus
-from bytespan_hf.corpus.demo_text import python_documentation
+from bytespan_hf.corpus.demo_text import python_library
 from bytespan_hf.evaluation import train_baselines
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--output", type=Path, default=Path(__file__).parent.parent / "model_cards")
-parser.add_argument("--vocab-size", type=int, default=4000)
+parser.add_argument("--vocab-size", type=int, default=8000)
 args = parser.parse_args()
 
 with tempfile.TemporaryDirectory() as scratch:
     work = Path(scratch)
-    subsets = split_corpus(python_documentation())
+    subsets = split_corpus(python_library())
     # A card names the files that it was made from.
-    files = {name: str(work / f"python-{platform.python_version()}-docs-{name}.parquet") for name in subsets}
+    files = {name: str(work / f"python-{platform.python_version()}-library-{name}.parquet") for name in subsets}
     for name, file in files.items():
         subsets[name].to_parquet(file)
 

@@ -29,7 +29,7 @@ def test_the_python_of_the_manual_runs(hub, texts):
     write_the_readers_files(texts)
     for page in PAGES:
         variables = {}
-        with mock.patch("bytespan_hf.corpus.demo_text.python_documentation", return_value=texts):
+        with mock.patch("bytespan_hf.corpus.demo_text.python_library", return_value=texts):
             for block in blocks(page, "python"):
                 exec(block, variables)
         tokenizer = variables.get("tokenizer") or variables["encoder"]

@@ -35,7 +35,7 @@ def paragraphs(texts):
 
 @against_hub
 def test_quickstart(hub, texts):
-    with patch("bytespan_hf.corpus.demo_text.python_documentation", return_value=texts):
+    with patch("bytespan_hf.corpus.demo_text.python_library", return_value=texts):
         for arguments in ([], [write_corpus(texts)]):
             variables, out = run("quickstart.py", *arguments, "--vocab-size", "1200")
             assert len(variables["tokenizer"]) == 1200
@@ -109,7 +109,7 @@ def test_make_model_cards_writes_cards_like_those_in_the_repository(hub, texts):
         lines = path.read_text("utf-8").splitlines()[:-1]
         return [re.sub(r"BPE \(\w+\)|[\d,.]+", "", line) for line in lines if not line.startswith("|")]
 
-    with patch("bytespan_hf.corpus.demo_text.python_documentation", return_value=texts):
+    with patch("bytespan_hf.corpus.demo_text.python_library", return_value=texts):
         run("make_model_cards.py", "--output", "cards", "--vocab-size", "1200")
     for name in ("tokenizer.md", "model.md", "dataset.md"):
         assert prose(Path("cards", name)) == prose(ROOT / "model_cards" / name), "Run examples/make_model_cards.py"
