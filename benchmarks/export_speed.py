@@ -1,5 +1,6 @@
-"""Encoding in `tokenizers` 1.0: the plain and the fast export beside a stock BPE, on one thread. Run `make test` first.
+"""Encoding in `tokenizers` 1.0: the plain and the fast export beside a stock BPE, on one thread.
 
+make test-integration
 python benchmarks/export_speed.py train.parquet eval.parquet
 """
 

@@ -5,6 +5,9 @@
 Each DIR holds lm.parquet (for the byte model), train.parquet (for the tokenizers) and eval.parquet, with a "text"
 column, and for --multilingual a "language" column. Every tokenizer and its scores are kept under --output, so a
 second run does only what is missing. Use a new --output for other data, another model or another --min-frequency.
+
+The manual's run has --min-frequency 2 --figures docs/figures, and its last figure --multilingual-size 32000. That takes
+about 12 minutes of CPU time. --english-lm and --multilingual-lm take a Transformer in place of the n-gram model.
 """
 
 import argparse

@@ -1,5 +1,6 @@
-"""On how many documents the real llama.cpp and `tokenizers` 1.0 give a tokenizer's ids. Run `make test` first.
+"""On how many documents the real llama.cpp and `tokenizers` 1.0 give a tokenizer's ids.
 
+    make test-integration
     PYTHONPATH=tests/support python benchmarks/serving.py TOKENIZER CORPUS... 2> llama.log
 
 A corpus is anything that `read_files` reads. The causes come from `export`, whose count must equal llama.cpp's.
