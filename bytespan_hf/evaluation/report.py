@@ -80,8 +80,9 @@ def format_table(results: Results, *, overlaps: Overlaps | None = None) -> str:
         blocks += _language_tables(results, languages, keys)
     blocks += _parity_tables(results)
     if overlaps and not (has_sizes and len(overlaps) > _MOST_OVERLAPS):
-        rows = [[name, *(f"{shares[other]:.1%}" for other in overlaps)] for name, shares in overlaps.items()]
-        blocks.append(aligned([["Vocabulary overlap", *overlaps], *rows]))
+        names = [name for name in dict.fromkeys([*results, *overlaps]) if name in overlaps]
+        rows = [[name, *(f"{overlaps[name][other]:.1%}" for other in names)] for name in names]
+        blocks.append(aligned([["Vocabulary overlap", *names], *rows]))
     return "\n\n".join([*blocks, wrapped(notes)] if notes else blocks)
 
 

@@ -11,7 +11,7 @@ import pytest
 from small_tokenizers import like_bert
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, audit
-from bytespan_hf.evaluation import load_tokenizer, train_baselines
+from bytespan_hf.evaluation import format_table, load_tokenizer, train_baselines
 from bytespan_hf.evaluation.report import display_width
 
 pytestmark = pytest.mark.filterwarnings("ignore:The token .* takes the start")
@@ -97,3 +97,10 @@ def test_several_sizes_are_listed_in_order_and_drawn(texts, run_cli, tmp_path, m
     share = json.loads((tmp_path / "all.json").read_text())["tokenizers"]["out/1500"]["rare_share"]
     assert share == pytest.approx(sum(count < 10 for count in uses) / 1500) and ours[2][3] == f"{share:.0%}"
     assert (tmp_path / "plots" / "sizes.png").stat().st_size > 5000
+
+
+def test_the_overlaps_of_several_sizes_are_in_order_too():
+    results = {"large": {"vocab_size": 16_000, "fertility": 1.1}, "small": {"vocab_size": 8000, "fertility": 1.2}}
+    overlaps = {"large": {"large": 1, "small": 0.9}, "small": {"large": 0.9, "small": 1}}
+    header, first, _ = format_table(results, overlaps=overlaps).split("\n\n")[1].splitlines()
+    assert header.split()[2:] == ["small", "large"] and first.split() == ["small", "100.0%", "90.0%"]
