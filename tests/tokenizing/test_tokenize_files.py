@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 from paths import FIXTURES, ROOT
 from plain import AWKWARD
-from tokenizers import AddedToken, normalizers
+from tokenizers import AddedToken, Tokenizer, normalizers
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, Encoder, tokenize_files
 from bytespan_hf.tokenizing.documents import DocumentEncoder
@@ -254,5 +254,5 @@ def test_megatron_reads_them(tokenizer, rows, monkeypatch):
     printed = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(consumers.installed("megatron"))})
     small, large = map(json.loads, printed.splitlines()[-2:])
     assert small == ["uint16", [[*tokenizer.encode(row), tokenizer.eos_token_id] for row in rows]]
-    assert large[0] == "int32" and large[1][:-1] == small[1][:-1]
-    assert Encoder("large.json").decode(large[1][-1]) == rows[-1] + EOS
+    expected = [each.ids for each in Tokenizer.from_file("large.json").encode_batch([row + EOS for row in rows])]
+    assert large == ["int32", expected] and 70_000 in expected[-1]
