@@ -3,10 +3,9 @@
 import hashlib
 import json
 import os
-import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence, Set
 from contextlib import suppress
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, Literal
 
@@ -21,6 +20,7 @@ from .corpus.batches import text_buffers
 from .corpus.fields import holds_text
 from .corpus.records import is_valid_utf8
 from .corpus.source import Rows, stored_bytes
+from .tokenizer.added import search_for
 from .tokenizer.encoding import Encoded, Encoding, encoding_for
 from .tokenizer.loading import TokenizerLike, backend_of, file_beside, require_ours
 from .tokenizer.saving import TOKENIZER_CONFIG
@@ -250,7 +250,7 @@ class Encoder:
             if isinstance(value, str) and value != "all":
                 raise NotTextError(f'{name}={value!r} cannot be used. Give "all", or a set such as {{{value!r}}}.')
         as_text = frozenset(() if allowed == "all" else self.special_ids.keys() - set(allowed))
-        find = _pattern_of(as_text if disallowed == "all" else frozenset(disallowed)).search
+        find = search_for(as_text if disallowed == "all" else frozenset(disallowed))
         for text in texts:
             if isinstance(text, str) and (found := find(text)):
                 raise ByteSpanError(
@@ -287,11 +287,6 @@ def _eos_token_of(tokenizer: TokenizerLike) -> str | None:
                 f"The {TOKENIZER_CONFIG} of {tokenizer} cannot be read ({error}). Correct it."
             ) from None
     return token["content"] if isinstance(token, dict) else token and str(token)
-
-
-@lru_cache(maxsize=64)
-def _pattern_of(names: frozenset[str]) -> re.Pattern[str]:
-    return re.compile("|".join(map(re.escape, names)) or "(?!)")
 
 
 def _mended(text: str) -> str:

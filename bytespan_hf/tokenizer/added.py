@@ -1,7 +1,8 @@
 """Finding special and other added tokens in text, as `tokenizers` does: the leftmost first, and the longest there."""
 
-from collections.abc import Mapping
-from functools import cached_property
+import re
+from collections.abc import Callable, Mapping
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -29,10 +30,16 @@ class Segments(NamedTuple):
         return cls(starts, ends, rows, np.full(len(starts), NO_ID))
 
 
+@lru_cache(maxsize=64)
+def search_for(names: frozenset[str]) -> Callable[[str], re.Match[str] | None]:
+    """A function that finds one of these names in a string, if any is there."""
+    return re.compile("|".join(map(re.escape, names))).search if names else lambda _: None
+
+
 class AddedTokenFinder:
     def __init__(self, ids: Mapping[str, int]) -> None:
         self._ids = {name.encode(): index for name, index in ids.items() if name}
-        self._first_bytes = {name[0] for name in self._ids}
+        self._openings = {name[:2] for name in self._ids}
 
     @cached_property
     def _trie(self) -> Trie:
@@ -40,14 +47,24 @@ class AddedTokenFinder:
 
     def split(self, data: np.ndarray, segments: Segments) -> Segments:
         """Cut the segments around each token."""
-        # Comparing whole arrays is so fast that text with no token's first byte costs next to nothing.
-        found = [np.flatnonzero(data == first) for first in self._first_bytes]
-        if not any(map(len, found)):
+        data = read_only(data)
+        # Most text holds no token's first two bytes, and finding that out costs next to nothing.
+        first_bytes = {pair[0] for pair in self._openings if len(pair) == 1 or _has_pair(data[:-1], data[1:], *pair)}
+        if not first_bytes:
             return segments
-        candidates = np.sort(np.concatenate(found))
+        candidates = np.sort(np.concatenate([np.flatnonzero(data == first) for first in first_bytes]))
         parts = np.empty((4, len(segments.starts) + len(candidates)), np.int64)
-        count = _split(read_only(data), *map(read_only, segments), candidates, *self._trie[:2], parts)
+        count = _split(data, *map(read_only, segments), candidates, *self._trie[:2], parts)
         return Segments(*parts[:, :count])
+
+
+@kernel
+def _has_pair(befores: np.ndarray, afters: np.ndarray, first: int, second: int) -> bool:
+    """The loop does not stop early, so the compiler makes it look at many bytes at once."""
+    found = np.uint8(0)
+    for index in range(len(befores)):
+        found = np.uint8(found | ((befores[index] == np.uint8(first)) & (afters[index] == np.uint8(second))))
+    return bool(found)
 
 
 @kernel

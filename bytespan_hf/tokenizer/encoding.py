@@ -1,7 +1,6 @@
 """Text to the ids of a tokenizer's file, by our kernels where they apply and by `tokenizers` where they do not."""
 
 import json
-import re
 from collections.abc import Callable, Iterable
 from functools import lru_cache
 from itertools import chain, pairwise
@@ -12,7 +11,7 @@ from tokenizers import Tokenizer
 
 from ..core.jit import offsets_of, read_only
 from ..core.limits import MAX_PRETOKEN_BYTES, MAX_PRETOKEN_CHARACTERS
-from .added import AS_TEXT, NO_ID, AddedTokenFinder, Segments
+from .added import AS_TEXT, NO_ID, AddedTokenFinder, Segments, search_for
 from .loading import encode
 from .matching import SPARE_IDS, Cache, match_pretokens
 from .pipeline import normalizing_function
@@ -20,8 +19,8 @@ from .pretokens import PreTokenizer, ShortTextCutter, has_fewer_cuts, preset_of
 from .tokens import spell, token_of
 from .trie import Trie
 
-# Few enough pre-tokens that they stay in the processor's cache between being cut and being matched.
-_BLOCK_SIZE = 1 << 15
+# So many pre-tokens are cut and then matched. With fewer, threads wait for the GIL more often.
+_BLOCK_SIZE = 1 << 17
 # A text of up to this many bytes takes a way with less Python.
 _SHORT_BYTES = 1 << 10
 
@@ -54,13 +53,17 @@ class Encoded(NamedTuple):
 class _Workspace:
     """What one thread needs while it encodes."""
 
-    def __init__(self, cutter: ShortTextCutter) -> None:
-        self.cutter = cutter
+    def __init__(self, pretokens: PreTokenizer, trie: Trie) -> None:
         self.cache = Cache.empty()
-        self.short_ids = np.empty(_SHORT_BYTES + SPARE_IDS, np.int32)
-        # The arguments that `match_pretokens` takes after the cache, for a short text.
-        no_segments = np.array([_SHORT_BYTES])
-        self.short_output = self.short_ids, 0, no_segments, no_segments, 0
+        self._cutter = ShortTextCutter(pretokens, _SHORT_BYTES)
+        ids, no_segments = np.empty(_SHORT_BYTES + SPARE_IDS, np.int32), np.array([_SHORT_BYTES])
+        self._ids = ids.data
+        self._arguments = (*trie, *self.cache, ids, 0, no_segments, no_segments, 0)
+
+    def encode_short(self, text: bytes) -> list[int]:
+        """For a normalized text with no added token."""
+        count = match_pretokens(*self._cutter.cut(text) + self._arguments)[0]
+        return self._ids[:count].tolist()
 
 
 @lru_cache(maxsize=2)
@@ -85,7 +88,7 @@ class Encoding:
         # Added tokens are looked for before the text is normalized, and those that say so after it.
         self._finders = AddedTokenFinder(before), AddedTokenFinder(after)
         names = [name for name, index in [*before.items(), *after.items()] if index != AS_TEXT]
-        self._find_added = re.compile("|".join(map(re.escape, names)) or "(?!)").search
+        self._find_added = search_for(frozenset(names))
         # Taking one from a list and putting it back needs no lock, which a fork could leave locked.
         self._idle: list[_Workspace] = []
 
@@ -114,9 +117,7 @@ class Encoding:
                 return self.encode_bytes([data]).ids.tolist()
             data = normalized
         space = self._take_workspace()
-        pretokens = space.cutter.cut(data)
-        count = match_pretokens(*pretokens, *self._trie, *space.cache, *space.short_output)[0]
-        ids: list[int] = space.short_ids[:count].tolist()
+        ids = space.encode_short(data)
         self._idle.append(space)
         return ids
 
@@ -163,7 +164,7 @@ class Encoding:
         try:
             return self._idle.pop()
         except IndexError:
-            return _Workspace(ShortTextCutter(self._pretokens, _SHORT_BYTES))
+            return _Workspace(self._pretokens, self._trie)
 
     def _match(self, data: np.ndarray, segments: Segments) -> tuple[np.ndarray, np.ndarray]:
         """The segments' ids, and where those of each one end."""

@@ -132,18 +132,21 @@ class ShortTextCutter:
 
     def __init__(self, pretokens: PreTokenizer, most_bytes: int) -> None:
         self._find = finder(pretokens.pattern)
-        self._bounds = np.zeros(2, np.int64)
-        self._segment = read_only(self._bounds[:1]), read_only(self._bounds[1:])
-        self._found = np.empty((2, most_bytes + MAX_PRETOKEN_BYTES), np.int64)
-        no_marks = np.empty(0, np.uint8)
-        self._arguments = (*pretokens.rules(all_character_classes()), no_marks, no_marks, most_bytes, self._found)
+        # Copying a text into an array is quicker than making an array of it.
+        data, bounds = np.zeros(most_bytes, np.uint8), np.zeros(2, np.int64)
+        self._text, self._bounds, self._data = data.data, bounds.data, read_only(data)
+        found = np.empty((2, most_bytes + MAX_PRETOKEN_BYTES), np.int64)
+        self._starts, self._ends = found
+        segment = read_only(bounds[:1]), read_only(bounds[1:]), 0, 0
+        rules, no_marks = pretokens.rules(all_character_classes()), np.empty(0, np.uint8)
+        self._arguments = (self._data, *segment, *rules, no_marks, no_marks, most_bytes, found)
 
     def cut(self, text: bytes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The text as an array, and the starts and ends of its pre-tokens."""
-        data = np.frombuffer(text, np.uint8)
+        """An array that begins with the text, and the starts and ends of its pre-tokens. All three are reused."""
+        self._text[: len(text)] = text
         self._bounds[1] = len(text)
-        count = self._find(data, *self._segment, 0, 0, *self._arguments)[0]
-        return data, self._found[0, :count], self._found[1, :count]
+        count = self._find(*self._arguments)[0]
+        return self._data, self._starts[:count], self._ends[:count]
 
 
 def preset_of(tokenizer: Tokenizer) -> PreTokenizer | None:
