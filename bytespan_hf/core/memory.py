@@ -1,4 +1,4 @@
-"""Two ways to lower the memory that a job is charged for. Each saves well over a tenth of it on a large corpus."""
+"""Ways to lower the memory that a job is charged for. Each saves well over a tenth of it on a large corpus."""
 
 import ctypes
 import mmap
@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 _RELEASE_EVERY_BYTES = 128 << 20
+_TRIM_EVERY_BYTES = 32 << 20
 # A read maps its neighbours too, so each row of a shuffled Dataset can bring in this much more.
 _BYTES_AROUND_ROW = 16 << 10
 
@@ -21,6 +22,25 @@ def use_one_heap() -> None:
     if platform.libc_ver()[0] == "glibc":
         m_arena_max = -8
         ctypes.CDLL(None).mallopt(m_arena_max, 1)
+
+
+def heap_trimmer() -> Callable[[int], None]:
+    """Return a function to call with the bytes just handled. Now and then it gives the heap's gaps back to the system.
+
+    glibc keeps them, and buffers of many different sizes leave ever more.
+    """
+    if platform.libc_ver()[0] != "glibc":
+        return lambda size: None
+    trim, handled = ctypes.CDLL(None).malloc_trim, 0
+
+    def count(size: int) -> None:
+        nonlocal handled
+        handled += size
+        if handled >= _TRIM_EVERY_BYTES:
+            handled = 0
+            trim(0)
+
+    return count
 
 
 def page_releaser(files: Sequence[str]) -> Callable[[int, int], None]:

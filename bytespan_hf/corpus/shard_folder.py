@@ -15,6 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..core.errors import ByteSpanError, check_integer, empty_corpus
+from ..core.memory import heap_trimmer
 from ..core.output import atomic_file, check_writable, printable
 from ..core.paths import PathLike
 from .batches import text_buffers
@@ -136,6 +137,7 @@ class ShardFolder(ABC):
         skip = self.totals.rows
         position = self.totals.bytes
         number = position // shard_bytes
+        trim_heap = heap_trimmer()
         for table in corpus.read():
             skipped = min(skip, table.table.num_rows)
             skip -= skipped
@@ -143,6 +145,7 @@ class ShardFolder(ABC):
             sizes = np.diff(text_buffers(rows)[1])
             beginnings = position + np.cumsum(sizes) - sizes
             position += int(sizes.sum())
+            trim_heap(int(sizes.sum()))
             # An empty row stays with the row before it, so that no shard is left without text.
             may_begin = (sizes > 0) & self._may_begin_shard(rows)
             shard_of = np.maximum.accumulate(np.where(may_begin, beginnings // shard_bytes, number))
