@@ -47,7 +47,8 @@ def backend_of(tokenizer: TokenizerLike) -> Tokenizer:
             "a tokenizers.Tokenizer, a folder, a tokenizer.json or a Hub name."
         )
     has_dropout = getattr(backend.model, "dropout", None)
-    if backend.truncation or backend.padding or has_dropout:
+    # transformers leaves the options of its last call set. A copy forgets whether that split special tokens.
+    if backend.truncation or backend.padding or backend.encode_special_tokens or has_dropout:
         backend = Tokenizer.from_str(backend.to_str())
         backend.no_truncation()
         backend.no_padding()

@@ -4,6 +4,7 @@ import csv
 import json
 import re
 from collections import Counter
+from copy import deepcopy
 from itertools import pairwise
 
 import pyarrow.parquet as pq
@@ -43,6 +44,14 @@ def test_the_table_counts_as_a_plain_loop_does(tokenizer, texts, kind):
         (index, backend.id_to_token(index), uses[index], documents[index]) for index in range(backend.get_vocab_size())
     ]
     assert (result.documents, result.tokens) == (len(encoded), uses.total())
+
+
+def test_the_options_of_an_earlier_call_do_not_count(tokenizer):
+    used = deepcopy(tokenizer)
+    used("Some text.", split_special_tokens=True, truncation=True, max_length=1)
+    assert load_tokenizer(used).encode("<|endoftext|>a").tokens == ["<|endoftext|>", "a"]
+    used("Some text.", split_special_tokens=True)
+    assert load_tokenizer(used).encode("<|endoftext|>a").tokens == ["<|endoftext|>", "a"]
 
 
 def test_the_summary_fits_one_screen_and_shows_the_worst(odd):

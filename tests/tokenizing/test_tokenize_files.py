@@ -8,6 +8,7 @@ import shutil
 import struct
 import subprocess
 import sys
+from copy import deepcopy
 from functools import cache
 from itertools import pairwise
 from pathlib import Path
@@ -86,7 +87,7 @@ def test_the_command_and_its_choices(tokenizer, rows, run_cli):
     command = ["tokenize", "saved", "rows.jsonl", "-o"]
     result = run_cli(*command, "ids", "--split-special-tokens", "--no-eos", "--bos-token", "<|padding|>")
     assert "Tokenizing: 100%" in result.err and "each preceded by <|padding|>\n" in result.out
-    expected = tokenizer(rows, split_special_tokens=True).input_ids
+    expected = deepcopy(tokenizer)(rows, split_special_tokens=True).input_ids
     assert documents_in() == [[tokenizer.pad_token_id, *ids] for ids in expected]
     assert "contradict" in run_cli(*command, "other", "--no-eos", "--eos-token", EOS).err
     assert "'</s>' is not a token" in run_cli(*command, "other", "--eos-token", "</s>").err
