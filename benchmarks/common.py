@@ -35,6 +35,8 @@ def train_bpe(texts, vocab_size, pre_tokenizer=None):
     return tokenizer
 
 
-def peak_megabytes():
-    """This process's peak resident memory, on Linux. Unlike getrusage's, it is not inherited from the parent."""
-    return int(re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text()).group(1)) * 1024 / 1e6
+def peak_megabytes(pid="self"):
+    """A process's peak resident memory, on Linux. Unlike getrusage's, it is not inherited from the parent."""
+    found = re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())
+    # One that has just ended has no such line.
+    return int(found[1]) * 1024 / 1e6 if found else 0

@@ -10,7 +10,6 @@ Other options go to `bytespan train`.
 
 import argparse
 import os
-import re
 import subprocess
 import sys
 import tempfile
@@ -19,7 +18,7 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
-from common import GPT2_PATTERN
+from common import GPT2_PATTERN, peak_megabytes
 from timing import describe_ratio, in_turns, median_time, timed
 
 TEXTS = "import pyarrow.parquet as pq; texts = pq.read_table(file)['text'].to_pylist()"
@@ -41,26 +40,19 @@ def temporary_bytes(pid, folder):
     return sum(files.values())
 
 
-def peak_bytes(pid):
-    """`ru_maxrss` would not do, since a new process starts with its parent's."""
-    found = re.search(r"VmHWM:\s*(\d+) kB", Path(f"/proc/{pid}/status").read_text())
-    return int(found[1]) * 1024 if found else 0
-
-
 def run(command, scratch, checkout=None, **environment):
     """Returns the peak megabytes of memory, and of temporary files."""
     (folder := scratch / "tmp").mkdir(exist_ok=True)
     memory = files = 0
     options = {"env": os.environ | environment | {"TMPDIR": str(folder)}, "stdout": subprocess.DEVNULL}
     process = subprocess.Popen(list(map(str, command)), cwd=checkout, **options)
-    while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
-        memory = max(memory, peak_bytes(process.pid))
+    while process.poll() is None:
+        memory = max(memory, peak_megabytes(process.pid))
         files = max(files, temporary_bytes(process.pid, folder))
         time.sleep(0.01)
-    process.returncode = ended[1]
     if process.returncode:
         sys.exit(f"Failed: {command}")
-    return memory / 1e6, files / 1e6
+    return memory, files / 1e6
 
 
 def gil_seconds(command, scratch, checkout):
