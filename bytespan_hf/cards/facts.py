@@ -6,6 +6,7 @@ A manifest may have been edited, or written by a later release. So what is not k
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from .manifest import NOT_DATA
 from .tables import cell, code, label, part, rows
 
 Row = tuple[str, str]
@@ -29,8 +30,6 @@ _READING = {
     "warnings": "Warnings while reading",
     "counting_warnings": "Warnings while counting",
 }
-# The reader's reason for leaving out a README, a licence or the like.
-_NOT_DATA = "files beside the data"
 _MODEL_KINDS = {"ngram": "An n-gram model of bytes", "transformer": "A Transformer over bytes"}
 
 
@@ -50,7 +49,7 @@ def data_facts(data: Mapping[str, Any]) -> Iterator[Row]:
     before, reading = part(data, "reading_for_scoring"), part(data, "reading")
     if before:
         reading = {key: value for key, value in reading.items() if key not in ("files", "fields")}
-        reading["left_out"] = {why: count for why, count in part(reading, "left_out").items() if why != _NOT_DATA}
+        reading["left_out"] = {why: count for why, count in part(reading, "left_out").items() if why != NOT_DATA}
     yield from _reading_facts(before, data)
     for name, value in _reading_facts(reading, data):
         yield (f"{name}, in the scored data" if before else name), value
@@ -68,7 +67,7 @@ def _reading_facts(account: Mapping[str, Any], data: Mapping[str, Any]) -> Itera
     yield from _named(account, _READING)
     left_out = []
     for reason, count in part(account, "left_out").items():
-        what = "files that are not data, such as a README" if reason == _NOT_DATA else label(reason)
+        what = "files that are not data, such as a README" if reason == NOT_DATA else label(reason)
         left_out.append(f"{what} ({cell(count)})")
     if left_out:
         yield "Left out", ", ".join(left_out)

@@ -10,6 +10,8 @@ from ..core.errors import ByteSpanError, check_format_version
 
 MANIFEST_FILE = "bytespan.json"
 FORMAT_VERSION = 1
+# The reason that a manifest gives for leaving out a README, a licence or the like.
+NOT_DATA = "files beside the data"
 
 _ACCESS_TOKEN = re.compile(r"\bhf_[A-Za-z0-9]{30,}")
 _LOCAL_PATH = re.compile(r"/|~[/\\]|\.\.?[/\\]|[A-Za-z]:[/\\]|\\\\|file://")

@@ -31,16 +31,8 @@ def heap_trimmer() -> Callable[[int], None]:
     """
     if platform.libc_ver()[0] != "glibc":
         return lambda size: None
-    trim, handled = ctypes.CDLL(None).malloc_trim, 0
-
-    def count(size: int) -> None:
-        nonlocal handled
-        handled += size
-        if handled >= _TRIM_EVERY_BYTES:
-            handled = 0
-            trim(0)
-
-    return count
+    trim = ctypes.CDLL(None).malloc_trim
+    return _every(_TRIM_EVERY_BYTES, lambda: trim(0))
 
 
 def page_releaser(files: Sequence[str]) -> Callable[[int, int], None]:
@@ -52,16 +44,22 @@ def page_releaser(files: Sequence[str]) -> Callable[[int, int], None]:
     paths = {os.path.realpath(file) for file in files}
     if sys.platform != "linux" or not paths or _total_size(paths) < 2 * _RELEASE_EVERY_BYTES:
         return lambda size, rows: None
-    touched = 0
+    count = _every(_RELEASE_EVERY_BYTES, lambda: _unmap_pages(paths))
+    return lambda size, rows: count(max(size, rows * _BYTES_AROUND_ROW))
 
-    def release(size: int, rows: int) -> None:
-        nonlocal touched
-        touched += max(size, rows * _BYTES_AROUND_ROW)
-        if touched >= _RELEASE_EVERY_BYTES:
-            touched = 0
-            _unmap_pages(paths)
 
-    return release
+def _every(interval: int, action: Callable[[], object]) -> Callable[[int], None]:
+    """Return a function that adds up the sizes that it is given, and acts each time that they reach `interval`."""
+    total = 0
+
+    def count(size: int) -> None:
+        nonlocal total
+        total += size
+        if total >= interval:
+            total = 0
+            action()
+
+    return count
 
 
 def _total_size(paths: set[str]) -> int:

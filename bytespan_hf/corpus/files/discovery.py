@@ -10,7 +10,7 @@ from fnmatch import fnmatchcase
 from itertools import compress, filterfalse
 from typing import Any, NamedTuple
 
-from ...cards.manifest import MANIFEST_FILE
+from ...cards.manifest import MANIFEST_FILE, NOT_DATA
 from ...cards.readme import README, Card, is_edited
 from ...core.errors import ByteSpanError, warn
 from ...core.paths import PathLike, could_be_hub_name, similar_path
@@ -44,7 +44,7 @@ _NOT_TEXT = re.compile(
 )
 # About one byte in ten of these is text.
 _LAID_OUT = re.compile(r".*\.(pdf|docx?|odt|epub|pptx)", re.I)
-OTHER_SPLITS, NOT_DATA, BINARY = "files outside the split", "files beside the data", "binary files"
+OTHER_SPLITS, BINARY = "files outside the split", "binary files"
 
 
 def is_hub_name(path: str, *, hinted: bool) -> bool:
