@@ -462,6 +462,8 @@ def finder(preset: str) -> Function:
         ends: np.ndarray,
         segment: int,
         position: int,
+        block_size: int,
+        found: np.ndarray,
         classes: np.ndarray,
         clash: np.ndarray,
         clash_is_text: bool,
@@ -469,8 +471,6 @@ def finder(preset: str) -> Function:
         digits: int,
         marks: np.ndarray,
         mark_bits: np.ndarray,
-        block_size: int,
-        found: np.ndarray,
     ) -> tuple[int, int, int]:
         """Fill `found` with a block of pre-tokens. Returns their number, and the segment and position to go on from."""
         count = 0

@@ -2,27 +2,34 @@
 
 import json
 from collections.abc import Callable, Iterable
-from functools import lru_cache
+from functools import cache, lru_cache
 from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
 from tokenizers import Tokenizer
 
-from ..core.jit import offsets_of, read_only
+from ..core.jit import Function, kernel, offsets_of, read_only
 from ..core.limits import MAX_PRETOKEN_BYTES, MAX_PRETOKEN_CHARACTERS
 from .added import AS_TEXT, NO_ID, AddedTokenFinder, Segments, search_for
+from .cutting import all_character_classes, character_classes, finder
 from .loading import encode
-from .matching import SPARE_IDS, Cache, match_pretokens
+from .matching import SPARE_IDS, Cache, CacheFields, TrieFields, match_pretokens
 from .pipeline import normalizing_function
-from .pretokens import PreTokenizer, ShortTextCutter, has_fewer_cuts, preset_of
+from .pretokens import FinderArguments, PreTokenizer, has_fewer_cuts, preset_of
 from .tokens import spell, token_of
 from .trie import Trie
 
-# So many pre-tokens are cut and then matched. With fewer, threads wait for the GIL more often.
-_BLOCK_SIZE = 1 << 17
+# So many pre-tokens are cut and then matched, while they are in the processor's nearest caches.
+_BLOCK_SIZE = 1 << 12
+# A kernel returns after so many blocks, so that Ctrl-C is noticed.
+_BLOCKS_AT_ONCE = 1 << 8
 # A text of up to this many bytes takes a way with less Python.
 _SHORT_BYTES = 1 << 10
+
+# The segment and the position to go on from, and the numbers of ids and of segments that have got some.
+_Progress = tuple[int, int, int, int]
+_AT_THE_START: _Progress = (0, 0, 0, 0)
 
 
 class Encoded(NamedTuple):
@@ -50,20 +57,76 @@ class Encoded(NamedTuple):
         return [self.ids[start:end].tolist() for start, end in pairwise(self.offsets.tolist())]
 
 
+@cache
+def _encoding_kernel(preset: str) -> Function:
+    """Cutting and matching in one kernel, so that threads seldom wait for the GIL."""
+    find = finder(preset)
+
+    def encode_segments(
+        data: np.ndarray,
+        starts: np.ndarray,
+        ends: np.ndarray,
+        rules: FinderArguments,
+        found: np.ndarray,
+        trie: TrieFields,
+        slots: CacheFields,
+        ids: np.ndarray,
+        id_starts: np.ndarray,
+        progress: _Progress,
+    ) -> _Progress:
+        """Fill `ids`, and `id_starts` for each segment. No segment is empty, and one more start lies past the text."""
+        segment, position, filled, segments_begun = progress
+        for _ in range(_BLOCKS_AT_ONCE):
+            if segment == len(ends):
+                break
+            count, segment, position = find(
+                data, starts[:-1], ends, segment, position, np.int64(_BLOCK_SIZE), found, *rules
+            )
+            filled, segments_begun = match_pretokens(
+                data, found[0][:count], found[1][:count], trie, slots, ids, filled, starts, id_starts, segments_begun
+            )
+        return segment, position, filled, segments_begun
+
+    # The cache keeps one version of the kernel of each name.
+    encode_segments.__name__ = encode_segments.__qualname__ = f"encode_{preset}"
+    return kernel(encode_segments)
+
+
 class _Workspace:
     """What one thread needs while it encodes."""
 
     def __init__(self, pretokens: PreTokenizer, trie: Trie) -> None:
-        self.cache = Cache.empty()
-        self._cutter = ShortTextCutter(pretokens, _SHORT_BYTES)
-        ids, no_segments = np.empty(_SHORT_BYTES + SPARE_IDS, np.int32), np.array([_SHORT_BYTES])
-        self._ids = ids.data
-        self._arguments = (*trie, *self.cache, ids, 0, no_segments, no_segments, 0)
+        self._pretokens, self._kernel = pretokens, _encoding_kernel(pretokens.pattern)
+        self._buffers = np.empty((2, _BLOCK_SIZE + MAX_PRETOKEN_BYTES), np.int64), tuple(trie), tuple(Cache.empty())
+
+        # Copying a short text into an array is quicker than making arrays for it.
+        data, end = np.zeros(_SHORT_BYTES, np.uint8), np.zeros(1, np.int64)
+        ids = np.empty(_SHORT_BYTES + SPARE_IDS, np.int32)
+        self._short_text, self._short_end, self._short_ids = data.data, end.data, ids.data
+        segment = read_only(data), read_only(np.array([0, _SHORT_BYTES])), read_only(end)
+        rules = pretokens.finder_arguments(segment[0][:0], all_character_classes())
+        self._short_arguments = *segment, rules, *self._buffers, ids, np.empty(1, np.int64), _AT_THE_START
 
     def encode_short(self, text: bytes) -> list[int]:
         """For a normalized text with no added token."""
-        count = match_pretokens(*self._cutter.cut(text) + self._arguments)[0]
-        return self._ids[:count].tolist()
+        self._short_text[: len(text)] = text
+        self._short_end[0] = len(text)
+        return self._short_ids[: self._kernel(*self._short_arguments)[2]].tolist()
+
+    def encode_segments(self, data: np.ndarray, segments: Segments) -> tuple[np.ndarray, np.ndarray]:
+        """The segments' ids, and where those of each one end."""
+        is_filled = segments.starts < segments.ends
+        starts = np.append(segments.starts[is_filled], len(data))
+        data, starts, ends = map(read_only, (data, starts, segments.ends[is_filled]))
+        rules = self._pretokens.finder_arguments(data, character_classes(data))
+        # Room that is never written takes no memory.
+        ids = np.empty(len(data) + SPARE_IDS, np.int32)
+        id_starts = np.empty(len(starts), np.int64)
+        progress = _AT_THE_START
+        while progress[0] < len(ends):
+            progress = self._kernel(data, starts, ends, rules, *self._buffers, ids, id_starts, progress)
+        id_starts[-1] = filled = progress[2]
+        return ids[:filled], id_starts[np.cumsum(is_filled)]
 
 
 @lru_cache(maxsize=2)
@@ -136,7 +199,9 @@ class Encoding:
             text, segments = _normalized(data, segments, self._normalize)
         segments = self._finders[1].split(text, segments)
 
-        ids, id_ends = self._match(text, segments)
+        space = self._take_workspace()
+        ids, id_ends = space.encode_segments(text, segments)
+        self._idle.append(space)
         is_followed = segments.followed_by != NO_ID
         if is_followed.any():
             ids = np.insert(ids, id_ends[is_followed], segments.followed_by[is_followed])
@@ -165,24 +230,6 @@ class Encoding:
             return self._idle.pop()
         except IndexError:
             return _Workspace(self._pretokens, self._trie)
-
-    def _match(self, data: np.ndarray, segments: Segments) -> tuple[np.ndarray, np.ndarray]:
-        """The segments' ids, and where those of each one end."""
-        assert self._pretokens is not None
-        data = read_only(data)
-        is_filled = segments.starts < segments.ends
-        starts = np.append(segments.starts[is_filled], len(data))
-        # Room that is never written takes no memory.
-        ids = np.empty(len(data) + SPARE_IDS, np.int32)
-        id_starts = np.empty(len(starts), np.int64)
-        filled = segment = 0
-        space = self._take_workspace()
-        for block in self._pretokens.blocks(data, starts[:-1], segments.ends[is_filled], _BLOCK_SIZE):
-            output = ids, filled, starts, id_starts, segment
-            filled, segment = match_pretokens(data, *block, *self._trie, *space.cache, *output)
-        self._idle.append(space)
-        id_starts[-1] = filled
-        return ids[:filled], id_starts[np.cumsum(is_filled)]
 
     def _with_rows_redone(self, encoded: Encoded, data: np.ndarray, offsets: np.ndarray, rows: np.ndarray) -> Encoded:
         redone = encode_with_tokenizers(self.tokenizer, data, offsets, rows)

@@ -26,8 +26,9 @@ _HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)
 # Unsigned indices spare numba a test for negative ones.
 _ONE, _TWO, _THREE, _FOUR = map(np.uint64, range(1, 5))
 
-# Kernels take it as a plain tuple, which numba recognizes sooner.
-_Trie = tuple[np.ndarray, np.ndarray, int]
+# Kernels take these as plain tuples, which numba recognizes sooner.
+TrieFields = tuple[np.ndarray, np.ndarray, int]
+CacheFields = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Cache(NamedTuple):
@@ -48,7 +49,7 @@ class Cache(NamedTuple):
 
 
 @inline
-def _match(data: np.ndarray, start: int, end: int, trie: _Trie, ids: np.ndarray, count: np.uint64) -> np.uint64:
+def _match(data: np.ndarray, start: int, end: int, trie: TrieFields, ids: np.ndarray, count: np.uint64) -> np.uint64:
     """Write one pre-token's ids from `count` on, and return the new count. Every byte must have a token."""
     nodes, node_ids, inner_root = trie
     position, stop, base = np.uint64(start), np.uint64(end), np.uint64(ROOT)
@@ -119,7 +120,7 @@ def _copy_hits(
 
 @inline
 def _match_long(
-    data: np.ndarray, start: int, end: int, trie: _Trie, slot: np.ndarray, ids: np.ndarray, count: np.uint64
+    data: np.ndarray, start: int, end: int, trie: TrieFields, slot: np.ndarray, ids: np.ndarray, count: np.uint64
 ) -> np.uint64:
     """`_match` through the slot of a long pre-token, which in code is mostly a name."""
     length = np.uint64(end - start)
@@ -150,7 +151,7 @@ def _match_group(
     data: np.ndarray,
     starts: np.ndarray,
     ends: np.ndarray,
-    trie: _Trie,
+    trie: TrieFields,
     slots: np.ndarray,
     long_slots: np.ndarray,
     keys: np.ndarray,
@@ -186,12 +187,8 @@ def match_pretokens(
     data: np.ndarray,
     starts: np.ndarray,
     ends: np.ndarray,
-    nodes: np.ndarray,
-    node_ids: np.ndarray,
-    inner_root: int,
-    slots: np.ndarray,
-    long_slots: np.ndarray,
-    keys: np.ndarray,
+    trie: TrieFields,
+    cache: CacheFields,
     ids: np.ndarray,
     filled: int,
     segment_starts: np.ndarray,
@@ -203,7 +200,7 @@ def match_pretokens(
     For each segment that starts with one of the pre-tokens, `id_starts` gets the number of ids before it.
     The last of `segment_starts` must lie past the text.
     """
-    trie = nodes, node_ids, inner_root
+    slots, long_slots, keys = cache
     count, first = np.uint64(filled), 0
     while first < len(starts):
         if starts[first] == segment_starts[segment]:
@@ -229,7 +226,7 @@ def match_words(data: np.ndarray, starts: np.ndarray, ends: np.ndarray, trie: Tr
 
 @kernel
 def _match_each(
-    data: np.ndarray, starts: np.ndarray, ends: np.ndarray, trie: _Trie, ids: np.ndarray, offsets: np.ndarray
+    data: np.ndarray, starts: np.ndarray, ends: np.ndarray, trie: TrieFields, ids: np.ndarray, offsets: np.ndarray
 ) -> None:
     for word in range(len(starts)):
         offsets[word + 1] = _match(data, starts[word], ends[word], trie, ids, np.uint64(offsets[word]))

@@ -24,7 +24,6 @@ from .cutting import (
     NUMBER,
     UNDERSCORE,
     UPPER,
-    all_character_classes,
     character_classes,
     classes_after_a_space,
     finder,
@@ -35,6 +34,7 @@ from .tokens import unspell
 
 # Enough for a usual table of text, so that little Python runs between the kernels.
 _BLOCK_SIZE = 1 << 18
+FinderArguments = tuple[np.ndarray, np.ndarray, bool, int, int, np.ndarray, np.ndarray]
 
 
 class Block(NamedTuple):
@@ -84,35 +84,27 @@ class PreTokenizer:
             steps.append(pre_tokenizers.Split(Regex(r"\G" + literal(self.prefix)), "isolated"))
         return pre_tokenizers.Sequence(steps)
 
-    def rules(self, classes: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool, int, int]:
-        """What a `finder` needs to know of this pre-tokenizer."""
+    def finder_arguments(self, data: np.ndarray, classes: np.ndarray) -> FinderArguments:
+        """What a `finder` needs to know of this pre-tokenizer, and the marks that speed it up on this text."""
         clash, is_text = self._clashing_bytes()
-        return classes, np.frombuffer(clash, np.uint8), is_text, self.max_characters, self.max_digits or 0
-
-    def blocks(
-        self, data: np.ndarray, starts: np.ndarray, ends: np.ndarray, block_size: int = _BLOCK_SIZE
-    ) -> Iterator[Block]:
-        """Cut each `data[start:end]` into pre-tokens. The blocks' arrays are reused."""
-        if self.pattern not in PATTERNS:
-            starts, ends = _custom_pretokens(self.pattern, data, starts, ends)
-        clash = self._clashing_bytes()[0]
-        rules = self.rules(character_classes(data))
-        data = read_only(data)
-        starts = read_only(starts)
-        ends = read_only(ends)
-        find = finder(self._preset)
         marks = np.empty(max(len(data) - 1, 0) if self._preset == "general" else 0, np.uint8)
         if len(marks):
             first_of_clash = clash[0] if clash else 0x80
             mark_general_stops(data[:-1], data[1:], bool(self.max_digits), first_of_clash, marks)
-        mark_bits = np.packbits(marks, bitorder="little")
-        block_size = min(block_size, len(data) + 1)
+        rules = classes, np.frombuffer(clash, np.uint8), is_text, self.max_characters, self.max_digits or 0
+        return *rules, marks, np.packbits(marks, bitorder="little")
+
+    def blocks(self, data: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> Iterator[Block]:
+        """Cut each `data[start:end]` into pre-tokens. The blocks' arrays are reused."""
+        if self.pattern not in PATTERNS:
+            starts, ends = _custom_pretokens(self.pattern, data, starts, ends)
+        data, starts, ends = map(read_only, (data, starts, ends))
+        find, arguments = finder(self._preset), self.finder_arguments(data, character_classes(data))
+        block_size = min(_BLOCK_SIZE, len(data) + 1)
         found = np.empty((2, block_size + MAX_PRETOKEN_BYTES), np.int64)
         segment = position = 0
         while segment < len(starts):
-            count, segment, position = find(
-                data, starts, ends, segment, position, *rules, marks, mark_bits, block_size, found
-            )
+            count, segment, position = find(data, starts, ends, segment, position, block_size, found, *arguments)
             yield Block(found[0, :count], found[1, :count])
 
     def spaced_words(self, data: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -125,28 +117,6 @@ class PreTokenizer:
     def split(self, text: bytes) -> list[bytes]:
         blocks = self.blocks(np.frombuffer(text, np.uint8), np.array([0]), np.array([len(text)]))
         return [text[start:end] for starts, ends in blocks for start, end in zip(starts, ends, strict=True)]
-
-
-class ShortTextCutter:
-    """Cuts one short text at a time for one thread, with a preset. All that `blocks` prepares is prepared once."""
-
-    def __init__(self, pretokens: PreTokenizer, most_bytes: int) -> None:
-        self._find = finder(pretokens.pattern)
-        # Copying a text into an array is quicker than making an array of it.
-        data, bounds = np.zeros(most_bytes, np.uint8), np.zeros(2, np.int64)
-        self._text, self._bounds, self._data = data.data, bounds.data, read_only(data)
-        found = np.empty((2, most_bytes + MAX_PRETOKEN_BYTES), np.int64)
-        self._starts, self._ends = found
-        segment = read_only(bounds[:1]), read_only(bounds[1:]), 0, 0
-        rules, no_marks = pretokens.rules(all_character_classes()), np.empty(0, np.uint8)
-        self._arguments = (self._data, *segment, *rules, no_marks, no_marks, most_bytes, found)
-
-    def cut(self, text: bytes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """An array that begins with the text, and the starts and ends of its pre-tokens. All three are reused."""
-        self._text[: len(text)] = text
-        self._bounds[1] = len(text)
-        count = self._find(*self._arguments)[0]
-        return self._data, self._starts[:count], self._ends[:count]
 
 
 def preset_of(tokenizer: Tokenizer) -> PreTokenizer | None:
