@@ -95,7 +95,8 @@ def _find_slots(
         index = keys[place]
         start, end = starts[index], ends[index]
         low, high = load_two_words(data, end - 16, 16)
-        state = mix(keys[_THREE * index + _TWO], load_word(data, (start + end) // 2 - 4, 8))
+        # Without their lengths, all long runs of spaces before one word would share a slot.
+        state = mix(keys[_THREE * index + _TWO] + np.uint64(end - start), load_word(data, (start + end) // 2 - 4, 8))
         slot = mix(mix(state, low), high) >> np.uint64(64 - _LONG_BITS) << _FOUR
         keys[_THREE * index] = slot
         prefetch(long_slots, slot)
