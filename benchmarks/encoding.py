@@ -9,6 +9,7 @@ Every round has new encoders, so none has met the words before. A ratio is again
 
 import argparse
 import json
+import random
 import sys
 import tempfile
 import time
@@ -70,8 +71,9 @@ def compare_on_corpus(texts, files, rounds):
     for kind in ("strings", "a column"):
         for threads in (1, 2):
             timings = {name: [] for name in files}
-            for _ in range(rounds):
-                for name, file in files.items():
+            for turn in range(rounds):
+                # Fresh memory costs more after some jobs than after others, so none may always follow the same one.
+                for name, file in random.Random(turn).sample(list(files.items()), len(files)):
                     encode = new_corpus_encoder(name, file, threads)
                     encode([SENTENCE])
                     # New strings too, since gigatoken leaves its UTF-8 inside those that it has met.

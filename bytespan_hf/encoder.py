@@ -3,10 +3,11 @@
 import hashlib
 import json
 import os
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence, Set
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence, Set
 from contextlib import suppress
 from functools import cached_property
 from itertools import pairwise
+from operator import length_hint
 from typing import Any, Literal
 
 import numpy as np
@@ -15,7 +16,8 @@ from tokenizers import Tokenizer
 
 from .core.arrow import list_array
 from .core.errors import ByteSpanError, utf8
-from .core.parallel import batched, ending_threads, imap, run_all, thread_count
+from .core.jit import offsets_of
+from .core.parallel import ending_threads, imap, run_all, thread_count
 from .corpus.batches import text_buffers
 from .corpus.fields import holds_text
 from .corpus.records import is_valid_utf8
@@ -29,8 +31,8 @@ from .tokenizer.tokens import token_of
 
 AllowedSpecial = Literal["all"] | Set[str]
 DisallowedSpecial = Literal["all"] | Collection[str]
-# A thread takes about this much text at a time.
-_JOB_BYTES = 1 << 20
+# A thread takes about this much text at a time. A string counts for a little even if it is empty.
+_JOB_BYTES, _ROW_BYTES = 1 << 20, 16
 
 
 class UnknownTokenError(ByteSpanError, KeyError):
@@ -177,8 +179,8 @@ class Encoder:
         elif isinstance(texts, str | bytes | Mapping):
             raise NotTextError(f"texts is a {type(texts).__name__}. Give a list of strings, or an Arrow column.")
         else:
-            jobs = list(_jobs("" if text is None else text for text in texts))
-            parts = imap(lambda job: encoding.encode_bytes(list(map(utf8, job))), jobs, threads)
+            jobs = _jobs(list(texts))
+            parts = imap(lambda job: encoding.encode_bytes(_as_bytes(job, _checked_bytes)), jobs, threads)
             size = len(jobs) * _JOB_BYTES
         return list_array(*Encoded.joined(parts, expected_ids=size // 2))
 
@@ -305,17 +307,34 @@ def _encode(encoding: Encoding, text: str) -> list[int]:
 
 def _encode_batch(encoding: Encoding, texts: list[str], num_threads: int) -> list[list[int]]:
     def encode_job(job: list[str]) -> Encoded:
-        with suppress(UnicodeEncodeError, AttributeError):
-            return encoding.encode_bytes([text.encode() for text in job])
-        return encoding.encode_bytes([_mended(text).encode() for text in job])
+        return encoding.encode_bytes(_as_bytes(job, lambda text: _mended(text).encode()))
 
-    jobs = list(_jobs(texts))
+    jobs = _jobs(texts)
     threads = max(1, min(thread_count(num_threads), thread_count(None), len(jobs)))
     return [ids for part in run_all(encode_job, jobs, threads) for ids in part.lists()]
 
 
-def _jobs(texts: Iterable[str]) -> Iterator[list[str]]:
-    return batched(texts, lambda text: 16 + len(text) if isinstance(text, str) else 1, _JOB_BYTES)
+def _as_bytes(texts: list[str], careful: Callable[[str], bytes]) -> list[bytes]:
+    """No Python runs for each text, unless one of them is not a valid string. `careful` then converts them."""
+    with suppress(UnicodeEncodeError, TypeError):
+        return list(map(str.encode, texts))
+    return list(map(careful, texts))
+
+
+def _checked_bytes(text: str | None) -> bytes:
+    return b"" if text is None else utf8(text)
+
+
+def _rows_of_jobs(offsets: np.ndarray) -> Iterable[tuple[int, int]]:
+    """For each job, its first row and the one after its last."""
+    firsts = np.searchsorted(offsets, range(0, offsets[-1], _JOB_BYTES)).tolist()
+    return pairwise(sorted({0, *firsts, len(offsets) - 1}))
+
+
+def _jobs(texts: list[Any]) -> list[list[str]]:
+    # Unlike `len`, this takes anything, and leaves the complaint to `_as_bytes`.
+    lengths = np.fromiter(map(length_hint, texts), np.int64, len(texts))
+    return [texts[first:last] for first, last in _rows_of_jobs(offsets_of(lengths + _ROW_BYTES))]
 
 
 def _jobs_in_column(column: pa.Array | pa.ChunkedArray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -328,7 +347,6 @@ def _jobs_in_column(column: pa.Array | pa.ChunkedArray) -> Iterator[tuple[np.nda
         if not is_string and not is_valid_utf8(chunk):
             raise ByteSpanError("The column holds bytes that are not UTF-8. Convert the text to UTF-8.")
         data, offsets = text_buffers(Rows(pa.Table.from_arrays([chunk], ["text"]), first_row))
-        edges = np.unique([0, *np.searchsorted(offsets, range(0, len(data), _JOB_BYTES)), len(chunk)])
-        for first, last in pairwise(edges):
+        for first, last in _rows_of_jobs(offsets):
             yield data[offsets[first] : offsets[last]], offsets[first : last + 1] - offsets[first]
         first_row += len(chunk)
