@@ -50,7 +50,9 @@ def push_to_hub(
         commit_message, commit_description: The commit's subject and body.
         create_pr: Open a pull request against the branch instead of writing to it.
         subfolder: Where a tokenizer or model goes in a repository that holds several.
-        config_name, split: Where a dataset goes in a repository that holds several.
+        config_name, split: Where a dataset goes in a repository that holds several. By default the split is named after
+            the files (test.parquet), the folder (validation/) or the split that the rows were loaded from, in that
+            order, and is otherwise "train".
         evaluation: Results for the card of a tokenizer or model, such as `evaluate` returns.
         tags: Further tags for the card.
         dry_run: Print what would be sent. Needs no token and no network.

@@ -54,6 +54,9 @@ def score_dataset(
     """Add a column for each signal, with one float32 in nats for each UTF-8 byte of the text.
 
     Every row and column is kept; the text column is named "text" in the result, and a null row gets empty lists.
+    If another column had that name, it becomes "original_text". The result remembers which model scored it, for cards,
+    through `select`, `shuffle`, `filter` and `save_to_disk`. A large one is mapped from a temporary file, which lasts
+    until Python exits.
 
     Args:
         dataset: A Dataset or an iterable of strings gives a Dataset, and a DatasetDict a DatasetDict.
