@@ -126,8 +126,8 @@ def test_pretokens_that_differ_in_one_byte_do_not_share_a_slot(kind, seed):
     assert encoder.encode_to_arrow(rows, 1).to_pylist() == ids_of(tokenizer, rows)
 
 
-def test_more_words_than_the_cache_holds(tokenizer):
-    letters = np.random.default_rng(0).integers(ord("a"), ord("z") + 1, (700_000, 5), np.uint8)
+def test_more_words_than_the_cache_holds_or_one_call_of_the_kernel_takes(tokenizer):
+    letters = np.random.default_rng(0).integers(ord("a"), ord("z") + 1, (1_200_000, 5), np.uint8)
     letters[:, 0] = ord(" ")
     words = letters.tobytes().decode()
     encoder = Encoder(tokenizer)
