@@ -31,7 +31,7 @@ from .tokenizer.tokens import token_of
 
 AllowedSpecial = Literal["all"] | Set[str]
 DisallowedSpecial = Literal["all"] | Collection[str]
-# A thread takes about this much text at a time. A string counts for a little even if it is empty.
+# A thread takes about this much text at a time. A row counts for a little even if it is empty.
 _JOB_BYTES, _ROW_BYTES = 1 << 20, 16
 
 
@@ -327,14 +327,15 @@ def _checked_bytes(text: str | None) -> bytes:
 
 def _rows_of_jobs(offsets: np.ndarray) -> Iterable[tuple[int, int]]:
     """For each job, its first row and the one after its last."""
-    firsts = np.searchsorted(offsets, range(0, offsets[-1], _JOB_BYTES)).tolist()
+    work = offsets + np.arange(len(offsets)) * _ROW_BYTES
+    firsts = np.searchsorted(work, range(0, work[-1], _JOB_BYTES)).tolist()
     return pairwise(sorted({0, *firsts, len(offsets) - 1}))
 
 
 def _jobs(texts: list[Any]) -> list[list[str]]:
     # Unlike `len`, this takes anything, and leaves the complaint to `_as_bytes`.
     lengths = np.fromiter(map(length_hint, texts), np.int64, len(texts))
-    return [texts[first:last] for first, last in _rows_of_jobs(offsets_of(lengths + _ROW_BYTES))]
+    return [texts[first:last] for first, last in _rows_of_jobs(offsets_of(lengths))]
 
 
 def _jobs_in_column(column: pa.Array | pa.ChunkedArray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -12,7 +12,7 @@ from tokenizers import Tokenizer
 from ..core.jit import Function, kernel, offsets_of, read_only
 from ..core.limits import MAX_PRETOKEN_BYTES, MAX_PRETOKEN_CHARACTERS
 from .added import AS_TEXT, NO_ID, AddedTokenFinder, Segments, search_for
-from .cutting import all_character_classes, character_classes, finder
+from .cutting import all_character_classes, finder
 from .loading import encode
 from .matching import SPARE_IDS, Cache, CacheFields, TrieFields, match_pretokens
 from .pipeline import normalizing_function
@@ -111,21 +111,23 @@ class _Workspace:
         """For a normalized text with no added token."""
         self._short_text[: len(text)] = text
         self._short_end[0] = len(text)
-        return self._short_ids[: self._kernel(*self._short_arguments)[2]].tolist()
+        _, _, filled, _ = self._kernel(*self._short_arguments)
+        return self._short_ids[:filled].tolist()
 
     def encode_segments(self, data: np.ndarray, segments: Segments) -> tuple[np.ndarray, np.ndarray]:
         """The segments' ids, and where those of each one end."""
         is_filled = segments.starts < segments.ends
         starts = np.append(segments.starts[is_filled], len(data))
         data, starts, ends = map(read_only, (data, starts, segments.ends[is_filled]))
-        rules = self._pretokens.finder_arguments(data, character_classes(data))
+        rules = self._pretokens.finder_arguments(data, all_character_classes())
         # Room that is never written takes no memory.
         ids = np.empty(len(data) + SPARE_IDS, np.int32)
         id_starts = np.empty(len(starts), np.int64)
-        progress = _AT_THE_START
-        while progress[0] < len(ends):
+        segment, _, filled, _ = progress = _AT_THE_START
+        while segment < len(ends):
             progress = self._kernel(data, starts, ends, rules, *self._buffers, ids, id_starts, progress)
-        id_starts[-1] = filled = progress[2]
+            segment, _, filled, _ = progress
+        id_starts[-1] = filled
         return ids[:filled], id_starts[np.cumsum(is_filled)]
 
 
