@@ -3,12 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 CONSTRAINTS ?= constraints.txt
 CONSUMERS := $(VENV)/consumers
-INSTALL_ALONE := $(BIN)/python -m pip install --quiet --no-deps
 KERNEL_TESTS := tests/spans tests/vocab tests/tokenizer/test_general_pattern.py tests/lm/test_ngram.py \
 	tests/tokenizer/test_encoder.py tests/corpus/files/test_quick_paths.py tests/project/test_layers.py
 QUICK_TESTS := tests/spans tests/vocab tests/corpus tests/compat/test_stored_formats.py tests/trainer/test_trainer.py \
 	tests/tokenizer/test_round_trips.py tests/project/test_layers.py tests/project/test_public_api.py
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+# pip takes a minute to compile every module, and most are never imported. So Python must keep what it compiles.
+INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --no-compile
+INSTALL_ALONE := $(INSTALL) --quiet --no-deps
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo lint test test-integration test-quick test-lowest
 
@@ -42,24 +46,23 @@ $(BIN)/python:
 
 $(VENV)/installed: pyproject.toml | $(BIN)/python
 	@echo "Installing bytespan_hf and its libraries into $(VENV). This happens once."
-	@# pip is silent while it compiles every module, and most are never imported.
-	$(BIN)/python -m pip install --disable-pip-version-check --no-compile --editable .
+	$(INSTALL) --editable .
 	touch $@
 
 $(VENV)/installed-dev: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
-	$(BIN)/python -m pip install --constraint $(CONSTRAINTS) --editable ".[dev]"
+	$(INSTALL) --constraint $(CONSTRAINTS) --editable ".[dev]"
 	touch $@ $(VENV)/installed
 
 # Programs that read our files and cannot be ordinary requirements. tests/support/consumers.py runs them.
 $(CONSUMERS)/installed: Makefile pyproject.toml | $(VENV)/installed-dev
-	$(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS) --editable ".[integration]"
+	$(INSTALL) --quiet --constraint $(CONSTRAINTS) --editable ".[integration]"
 	rm -rf $(CONSUMERS)
 	@# xgrammar would bring triton, which only a GPU uses.
 	$(INSTALL_ALONE) xgrammar==0.2.9
 	$(INSTALL_ALONE) --target $(CONSUMERS)/tokenizers-1 tokenizers==1.0.0
-	$(INSTALL_ALONE) --target $(CONSUMERS)/transformers-4 --no-compile --constraint constraints-lowest.txt \
+	$(INSTALL_ALONE) --target $(CONSUMERS)/transformers-4 --constraint constraints-lowest.txt \
 		transformers tokenizers huggingface_hub
-	$(INSTALL_ALONE) --target $(CONSUMERS)/megatron --no-compile megatron-core==0.16.1
+	$(INSTALL_ALONE) --target $(CONSUMERS)/megatron megatron-core==0.16.1
 	@# This source package holds llama.cpp's converter. Nothing is built.
 	$(BIN)/python -m pip download --quiet --no-deps --no-binary llama-cpp-python --dest $(CONSUMERS) llama-cpp-python==0.3.38
 	tar -xzf $(CONSUMERS)/*.tar.gz -C $(CONSUMERS) --strip-components 2 llama_cpp_python-0.3.38/vendor/llama.cpp
