@@ -54,6 +54,7 @@ def file_of(tokenizer):
     return tokenizer.backend_tokenizer.to_str()
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("batch_format", ["pyarrow", "numpy", "pandas"])
 def test_the_encoder_goes_into_map_batches(ray, table, tokenizer, batch_format):
     dataset = in_blocks(ray, table.select(["text", "part"]), 3)
@@ -370,6 +371,7 @@ def test_the_process_that_would_call_out_is_not_started(cluster):
     assert "dashboard" not in cluster.head_node.all_processes
 
 
+@pytest.mark.integration
 @pytest.mark.filterwarnings("ignore:The vocabulary has")
 def test_the_users_pattern_and_normalizer_apply_on_the_cluster(ray, texts, lm):
     table = pa.table({"text": [text.replace("fi", "ﬁ") for text in texts[:12]]})
