@@ -15,7 +15,7 @@ from ..core.errors import ByteSpanError, warn
 from ..core.limits import MAX_DOCUMENT_BYTES, MAX_PRETOKEN_CHARACTERS
 from ..core.output import printable
 from ..tokenizer.components import as_json, from_json, steps_of
-from ..tokenizer.patterns import PRESETS, literal
+from ..tokenizer.patterns import PRESETS, literal, without_lookbehind
 from ..tokenizer.pretokens import preset_of
 from ..tokenizer.tokens import spell
 from .spelled_pattern import CannotSpell, any_of, every_character, spelled_pattern
@@ -126,7 +126,9 @@ def with_fewer_cuts(original: Tokenizer) -> tuple[Tokenizer, bool]:
     split, *others = steps_of(file["pre_tokenizer"], "pretokenizers")
     is_uncut = not pretokens.prefix and pretokens.pattern in _NEED_NO_CUTS
     if not is_uncut:
-        steps = [split | {"pattern": {"Regex": _without_caps(split["pattern"]["Regex"])}}]
+        # Version 1.0 is quick only with no lookbehind and no long counted repeats.
+        pattern = without_lookbehind(split["pattern"]["Regex"], pretokens.max_characters)
+        steps = [split | {"pattern": {"Regex": _without_caps(pattern)}}]
     elif pretokens.max_digits:
         digits = rf"\p{{N}}{{1,{pretokens.max_digits}}}"
         steps = [split | {"pattern": {"Regex": digits}, "behavior": "MergedWithPrevious"}]
@@ -138,11 +140,8 @@ def with_fewer_cuts(original: Tokenizer) -> tuple[Tokenizer, bool]:
 
 
 def _without_caps(pattern: str) -> str:
-    """Version 1.0 is quick only with no long counted repeats and no lookbehind."""
-
     def uncapped(repeat: re.Match[str]) -> str:
         is_cap = int(repeat[2]) >= MAX_PRETOKEN_CHARACTERS - 1
         return ("*" if repeat[1] == "0" else "+") if is_cap else repeat[0]
 
-    # Only the default file of version 0.2 has this lookbehind, which always holds.
-    return _CAP.sub(uncapped, pattern).replace("(?<! )", "")
+    return _CAP.sub(uncapped, pattern)

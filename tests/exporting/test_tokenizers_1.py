@@ -3,6 +3,7 @@
 import json
 import re
 from functools import cache
+from itertools import product
 
 import consumers
 import plain
@@ -18,6 +19,7 @@ from transformers import AutoTokenizer
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, export
 from bytespan_hf.exporting.spelled_pattern import spelled_pattern
+from bytespan_hf.exporting.tokenizers_1 import with_fewer_cuts
 from bytespan_hf.tokenizer.patterns import PRESETS
 from bytespan_hf.tokenizer.tokens import spell
 
@@ -235,6 +237,16 @@ def test_the_fast_export_reports_what_version_1_gives(version_1, texts, tmp_path
     file = json.loads((tmp_path / "tokenizer.json").read_bytes())
     assert "{1,64}" not in json.dumps(file["pre_tokenizer"])
     assert (file["pre_tokenizer"] is None) == (not prefix and settings in ({}, {"pre_tokenizer": "words"}))
+
+
+@pytest.mark.parametrize("preset", ["general", "words"])
+def test_the_fast_export_with_a_prefix_makes_the_same_cuts_without_looking_behind(preset):
+    original = train(pre_tokenizer=preset).backend_tokenizer
+    simpler, _ = with_fewer_cuts(original)
+    assert "(?<" in original.to_str() and "(?<" not in simpler.to_str()
+    ends = ["".join(characters) for characters in product("a_\u0301'’-.，1 \n#", repeat=3)]
+    text = "x ".join(symbol * length + end for symbol in ".，" for length in range(11) for end in ends)
+    assert simpler.pre_tokenizer.pre_tokenize_str(text) == original.pre_tokenizer.pre_tokenize_str(text)
 
 
 def test_where_there_is_no_fast_export(run_cli, tmp_path):
