@@ -66,6 +66,7 @@ def demo(
             folder = output if output and not index else Path(scratch, str(index))
             trainer.train_from_iterator(training).save_pretrained(folder)
             ours[name] = _reloaded(folder)
+            warnings.filterwarnings("ignore", "Many of the learned tokens are rare")  # Once is enough.
     announce("Training BPE with each of the usual patterns, and two-stage BPE")
     baselines = train_baselines(training, vocab_size, like=ours["ByteSpan --superwords"], stock=True)
     best_name, best = next(iter(baselines.items()))

@@ -136,7 +136,7 @@ class Passes:
                 counts = counts_at(np.arange(len(batch.data)), batch, weight_of_row)
             add_to_histogram(histograms.mine(), batch.values, within, counts)
 
-        self._each("Finding the threshold", add)
+        self._each("Finding the threshold" if within is None else "Refining the threshold", add)
         parts = histograms.drain()
         total = next(parts, empty_histogram(within))
         for part in parts:

@@ -37,7 +37,7 @@ class SeenWords:
     def __init__(self) -> None:
         self._slots = np.zeros(_SLOTS, np.uint32)
         self._words = np.zeros(4 * _SLOTS, np.uint64)
-        self._edges = np.zeros(0, np.int64)
+        self._edges: np.ndarray = np.zeros(0, np.int64)
         # The next number, the first of this document, and where the document ends.
         self._state = (1, 1, 0)
 

@@ -42,9 +42,9 @@ class Cache(NamedTuple):
     @classmethod
     def empty(cls) -> "Cache":
         short_size = _PAIR_WORDS << _PAIR_BITS
-        words = np.zeros(short_size + (_LONG_WORDS << _LONG_BITS) + _HUGE_PAGE // 8 + _LONG_WORDS, np.uint64)
+        room = np.zeros(short_size + (_LONG_WORDS << _LONG_BITS) + _HUGE_PAGE // 8 + _LONG_WORDS, np.uint64)
         # Aligned, so that it lies in few of the system's pages, and each pair in one of the processor's lines.
-        words = words[-words.ctypes.data % _HUGE_PAGE // 8 :]
+        words = room[-room.ctypes.data % _HUGE_PAGE // 8 :]
         return cls(words[:short_size], words[short_size:], np.empty(4 * _GROUP, np.uint64))
 
 

@@ -25,7 +25,7 @@ Section = bytes | np.ndarray
 def read_sections(utf8: Iterator[bytes], name: str, reading: Reading) -> Iterator[Section]:
     """Cut text into sections of about `TABLE_BYTES`, without changing its pre-tokens."""
     # The text that has not been handed on, its place in the file, and the number of characters before it.
-    held = np.empty(0, np.uint8)
+    held: np.ndarray = np.empty(0, np.uint8)
     start = 0
     characters = 0
 

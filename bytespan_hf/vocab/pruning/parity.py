@@ -18,7 +18,7 @@ class WeightSearch:
 
     def __init__(self, weights: np.ndarray) -> None:
         self.weights, self._rounds = weights, 0
-        self._elasticities = np.full(len(weights), _FIRST_ELASTICITY)
+        self._elasticities: np.ndarray = np.full(len(weights), _FIRST_ELASTICITY)
         self._last_steps, self._last_excess = np.zeros((2, len(weights)))
 
     def goes_on(self, tokens: np.ndarray) -> bool:
