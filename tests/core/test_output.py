@@ -173,7 +173,7 @@ def test_on_windows_output_is_not_made_in_a_private_folder(platform, private):
     """There, mode 0o700 gives a folder an access list that its files keep after a rename."""
     with (
         mock.patch("bytespan_hf.core.output.sys", platform=platform),
-        mock.patch("os.mkdir", wraps=os.mkdir) as mkdir,
+        mock.patch.object(Path, "mkdir", autospec=True, side_effect=Path.mkdir) as mkdir,
     ):
         save()
     assert any(call.args[1:] == (0o700,) for call in mkdir.call_args_list) == private

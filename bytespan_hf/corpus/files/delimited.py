@@ -154,7 +154,7 @@ def _explained(error: str, where: str, lines_later: int, other_format: str | Non
     if "field limit" in error:
         return too_long(where)
     if "NUL" in error:
-        return ByteSpanError(f"{where}: Python 3.10 cannot read NUL in CSV. Use 3.11 or later, or JSON Lines.")
+        return ByteSpanError(f"{where}: Python 3.10 cannot read the control code NUL in CSV. Remove it, or use 3.11.")
     if "end of data" in error:
         problem = "the file ends inside a quoted cell, so it may be cut off"
     elif "runaway" in error:
