@@ -30,6 +30,14 @@ _READING = {
     "warnings": "Warnings while reading",
     "counting_warnings": "Warnings while counting",
 }
+_MODEL = {
+    "order": "Bytes in an n-gram",
+    "ngrams": "Distinct n-grams",
+    "held_out_bits_per_byte": "Held-out bits per byte",
+    "num_layers": "Layers",
+    "num_heads": "Attention heads",
+    "context": "Bytes of context",
+}
 _MODEL_KINDS = {"ngram": "An n-gram model of bytes", "transformer": "A Transformer over bytes"}
 
 
@@ -77,8 +85,8 @@ def _reading_facts(account: Mapping[str, Any], data: Mapping[str, Any]) -> Itera
 def model_facts(model: Mapping[str, Any]) -> Iterator[Row]:
     if "kind" in model:
         yield "Kind", _MODEL_KINDS.get(str(model["kind"])) or cell(model["kind"])
-    yield from _named(model, {"order": "Bytes in an n-gram", "ngrams": "Distinct n-grams"})
-    yield from _others(model, "kind", "order", "ngrams", "data")
+    yield from _named(model, _MODEL)
+    yield from _others(model, *_MODEL, "kind", "data")
     for name, value in data_facts(part(model, "data")):
         yield f"Its training data: {name[0].lower()}{name[1:]}", value
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 MAX_LIST_ITEMS = 20
 _PLAIN_WORDS = re.compile(r"[A-Za-z0-9]+( [A-Za-z0-9]+)*")
+_END_OF_A_CUT_LIST = re.compile(r"and [0-9,]+ more")
 
 
 def code(value: Any) -> str:
@@ -24,8 +25,8 @@ def code(value: Any) -> str:
 def cell(value: Any) -> str:
     """Any JSON value, for a table.
 
-    >>> cell([32000, 0.123456, "en"])
-    '32,000, 0.1235, `en`'
+    >>> cell([32000, 0.123456, "en", "and 1,000 more"])
+    '32,000, 0.1235, `en`, and 1,000 more'
     """
     if isinstance(value, list):
         more = len(value) - MAX_LIST_ITEMS
@@ -34,6 +35,8 @@ def cell(value: Any) -> str:
         return f"{value:,.0f}" if abs(value) >= 10_000 else f"{value:.4g}"
     if isinstance(value, int) and not isinstance(value, bool):
         return f"{value:,}"
+    if isinstance(value, str) and _END_OF_A_CUT_LIST.fullmatch(value):
+        return value
     return "" if value is None else code(value)
 
 

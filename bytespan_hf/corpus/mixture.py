@@ -16,7 +16,7 @@ from ..core.output import plural
 from ..tokenizer.loading import encode
 from .batches import group_labels, text_buffers
 from .fields import SOURCE_COLUMN, TEXT_NAMES, find_column, list_names, normal_name, real_text, require_text
-from .provenance import add_accounts
+from .provenance import joint_origin
 from .source import Rows, Source
 from .splits import is_usual_split
 
@@ -89,9 +89,7 @@ class Grouped(Source):
 
     def provenance(self) -> dict[str, Any]:
         origins = {label: source.provenance() for label, source in self.sources.items()}
-        first, *others = origins.values()
-        shared = {key: value for key, value in first.items() if all(other.get(key) == value for other in others)}
-        shared["reading"] = add_accounts(*(origin.get("reading", {}) for origin in origins.values()))
+        shared = joint_origin(list(origins.values()))
         own = {label: {key: origin[key] for key in origin if key not in shared} for label, origin in origins.items()}
         return shared | {"sources": own}
 

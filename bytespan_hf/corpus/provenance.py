@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -117,6 +117,20 @@ def add_accounts(*accounts: Mapping[str, Any]) -> dict[str, Any]:
         elif values:
             total[key] = sum(values) if isinstance(values[0], int) else sorted(set().union(*values))[:_MAX_NAMES]
     return total
+
+
+def joint_origin(origins: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """The origin of several parts of a corpus: what is true of every one, with their accounts added up."""
+    joint = {key: value for key, value in origins[0].items() if all(other.get(key) == value for other in origins)}
+    # Each shard of a scoring job holds the account of the whole job, which must count once.
+    jobs = {}
+    for origin in origins:
+        account = origin.get("reading_for_scoring", {})
+        jobs[json.dumps([origin.get("files"), account], sort_keys=True)] = account
+    totals = {"reading": add_accounts(*(origin.get("reading", {}) for origin in origins))}
+    if len(jobs) > 1:
+        totals["reading_for_scoring"] = add_accounts(*jobs.values())
+    return joint | {key: total for key, total in totals.items() if total}
 
 
 def chat_roles(provenance: Mapping[str, Any]) -> list[str]:

@@ -16,7 +16,7 @@ from ..core.output import atomic_file, plural
 from ..core.paths import PathLike
 from ..core.storage import damaged, load_arrays, save_arrays
 from ..corpus.path_info import PathInfo
-from ..corpus.provenance import add_accounts, describe_account
+from ..corpus.provenance import describe_account, joint_origin
 from ..tokenizer.pipeline import Pipeline
 from .budget import DEFAULT_BUDGET, MIN_BUDGET, Tally
 from .documents import with_bits_as_documents
@@ -383,10 +383,7 @@ def _add_facts(total: SpanCounts, part: SpanCounts) -> SpanCounts:
         fix = "Find one threshold and give it to every shard" if name == "threshold" else "Count them again alike"
         raise ByteSpanError(f"These counts cannot be added: one has {name}={ours!r}, another {theirs!r}. {fix}.")
     same_percentile = total.settings.threshold_percentile == part.settings.threshold_percentile
-    provenance = {key: value for key, value in total.provenance.items() if part.provenance.get(key) == value}
-    reading = add_accounts(total.provenance.get("reading", {}), part.provenance.get("reading", {}))
-    if reading:
-        provenance["reading"] = reading
+    provenance = joint_origin([total.provenance, part.provenance])
     settings = replace(
         total.settings,
         threshold_percentile=total.settings.threshold_percentile if same_percentile else None,

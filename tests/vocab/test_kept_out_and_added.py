@@ -11,7 +11,7 @@ import pytest
 from tokenizers import AddedToken
 from transformers import AutoTokenizer
 
-from bytespan_hf import ByteSpanError, ByteSpanTrainer, Encoder, export, score_dataset
+from bytespan_hf import ByteSpanError, ByteSpanTrainer, Encoder, export, read_files, score_dataset, score_files
 
 SECRET = "zqxSecretKeyName"
 METHODS = ["pruning", "frequency", "incremental", "seeding"]
@@ -198,6 +198,28 @@ def test_chats_teach_their_roles(texts, lm):
     assert stats[0]["text"] == texts[0]
     tokenizer = trainer(forbidden=["moder"]).train_from_dataset(stats)
     assert len(tokenizer.encode("assistant")) == 1 < len(tokenizer.encode("moderator"))
+
+
+def test_chats_that_several_jobs_scored_teach_every_role(texts, lm, tmp_path):
+    jobs = []
+    for role, part in (("assistant", texts[::2]), ("moderator", texts[1::2])):
+        chats = tmp_path / f"{role}.jsonl"
+        chats.write_text("\n".join(json.dumps({"messages": [{"role": role, "content": text}]}) for text in part))
+        jobs.append(tmp_path / role)
+        score_files(chats, jobs[-1], lm=lm, shard_bytes=50_000, show_progress=False)
+    shards = sorted(tmp_path.glob("*/*.parquet"))
+    assert len(shards) > 2
+    counter = trainer(threshold=1.0)
+    for counts in (
+        counter.count_files(jobs),
+        counter.count_files(jobs[0]) + counter.count_files(jobs[1]),
+        counter.count({job.name: read_files(job) for job in jobs}),
+    ):
+        assert counts.provenance["reading_for_scoring"]["files"] == 2
+        tokenizer = counter.train_from_counts(counts)
+        assert [len(tokenizer.encode(role)) for role in ("assistant", "moderator")] == [1, 1]
+    of_one_job = counter.count_files(shards[0]) + counter.count_files(shards[1])
+    assert of_one_job.provenance["reading_for_scoring"]["files"] == 1
 
 
 @pytest.mark.parametrize("method", ["pruning", "frequency"])

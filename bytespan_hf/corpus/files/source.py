@@ -17,7 +17,7 @@ from ...core.paths import PathLike, Paths
 from ..fields import TextColumn, check_all_present, distinct_names, list_names, named_fields
 from ..objects import dataset_source
 from ..path_info import STDIN, PathInfo
-from ..provenance import add_accounts, stored_origin
+from ..provenance import add_accounts, joint_origin, stored_origin
 from ..reading import ErrorHandling, Reading
 from ..records import ColumnMap, conform, in_batches, widen
 from ..source import CONTINUES, GOES_ON, TABLE_BYTES, Rows, Source, stored_bytes, text_table
@@ -210,9 +210,7 @@ class FileSource(Source):
         return reduce(widen, (rows.table.schema for rows in parts), schema)
 
     def provenance(self) -> dict[str, Any]:
-        origins = [stored_origin(file.provenance()) for file in self.files] or [{}]
-        # What is said of the whole must be true of every file.
-        shared = {key: value for key, value in origins[0].items() if all(other.get(key) == value for other in origins)}
+        shared = joint_origin([stored_origin(file.provenance()) for file in self.files] or [{}])
         names = self._names if len(self._names) <= 20 else [*self._names[:19], f"and {len(self._names) - 19:,} more"]
         own = {} if "dataset" in shared else {"files": names} | ({"split": self._split} if self._split else {})
         return own | shared | {"reading": add_accounts(self._account, self.reading.account())}

@@ -210,7 +210,7 @@ def test_a_folder_on_a_web_server():
 
 def test_a_card_says_how_many_more_files_there_are():
     names = read_files(as_folder({f"{number}.txt": "a" for number in range(50)})).provenance()["files"]
-    assert cell(names).endswith("`and 31 more`")
+    assert cell(names).endswith("`, and 31 more")
 
 
 @pytest.mark.filterwarnings("ignore:The vocabulary has")
