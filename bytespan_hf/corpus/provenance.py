@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -36,14 +36,18 @@ def read_provenance(dataset_or_schema: Any) -> dict[str, Any]:
         table = getattr(dataset_or_schema, "data", dataset_or_schema)
         metadata = getattr(getattr(table, "schema", table), "metadata", None) or {}
         records = [metadata.get(METADATA_KEY, "{}")]
-    # Datasets of different origins that were concatenated have no one origin.
-    if len(set(records)) > 1:
-        return {}
+    return origin_in(records)
+
+
+def origin_in(records: Iterable[str | bytes]) -> dict[str, Any]:
+    """The origin of data whose parts hold these records. The parts of one scoring job all hold the same one."""
     try:
-        record = json.loads(records[0])
+        origins = [json.loads(record) for record in dict.fromkeys(records)]
     except (ValueError, RecursionError):
         return {}
-    return record if isinstance(record, dict) else {}
+    if not all(isinstance(origin, dict) for origin in origins):
+        return {}
+    return joint_origin(origins) if origins[1:] else origins[0]
 
 
 def mark_schema(schema: pa.Schema, provenance: dict[str, Any]) -> pa.Schema:

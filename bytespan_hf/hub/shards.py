@@ -1,6 +1,7 @@
 """A stats dataset, in memory, streamed or on disk, becomes a series of Parquet shards on the Hub."""
 
 import hashlib
+import json
 import re
 import secrets
 import tempfile
@@ -23,7 +24,7 @@ from huggingface_hub import CommitOperationAdd
 from ..cards.manifest import new_manifest
 from ..core.errors import ByteSpanError
 from ..core.parallel import batched
-from ..corpus.provenance import UNFINISHED, mark_schema, read_provenance
+from ..corpus.provenance import UNFINISHED, mark_schema, origin_in, read_provenance
 from ..corpus.splits import scored_split_folders, split_of_folder, split_of_parquet, splits_mentioned
 from .layout import config_folder
 from .remote import FOLDER_ENTRIES, EmptyRemote
@@ -59,8 +60,8 @@ def open_stats(path: Path) -> Any:
     for file, schema in zip(paths, schemas, strict=True):
         if not schema.equals(schemas[0]):
             raise ByteSpanError(f"{file} and {paths[0].name} differ in their columns. Push them to different configs.")
-    same_origin = all(read_provenance(schema) == read_provenance(schemas[0]) for schema in schemas)
-    return ParquetFiles(paths, schemas[0] if same_origin else mark_schema(schemas[0], {}))
+    origin = origin_in(json.dumps(read_provenance(schema)) for schema in schemas)
+    return ParquetFiles(paths, mark_schema(schemas[0], origin))
 
 
 def stored_split(path: Path, dataset: object) -> str | None:

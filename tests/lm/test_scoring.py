@@ -147,7 +147,8 @@ def test_origin_survives_what_users_do_to_a_dataset(dataset, tmp_path):
     stats.shuffle(seed=0).select([0, 2]).filter(lambda row: True).save_to_disk(str(tmp_path))
     again = datasets.load_from_disk(str(tmp_path))
     assert read_provenance(again) == ORIGIN and again.info.description.startswith("Mine.\n")
-    assert read_provenance(datasets.concatenate_datasets([stats, score(dataset, EchoLM("other"))])) == {}
+    of_two_models = read_provenance(datasets.concatenate_datasets([stats, score(dataset, EchoLM("other"))]))
+    assert of_two_models == {key: value for key, value in ORIGIN.items() if key != "lm"}
 
 
 @against_hub

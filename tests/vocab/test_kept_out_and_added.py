@@ -4,6 +4,7 @@ import json
 import pickle
 import random
 import re
+import shutil
 import warnings
 from collections import Counter
 
@@ -12,6 +13,8 @@ from tokenizers import AddedToken
 from transformers import AutoTokenizer
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, Encoder, export, read_files, score_dataset, score_files
+from bytespan_hf.corpus.provenance import read_provenance
+from bytespan_hf.hub.shards import open_stats
 
 SECRET = "zqxSecretKeyName"
 METHODS = ["pruning", "frequency", "incremental", "seeding"]
@@ -218,6 +221,10 @@ def test_chats_that_several_jobs_scored_teach_every_role(texts, lm, tmp_path):
         assert counts.provenance["reading_for_scoring"]["files"] == 2
         tokenizer = counter.train_from_counts(counts)
         assert [len(tokenizer.encode(role)) for role in ("assistant", "moderator")] == [1, 1]
+    (tmp_path / "all").mkdir()
+    for index, shard in enumerate(shards):
+        shutil.copy(shard, tmp_path / "all" / f"{index}.parquet")
+    assert read_provenance(open_stats(tmp_path / "all").schema)["reading"]["roles"] == ["assistant", "moderator"]
     of_one_job = counter.count_files(shards[0]) + counter.count_files(shards[1])
     assert of_one_job.provenance["reading_for_scoring"]["files"] == 1
 
