@@ -15,8 +15,8 @@ from ..core.errors import ByteSpanError, warn
 from ..core.limits import MAX_DOCUMENT_BYTES, MAX_PRETOKEN_CHARACTERS
 from ..core.output import printable
 from ..tokenizer.components import as_json, from_json, steps_of
-from ..tokenizer.patterns import PRESETS, literal, without_lookbehind
-from ..tokenizer.pretokens import preset_of
+from ..tokenizer.patterns import PRESETS, literal, uncapped
+from ..tokenizer.pretokens import PreTokenizer, preset_of
 from ..tokenizer.tokens import spell
 from .spelled_pattern import CannotSpell, any_of, every_character, spelled_pattern
 
@@ -106,7 +106,7 @@ def _restoring_steps(original: Tokenizer, added: list[dict[str, Any]]) -> Iterat
 
 CAUSE = "a token matches across a cut that the fast export leaves out"
 # With these and no prefix, no token can match across a cut, other than those of length caps and in numbers.
-_NEED_NO_CUTS = ("general", "words")
+_OUR_PRESETS = ("general", "words")
 _CAP = re.compile(r"\{([01]),(\d+)\}")
 
 
@@ -124,11 +124,9 @@ def with_fewer_cuts(original: Tokenizer) -> tuple[Tokenizer, bool]:
         )
         return original, False
     split, *others = steps_of(file["pre_tokenizer"], "pretokenizers")
-    is_uncut = not pretokens.prefix and pretokens.pattern in _NEED_NO_CUTS
+    is_uncut = not pretokens.prefix and pretokens.pattern in _OUR_PRESETS
     if not is_uncut:
-        # Version 1.0 is quick only with no lookbehind and no long counted repeats.
-        pattern = without_lookbehind(split["pattern"]["Regex"], pretokens.max_characters)
-        steps = [split | {"pattern": {"Regex": _without_caps(pattern)}}]
+        steps = [split | {"pattern": {"Regex": _without_caps(split["pattern"]["Regex"], pretokens)}}]
     elif pretokens.max_digits:
         digits = rf"\p{{N}}{{1,{pretokens.max_digits}}}"
         steps = [split | {"pattern": {"Regex": digits}, "behavior": "MergedWithPrevious"}]
@@ -139,9 +137,15 @@ def with_fewer_cuts(original: Tokenizer) -> tuple[Tokenizer, bool]:
     return Tokenizer.from_str(json.dumps(file)), is_uncut
 
 
-def _without_caps(pattern: str) -> str:
-    def uncapped(repeat: re.Match[str]) -> str:
+def _without_caps(pattern: str, pretokens: PreTokenizer) -> str:
+    """Version 1.0 is quick only with a small automaton: one with no long counted repeats and no lookbehind."""
+    if pretokens.pattern in _OUR_PRESETS:
+        capped = PRESETS[pretokens.pattern](pretokens.max_characters, pretokens.max_digits)
+        pattern = pattern.replace("|".join(capped), "|".join(uncapped(pretokens.pattern, pretokens.max_digits)))
+
+    def unlimited(repeat: re.Match[str]) -> str:
         is_cap = int(repeat[2]) >= MAX_PRETOKEN_CHARACTERS - 1
         return ("*" if repeat[1] == "0" else "+") if is_cap else repeat[0]
 
-    return _CAP.sub(uncapped, pattern)
+    # Only the default file of version 0.2 has this lookbehind, which always holds.
+    return _CAP.sub(unlimited, pattern).replace("(?<! )", "")

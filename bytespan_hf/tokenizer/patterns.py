@@ -40,13 +40,10 @@ def _general(most: int, digits: int | None) -> list[str]:
     beyond ASCII, as in Chinese. So a prompt that stops after a bracket, a dot or a double quote stops between tokens.
     """
     word = rf"{_NAME}{{1,{most}}}"
-    body = rf"{word}|{_punctuation(most)}|\p{{N}}{{1,{digits or most}}}|{_LINE_END}{{1,{most}}}"
+    punctuation = rf"{_SYMBOLS}(?:(?<=['\-\x{{80}}-\x{{10ffff}}]){word}|{_LINE_END}{{0,{most}}})"
+    body = rf"{word}|{punctuation}|\p{{N}}{{1,{digits or most}}}|{_LINE_END}{{1,{most}}}"
     # The first alternative only saves time.
     return [rf" ?{word}", rf"{_BLANK}{{0,{most}}}(?:{body})", rf"{_BLANK}{{1,{most}}}"]
-
-
-def _punctuation(most: int) -> str:
-    return rf"{_SYMBOLS}(?:(?<=['\-\x{{80}}-\x{{10ffff}}]){_NAME}{{1,{most}}}|{_LINE_END}{{0,{most}}})"
 
 
 def _general_superwords(most: int, digits: int | None) -> list[str]:
@@ -68,26 +65,24 @@ def _general_superwords(most: int, digits: int | None) -> list[str]:
 def _words(most: int, digits: int | None) -> list[str]:
     """Whether there is a cut depends only on the characters on either side, so no token can match across one."""
     word = rf"{_WORD}{{1,{most}}}"
+    opened = rf"{_PUNCTUATION}{{1,{MAX_OPENING_PUNCTUATION}}}(?:(?<=['\x{{2019}}])|(?=[{_MARKS}])){word}"
     # Rules in comments are some 80 characters long, and a reader that knows no pattern would not cut them.
-    body = rf"{word}|{_opened_word(most)}|{_PUNCTUATION}{{1,{2 * most}}}|\p{{N}}{{1,{digits or most}}}"
+    body = rf"{word}|{opened}|{_PUNCTUATION}{{1,{2 * most}}}|\p{{N}}{{1,{digits or most}}}"
     # The first alternative only saves time.
     return [rf" ?{word}", rf"(?:\s{{0,{most - 1}}}[^\S\r\n])?(?:{body})", rf"\s{{1,{most}}}"]
 
 
-def _opened_word(most: int) -> str:
-    return rf"{_PUNCTUATION}{{1,{MAX_OPENING_PUNCTUATION}}}(?:(?<=['\x{{2019}}])|(?=[{_MARKS}])){_WORD}{{1,{most}}}"
+def uncapped(preset: str, digits: int | None) -> list[str]:
+    """The cuts of "general" or "words" but for those at the caps of runs, in a form that makes a small automaton.
 
-
-def without_lookbehind(pattern: str, most: int) -> str:
-    """A "general" or "words" pattern with no look-behind. It makes the same cuts, except at the caps of long runs."""
-    ascii_run = f"{_ASCII_SYMBOL}*"
-    linked_word = rf"(?:{_WIDE_SYMBOL}|{_SYMBOL}?{ascii_run}['\-]){_NAME}+"
-    punctuation = rf"{_SYMBOL}{{0,{MAX_SYMBOLS - 1}}}(?:{linked_word}|{_SYMBOL}{ascii_run}{_LINE_END}*)"
-    opening = rf"['\x{{2019}}]{_WORD}|{_PUNCTUATION}[{_MARKS}]"
-    opened_word = rf"{_PUNCTUATION}{{0,{MAX_OPENING_PUNCTUATION - 1}}}(?:{opening}){_WORD}*"
-    pattern = pattern.replace(_punctuation(most), punctuation).replace(_opened_word(most), opened_word)
-    # Only the default file of version 0.2 has this one, which always holds.
-    return pattern.replace("(?<! )", "")
+    It looks neither behind nor ahead, and names each large class as seldom as it can.
+    """
+    number = rf"\p{{N}}{{1,{digits}}}" if digits else r"\p{N}+"
+    if preset == "general":
+        word = rf"(?:{_SYMBOL}*(?:{_WIDE_SYMBOL}|['\-]))?{_NAME}+"
+        return [rf"{_BLANK}*(?:{word}|{_SYMBOL}+{_LINE_END}*|{number}|{_LINE_END}+)", f"{_BLANK}+"]
+    word = rf"(?:{_PUNCTUATION}*['\x{{2019}}])?{_WORD}+"
+    return [rf"(?:\s*[^\S\r\n])?(?:{word}|{_PUNCTUATION}+(?:[{_MARKS}]{_WORD}*)?|{number})", r"\s+"]
 
 
 def _superwords(most: int, digits: int | None) -> list[str]:
