@@ -38,7 +38,7 @@ def export(
         output: That folder or file.
         texts: A corpus, as `evaluate` takes it, on which to compare the export's ids with the tokenizer's.
         fast: The folder is for `tokenizers` 1.0 alone, and keeps only the cuts that change ids. It mostly encodes
-            faster there. Its ids can differ in long runs, such as nine emoji, and earlier versions are far too slow.
+            faster there. Its ids can differ in long runs of letters or symbols, and earlier versions are far too slow.
 
     Returns:
         The "files" that were written. Given `texts`, also the number of "documents", how many are "agreeing" in their

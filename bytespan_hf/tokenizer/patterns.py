@@ -80,7 +80,10 @@ def uncapped(preset: str, digits: int | None) -> list[str]:
     number = rf"\p{{N}}{{1,{digits}}}" if digits else r"\p{N}+"
     if preset == "general":
         word = rf"(?:{_SYMBOL}*(?:{_WIDE_SYMBOL}|['\-]))?{_NAME}+"
-        return [rf"{_BLANK}*(?:{word}|{_SYMBOL}+{_LINE_END}*|{number}|{_LINE_END}+)", f"{_BLANK}+"]
+        # Rows of dashes, box lines and emoji are common, so they keep their cap. This class is small enough to count.
+        in_rows = rf"(?:{_ASCII_SYMBOL}|[\x{{2010}}-\x{{2027}}\x{{2500}}-\x{{2775}}\x{{1f300}}-\x{{1faff}}])"
+        symbols = rf"(?:{in_rows}{{{MAX_SYMBOLS}}}{_ASCII_SYMBOL}*|{_SYMBOL}+)"
+        return [rf"{_BLANK}*(?:{word}|{symbols}{_LINE_END}*|{number}|{_LINE_END}+)", f"{_BLANK}+"]
     word = rf"(?:{_PUNCTUATION}*['\x{{2019}}])?{_WORD}+"
     return [rf"(?:\s*[^\S\r\n])?(?:{word}|{_PUNCTUATION}+(?:[{_MARKS}]{_WORD}*)?|{number})", r"\s+"]
 

@@ -241,14 +241,14 @@ def test_the_fast_export_reports_what_version_1_gives(version_1, texts, tmp_path
 
 @pytest.mark.parametrize("max_digits", [None, 2])
 @pytest.mark.parametrize("preset", ["general", "words"])
-def test_the_fast_export_with_a_prefix_cuts_short_runs_the_same_without_looking_behind(preset, max_digits):
+def test_the_fast_export_with_a_prefix_cuts_usual_text_the_same_without_looking_behind(preset, max_digits):
     original = train(pre_tokenizer=preset, max_digits=max_digits).backend_tokenizer
     simpler, _ = with_fewer_cuts(original)
     assert "(?<" in original.to_str() and "(?<" not in simpler.to_str()
     ends = ["".join(characters) for characters in product("a_\u0301'’-.，1 \n#", repeat=4)]
     text = "x ".join(symbol * length + end for symbol in ".，" for length in (0, 4) for end in ends)
+    text += "".join(f'\n"{symbol * length}",\n' for symbol in "=—─🚨" for length in range(40))
     assert simpler.pre_tokenizer.pre_tokenize_str(text) == original.pre_tokenizer.pre_tokenize_str(text)
-    assert len(simpler.pre_tokenizer.pre_tokenize_str("😀" * 999)) == 1
 
 
 def test_where_there_is_no_fast_export(run_cli, tmp_path):
