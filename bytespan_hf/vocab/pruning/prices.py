@@ -48,7 +48,9 @@ def prices_of(
         else:
             lexicon = lexicon_shares(words.text, words.weights, candidates, request.threads)
         weight = round(256 * request.lexicon_weight)
-        shares = ((np.uint16(256 - weight) * signal_shares + np.uint16(weight) * lexicon) >> 8).astype(np.uint8)
+        # The arrays are widened, since in numpy 1 a wide scalar does not widen the result.
+        mixed = (256 - weight) * signal_shares.astype(np.uint16) + weight * lexicon.astype(np.uint16)
+        shares = (mixed >> 8).astype(np.uint8)
     if not request.superwords:
         # Only a cut before a letter earns anything. Among dashes, or syllables as in Korean, any place looks like one.
         shares = np.where(_STARTS_A_LETTER[words.text.data], shares, np.minimum(shares, np.uint8(NEUTRAL_SHARE)))
