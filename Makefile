@@ -32,6 +32,7 @@ test: lint
 	$(PYTEST) -m "not integration"
 
 # Other people's programs, the slow cases on Ray, and the kernels' property tests again with bounds checks.
+# tokenizers 1.0 needs Python 3.11 or later.
 test-integration: $(CONSUMERS)/installed
 	$(PYTEST) -m integration
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n 2 -m hypothesis $(KERNEL_TESTS)
