@@ -125,6 +125,17 @@ class _Ledger:
             total.add(reading)
         return total
 
+    def started(self) -> None:
+        """Returns once the actor has been placed."""
+
+
+def _start_ledger() -> Any:
+    # On the driver's node, which is the one node that the job cannot outlive.
+    here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
+    ledger = ray.remote(num_cpus=0, scheduling_strategy=here)(_Ledger).remote()
+    ray.get(ledger.started.remote())
+    return ledger
+
 
 class _OnRay(Source):
     """A source with a `Reading`, whose place the tasks' readings take when the cluster does a pass."""
@@ -134,9 +145,12 @@ class _OnRay(Source):
     _ledger: Any = None
 
     def _reporter(self) -> Callable[[Any, Reading], object]:
-        # On the driver's node, which is the one node that the job cannot outlive.
-        here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
-        self._ledger = ledger = ray.remote(num_cpus=0, scheduling_strategy=here)(_Ledger).remote()
+        try:
+            ledger = _start_ledger()
+        except ray.exceptions.ActorDiedError:
+            # Ray 2.50 starts it by way of a random node. If that had just died, Ray knows so now.
+            ledger = _start_ledger()
+        self._ledger = ledger
         return lambda key, reading: ray.get(ledger.note.remote(key, reading))
 
     def _collect(self) -> None:

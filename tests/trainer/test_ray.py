@@ -322,6 +322,16 @@ def test_counting_with_damage_outlives_a_node(ray, cluster, lm, texts, tmp_path)
 
 
 @pytest.mark.integration
+def test_a_job_may_start_before_a_lost_node_is_noticed(ray, cluster, lm):
+    dataset = in_blocks(ray, pa.table({"text": ["one", "two"]}), 1)
+    node = cluster.add_node(num_cpus=1, object_store_memory=100_000_000, node_ip_address="127.0.0.1")
+    cluster.remove_node(node, allow_graceful=False)
+    # Ray picks a node at random, so one job would often be lucky.
+    jobs = [score_dataset(dataset, lm) for _ in range(6)]
+    assert [job.bytespan_origin()["lm"] for job in jobs] == [lm.describe()] * 6
+
+
+@pytest.mark.integration
 def test_nested_and_damaged_text_is_read_and_counted_as_in_one_process(ray, cluster, lm, tmp_path):
     for name in "ab":
         (tmp_path / f"{name}.jsonl").write_text('{"messages": [{"content": "cut \\ud83d off"}]}\n' * 2)
