@@ -28,7 +28,7 @@ from tokenizers import Tokenizer
 
 from bytespan_hf import ByteSpanTrainer, Encoder
 from bytespan_hf.evaluation.stock import STOCK_PATTERNS, stock_pre_tokenizer, train_bpe
-from bytespan_hf.tokenizer.encoding import encoding_for
+from bytespan_hf.tokenizer.encoding import engine_for
 from bytespan_hf.tokenizer.tokens import unspell
 
 OURS = {"##": {}, "no prefix": {"continuing_subword_prefix": ""}, "superwords": {"superwords": True}}
@@ -53,7 +53,7 @@ def trained(texts, size, folder):
 
 def new_corpus_encoder(name, file, threads):
     if name in OURS:
-        encoding_for.cache_clear()
+        engine_for.cache_clear()
         return partial(Encoder(file).encode_to_arrow, num_threads=threads)
     return partial(gigatoken.Tokenizer(str(file)).encode_batch, parallel=threads > 1)
 

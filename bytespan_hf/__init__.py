@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from .tokenizing import tokenize_files
     from .trainer import ByteSpanTrainer
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "ByteSpanError",
     "ByteSpanTrainer",

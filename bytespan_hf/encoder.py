@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence, Set
 from contextlib import suppress
 from functools import cached_property
@@ -23,10 +22,8 @@ from .corpus.fields import holds_text
 from .corpus.records import is_valid_utf8
 from .corpus.source import Rows, stored_bytes
 from .tokenizer.added import search_for
-from .tokenizer.encoding import Encoded, Encoding, encoding_for
-from .tokenizer.loading import TokenizerLike, backend_of, file_beside, require_ours
-from .tokenizer.saving import TOKENIZER_CONFIG
-from .tokenizer.special import usual_roles
+from .tokenizer.encoding import Encoded, Encoding, Engine, engine_for
+from .tokenizer.loading import TokenizerLike, backend_of, eos_token_of, require_ours, special_tokens_of, unknown_eos
 from .tokenizer.tokens import token_of
 
 AllowedSpecial = Literal["all"] | Set[str]
@@ -53,6 +50,7 @@ class Encoder:
 
     Args:
         tokenizer: One of our tokenizers, or its folder, its tokenizer.json or its Hub name.
+        eos_token: What `eot_token` is. By default it is the config's EOS, or the one that the file leaves no doubt of.
 
     Raises:
         ByteSpanError: If it cannot be loaded, or is not one of ours.
@@ -66,13 +64,12 @@ class Encoder:
     'Done.<|endoftext|>'
     """
 
-    def __init__(self, tokenizer: TokenizerLike) -> None:
+    def __init__(self, tokenizer: TokenizerLike, *, eos_token: str | None = None) -> None:
         backend = backend_of(tokenizer)
         require_ours(backend)
-        added = backend.get_added_tokens_decoder()
         self._file = backend.to_str()
-        self.special_ids = {token.content: index for index, token in sorted(added.items()) if token.special}
-        self._eos_token = _eos_token_of(tokenizer) or usual_roles(list(self.special_ids)).get("eos_token")
+        self.special_ids = special_tokens_of(backend)
+        self._eos_token = eos_token or eos_token_of(tokenizer, backend)
         self.n_vocab: int = max(backend.get_vocab().values()) + 1
 
     def __getstate__(self) -> dict[str, Any]:
@@ -101,7 +98,7 @@ class Encoder:
     def eot_token(self) -> int:
         """The id of the tokenizer's EOS."""
         if self._eos_token is None:
-            raise UnknownTokenError("This tokenizer has no eos_token. Train it with one, or name another token.")
+            raise UnknownTokenError(unknown_eos(self.special_ids))
         return self.encode_single_token(self._eos_token)
 
     @cached_property
@@ -236,8 +233,12 @@ class Encoder:
         """For this package's own use: what encodes, if these special tokens are to be text."""
         names = frozenset(as_text)
         if names not in self._encodings:
-            self._encodings[names] = encoding_for(self._file, names)
+            self._encodings[names] = Encoding(self._engine, names)
         return self._encodings[names]
+
+    @cached_property
+    def _engine(self) -> Engine:
+        return engine_for(self._file)
 
     @cached_property
     def _encodings(self) -> dict[frozenset[str], Encoding]:
@@ -276,19 +277,6 @@ class Encoder:
     @cached_property
     def _ids_by_bytes(self) -> dict[bytes, int]:
         return {text: index for index, text in self._bytes_by_id.items()}
-
-
-def _eos_token_of(tokenizer: TokenizerLike) -> str | None:
-    token = getattr(tokenizer, "eos_token", None)
-    if isinstance(tokenizer, str | os.PathLike):
-        config = file_beside(os.fspath(tokenizer), TOKENIZER_CONFIG)
-        try:
-            token = json.loads(config or b"{}").get("eos_token")
-        except (ValueError, AttributeError) as error:
-            raise ByteSpanError(
-                f"The {TOKENIZER_CONFIG} of {tokenizer} cannot be read ({error}). Correct it."
-            ) from None
-    return token["content"] if isinstance(token, dict) else token and str(token)
 
 
 def _mended(text: str) -> str:

@@ -157,8 +157,10 @@ class TrainerSettings:
     cls_token: str | AddedToken | None = None
     mask_token: str | AddedToken | None = None
 
-    # The warnings about these settings that have been given. It is no setting, so it has no annotation.
+    # These are no settings, so they have no annotations: the warnings that have been given, and the path that
+    # `required_tokens` was read from.
     _warned = frozenset[str]()
+    _required_from = ""
 
     def __post_init__(self) -> None:
         self._check_types()
@@ -186,7 +188,7 @@ class TrainerSettings:
         return state
 
     def __repr__(self) -> str:
-        defaults = vars(TrainerSettings()) | {"_warned": self._warned}
+        defaults = vars(TrainerSettings()) | {"_warned": self._warned, "_required_from": self._required_from}
         changed = {
             name: value for name, value in vars(self).items() if name == "vocab_size" or value != defaults.get(name)
         }
@@ -205,6 +207,8 @@ class TrainerSettings:
 
     def _read_inputs(self) -> None:
         """Put the contents of files and iterators in their place, so that each is read once."""
+        if isinstance(self.required_tokens, os.PathLike):
+            self._required_from = os.path.abspath(os.path.expanduser(self.required_tokens))
         self.required_tokens = read_required_tokens(self.required_tokens)
         for name in ("added_tokens", "forbidden"):
             given = getattr(self, name)

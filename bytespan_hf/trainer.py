@@ -12,9 +12,10 @@ import numpy as np
 from tokenizers import Tokenizer
 
 from .core.errors import ByteSpanError, check_integer, empty_corpus, warn
+from .core.inputs import note_output, protect, protect_artifact
 from .core.kernel_cache import compiling_ahead
 from .core.libraries import quiet_transformers, require_extra
-from .core.output import check_writable, plural, printable
+from .core.output import claimed_folder, plural, printable
 from .core.parallel import ending_threads
 from .core.paths import PathLike, Paths
 from .corpus.batches import StatsColumns, is_signal_name
@@ -40,7 +41,7 @@ from .spans.counts import CountSettings, DocumentsUsing, SpanCounts, add_counts,
 from .spans.threshold import find_percentile
 from .spans.weights import find_weight_column, warn_of_unused_counts
 from .tokenizer.assembly import assemble
-from .tokenizer.saving import save_tokenizer_files
+from .tokenizer.saving import TOKENIZER_FILES, save_tokenizer_files
 from .tokenizer.tokens import Token, spelling
 from .vocab import METHODS, pruning
 from .vocab.advice import advice, check_documents, parity_advice
@@ -283,10 +284,14 @@ class ByteSpanTrainer(TrainerSettings):
         sizes = _distinct_sizes(vocab_sizes) or [self.vocab_size]
         folders = [Path(output, str(size)) for size in sizes] if len(sizes) > 1 else [Path(output)]
         trainers = [self._at_size(size) for size in sizes]
-        for folder in folders:
-            check_writable(folder, folder=True)
         options = ReadOptions(text_column, encoding, format, config_name, split, errors, exclude)
         with ExitStack() as training:
+            for folder in folders:
+                training.enter_context(claimed_folder(folder, TOKENIZER_FILES))
+            note_output(output)
+            if self._required_from:
+                protect(self._required_from)
+                protect_artifact(self._required_from)
             with self._compiling_method():
                 counts = trainers[-1]._count_files(files, options, lm, ray_address, training)
             lines = [counts.summary()]

@@ -16,6 +16,7 @@ import typer
 
 from .. import __version__
 from ..core.errors import ByteSpanError
+from ..core.inputs import job
 from .command import Command, SpreadingCommand, say
 from .demo import demo
 from .evaluation import audit, compare_lm, evaluate, show
@@ -112,7 +113,7 @@ def main() -> None:
     atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings(), _cleaning_up_when_terminated():
+    with warnings.catch_warnings(), _cleaning_up_when_terminated(), job():
         warnings.showwarning = lambda message, *_, **__: _report("warning", message)
         try:
             app(prog_name="bytespan")

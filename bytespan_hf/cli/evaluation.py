@@ -324,6 +324,7 @@ def compare_lm(
     from .. import evaluation, read_files
     from ..evaluation import plots
 
+    check_writable(output, folder=True)
     if "-" in train and "-" in text:
         raise ByteSpanError("Standard input can be read only once. Give --train or --text a file.")
     comparison = evaluation.compare_lm(

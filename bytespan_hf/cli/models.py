@@ -82,6 +82,7 @@ def train_lm(
     """
     from .. import TransformerLM, read_files
 
+    check_writable(output, folder=True)
     source = read_files(files, **reading)
     lm = TransformerLM.fit(
         source, preset=as_typed(preset), output=output, show_progress=not quiet, num_threads=num_threads, **settings

@@ -4,7 +4,6 @@ import functools
 import os
 from collections.abc import Callable
 from inspect import Parameter, Signature, signature
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -122,19 +121,8 @@ _READING: OptionTable = {
 }
 
 
-def with_reading(command: _Command) -> _Command:
-    """Declare the keywords of `read_files`, which the command receives as `reading`. Its output is not read back."""
-
-    @functools.wraps(command)
-    def run(*, reading: dict[str, Any], **arguments: Any) -> None:
-        output = arguments.get("output") or []
-        outputs = output if isinstance(output, list) else [output]
-        written = [Path(path) for path in outputs if os.path.exists(path)]
-        if written:
-            reading["exclude"] = [*reading.get("exclude", ()), *written]
-        command(**arguments, reading=reading)
-
-    return with_options("reading", _READING)(run)
+# Declares the keywords of `read_files`, which the command receives as `reading`.
+with_reading = with_options("reading", _READING)
 
 
 def by_label(flag: str, pairs: list[str], what: str) -> dict[str, list[str]]:

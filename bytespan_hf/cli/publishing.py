@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from ..core.errors import ByteSpanError
-from ..core.output import plural, printable
+from ..core.output import check_writable, plural, printable
 from .command import say
 from .options import RUNNING, Files, NumThreads, OneTokenizer, Quiet, as_typed, option, with_reading
 
@@ -66,13 +66,17 @@ def export(
     fast: Annotated[
         bool, option("For tokenizers 1.0 alone: keep only the cuts that change ids.", None, "--fast")
     ] = False,
+    eos_token: Annotated[str | None, option("The EOS, for a tokenizer.json that has no config.", "TOKEN")] = None,
     *,
     reading: dict[str, Any],
 ) -> None:
     """Write a tokenizer for tokenizers 1.0 or for llama.cpp, with the same ids."""
     from .. import export, read_files
 
-    result = export(tokenizer, as_typed(to), output, texts=read_files(text, **reading) if text else None, fast=fast)
+    if text:
+        check_writable(output, folder=to != "gguf")
+    texts = read_files(text, **reading) if text else None
+    result = export(tokenizer, as_typed(to), output, texts=texts, fast=fast, eos_token=eos_token)
     say(f"Exported to {printable(str(output))}")
     if fast:
         say("Load it only with tokenizers 1.0 or later. Earlier versions take far too long over it.")

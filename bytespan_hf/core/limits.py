@@ -1,6 +1,8 @@
 """Limits on input, all far above real use. Past them we refuse at once rather than run out of memory."""
 
 MAX_DOCUMENT_BYTES = 1 << 30
+# A document's signal, of four bytes for each, must fit one page of a Parquet file, which holds 2 GiB.
+MAX_SCORED_BYTES = 500 << 20
 MAX_VOCAB_SIZE = 1 << 24
 MAX_NGRAM_ORDER = 32
 # Lists and objects within one another, in a field that is copied. Arrow and Parquet cannot store many more.

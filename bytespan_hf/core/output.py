@@ -9,17 +9,20 @@ import shutil
 import signal
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
+from itertools import takewhile
 from pathlib import Path
 
 from .errors import ByteSpanError
+from .inputs import check_replaceable, job, note_output
 from .paths import PathLike
 
-if sys.platform != "win32":
-    import fcntl
-
-_PARTIAL = ".bytespan-partial"
+_PARTIAL, _LOCK = ".bytespan-partial", ".bytespan-lock"
+# Processes of one training run often save the same tokenizer at once. Each needs the folder only for a moment.
+_SECONDS_TO_WAIT = 5
+_claimed: ContextVar[frozenset[Path]] = ContextVar("claimed", default=frozenset())
 _NO_ROOM = [os.strerror(code) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)]
 # Control characters, line separators, marks that reorder text, and surrogates. Joiners stay: scripts need them.
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -49,8 +52,32 @@ def check_writable(path: PathLike, *, folder: bool) -> None:
     """
     if not folder and _is_device(path):
         return
+    check_replaceable(path)
+    note_output(path)
     with _workspace(path, folder=folder) as (_, workspace):
         (workspace / "probe").write_bytes(b"\0")
+
+
+@contextmanager
+def claimed_folder(path: PathLike, replaces: Iterable[str] = ()) -> Iterator[None]:
+    """Be the one writer of a folder for a whole job, which will replace any files there that have these names.
+
+    >>> with claimed_folder("new/tokenizer"):
+    ...     pass
+    >>> os.listdir()
+    []
+    """
+    folder = _real(path)
+    with job(), ExitStack() as stack:
+        check_writable(path, folder=True)
+        for name in replaces:
+            check_replaceable(Path(path, name))
+        for new in reversed(list(takewhile(lambda place: not place.exists(), [folder, *folder.parents]))):
+            stack.callback(_remove_if_empty, new)
+        folder.mkdir(parents=True, exist_ok=True)
+        stack.enter_context(_only_writer(folder, path, seconds=0))
+        _remove_abandoned(folder, "*")
+        yield
 
 
 @contextmanager
@@ -84,7 +111,30 @@ def atomic_folder(path: PathLike) -> Iterator[Path]:
     """
     with _workspace(path, folder=True) as (target, workspace):
         yield workspace / "new"
-        _publish(workspace / "new", target, workspace)
+        with _only_writer(target, path, _SECONDS_TO_WAIT) if target.exists() else nullcontext():
+            _publish(workspace / "new", target, workspace)
+
+
+def _real(path: PathLike) -> Path:
+    return Path(os.path.realpath(os.path.expanduser(path)))
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
+
+
+@contextmanager
+def _only_writer(folder: Path, name: PathLike, seconds: float) -> Iterator[None]:
+    with ExitStack() as stack:
+        if folder not in _claimed.get():
+            if not _lock(folder, stack, seconds):
+                raise ByteSpanError(
+                    f"Another run is writing to {printable(os.fspath(name))}. Wait for it to end, or choose another "
+                    "output folder."
+                )
+            stack.callback(_claimed.reset, _claimed.set(_claimed.get() | {folder}))
+        yield
 
 
 def _is_device(path: PathLike) -> bool:
@@ -99,7 +149,7 @@ def _workspace(path: PathLike, *, folder: bool) -> Iterator[tuple[Path, Path]]:
     shown = printable(os.fspath(path))
     if not shown:
         raise ByteSpanError("The output path is empty. Give a name, or . for the current folder.")
-    target = Path(os.path.realpath(os.path.expanduser(path)))
+    target = _real(path)
     with ExitStack() as cleanup:
         try:
             if target.exists() and target.is_dir() != folder:
@@ -108,7 +158,7 @@ def _workspace(path: PathLike, *, folder: bool) -> Iterator[tuple[Path, Path]]:
             places = [target, *target.parents] if folder else target.parents
             home = next(place for place in places if place.exists())
             prefix = f".{target.name[:40]}."
-            _remove_abandoned(home, prefix)
+            _remove_abandoned(home, glob.escape(prefix))
             workspace = home / f"{prefix}{secrets.token_hex(4)}{_PARTIAL}"
             # On Windows, files would inherit a private folder's access list, and keep it when they are moved out.
             workspace.mkdir(0o777 if sys.platform == "win32" else 0o700)
@@ -131,23 +181,31 @@ def _workspace(path: PathLike, *, folder: bool) -> Iterator[tuple[Path, Path]]:
             ) from error
 
 
-def _lock(workspace: Path, cleanup: ExitStack) -> bool:
-    """Mark a workspace as in use until `cleanup` closes or the process dies. False if that cannot be done."""
-    if sys.platform == "win32":
-        return False
+def _lock(folder: Path, cleanup: ExitStack, seconds: float = 0) -> bool:
+    """Hold a folder until `cleanup` closes or the process dies, however it dies. False if another one holds it."""
+    from filelock import FileLock, Timeout
+
+    file = folder / _LOCK
     try:
-        descriptor = os.open(workspace, os.O_RDONLY)
-        cleanup.callback(os.close, descriptor)
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError:
+        cleanup.enter_context(FileLock(file, timeout=seconds))
+    except Timeout:
         return False
+    # The last holder may have removed the file just as it was opened here.
+    if not file.exists():
+        return _lock(folder, cleanup, seconds)
+    cleanup.callback(_remove_lock, file)
     return True
 
 
-def _remove_abandoned(home: Path, prefix: str) -> None:
-    """Clear away what a killed run left of the same output."""
-    for workspace in home.glob(f"{glob.escape(prefix)}{'?' * 8}{_PARTIAL}"):
-        with ExitStack() as cleanup:
+def _remove_lock(file: Path) -> None:
+    with suppress(OSError):  # On Windows it cannot go while it is held, and filelock removes it.
+        file.unlink()
+
+
+def _remove_abandoned(home: Path, pattern: str) -> None:
+    """Clear away the workspaces that killed runs left."""
+    for workspace in home.glob(f"{pattern}{'[0-9a-f]' * 8}{_PARTIAL}"):
+        with suppress(OSError), ExitStack() as cleanup:
             # "new" is made after the lock is taken, so a run that is just starting is left alone.
             if (workspace / "new").exists() and _lock(workspace, cleanup):
                 shutil.rmtree(workspace, ignore_errors=True)
@@ -166,6 +224,8 @@ def _publish(new: Path, target: Path, workspace: Path) -> None:
                 file.chmod(earlier.stat().st_mode & 0o777 if earlier.is_file() else usual_mode)
 
     moves = list(_moves(new, target))
+    for _, place in moves:
+        check_replaceable(place)
     backups = [workspace / f"earlier-{index}" for index in range(len(moves))]
     # A single rename needs no undoing.
     for (_, place), backup in zip(moves[:-1], backups, strict=False):

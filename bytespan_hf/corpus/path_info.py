@@ -12,6 +12,7 @@ from stat import S_ISDIR, S_ISREG
 from typing import IO, Any
 
 from ..core.errors import ByteSpanError
+from ..core.inputs import protect
 from ..core.output import printable
 from ..core.paths import PathLike
 
@@ -67,6 +68,11 @@ class PathInfo:
     def __getstate__(self) -> dict[str, Any]:
         # Another process has another working directory.
         return vars(self) | ({"path": os.path.abspath(self.path)} if self.is_local else {})
+
+    def protect(self) -> None:
+        """No output may replace this file."""
+        if self.is_local:
+            protect(0 if self.path == STDIN else self.path, is_data=True)
 
     def children(self) -> list["PathInfo"]:
         with self.reporting():

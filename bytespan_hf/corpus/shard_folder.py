@@ -3,29 +3,29 @@
 import json
 import os
 import re
-import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
 from ..core.errors import ByteSpanError, check_integer, empty_corpus
 from ..core.memory import heap_trimmer
-from ..core.output import atomic_file, check_writable, printable
+from ..core.output import atomic_file, claimed_folder, printable
 from ..core.paths import PathLike
 from .batches import text_buffers
 from .files.discovery import is_litter
+from .path_info import PathInfo
 from .provenance import FORMAT_VERSION, UNFINISHED
 from .source import Rows
 from .subsets import CheckedCorpus
 
-# Where `atomic_file` and `atomic_folder` work.
-_WORKSPACES = ".*.bytespan-partial"
+_Folder = TypeVar("_Folder", bound="ShardFolder")
+_MARK = re.compile(rb'\{"format_version": \d+(, "rows": \d+)?(, "writing": "(?P<shard>.*)")?\}\n')
 
 
 class Totals(NamedTuple):
@@ -52,25 +52,40 @@ class ShardFolder(ABC):
     # For messages: what the shards hold, and what has been done to the text.
     content: ClassVar[str]
     done: ClassVar[str]
+    suffixes: ClassVar[tuple[str, ...]]
     # What defines a job, with the words for its being another.
     differences: ClassVar[Mapping[str, str]]
 
-    def __init__(self, path: PathLike, split: Any = None) -> None:
-        check_writable(path, folder=True)
+    @classmethod
+    @contextmanager
+    def claimed(cls: type[_Folder], path: PathLike, split: Any = None) -> Iterator[_Folder]:
+        with claimed_folder(path):
+            yield cls(path, split)
+
+    def __init__(self, path: PathLike, split: Any) -> None:
         self.path = Path(path).expanduser()
         self.name = printable(os.fspath(path))
         self.totals = Totals()
         # "test[:10%]" is still the test split.
         self.split = re.sub(r"\W+", "_", re.split(r"[\[+]", str(split or ""))[0]) or "train"
+        mark = PathInfo.at(str(self.path / UNFINISHED))
+        self._mark = _MARK.fullmatch(mark.read_start(1000)) if mark.size else None
         self._jobs = self._read_earlier_work()
         self._earlier_shards = self.totals.shards
-        if not self._jobs and not (self.path / UNFINISHED).exists() and self.path.exists():
-            others = [name for name in os.listdir(self.path) if not is_litter(name)]
-            if others:
-                raise ByteSpanError(
-                    f"{self.name} already holds {printable(min(others))}, which would be mixed up with the "
-                    f"{self.content}. Choose a new or empty folder."
-                )
+        others = [name for name in os.listdir(self.path) if not is_litter(name)]
+        if self._jobs:
+            others = [name for name in others if name == UNFINISHED]
+        if self._mark:
+            others = [name for name in others if name != UNFINISHED and not self._is_shard_name(name)]
+        if others:
+            raise ByteSpanError(
+                f"{self.name} already holds {printable(min(others))}, which would be mixed up with the "
+                f"{self.content}. Choose a new or empty folder."
+            )
+
+    def _is_shard_name(self, name: str) -> bool:
+        stem, suffix = os.path.splitext(name)
+        return suffix in self.suffixes and re.fullmatch(rf"{re.escape(self.split)}-\d{{6}}", stem) is not None
 
     @abstractmethod
     def _read_earlier_work(self) -> list[dict[str, Any]]:
@@ -87,7 +102,7 @@ class ShardFolder(ABC):
         return f"Shards: {self.totals.shards:,}{kept} in {self.name}"
 
     @contextmanager
-    def _reading(self, file: Path, fix: str) -> Iterator[None]:
+    def _reading(self, file: Path, if_ours: str = "") -> Iterator[None]:
         try:
             yield
         except ByteSpanError:
@@ -95,7 +110,7 @@ class ShardFolder(ABC):
         except (OSError, ValueError, LookupError, TypeError, pa.ArrowException) as error:
             raise ByteSpanError(
                 f"Cannot go on from {printable(str(file))}: it is damaged or not ours ({printable(str(error))}). "
-                f"{fix}, or choose another folder."
+                f"Choose another output folder. {if_ours}".rstrip()
             ) from error
 
     def _is_finished(self, corpus: CheckedCorpus, job: dict[str, Any]) -> bool:
@@ -108,29 +123,21 @@ class ShardFolder(ABC):
                 f"{self.name} was {self.done} with {' and '.join(self.differences[key] for key in changed)}. "
                 "Repeat the earlier call to go on with it, or choose another folder."
             )
-        is_finished = self.totals.rows == corpus.rows and not (self.path / UNFINISHED).exists()
-        if is_finished:
-            self._remove_partial_files()
-        return is_finished
+        return self.totals.rows == corpus.rows and not (self.path / UNFINISHED).exists()
 
     @contextmanager
     def _filling(self, corpus: CheckedCorpus, shard_bytes: int) -> Iterator[Iterator[Part]]:
         """Yield the rows that no shard holds yet. The folder is marked as unfinished until all of them are written."""
         check_integer("shard_bytes", shard_bytes, 1)
-        with atomic_file(self.path / UNFINISHED) as file:
-            file.write_text(json.dumps({"format_version": FORMAT_VERSION, "rows": corpus.rows}) + "\n")
+        self._write_mark(rows=corpus.rows)
         yield self._parts(corpus, min(shard_bytes, corpus.bytes))
         if (self.totals.rows, self.totals.bytes) != (corpus.rows, corpus.bytes):
-            raise ByteSpanError(
-                f"The input changed while it was being {self.done}. Remove {self.name} and start again."
-            )
-        self._remove_partial_files()
+            raise ByteSpanError(f"The input changed while it was being {self.done}. Start again in another folder.")
         (self.path / UNFINISHED).unlink()
 
-    def _remove_partial_files(self) -> None:
-        """Remove what killed runs were writing. A write clears only what was left of the same file, and not always."""
-        for workspace in self.path.glob(_WORKSPACES):
-            shutil.rmtree(workspace, ignore_errors=True)
+    def _write_mark(self, **facts: Any) -> None:
+        with atomic_file(self.path / UNFINISHED) as file:
+            file.write_text(json.dumps({"format_version": FORMAT_VERSION, **facts}) + "\n")
 
     def _parts(self, corpus: CheckedCorpus, shard_bytes: int) -> Iterator[Part]:
         """A row belongs to the shard in which it begins."""

@@ -144,6 +144,8 @@ class CheckedCorpus:
     empty_rows: int
     bytes: int
     digest: str | None
+    # The size of the longest document, and where it is.
+    longest: tuple[int, str]
 
     def read(self) -> Iterator[Rows]:
         for rows in self.source.read():
@@ -156,6 +158,7 @@ def check_corpus(source: Source, *, digest: bool = False, progress: Progress = S
     schema = pa.schema([(name, pa.null()) for name in source.columns])
     hashes: dict[tuple[str, int], Any] = defaultdict(hashlib.sha256)
     count = empty = size = 0
+    longest = 0, ""
     with progress.stage("Checking", source.total_bytes) as advance:
         for rows in source.read():
             data, offsets = text_buffers(rows)
@@ -163,6 +166,9 @@ def check_corpus(source: Source, *, digest: bool = False, progress: Progress = S
             count += rows.table.num_rows
             empty += int(np.count_nonzero(np.diff(offsets) == 0))
             size += len(data)
+            if len(data) > longest[0]:
+                sizes = np.diff(offsets)
+                longest = max(longest, (int(sizes.max()), rows.where(int(sizes.argmax()))))
             for name in rows.table.column_names if digest else ():
                 parts = (data, np.diff(offsets)) if name == "text" else _content(rows.table[name])
                 for index, part in enumerate(parts):
@@ -170,7 +176,7 @@ def check_corpus(source: Source, *, digest: bool = False, progress: Progress = S
             advance(rows.input_bytes)
     whole = hashlib.sha256(repr([(key, hashes[key].hexdigest()) for key in sorted(hashes)]).encode()).hexdigest()
     return CheckedCorpus(
-        source, conform(schema.empty_table(), schema).schema, count, empty, size, whole if digest else None
+        source, conform(schema.empty_table(), schema).schema, count, empty, size, whole if digest else None, longest
     )
 
 

@@ -149,9 +149,14 @@ def _warn_of_mixtures(tokenizers: Mapping[str, TokenizerLike | None]) -> None:
 
 def _was_mixed(tokenizer: TokenizerLike | None) -> bool:
     record = getattr(tokenizer, "training_record", None)
-    name = tokenizer if isinstance(tokenizer, str | os.PathLike) else getattr(tokenizer, "name_or_path", None)
+    loaded_from = getattr(tokenizer, "name_or_path", "")
+    # An object may have been loaded with a revision or a token, or from a folder that is gone.
+    name = (
+        tokenizer if isinstance(tokenizer, str | os.PathLike) else loaded_from if os.path.isdir(loaded_from) else None
+    )
+    manifest = file_beside(os.fspath(name), MANIFEST_FILE) if name and not record else None
     with suppress(ValueError, AttributeError):
-        record = record or json.loads((name and file_beside(os.fspath(name), MANIFEST_FILE)) or b"{}")
+        record = record or json.loads(manifest or b"{}")
         return bool(record.get("groups")) or any(map(record.get("settings", {}).get, ("balance_by", "weight_column")))
     return False
 

@@ -22,6 +22,7 @@ from ..core.errors import (
     refuses_unknown_keywords,
     warn,
 )
+from ..core.inputs import job
 from ..core.libraries import require_extra
 from ..core.output import atomic_file, check_writable, printable
 from ..core.paths import PathLike
@@ -114,6 +115,7 @@ class RunFolder:
     def __init__(self, path: Path) -> None:
         self._runs = path / "runs"
         check_writable(self._runs, folder=True)
+        check_writable(path / "results.json", folder=False)
 
     def find(self, conditions: dict[str, Any]) -> dict[str, Any] | None:
         path = self._path(conditions, ".json")
@@ -170,6 +172,7 @@ _UNUSED_SETTINGS = ("stride", "checkpoint_steps", "eval_steps", "seed")
 
 
 @refuses_unknown_keywords
+@job()
 def compare_lm(
     tokenizers: Mapping[str, TokenizerLike],
     train: Corpus,

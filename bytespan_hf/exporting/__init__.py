@@ -1,6 +1,6 @@
 """The same ids in a file that another program reads."""
 
-import json
+import copy
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, get_args
@@ -8,14 +8,31 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 from tokenizers import Tokenizer
 
 from ..core.errors import ByteSpanError, check_choice, warn
+from ..core.inputs import job, protect_artifact
 from ..core.libraries import quiet_transformers
-from ..core.output import atomic_file, atomic_folder, check_writable, printable
-from ..core.paths import PathLike, repository_and_subfolder
+from ..core.output import atomic_file, atomic_folder, check_writable, claimed_folder, printable
+from ..core.paths import PathLike, could_be_hub_name, repository_and_subfolder
 from ..corpus.batches import documents_of
 from ..corpus.inputs import Corpus, as_source
-from ..tokenizer.loading import TokenizerLike, encode, load_tokenizer, require_ours
-from ..tokenizer.saving import TOKENIZER_CONFIG, repair_config, warn_about_neighbours
-from ..tokenizer.special import usual_roles
+from ..tokenizer.loading import (
+    TokenizerLike,
+    config_beside,
+    encode,
+    eos_token_of,
+    file_beside,
+    load_tokenizer,
+    require_ours,
+    special_tokens_of,
+    unknown_eos,
+)
+from ..tokenizer.saving import (
+    TOKENIZER_CONFIG,
+    TOKENIZER_FILES,
+    repair_config,
+    warn_about_neighbours,
+    write_tokenizer_file,
+)
+from ..tokenizer.special import could_be_eos, usual_roles
 from .agreement import Cause, Encode, LongestMatch, measure_agreement
 from .gguf_file import caveats, matcher_for, write_gguf
 from .tokenizers_1 import CAUSE, rewritten, warn_of_unicode_tables, with_fewer_cuts
@@ -27,8 +44,15 @@ Target = Literal["tokenizers-1", "gguf"]
 TARGETS = get_args(Target)
 
 
+@job()
 def export(
-    tokenizer: TokenizerLike, to: Target, output: PathLike, *, texts: Corpus | None = None, fast: bool = False
+    tokenizer: TokenizerLike,
+    to: Target,
+    output: PathLike,
+    *,
+    texts: Corpus | None = None,
+    fast: bool = False,
+    eos_token: str | None = None,
 ) -> dict[str, Any]:
     """Write a tokenizer in a form that another program reads, with the same ids.
 
@@ -39,13 +63,14 @@ def export(
         texts: A corpus, as `evaluate` takes it, on which to compare the export's ids with the tokenizer's.
         fast: The folder is for `tokenizers` 1.0 alone, and keeps only the cuts that change ids. It mostly encodes
             faster there. Its ids can differ in long runs of letters or symbols, and earlier versions are far too slow.
+        eos_token: The EOS, in place of the config's. It is needed if there is no config and the file leaves doubt.
 
     Returns:
         The "files" that were written. Given `texts`, also the number of "documents", how many are "agreeing" in their
         ids, that "share", and the "differences", each cause with its documents and an example.
 
     Raises:
-        ByteSpanError: If the other program could not give this tokenizer's ids.
+        ByteSpanError: If the other program could not give this tokenizer's ids, or its EOS is in doubt.
 
     >>> from bytespan_hf import ByteSpanTrainer
     >>> trainer = ByteSpanTrainer(vocab_size=262, continuing_subword_prefix="", show_progress=False)
@@ -57,30 +82,27 @@ def export(
     if fast and to == "gguf":
         raise ByteSpanError("fast applies only to tokenizers-1, since llama.cpp makes no cuts anyway. Leave it out.")
     backend = load_backend(tokenizer)
-    wrapper = load_wrapper(tokenizer, backend)
-    check_writable(output, folder=to != "gguf")
+    wrapper = load_wrapper(tokenizer, backend, eos_token)
+    name = os.fspath(tokenizer) if isinstance(tokenizer, str | os.PathLike) else wrapper.name_or_path
+    if name:
+        protect_artifact(name)
     path = Path(output).expanduser()
-    source = tokenizer if isinstance(tokenizer, str | os.PathLike) else wrapper.name_or_path
-    if source and _tokenizer_file(path) == _tokenizer_file(Path(source).expanduser()):
-        raise ByteSpanError(f"The export would replace its own source, {printable(str(path))}. Choose another output.")
     if to == "gguf":
-        return _to_gguf(backend, wrapper, path, texts)
-    return _to_tokenizers_1(backend, wrapper, path, texts, fast)
-
-
-def _tokenizer_file(path: Path) -> Path:
-    return (path.resolve() / "tokenizer.json") if path.is_dir() else path.parent.resolve() / path.name
+        check_writable(output, folder=False)
+        return _to_gguf(backend, wrapper, further_eos_ids(name, wrapper), path, texts)
+    with claimed_folder(output, TOKENIZER_FILES):
+        return _to_tokenizers_1(backend, wrapper, path, texts, fast)
 
 
 def _to_gguf(
-    backend: Tokenizer, wrapper: "PreTrainedTokenizerFast", path: Path, texts: Corpus | None
+    backend: Tokenizer, wrapper: "PreTrainedTokenizerFast", further_eos_ids: list[int], path: Path, texts: Corpus | None
 ) -> dict[str, Any]:
     matcher = matcher_for(backend)
     for caveat in list(caveats(matcher)):
         warn(printable(caveat))
     measured = _measured(backend, lambda batch: map(matcher.encode, batch), matcher.cause, texts)
     with atomic_file(path) as staged:
-        write_gguf(matcher, wrapper, further_eos_ids(wrapper), staged)
+        write_gguf(matcher, wrapper, further_eos_ids, staged)
     return {"files": [str(path)], **measured}
 
 
@@ -101,7 +123,7 @@ def _to_tokenizers_1(
     measured = _measured(backend, ids_of, lambda *_: CAUSE if fast else "the rewriting is wrong", texts)
     with atomic_folder(folder) as staged:
         PreTrainedTokenizerFast.save_pretrained(wrapper, str(staged))
-        exported.save(str(staged / "tokenizer.json"))
+        write_tokenizer_file(staged / "tokenizer.json", exported)
         repair_config(staged / TOKENIZER_CONFIG, wrapper, exported.get_added_tokens_decoder())
         (staged / "special_tokens_map.json").unlink(missing_ok=True)
         files = sorted(str(folder / file.relative_to(staged)) for file in staged.rglob("*") if file.is_file())
@@ -125,53 +147,46 @@ def load_backend(tokenizer: TokenizerLike) -> Tokenizer:
     return backend
 
 
-def load_wrapper(tokenizer: TokenizerLike, backend: Tokenizer) -> "PreTrainedTokenizerFast":
+def load_wrapper(tokenizer: TokenizerLike, backend: Tokenizer, eos_token: str | None) -> "PreTrainedTokenizerFast":
     """The transformers tokenizer. With no config to say otherwise, special tokens have their usual roles."""
     with quiet_transformers():
         from transformers import PreTrainedTokenizerFast
 
-    if hasattr(tokenizer, "backend_tokenizer"):
-        return tokenizer
-    place = _place_of_config(os.fspath(tokenizer)) if isinstance(tokenizer, str | os.PathLike) else None
-    if place:
+    special = list(special_tokens_of(backend))
+    if eos_token is not None:
+        check_choice("eos_token", eos_token, special)
+    wrapper: Any = tokenizer
+    if isinstance(tokenizer, str | os.PathLike) and config_beside(os.fspath(tokenizer), TOKENIZER_CONFIG):
+        # transformers would take a failed download for a file that is not there.
+        file_beside(os.fspath(tokenizer), "chat_template.jinja")
+        folder, subfolder = _place_of_config(os.fspath(tokenizer))
         try:
-            wrapper = PreTrainedTokenizerFast.from_pretrained(place[0], subfolder=place[1])
-            wrapper.loaded_from_subfolder = place[1]
-            return wrapper
+            wrapper = PreTrainedTokenizerFast.from_pretrained(folder, subfolder=subfolder)
         except Exception as error:  # A damaged config fails in many ways.
             raise ByteSpanError(
-                printable(f"The {TOKENIZER_CONFIG} of {tokenizer} cannot be loaded: {error}. Correct or remove it.")
+                printable(f"The {TOKENIZER_CONFIG} of {tokenizer} cannot be loaded: {error}. Correct it.")
             ) from error
-    special = [token.content for _, token in sorted(backend.get_added_tokens_decoder().items()) if token.special]
-    options = {"clean_up_tokenization_spaces": False, "model_input_names": ["input_ids", "attention_mask"]}
-    return PreTrainedTokenizerFast(tokenizer_object=backend, **options, **usual_roles(special))
+    elif not hasattr(tokenizer, "backend_tokenizer"):
+        if eos_token is None and could_be_eos(special) and eos_token_of(backend, backend) is None:
+            raise ByteSpanError(unknown_eos(special))
+        options = {"clean_up_tokenization_spaces": False, "model_input_names": ["input_ids", "attention_mask"]}
+        wrapper = PreTrainedTokenizerFast(tokenizer_object=backend, **options, **usual_roles(special))
+    if eos_token is not None:
+        wrapper = copy.deepcopy(wrapper)
+        wrapper.eos_token = eos_token
+    return wrapper
 
 
-def _place_of_config(name: str) -> tuple[str, str] | None:
+def _place_of_config(name: str) -> tuple[str, str]:
     path = Path(name).expanduser()
-    if not path.exists():
-        return repository_and_subfolder(name)
-    folder = path.parent if path.name == "tokenizer.json" else path
-    return (str(folder), "") if (folder / TOKENIZER_CONFIG).is_file() else None
+    return (str(path if path.is_dir() else path.parent), "") if path.exists() else repository_and_subfolder(name)
 
 
-def further_eos_ids(wrapper: "PreTrainedTokenizerFast") -> list[int]:
+def further_eos_ids(name: str, wrapper: "PreTrainedTokenizerFast") -> list[int]:
     """The ids besides the tokenizer's EOS that the model beside it stops at, by its generation_config.json."""
-    from transformers.utils import cached_file
-
-    if not wrapper.name_or_path:
-        return []
-    try:
-        file = cached_file(
-            wrapper.name_or_path, "generation_config.json", subfolder=getattr(wrapper, "loaded_from_subfolder", "")
-        )
-    except OSError:  # There is no model beside the tokenizer.
-        return []
-    try:
-        listed = json.loads(Path(file).read_bytes()).get("eos_token_id")
-        if listed is None:
-            return []
-        ids = [listed] if isinstance(listed, int) else [int(each) for each in listed]
-    except (ValueError, TypeError, AttributeError) as error:
-        raise ByteSpanError(printable(f"{file} cannot be read ({error}). Correct or remove it.")) from None
+    has_place = os.path.exists(os.path.expanduser(name)) or could_be_hub_name(repository_and_subfolder(name)[0])
+    listed = config_beside(name, "generation_config.json").get("eos_token_id") if name and has_place else None
+    ids = [] if listed is None else listed if isinstance(listed, list) else [listed]
+    if not all(isinstance(each, int) for each in ids):
+        raise ByteSpanError(printable(f"The generation_config.json of {name} has eos_token_id={listed!r}. Correct it."))
     return [each for each in dict.fromkeys(ids) if each != wrapper.eos_token_id and 0 <= each < len(wrapper)]

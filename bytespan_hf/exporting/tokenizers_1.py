@@ -123,7 +123,9 @@ def with_fewer_cuts(original: Tokenizer) -> tuple[Tokenizer, bool]:
             "and is no faster than the plain one."
         )
         return original, False
-    split, *others = steps_of(file["pre_tokenizer"], "pretokenizers")
+    own = list(steps_of(file["pre_tokenizer"], "pretokenizers"))
+    at = [step["type"] for step in own].index("ByteLevel") - 1
+    names, split, others = own[:at], own[at], own[at + 1 :]
     is_uncut = not pretokens.prefix and pretokens.pattern in _OUR_PRESETS
     if not is_uncut:
         steps = [split | {"pattern": {"Regex": _without_caps(split["pattern"]["Regex"], pretokens)}}]
@@ -132,7 +134,7 @@ def with_fewer_cuts(original: Tokenizer) -> tuple[Tokenizer, bool]:
         steps = [split | {"pattern": {"Regex": digits}, "behavior": "MergedWithPrevious"}]
     else:
         steps = []
-    file["pre_tokenizer"]["pretokenizers"] = [*steps, *others]
+    file["pre_tokenizer"]["pretokenizers"] = [*names, *steps, *others]
     file["model"]["max_input_chars_per_word"] = MAX_DOCUMENT_BYTES
     return Tokenizer.from_str(json.dumps(file)), is_uncut
 

@@ -44,7 +44,7 @@ _WEIGHTS = re.compile(r"model(-\d+-of-\d+)?\.safetensors|model\.safetensors\.ind
 _TOKEN_LISTS = ("special_tokens_map.json", "added_tokens.json")
 
 # transformers copies these from the arguments of from_pretrained into the configs that it saves.
-_PRIVATE_KEYS = re.compile(r"_?name_or_path|token|use_auth_token|cache_dir|\w+_file")
+_PRIVATE_KEYS = re.compile(r"_?name_or_path|token|use_auth_token|cache_dir|(?!gguf_)\w+_file")
 # 256 bytes, with room for special tokens.
 _LARGEST_BYTE_VOCABULARY = 512
 

@@ -1,11 +1,14 @@
 """Where a stored model is: a local folder or a Hub repository."""
 
 import os
+import posixpath
 import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from ..core.downloads import DownloadError, optional_file
 from ..core.errors import ByteSpanError
+from ..core.inputs import protect_artifact
 from ..core.output import printable
 from ..core.paths import could_be_hub_name
 
@@ -34,37 +37,27 @@ class Location:
     def find(self, filename: str) -> Path | None:
         """A local copy of one of the model's files, or None if it has no such file."""
         if self.is_local:
+            protect_artifact(Path(self.name, self.subfolder))
             path = Path(self.name, self.subfolder, filename)
             return path if path.is_file() else None
 
-        from huggingface_hub import errors, hf_hub_download, try_to_load_from_cache
+        from huggingface_hub import constants, errors
 
         try:
-            return Path(
-                hf_hub_download(
-                    self.name, filename, subfolder=self.subfolder or None, revision=self.revision, token=self.token
-                )
-            )
-        except errors.LocalEntryNotFoundError as error:
-            # A busy Hub says nothing about the file. Taking it for absent could choose other byte ids.
-            status = getattr(getattr(error.__cause__, "response", None), "status_code", None)
-            stored = f"{self.subfolder}/{filename}" if self.subfolder else filename
-            if status and try_to_load_from_cache(self.name, stored, revision=self.revision) is None:
-                raise ByteSpanError(
-                    f"The Hub answered HTTP {status} when asked for {self}/{printable(filename)}. Try again later."
-                ) from error
-            # Offline, the cache cannot tell an absent file from one that was never fetched.
-            if filename != "config.json":
-                return None
-            raise self._unreachable("the Hub cannot be reached") from error
-        except errors.EntryNotFoundError:
-            return None
+            found = optional_file(self.name, posixpath.join(self.subfolder, filename), self.revision, self.token)
+        except DownloadError as error:
+            if filename == "config.json":
+                raise self._unreachable(f"t{str(error)[1:].rstrip('.')}") from error
+            raise
         except errors.RevisionNotFoundError as error:
             raise self._unreachable(f"the Hub has no revision {self.revision!r} of it") from error
         except errors.RepositoryNotFoundError as error:
             raise self._unreachable("the Hub has no such model that you may read") from error
         except (errors.HfHubHTTPError, errors.HFValidationError) as error:
             raise self._unreachable(f"the Hub says: {printable(str(error))}") from error
+        if found is None and filename == "config.json" and constants.HF_HUB_OFFLINE:
+            raise self._unreachable("the Hub cannot be reached")
+        return found
 
     def fetch(self, filename: str) -> Path:
         path = self.find(filename)

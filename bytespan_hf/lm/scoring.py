@@ -1,10 +1,10 @@
 """Text in, a stats dataset out."""
 
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -17,7 +17,7 @@ from ..core.paths import PathLike, Paths
 from ..core.progress import Progress
 from ..corpus.fields import Signal, TextColumn, named_fields, require_text
 from ..corpus.files.data_file import FileFormat
-from ..corpus.files.source import as_paths, read_files
+from ..corpus.files.source import read_files
 from ..corpus.inputs import Corpus, as_source
 from ..corpus.objects import NamedColumns, row_name, table_source
 from ..corpus.provenance import describe_account, mark_description, read_provenance
@@ -29,7 +29,7 @@ from ..tokenizer.pipeline import Normalize, describe_normalizer
 from .base import ByteLM, check_signals
 from .crossfit import CrossFitLM
 from .loading import as_lm
-from .shards import StatsFolder
+from .shards import StatsFolder, check_fits_parquet
 from .signals import score_each, score_rows, stats_provenance, stats_schema
 
 if TYPE_CHECKING:
@@ -95,12 +95,21 @@ def score_dataset(
     scorer = _DatasetScorer(
         as_lm(lm, subfolder), checked_signals, text_column, errors, normalize, num_threads, progress
     )
-    if not isinstance(dataset, DatasetDict | IterableDatasetDict):
-        split = getattr(dataset, "split", None) if isinstance(dataset, Dataset | IterableDataset) else None
-        return scorer.score(dataset, None if output is None else StatsFolder(output, split))
-    folders = {name: None if output is None else StatsFolder(Path(output, str(name)), name) for name in dataset}
-    kind = type(dataset) if output is None else DatasetDict
-    return kind({name: scorer.score(split, folders[name]) for name, split in dataset.items()})
+    with ExitStack() as stack:
+
+        def claim(split: Any, *inner: str) -> StatsFolder | None:
+            return (
+                None
+                if output is None
+                else stack.enter_context(StatsFolder.claimed(os.path.join(output, *inner), split))
+            )
+
+        if not isinstance(dataset, DatasetDict | IterableDatasetDict):
+            split = getattr(dataset, "split", None) if isinstance(dataset, Dataset | IterableDataset) else None
+            return scorer.score(dataset, claim(split))
+        folders = {name: claim(name, str(name)) for name in dataset}
+        kind = type(dataset) if output is None else DatasetDict
+        return kind({name: scorer.score(split, folders[name]) for name, split in dataset.items()})
 
 
 @ending_threads()
@@ -140,6 +149,7 @@ def score_files(
     Raises:
         ByteSpanError: If the files cannot be read, or `output` holds other work.
 
+    >>> from pathlib import Path
     >>> _ = Path("corpus.txt").write_text("one café, two cafés", encoding="utf-8")
     >>> print(score_files("corpus.txt", "stats", signals="entropy", show_progress=False))
     Read 1 file as plain text.
@@ -148,20 +158,20 @@ def score_files(
     """
     names = check_signals(signals)
     progress = Progress.shown(show_progress)
-    folder = StatsFolder(output, split)
-    source = read_files(
-        files,
-        text_column=text_column,
-        encoding=encoding,
-        format=format,
-        config_name=config_name,
-        split=split,
-        errors=errors,
-        exclude=[*as_paths(exclude, "Files to exclude"), Path(output)],
-    )
-    source = _to_score(source, _normalize_with(normalizer), names)
-    model = None if lm is None else as_lm(lm)
     with ExitStack() as stack:
+        folder = stack.enter_context(StatsFolder.claimed(output, split))
+        source = read_files(
+            files,
+            text_column=text_column,
+            encoding=encoding,
+            format=format,
+            config_name=config_name,
+            split=split,
+            errors=errors,
+            exclude=exclude,
+        )
+        source = _to_score(source, _normalize_with(normalizer), names)
+        model = None if lm is None else as_lm(lm)
         if ray_address is not None:
             require_extra("ray", "ray")
             from ..corpus.cluster import connected
@@ -169,6 +179,7 @@ def score_files(
 
             stack.enter_context(connected(ray_address, show_progress))
         corpus = check_corpus(stack.enter_context(repeatable(source)), digest=True, progress=progress)
+        check_fits_parquet(corpus)
         model = model or CrossFitLM.fit(corpus.source, progress=progress, num_threads=num_threads)
         if ray_address is not None:
             model = stack.enter_context(pooled(model))
@@ -232,6 +243,8 @@ class _DatasetScorer:
         with ExitStack() as stack:
             source = stack.enter_context(repeatable(source))
             corpus = check_corpus(source, digest=folder is not None, progress=self.progress)
+            if folder is not None:
+                check_fits_parquet(corpus)
             if on_ray:
                 lm = stack.enter_context(pooled(lm))
             schema = with_features(stats_schema(corpus.schema, self.signals), features)

@@ -13,7 +13,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ..cards import write_dataset_card
-from ..core.errors import check_format_version
+from ..core import limits
+from ..core.errors import ByteSpanError, check_format_version
 from ..core.output import atomic_file, atomic_folder
 from ..core.parallel import tee
 from ..core.progress import Progress
@@ -29,6 +30,7 @@ _SHARD_BYTES, _TRANSFORMER_SHARD_BYTES = 64 << 20, 4 << 20
 
 class StatsFolder(ShardFolder):
     content, done = "stats", "scored"
+    suffixes = (".parquet",)
     differences: ClassVar = {"model": "another model or window", "input": "other input", "signals": "other signals"}
     # The surprisal of all that it holds.
     _nats = 0.0
@@ -42,7 +44,7 @@ class StatsFolder(ShardFolder):
             if not jobs:
                 # A folder that has been started keeps its name, which version 0.1 always made "train".
                 self.split = shard.name.rpartition("-")[0]
-            with self._reading(shard, "Remove it and any later shards to score them again"):
+            with self._reading(shard, "If this job wrote it, move it and any later shards away to score them again."):
                 note = json.loads(pq.read_metadata(shard).metadata[SHARD_KEY])
                 check_format_version(self.name, note["format_version"], FORMAT_VERSION)
                 if shard.stem != self.next_name() or note["first_row"] != self.totals.rows:
@@ -113,3 +115,12 @@ class StatsFolder(ShardFolder):
             with pq.ParquetFile(shard) as file:
                 for group in range(file.num_row_groups):
                     yield file.read_row_group(group)
+
+
+def check_fits_parquet(corpus: CheckedCorpus) -> None:
+    size, where = corpus.longest
+    if size > limits.MAX_SCORED_BYTES:
+        raise ByteSpanError(
+            f"{where}: a document of {size:,} bytes cannot be stored with its signal. The limit is "
+            f"{limits.MAX_SCORED_BYTES:,}. Split it into several."
+        )

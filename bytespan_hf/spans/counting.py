@@ -19,7 +19,7 @@ from ..corpus.provenance import add_accounts
 from ..corpus.source import Rows, Source
 from ..lm.signals import warning_about_signal
 from ..tokenizer.added import AddedTokenFinder, Segments
-from ..tokenizer.encoding import encoding_for
+from ..tokenizer.encoding import Encoding, engine_for
 from ..tokenizer.pipeline import Pipeline
 from ..tokenizer.pretokens import Block
 from ..tokenizer.usage import DOCUMENTS, usage_in
@@ -145,7 +145,7 @@ class Passes:
 
     def documents_using(self, file: str, id_limit: int, left_out_groups: Collection[str]) -> np.ndarray:
         """In how many documents a tokenizer.json uses each id. A row counts once, unless its weight is 0."""
-        encoding = encoding_for(file, frozenset())
+        encoding = Encoding(engine_for(file))
         totals = PerThread(lambda: np.zeros(id_limit, np.int64))
 
         def add(rows: Rows, batch: Batch) -> None:

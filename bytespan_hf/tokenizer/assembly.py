@@ -12,6 +12,9 @@ from .pipeline import Pipeline
 from .tokens import is_spelling, spell
 
 _SPELLED = r"[!-~\x{a1}-\x{ac}\x{ae}-\x{143}]"
+# transformers' `train_new_from_iterator` would give a WordPiece that loses text. It fails if the template knows a token
+# that the new vocabulary lacks, even one that it never adds.
+_STOPS_RETRAINING = "<|to train a new tokenizer like this one, use bytespan_hf.ByteSpanTrainer|>"
 _FALLBACK_BYTE = re.compile(r"<0x..>")
 
 
@@ -24,6 +27,9 @@ def assemble(
 ) -> Tokenizer:
     """`ids` has every token as the file spells it, the special and other added tokens too."""
     prefix = pipeline.continuing_subword_prefix
+    # `_STOPS_RETRAINING` does not work within a Sequence. A retrained model must then fail rather than lose a byte.
+    if isinstance(post_processor, processors.Sequence):
+        unknown = _STOPS_RETRAINING
     model = models.WordPiece(
         ids,
         # Every byte has a token and no pre-token is too long, so this name is never looked up.
@@ -33,7 +39,7 @@ def assemble(
     )
     tokenizer = Tokenizer(model)
     tokenizer.normalizer = pipeline.normalizer_component()
-    tokenizer.pre_tokenizer = pipeline.pretokens.component()
+    tokenizer.pre_tokenizer = pipeline.pretokens.component(token.content for token in added_tokens if token.special)
     tokenizer.post_processor = post_processor
     tokenizer.add_tokens(list(added_tokens))
     tokenizer.decoder = decoder_for(tokenizer, ids)
@@ -97,7 +103,7 @@ def post_processor(
             "Add what is missing to special_tokens, or give it a role, as with bos_token= or eos_token=."
         )
     try:
-        ids = [(name, special_ids[name]) for name in sorted(named)]
+        ids = [(name, special_ids[name]) for name in sorted(named)] + [(_STOPS_RETRAINING, 0)]
         framing = processors.TemplateProcessing(single=single, pair=pair, special_tokens=ids)
     except Exception as error:
         raise ByteSpanError(

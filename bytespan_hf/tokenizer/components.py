@@ -40,3 +40,18 @@ def steps_of(component: dict[str, Any] | None, key: str) -> Iterator[dict[str, A
             yield from steps_of(step, key)
     elif component:
         yield component
+
+
+def is_byte_wordpiece(tokenizer: Tokenizer) -> bool:
+    """Whether it is as the trainer writes them: WordPiece, after one ByteLevel step that only spells bytes."""
+    if not isinstance(tokenizer.model, models.WordPiece):
+        return False
+    steps = steps_of(as_json("pre_tokenizer", tokenizer.pre_tokenizer), "pretokenizers")
+    byte_levels = [step for step in steps if step["type"] == "ByteLevel"]
+    return len(byte_levels) == 1 and not byte_levels[0]["use_regex"] and not byte_levels[0]["add_prefix_space"]
+
+
+def is_export(tokenizer: Tokenizer) -> bool:
+    """Whether it is as `export` writes them for tokenizers 1.0: WordPiece, after a normalizer that spells bytes."""
+    steps = steps_of(as_json("normalizer", tokenizer.normalizer), "normalizers")
+    return isinstance(tokenizer.model, models.WordPiece) and any(step["type"] == "ByteLevel" for step in steps)

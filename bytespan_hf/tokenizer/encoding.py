@@ -16,7 +16,7 @@ from .cutting import all_character_classes, finder
 from .loading import encode
 from .matching import SPARE_IDS, Cache, CacheFields, TrieFields, match_pretokens
 from .pipeline import normalizing_function
-from .pretokens import FinderArguments, PreTokenizer, has_fewer_cuts, preset_of
+from .pretokens import FinderArguments, PreTokenizer, has_fewer_cuts, preset_of, special_tokens_in_model
 from .tokens import spell, token_of
 from .trie import Trie
 
@@ -131,40 +131,67 @@ class _Workspace:
         return ids[:filled], id_starts[np.cumsum(is_filled)]
 
 
+class Engine:
+    """All that is large about encoding with one tokenizer.json, whichever special tokens are to be text."""
+
+    def __init__(self, file: str) -> None:
+        self.file = file
+        self.tokenizer = tokenizer = Tokenizer.from_str(file)
+        self.normalize = normalizing_function(tokenizer.normalizer)
+        self.added = tokenizer.get_added_tokens_decoder()
+        self.has_flags = np.zeros(max(tokenizer.get_vocab().values()) + 2, np.bool_)
+        for index, token in self.added.items():
+            self.has_flags[index] = token.lstrip or token.rstrip or token.single_word
+        # Taking one from a list and putting it back needs no lock, which a fork could leave locked.
+        self.idle: list[_Workspace] = []
+
+        self.pretokens = _preset_for_kernels(tokenizer)
+        # The kernels know nothing of the cuts in these names, so `tokenizers` encodes any text that has one.
+        self.left_whole = self.pretokens.left_whole(special_tokens_in_model(tokenizer)) if self.pretokens else []
+        if self.pretokens is not None:
+            prefix = self.pretokens.prefix
+            tokens = ((token_of(name, prefix), index) for name, index in tokenizer.get_vocab(False).items())
+            try:
+                self._trie = Trie.of({token: index for token, index in tokens if token}, has_prefix=bool(prefix))
+            except OverflowError:
+                self.pretokens = None
+
+    def take_workspace(self) -> _Workspace:
+        assert self.pretokens is not None
+        try:
+            return self.idle.pop()
+        except IndexError:
+            return _Workspace(self.pretokens, self._trie)
+
+
 @lru_cache(maxsize=2)
-def encoding_for(file: str, as_text: frozenset[str]) -> "Encoding":
+def engine_for(file: str) -> Engine:
     """A worker may unpickle the same encoder for each of its tasks, so this is kept."""
-    return Encoding(file, as_text)
+    return Engine(file)
 
 
 class Encoding:
     """For a tokenizer.json of ours. The special tokens in `as_text` are encoded as any other text is."""
 
-    def __init__(self, file: str, as_text: frozenset[str]) -> None:
-        self.tokenizer = tokenizer = _with_special_tokens_as_text(file, as_text)
-        self._normalize = normalizing_function(tokenizer.normalizer)
+    def __init__(self, engine: Engine, as_text: frozenset[str] = frozenset()) -> None:
+        self._engine, self._as_text = engine, as_text
+        self._normalize, self._pretokens = engine.normalize, engine.pretokens
         before: dict[str, int] = {}
         after: dict[str, int] = {}
-        self._has_flags = np.zeros(max(tokenizer.get_vocab().values()) + 2, np.bool_)
-        for index, token in tokenizer.get_added_tokens_decoder().items():
-            self._has_flags[index] = token.lstrip or token.rstrip or token.single_word
+        for index, token in engine.added.items():
             name = self._normalize(token.content) if token.normalized and self._normalize else token.content
             (after if token.normalized else before)[name] = AS_TEXT if token.content in as_text else index
         # Added tokens are looked for before the text is normalized, and those that say so after it.
         self._finders = AddedTokenFinder(before), AddedTokenFinder(after)
+        self._names_left_whole = AddedTokenFinder(dict.fromkeys(engine.left_whole, 0))
         names = [name for name, index in [*before.items(), *after.items()] if index != AS_TEXT]
-        self._find_added = search_for(frozenset(names))
-        # Taking one from a list and putting it back needs no lock, which a fork could leave locked.
-        self._idle: list[_Workspace] = []
+        self._find_added = search_for(frozenset([*names, *engine.left_whole]))
 
-        self._pretokens = _preset_for_kernels(tokenizer)
-        if self._pretokens is not None:
-            prefix = self._pretokens.prefix
-            tokens = ((token_of(name, prefix), index) for name, index in tokenizer.get_vocab(False).items())
-            try:
-                self._trie = Trie.of({token: index for token, index in tokens if token}, has_prefix=bool(prefix))
-            except OverflowError:
-                self._pretokens = None
+    @property
+    def tokenizer(self) -> Tokenizer:
+        return (
+            _with_special_tokens_as_text(self._engine.file, self._as_text) if self._as_text else self._engine.tokenizer
+        )
 
     @property
     def has_kernels(self) -> bool:
@@ -181,9 +208,9 @@ class Encoding:
             if len(normalized) > _SHORT_BYTES or self._find_added(text):
                 return self.encode_bytes([data]).ids.tolist()
             data = normalized
-        space = self._take_workspace()
+        space = self._engine.take_workspace()
         ids = space.encode_short(data)
-        self._idle.append(space)
+        self._engine.idle.append(space)
         return ids
 
     def encode_bytes(self, texts: list[bytes]) -> Encoded:
@@ -201,9 +228,9 @@ class Encoding:
             text, segments = _normalized(data, segments, self._normalize)
         segments = self._finders[1].split(text, segments)
 
-        space = self._take_workspace()
+        space = self._engine.take_workspace()
         ids, id_ends = space.encode_segments(text, segments)
-        self._idle.append(space)
+        self._engine.idle.append(space)
         is_followed = segments.followed_by != NO_ID
         if is_followed.any():
             ids = np.insert(ids, id_ends[is_followed], segments.followed_by[is_followed])
@@ -211,8 +238,13 @@ class Encoding:
         last_segments = np.searchsorted(segments.rows, rows, "right") - 1
         encoded = Encoded(ids, np.append(0, id_ends[last_segments]))
         # Flags make a token depend on the characters around it.
-        flagged = segments.rows[self._has_flags[segments.followed_by]]
-        return self._with_rows_redone(encoded, data, offsets, np.unique(flagged)) if len(flagged) else encoded
+        flagged = segments.rows[self._engine.has_flags[segments.followed_by]]
+        redone = np.union1d(flagged, self._rows_with_whole_names(text, segments))
+        return self._with_rows_redone(encoded, data, offsets, redone) if len(redone) else encoded
+
+    def _rows_with_whole_names(self, data: np.ndarray, segments: Segments) -> np.ndarray:
+        found = self._names_left_whole.split(data, Segments.of(*segments[:3]))
+        return found.rows[found.followed_by != NO_ID]
 
     def pretoken_starts(self, text: bytes) -> tuple[np.ndarray, bool]:
         """Where pre-tokens start, and whether that is sure. It is not if something changes the text before the cuts."""
@@ -224,14 +256,10 @@ class Encoding:
         whole = Segments.of(np.array([0]), np.array([len(data)]), np.array([0]))
         segments = self._finders[1].split(data, self._finders[0].split(data, whole))
         starts = [block.starts.copy() for block in self._pretokens.blocks(data, segments.starts, segments.ends)]
-        return np.concatenate(starts), not self._normalize and not self._has_flags[segments.followed_by].any()
-
-    def _take_workspace(self) -> _Workspace:
-        assert self._pretokens is not None
-        try:
-            return self._idle.pop()
-        except IndexError:
-            return _Workspace(self._pretokens, self._trie)
+        is_redone = self._engine.has_flags[segments.followed_by].any() or len(
+            self._rows_with_whole_names(data, segments)
+        )
+        return np.concatenate(starts), not self._normalize and not is_redone
 
     def _with_rows_redone(self, encoded: Encoded, data: np.ndarray, offsets: np.ndarray, rows: np.ndarray) -> Encoded:
         redone = encode_with_tokenizers(self.tokenizer, data, offsets, rows)
@@ -261,16 +289,15 @@ def _preset_for_kernels(tokenizer: Tokenizer) -> PreTokenizer | None:
     return preset if has_every_byte and tokenizer.model.max_input_chars_per_word >= longest else None
 
 
+@lru_cache(maxsize=2)
 def _with_special_tokens_as_text(file: str, as_text: frozenset[str]) -> Tokenizer:
     """`tokenizers` can take only all special tokens as text, so the others are made ordinary added tokens."""
-    if not as_text:
-        return Tokenizer.from_str(file)
     description = json.loads(file)
     vocabulary = description["model"]["vocab"]
     for token in description["added_tokens"]:
         token["special"] = token["content"] in as_text
     tokenizer = Tokenizer.from_str(json.dumps(description))
-    # WordPiece has their names too, and would match one that the pattern leaves whole. A byte must keep its token.
+    # Files of earlier releases make no cuts in names, so WordPiece could match one. A byte must keep its token.
     kept = {name: index for name, index in vocabulary.items() if name not in as_text or len(name) == 1}
     model = tokenizer.model
     tokenizer.model = type(model)(

@@ -1,20 +1,25 @@
 """Any fast tokenizer, from an object, a file, a folder or a Hub name."""
 
+import json
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import posixpath
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Union
+from typing import TYPE_CHECKING, Any, Union
 
-from tokenizers import Encoding, Tokenizer, models
+from tokenizers import Encoding, Tokenizer
 
+from ..core.downloads import optional_file
 from ..core.errors import ByteSpanError
+from ..core.inputs import protect, protect_artifact
 from ..core.libraries import quiet_transformers
 from ..core.output import printable
 from ..core.paths import PathLike, repository_and_subfolder, similar_path
-from .components import as_json, steps_of
-from .saving import warn_if_loaded_otherwise
+from .components import is_byte_wordpiece, is_export
+from .saving import TOKENIZER_CONFIG, warn_if_loaded_otherwise
+from .special import could_be_eos, usual_roles
 
 if TYPE_CHECKING:
     from transformers import PreTrainedTokenizerFast
@@ -57,20 +62,9 @@ def backend_of(tokenizer: TokenizerLike) -> Tokenizer:
     return backend
 
 
-def is_byte_wordpiece(tokenizer: Tokenizer) -> bool:
-    """Whether it is as the trainer writes them: WordPiece, after one ByteLevel step that only spells bytes."""
-    if not isinstance(tokenizer.model, models.WordPiece):
-        return False
-    steps = steps_of(as_json("pre_tokenizer", tokenizer.pre_tokenizer), "pretokenizers")
-    byte_levels = [step for step in steps if step["type"] == "ByteLevel"]
-    return len(byte_levels) == 1 and not byte_levels[0]["use_regex"] and not byte_levels[0]["add_prefix_space"]
-
-
 def require_ours(tokenizer: Tokenizer) -> None:
     """Refuse what is not longest-prefix matching over spelled bytes."""
-    if any(
-        step["type"] == "ByteLevel" for step in steps_of(as_json("normalizer", tokenizer.normalizer), "normalizers")
-    ):
+    if is_export(tokenizer):
         raise ByteSpanError("This tokenizer is an export already. Give the one that it was made from.")
     if not is_byte_wordpiece(tokenizer):
         raise ByteSpanError(
@@ -82,18 +76,52 @@ def require_ours(tokenizer: Tokenizer) -> None:
 def file_beside(name: str, file: str) -> bytes | None:
     """Another file of the folder or Hub repository that a tokenizer was loaded from, if it is there."""
     path = Path(name).expanduser()
-    with suppress(OSError):
-        if path.is_dir():
-            return (path / file).read_bytes()
+    if path.exists() and not path.is_dir() and path.name != "tokenizer.json":
+        return None
+    with _explained(f"Cannot read the {file} of {name}", "Try again."):
         if path.exists():
-            return (path.parent / file).read_bytes() if path.name == "tokenizer.json" else None
-        from huggingface_hub import hf_hub_download
-        from huggingface_hub.errors import EntryNotFoundError
+            found: Path | None = (path if path.is_dir() else path.parent) / file
+        else:
+            repository, subfolder = repository_and_subfolder(name)
+            found = optional_file(repository, posixpath.join(subfolder, file))
+        return found.read_bytes() if found and os.path.lexists(found) else None
 
-        repository, subfolder = repository_and_subfolder(name)
-        with suppress(EntryNotFoundError):
-            return Path(hf_hub_download(repository, file, subfolder=subfolder or None)).read_bytes()
-    return None
+
+def config_beside(name: str, file: str) -> dict[str, Any]:
+    """`file_beside` for a JSON object. It is empty if there is no such file."""
+    content = file_beside(name, file)
+    try:
+        return dict(json.loads(b"{}" if content is None else content).items())
+    except (ValueError, AttributeError, RecursionError) as error:
+        raise ByteSpanError(printable(f"The {file} of {name} cannot be read ({error}). Correct it.")) from None
+
+
+def eos_token_of(tokenizer: TokenizerLike, backend: Tokenizer) -> str | None:
+    """The EOS that its config names, or else the one that its file leaves no doubt of."""
+    token = getattr(tokenizer, "eos_token", None)
+    if isinstance(tokenizer, str | os.PathLike):
+        token = config_beside(os.fspath(tokenizer), TOKENIZER_CONFIG).get("eos_token")
+    if token:
+        return str(token["content"] if isinstance(token, dict) else token)
+    candidates = could_be_eos(special_tokens_of(backend))
+    return usual_roles(candidates).get("eos_token") if len(candidates) == 1 else None
+
+
+def special_tokens_of(backend: Tokenizer) -> dict[str, int]:
+    return {
+        token.content: index for index, token in sorted(backend.get_added_tokens_decoder().items()) if token.special
+    }
+
+
+def unknown_eos(special_tokens: Iterable[str]) -> str:
+    """The message for a tokenizer of which `eos_token_of` says nothing."""
+    candidates = could_be_eos(special_tokens)
+    choices = (
+        f" It could be {' or '.join(candidates[:5])}{' or another' * (len(candidates) > 5)}." if candidates else ""
+    )
+    return printable(
+        f"No config says which token is this tokenizer's EOS.{choices} Name it with eos_token (--eos-token)."
+    )
 
 
 def encode(tokenizer: Tokenizer, texts: list[str], *, offsets: bool = False) -> list[Encoding]:
@@ -108,6 +136,8 @@ def _explained(problem: str, fix: str) -> Iterator[None]:
     # tokenizers raises a bare Exception for everything.
     try:
         yield
+    except ByteSpanError:
+        raise
     except Exception as error:
         cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
         raise ByteSpanError(f"{printable(problem)}: {printable(cause[:300])}. {fix}") from error
@@ -147,6 +177,9 @@ def _from_name(name: str) -> Tokenizer:
 
 
 def _from_file(path: Path) -> Tokenizer:
+    protect(path)
+    if path.name == "tokenizer.json":
+        protect_artifact(path.parent)
     with _explained(f"{path} is not a tokenizer", "Give a whole tokenizer.json, or its folder."):
         return Tokenizer.from_str(path.read_text(encoding="utf-8-sig"))
 

@@ -6,8 +6,8 @@ would open a pre-token, stands alone, since WordPiece would take "###" for the c
 
 import json
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import chain
 from typing import Any, NamedTuple
@@ -30,7 +30,7 @@ from .cutting import (
     mark_general_stops,
 )
 from .patterns import PATTERNS, PRESETS, literal
-from .tokens import unspell
+from .tokens import is_spelling, unspell
 
 # Enough for a usual table of text, so that little Python runs between the kernels.
 _BLOCK_SIZE = 1 << 18
@@ -70,12 +70,29 @@ class PreTokenizer:
             return b"", True
         return clash, clash.decode(errors="ignore").encode() == clash
 
-    def component(self) -> pre_tokenizers.PreTokenizer:
+    def left_whole(self, special_tokens: Iterable[str]) -> list[str]:
+        """The names that a pre-token can hold. WordPiece has them in its vocabulary, and would match them there."""
+        names = sorted(name for name in special_tokens if len(name) > 1 and is_spelling(name))
+        if not names or self.pattern == "none" or self.pattern not in PRESETS:
+            return names
+        pieces = replace(self, prefix="").component().pre_tokenize_str
+        return [name for name in names if len(pieces(name)) == 1]
+
+    def is_that_of(self, tokenizer: Tokenizer) -> bool:
+        stored = as_json("pre_tokenizer", tokenizer.pre_tokenizer)
+        # Earlier releases made no cuts in names.
+        choices = (), special_tokens_in_model(tokenizer)
+        return any(stored == as_json("pre_tokenizer", self.component(names)) for names in choices)
+
+    def component(self, special_tokens: Iterable[str] = ()) -> pre_tokenizers.PreTokenizer:
         """The stock components for the file. A preset is one pattern, as a second pass would slow encoding."""
+        # A name reaches the pre-tokenizer only if it is to be text. Its first character then stands alone.
+        names = "|".join(f"{literal(name[0])}(?={literal(name[1:])})" for name in self.left_whole(special_tokens))
         clash, is_text = self._clashing_bytes()
         alternatives = [literal(clash.decode())] if clash and is_text else []
         alternatives += PATTERNS[self._preset](self.max_characters, self.max_digits)
         steps = [
+            *([pre_tokenizers.Split(Regex(names), "isolated")] if names else []),
             *([] if self.pattern in PATTERNS else _custom_steps(self.pattern)),
             pre_tokenizers.Split(Regex("|".join(alternatives)), "isolated"),
             pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False),
@@ -119,6 +136,12 @@ class PreTokenizer:
         return [text[start:end] for starts, ends in blocks for start, end in zip(starts, ends, strict=True)]
 
 
+def special_tokens_in_model(tokenizer: Tokenizer) -> list[str]:
+    """Those that were there in training. WordPiece does not know one that was added later."""
+    names = (token.content for token in tokenizer.get_added_tokens_decoder().values() if token.special)
+    return [name for name in names if tokenizer.model.token_to_id(name) is not None]
+
+
 def preset_of(tokenizer: Tokenizer) -> PreTokenizer | None:
     """The preset that a tokenizer of ours was trained with, or None if it has any other pattern."""
     if tokenizer.pre_tokenizer is None:
@@ -131,7 +154,7 @@ def preset_of(tokenizer: Tokenizer) -> PreTokenizer | None:
     for max_digits in (None, *digit_caps):
         for name in PATTERNS:
             preset = PreTokenizer(prefix, name, max_digits)
-            if as_json("pre_tokenizer", preset.component()) == stored:
+            if preset.is_that_of(tokenizer):
                 return preset
     return None
 

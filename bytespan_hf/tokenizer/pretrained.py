@@ -12,7 +12,14 @@ from ..core.errors import ByteSpanError
 from ..core.paths import PathLike
 from .assembly import decoder_for, renamed_in
 from .patterns import SUPERWORDS
-from .saving import TOKENIZER_CONFIG, repair_config, tokenizer_folder, tokenizer_manifest, wrapper_options
+from .saving import (
+    TOKENIZER_CONFIG,
+    repair_config,
+    tokenizer_folder,
+    tokenizer_manifest,
+    wrapper_options,
+    write_tokenizer_file,
+)
 from .special import ROLES, as_special, reserved_names
 
 if TYPE_CHECKING:
@@ -58,6 +65,7 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
         jinja_files = kwargs.pop("save_jinja_files", True)
         with tokenizer_folder(save_directory, with_evaluation(manifest, evaluation), saved) as staged:
             super().save_pretrained(str(staged), legacy_format, filename_prefix, save_jinja_files=jinja_files)
+            write_tokenizer_file(staged / f"{prefix}tokenizer.json", self.backend_tokenizer)
             repair_config(staged / (prefix + TOKENIZER_CONFIG), self)
             # Only version 4 writes this, and the config says the same.
             (staged / f"{prefix}special_tokens_map.json").unlink(missing_ok=True)

@@ -15,11 +15,12 @@ from typing import TYPE_CHECKING, Any
 from tokenizers import AddedToken, Tokenizer, models
 
 from ..cards import write_card
-from ..cards.manifest import new_manifest, write_manifest
+from ..cards.manifest import MANIFEST_FILE, new_manifest, write_manifest
 from ..core.errors import warn
 from ..core.libraries import quiet_transformers
 from ..core.output import atomic_folder, printable
 from ..core.paths import PathLike
+from .components import is_byte_wordpiece, is_export
 from .special import ROLES
 
 if TYPE_CHECKING:
@@ -27,6 +28,19 @@ if TYPE_CHECKING:
 
 # What transformers writes for a tokenizer with no limit.
 _NO_MAX_LENGTH = int(1e30)
+TOKENIZER_CONFIG = "tokenizer_config.json"
+TOKENIZER_FILES = ("tokenizer.json", TOKENIZER_CONFIG, MANIFEST_FILE)
+
+# In transformers 5, a model's own tokenizer class keeps only the vocabulary of a file, and builds its own tokenizer
+# around that, which gives other ids. Each of these entries is read by such classes alone, and makes them fail.
+_STOP = (
+    "This tokenizer class would give wrong ids for a ByteSpan tokenizer. Load it with "
+    "PreTrainedTokenizerFast.from_pretrained(folder), and pass that object on, as processing_class in TRL. "
+    "Give a server a folder that holds the tokenizer alone"
+)
+_STOPS_BPE = {"merges": [[_STOP, ""]]}
+# For the classes that are no BPE. Only the first shows the message, and only the second is saved again.
+_STOPS_OTHERS = {"gguf_file": _STOP, "model": _STOP}
 
 
 def wrapper_options(backend: Tokenizer, roles: dict[str, Any], training: dict[str, Any]) -> dict[str, Any]:
@@ -62,12 +76,17 @@ def save_tokenizer_files(backend: Tokenizer, roles: dict[str, Any], training: di
     """Write what `save_pretrained` would for a tokenizer that has just been trained."""
     config = {"tokenizer_class": "PreTrainedTokenizerFast", "model_max_length": _NO_MAX_LENGTH}
     with tokenizer_folder(path, tokenizer_manifest(backend.get_vocab_size(), roles, training), []) as staged:
-        backend.save(str(staged / "tokenizer.json"))
+        write_tokenizer_file(staged / "tokenizer.json", backend)
         config |= wrapper_options(backend, roles, training)
         write_config(staged / TOKENIZER_CONFIG, config, backend, backend.get_added_tokens_decoder())
 
 
-TOKENIZER_CONFIG = "tokenizer_config.json"
+def write_tokenizer_file(path: Path, backend: Tokenizer) -> None:
+    file = json.loads(backend.to_str())
+    if is_byte_wordpiece(backend) or is_export(backend):
+        file["model"] |= _STOPS_BPE
+    path.write_bytes(json.dumps(file, indent=2, ensure_ascii=False).encode())
+
 
 _GENERIC_CLASSES = ("ByteSpanTokenizer", "TokenizersBackend", "PreTrainedTokenizer")
 # Version 5 notes how it loaded the tokenizer.
@@ -79,7 +98,7 @@ _LOAD_IT_ALONE = (
     "tokenizer alone."
 )
 # What other tokenizers are saved as.
-_TOKENIZER_FILES = (
+_OTHERS_FILES = (
     *("vocab.json", "vocab.txt", "merges.txt", "added_tokens.json", "special_tokens_map.json", "tekken.json"),
     *("tokenizer.model*", "spiece.model", "sentencepiece*.model", "tiktoken.model", "*.tiktoken"),
     *("chat_template.jinja", "chat_template.json", "additional_chat_templates/*.jinja"),
@@ -122,6 +141,8 @@ def repair_config(
 
 def write_config(path: Path, config: dict[str, Any], backend: Tokenizer, added_tokens: dict[int, AddedToken]) -> None:
     config |= _framing_keys(config, backend)
+    if is_byte_wordpiece(backend) or is_export(backend):
+        config |= _STOPS_BPE | _STOPS_OTHERS
     # With this entry, loaders ignore any special_tokens_map.json that another tokenizer left in the folder.
     config["added_tokens_decoder"] = {index: token.__getstate__() for index, token in added_tokens.items()}
     path.write_bytes(json.dumps(portable_config(config), indent=2, sort_keys=True, ensure_ascii=False).encode() + b"\n")
@@ -155,7 +176,7 @@ def warn_about_model_config(content: bytes | None, vocab_size: int) -> None:
         warn(
             f"Beside a config.json with model_type {model_type!r}, transformers may call this tokenizer's pattern "
             "incorrect and advise fix_mistral_regex=True. Ignore that advice: it swaps in Mistral's pattern, which "
-            "changes the ids and loses text. Load with fix_mistral_regex=False to silence it."
+            "changes the ids and loses text."
         )
     outcome = _swap_by_auto_tokenizer(model_type, "PreTrainedTokenizerFast") if model_type else None
     if outcome:
@@ -200,12 +221,12 @@ def _swap_by_auto_tokenizer(model_type: str, tokenizer_class: str) -> str | None
                 return None
         except Exception:  # Whatever the other class makes of a file that is not its own.
             return "swaps in that model's own tokenizer class, which cannot read this file"
-    return f"swaps in {type(loaded).__name__}, which gives other ids and no error"
+    return f"swaps in {type(loaded).__name__}, which cannot give this file's ids"
 
 
 def warn_about_neighbours(folder: Path, saved: Collection[str], vocab_size: int) -> None:
     """Name the files, other than those just saved, that change how the tokenizer in this folder loads."""
-    found = {path for pattern in _TOKENIZER_FILES for path in folder.glob(pattern) if str(path) not in saved}
+    found = {path for pattern in _OTHERS_FILES for path in folder.glob(pattern) if str(path) not in saved}
     left = sorted(path.relative_to(folder).as_posix() for path in found)
     if left:
         warn(

@@ -1,7 +1,7 @@
 """Special tokens, and the roles that they have."""
 
 import codecs
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from tokenizers import AddedToken
@@ -35,6 +35,15 @@ def usual_roles(special_tokens: Sequence[str]) -> dict[str, str]:
             if name in names and not token.isalnum():
                 roles.setdefault(role, token)
     return roles
+
+
+def could_be_eos(special_tokens: Iterable[str]) -> list[str]:
+    """Those whose names do not say that they are something else. A separator often ends a text too.
+
+    >>> could_be_eos(["<pad>", "<|endoftext|>", "<|im_end|>"])
+    ['<|endoftext|>', '<|im_end|>']
+    """
+    return [token for token in special_tokens if usual_roles([token]).keys() <= {"eos_token", "sep_token"}]
 
 
 def reserved_names(count: int) -> list[str]:

@@ -1,7 +1,5 @@
 """From a corpus to a model's training data."""
 
-from pathlib import Path
-
 from ..core.errors import ByteSpanError, check_integer, warn
 from ..core.output import printable
 from ..core.parallel import ending_threads, thread_count
@@ -9,7 +7,7 @@ from ..core.paths import PathLike, Paths
 from ..core.progress import Progress
 from ..corpus.fields import TextColumn
 from ..corpus.files.data_file import FileFormat
-from ..corpus.files.source import as_paths, read_files
+from ..corpus.files.source import read_files
 from ..corpus.provenance import describe_account
 from ..corpus.reading import ErrorHandling
 from ..corpus.source import repeatable
@@ -64,6 +62,7 @@ def tokenize_files(
     Raises:
         ByteSpanError: If the tokenizer is not ours, the files cannot be read, or `output` holds other work.
 
+    >>> from pathlib import Path
     >>> from bytespan_hf import ByteSpanTrainer
     >>> tokenizer = ByteSpanTrainer(518, show_progress=False).train_from_iterator(["the cat sat"] * 99)
     >>> _ = Path("corpus.txt").write_text("the cat sat", encoding="utf-8")
@@ -76,22 +75,23 @@ def tokenize_files(
     threads = thread_count(num_threads)
     shard_bytes = _SHARD_BYTES if shard_bytes is None else check_integer("shard_bytes", shard_bytes, 1)
     progress = Progress.shown(show_progress)
-    folder = IdsFolder(output, split)
-    encoder = tokenizer if isinstance(tokenizer, Encoder) else Encoder(tokenizer)
-    documents = DocumentEncoder(encoder, _bos_id(encoder, bos_token), _eos_id(encoder, eos_token), split_special_tokens)
-    source = read_files(
-        files,
-        text_column=text_column,
-        encoding=encoding,
-        format=format,
-        config_name=config_name,
-        split=split,
-        errors=errors,
-        exclude=[*as_paths(exclude, "Files to exclude"), Path(output)],
-    )
-    with repeatable(WithSections(source)) as text:
-        corpus = check_corpus(text, digest=True, progress=progress)
-        folder.fill(corpus, documents, shard_bytes, threads, progress)
+    with IdsFolder.claimed(output, split) as folder:
+        encoder = tokenizer if isinstance(tokenizer, Encoder) else Encoder(tokenizer)
+        framing = _bos_id(encoder, bos_token), _eos_id(encoder, eos_token)
+        documents = DocumentEncoder(encoder, *framing, split_special_tokens)
+        source = read_files(
+            files,
+            text_column=text_column,
+            encoding=encoding,
+            format=format,
+            config_name=config_name,
+            split=split,
+            errors=errors,
+            exclude=exclude,
+        )
+        with repeatable(WithSections(source)) as text:
+            corpus = check_corpus(text, digest=True, progress=progress)
+            folder.fill(corpus, documents, shard_bytes, threads, progress)
     lines = [*describe_account(source.provenance()), *_describe(folder, documents)]
     if corpus.empty_rows:
         lines.append(f"Empty rows skipped: {corpus.empty_rows:,}")
@@ -103,11 +103,8 @@ def _eos_id(encoder: Encoder, token: str | bool) -> int | None:
         return _id_of(encoder, "eos_token", token)
     try:
         return encoder.eot_token
-    except UnknownTokenError:
-        raise ByteSpanError(
-            "This tokenizer has no EOS to end each document with. Name a token with eos_token (--eos-token), "
-            "or give eos_token=False (--no-eos)."
-        ) from None
+    except UnknownTokenError as error:
+        raise ByteSpanError(f"{error} To end documents with no token, give eos_token=False (--no-eos).") from None
 
 
 def _bos_id(encoder: Encoder, token: str | bool | None) -> int | None:

@@ -41,7 +41,7 @@ def advice(learned: Learned, counts: SpanCounts, request: VocabRequest, method: 
     fixed, uses = vocab_size - request.size, _uses(learned, counts, request)
     unused = 0 if learned.uses is None else np.count_nonzero(learned.uses == 0)
     rare = 0 if uses is None else np.count_nonzero(uses < RARE_USES)
-    smaller_size = _sensible_size(fixed, uses)
+    smaller_size = _sensible_size(fixed, len(learned.tokens), uses)
     remedy = _remedy_for_too_few_words(counts, request)
     if len(learned.tokens) < request.size:
         limits = [f"min_frequency={request.min_frequency}"] if request.min_frequency > 1 else []
@@ -129,9 +129,10 @@ def _cut_short_by_a_phrase(learned: Learned, request: VocabRequest) -> tuple[str
     return None
 
 
-def _sensible_size(fixed: int, uses: np.ndarray | None) -> str:
+def _sensible_size(fixed: int, learned: int, uses: np.ndarray | None) -> str:
+    """It is rounded down, since a size that is any larger could earn the same advice."""
     if uses is None:
-        return ""
+        return f" to {fixed + learned:,}"
     size = fixed + int(np.count_nonzero(uses >= RARE_USES))
-    rounded = max(fixed, round(size, 2 - len(str(size))))
-    return f" to about {rounded:,}, which is how many it uses {RARE_USES} times or more"
+    step = 10 ** (len(str(size)) - 2)
+    return f" to about {max(fixed, size // step * step):,}, which is how many it uses {RARE_USES} times or more"

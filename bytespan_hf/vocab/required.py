@@ -10,8 +10,8 @@ from typing import Any
 from tokenizers import Tokenizer
 
 from ..core.errors import ByteSpanError, utf8
-from ..tokenizer.components import as_json
-from ..tokenizer.loading import is_byte_wordpiece, load_tokenizer
+from ..tokenizer.components import as_json, is_byte_wordpiece
+from ..tokenizer.loading import load_tokenizer
 from ..tokenizer.pipeline import Pipeline
 from ..tokenizer.pretokens import has_fewer_cuts, preset_of
 from ..tokenizer.tokens import CONTINUES, Token, spell, token_of, unspell
@@ -120,8 +120,7 @@ def _tokens_of_earlier(earlier: Tokenizer, pipeline: Pipeline) -> list[Token]:
     if has_fewer_cuts(earlier):
         cuts_alike = preset_of(earlier) == pipeline.pretokens
     else:
-        own_cuts = as_json("pre_tokenizer", pipeline.pretokens.component())
-        cuts_alike = as_json("pre_tokenizer", earlier.pre_tokenizer) == own_cuts
+        cuts_alike = pipeline.pretokens.is_that_of(earlier)
     is_alike = (
         earlier.model.continuing_subword_prefix == prefix
         and cuts_alike

@@ -52,7 +52,8 @@ def test_options_are_the_trainers(run_cli, stats):
     )
     assert (result.code, result.err) == (0, "")
     expected = ByteSpanTrainer(special_tokens=["<pad>"], add_prefix_space=True, show_progress=False, **settings)
-    assert saved("out") == json.loads(expected.train_from_dataset(stats).backend_tokenizer.to_str())
+    expected.train_from_dataset(stats).save_pretrained("expected")
+    assert saved("out") == saved("expected")
 
 
 @pytest.mark.parametrize("method", ["pruning", "incremental"])
@@ -156,6 +157,7 @@ def test_commands_import_only_public_names(file):
     # Errors and safe output are no part of the work, and the demo needs its text.
     allowed = [
         "core.errors",
+        "core.inputs",
         "core.libraries",
         "core.memory",
         "core.output",

@@ -170,7 +170,7 @@ def test_roles_and_the_chat_template_are_kept_and_a_bare_file_gets_the_usual_rol
         assert (loaded.bos_token, loaded.chat_template) == ("<open>", tokenizer.chat_template)
         assert loaded.model_max_length == 512 and loaded.backend_tokenizer.truncation is None
     (tmp_path / "saved" / "tokenizer_config.json").unlink()
-    export(tmp_path / "saved", "tokenizers-1", tmp_path / "bare")
+    export(tmp_path / "saved", "tokenizers-1", tmp_path / "bare", eos_token="<|endoftext|>")
     config = json.loads((tmp_path / "bare" / "tokenizer_config.json").read_bytes())
     assert (config["eos_token"], config["tokenizer_class"]) == ("<|endoftext|>", "PreTrainedTokenizerFast")
 
@@ -189,9 +189,9 @@ def test_what_cannot_be_exported_is_refused_and_nothing_is_written(exported, tmp
     before = (saved / "tokenizer.json").read_bytes()
     for arguments, texts, message in [
         ((saved, "onnx", out), None, "tokenizers-1, gguf"),
-        ((saved, "tokenizers-1", saved), None, "its own source"),
-        ((saved / "tokenizer.json", "tokenizers-1", saved), None, "its own source"),
-        ((saved, "gguf", saved / "tokenizer.json"), None, "its own source"),
+        ((saved, "tokenizers-1", saved), None, "one of the inputs"),
+        ((saved / "tokenizer.json", "tokenizers-1", saved), None, "one of the inputs"),
+        ((saved, "gguf", saved / "tokenizer.json"), None, "one of the inputs"),
         ((saved, "gguf", tmp_path), None, "it is a folder"),
         ((folder, "tokenizers-1", out), None, "an export already"),
         ((Tokenizer(models.BPE()), "tokenizers-1", out), None, "This BPE tokenizer"),
@@ -203,7 +203,7 @@ def test_what_cannot_be_exported_is_refused_and_nothing_is_written(exported, tmp
             export(*arguments, texts=texts)
     assert not out.exists() and (saved / "tokenizer.json").read_bytes() == before
     (saved / "tokenizer_config.json").write_text("{")
-    with pytest.raises(ByteSpanError, match=r"tokenizer_config\.json of .* cannot be loaded"):
+    with pytest.raises(ByteSpanError, match=r"tokenizer_config\.json of .* cannot be read"):
         export(saved, "tokenizers-1", out)
 
 

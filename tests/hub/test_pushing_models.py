@@ -281,6 +281,11 @@ def test_a_tokenizer_pushed_beside_a_config_warns_exactly_if_it_then_loads_wrong
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             tokenizer.push_to_hub("me/model", subfolder=name)
-        wrong = name in configs and load_tokenizer("me/model", subfolder=name).encode(TEXT) != tokenizer.encode(TEXT)
+        try:
+            wrong = name in configs and load_tokenizer("me/model", subfolder=name).encode(TEXT) != tokenizer.encode(
+                TEXT
+            )
+        except Exception as error:
+            wrong = "PreTrainedTokenizerFast.from_pretrained" in str(error)
         assert any("PreTrainedTokenizerFast.from_pretrained" in str(each.message) for each in caught) == wrong, name
         assert wrong == (name == "qwen" and int(version("transformers").split(".")[0]) >= 5)

@@ -192,3 +192,31 @@ def test_weights_that_are_only_on_branches_get_the_advice_to_choose_one(hub):
         hub.edit("me/run", {name: (STORED_CHECKPOINT / name).read_bytes() for name in on_main})
         with pytest.raises(ByteSpanError, match=r"other branches: step-20\. Choose one with revision="):
             load_lm("me/run")
+
+
+@against_hub
+def test_a_failed_download_is_not_taken_for_a_missing_config(hub, tokenizer):
+    from stand_in_routes import Refusal
+
+    from bytespan_hf import Encoder, export
+
+    for number, (file, load) in enumerate(
+        [
+            ("tokenizer_config.json", Encoder),
+            ("tokenizer_config.json", lambda name: export(name, "tokenizers-1", "out")),
+            ("chat_template.jinja", lambda name: export(name, "tokenizers-1", "out")),
+            ("generation_config.json", lambda name: export(name, "gguf", "out")),
+        ]
+    ):
+
+        def busy(request, file=file):
+            if request.endswith(file):
+                raise Refusal(503, "Busy")
+
+        hub.before_request = lambda request: None
+        tokenizer.push_to_hub(f"me/busy-{number}")
+        hub.before_request = busy
+        with hub.skipping_waits(), pytest.raises(ByteSpanError, match=f"HTTP 503.*{file}"):
+            load(f"me/busy-{number}")
+    hub.before_request = lambda request: None
+    assert Encoder("me/busy-0").eot_token == tokenizer.eos_token_id

@@ -212,7 +212,7 @@ bytespan_hf.cli.main()
     with pytest.raises(ByteSpanError, match="partly scored"):
         read_files(killed)
 
-    lm, done = EchoLM(), StatsFolder(killed).totals
+    lm, done = EchoLM(), StatsFolder(killed, None).totals
     monkeypatch.setattr("bytespan_hf.lm.loading.load_lm", lambda *arguments, **options: lm)
     assert "(2 from an earlier run)" in run_cli(*command, str(killed)).out
     assert lm.scored == len("".join(TEXTS).encode()) - done.bytes

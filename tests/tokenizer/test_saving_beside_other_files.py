@@ -20,14 +20,22 @@ def warnings_of_saving(tokenizer, folder):
     return [str(warning.message) for warning in caught if warning.category is UserWarning]
 
 
+def is_swapped(tokenizer, folder):
+    try:
+        loaded = AutoTokenizer.from_pretrained(folder)
+    except Exception:
+        return True
+    assert loaded.encode(TEXT) == tokenizer.encode(TEXT)
+    return False
+
+
 @pytest.mark.parametrize("model_type", ["qwen2", "qwen3_5", "qwen3", "llama", "gpt2", "phi3", "roberta", "my_own"])
-def test_saving_beside_a_model_warns_exactly_when_auto_tokenizer_gives_other_ids(tokenizer, tmp_path, model_type):
+def test_saving_beside_a_model_warns_exactly_when_auto_tokenizer_would_stop(tokenizer, tmp_path, model_type):
     (tmp_path / "config.json").write_text(json.dumps({"model_type": model_type}))
     messages = warnings_of_saving(tokenizer, tmp_path)
-    loaded = AutoTokenizer.from_pretrained(tmp_path)
-    swapped = loaded.encode(TEXT) != tokenizer.encode(TEXT)
+    swapped = is_swapped(tokenizer, tmp_path)
     assert len(messages) == swapped
-    assert all(type(loaded).__name__ in each and "PreTrainedTokenizerFast.from_pretrained" in each for each in messages)
+    assert all("PreTrainedTokenizerFast.from_pretrained" in each for each in messages)
     assert PreTrainedTokenizerFast.from_pretrained(tmp_path).encode(TEXT) == tokenizer.encode(TEXT)
     if model_type == "qwen2":
         assert swapped == (not transformers.__version__.startswith("4."))
@@ -41,16 +49,13 @@ def test_saving_beside_a_model_warns_exactly_when_auto_tokenizer_gives_other_ids
         ("tokenizer_config.json", {"tokenizer_class": "Qwen2Tokenizer"}),
     ],
 )
-def test_commands_warn_exactly_when_auto_tokenizer_gives_other_ids(tokenizer, run_cli, tmp_path, file, change):
+def test_commands_warn_exactly_when_auto_tokenizer_would_stop(tokenizer, run_cli, tmp_path, file, change):
     folder, text = tmp_path / "model", tmp_path / "a.txt"
     tokenizer.save_pretrained(folder)
     before = json.loads((folder / file).read_bytes()) if (folder / file).exists() else {}
     (folder / file).write_text(json.dumps(before | change))
     text.write_text(TEXT)
-    try:
-        swapped = AutoTokenizer.from_pretrained(folder).encode(TEXT) != tokenizer.encode(TEXT)
-    except (TypeError, ValueError):
-        swapped = True
+    swapped = is_swapped(tokenizer, folder)
     for arguments in (["show", TEXT, "-t", folder], ["evaluate", folder / "tokenizer.json", "--text", text, "-q"]):
         result = run_cli(*arguments)
         assert result.code == 0 and (f"its {file}" in result.err) == swapped

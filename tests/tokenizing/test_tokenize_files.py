@@ -105,7 +105,7 @@ def test_a_templates_bos_is_not_left_out_in_silence(texts, rows):
 
 def test_a_tokenizer_with_no_eos_needs_a_choice(texts, rows):
     tokenizer = ByteSpanTrainer(600, special_tokens=["[PAD]"], show_progress=False).train_from_iterator(texts[:9])
-    with pytest.raises(ByteSpanError, match=r"no EOS.*--no-eos"):
+    with pytest.raises(ByteSpanError, match=r"--eos-token.*--no-eos"):
         tokenize(tokenizer)
 
 
@@ -170,7 +170,7 @@ def test_a_full_disk_loses_only_the_shard_under_way(tokenizer, rows, monkeypatch
     assert contents() == contents("unbroken")
 
 
-@pytest.mark.parametrize("renames", [2, 3, 6])
+@pytest.mark.parametrize("renames", [2, 3, 4, 7])
 def test_a_kill_at_any_rename_loses_and_repeats_nothing(tokenizer, rows, renames):
     script = f"""
 import itertools, os, bytespan_hf

@@ -241,3 +241,17 @@ def test_training_warns_of_many_rare_tokens(texts, method):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         trainer(advised, method=method, continuing_subword_prefix="").train_from_iterator(texts[:200])
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"continuing_subword_prefix": ""}, {"method": "frequency"}, {"method": "incremental"}]
+)
+@pytest.mark.parametrize("repeats", [3, 30])
+def test_one_step_ends_the_advice_on_the_size(settings, repeats):
+    texts = ["one two three", "two or three"] * repeats
+    with pytest.warns(UserWarning, match="lower vocab_size") as caught:
+        trainer(4000, **settings).train_from_iterator(texts)
+    advised = int(re.search(r"vocab_size to (?:about )?(\d+)", str(caught[0].message))[1])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*vocab_size")
+        assert len(trainer(advised, **settings).train_from_iterator(texts)) == advised

@@ -129,6 +129,9 @@ class Member(PathInfo):
     # Its `ZipInfo` or `TarInfo`.
     header: Any
 
+    def protect(self) -> None:
+        self.archive.protect()
+
     @contextmanager
     def reporting(self) -> Iterator[None]:
         with _reporting(self.name):

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from ...cards.manifest import MANIFEST_FILE, NOT_DATA
 from ...cards.readme import README, Card, is_edited
 from ...core.errors import ByteSpanError, warn
+from ...core.inputs import ARTIFACT_FILES, outputs
 from ...core.paths import PathLike, could_be_hub_name, similar_path
 from ...core.storage import looks_like_ours
 from ..batches import is_signal_name
@@ -32,8 +33,10 @@ _ABOUT = re.compile(
     re.I,
 )
 CONFIGURATION = re.compile(r"(package(-lock)?|npm-shrinkwrap|composer|deno|(.*[.-]|[tj]s)?config(\..*)?)\.json", re.I)
-# What we save beside a record.
-_OUTPUT = re.compile(r"(bytespan|tokenizer(_config)?|special_tokens_map|(generation_)?config)\.json|model\.safetensors")
+# How our reports and tables of tokens start.
+_RESULT = re.compile(
+    rb'\{\s*"format_version": \d+,\s*"tokenizers"|tokenizer,language,vocab_size,|.{3}"id","token","text","uses",'
+)
 _CARD_KEYS = {"configs", "dataset_info", "task_categories", "size_categories", "pretty_name", "license"}
 _CARD_BYTES = 1 << 24
 # Any other file that is left out may hold text: pictures, sound, fonts, programs and arrays of numbers do not.
@@ -119,6 +122,10 @@ class Finder:
         self.records_as_text = set[str]()
         self.archives = Archives()
         self._paths = {os.path.realpath(os.path.expanduser(path)) for path in exclude if not isinstance(path, str)}
+        self._paths |= {path for path in outputs() if os.path.isdir(path)}
+        # Any other file that is in the job's way is the user's, and so is an input.
+        self._results = {path for path in outputs() if os.path.isfile(path) and _is_result(path)}
+        self.earlier_results: list[PathInfo] = []
         globs = [glob.replace(os.sep, "/").removeprefix("./").rstrip("/") for glob in exclude if isinstance(glob, str)]
         self._globs = [*globs, *(glob.replace("**/", "") for glob in globs if "**/" in glob)]
 
@@ -152,19 +159,24 @@ class Finder:
 
     def sift(self, infos: Collection[PathInfo], root: str) -> Iterator[PathInfo]:
         """The files and folders that nothing in their paths rules out."""
-        outputs = {os.path.dirname(info.path) for info in infos if os.path.basename(info.path) == MANIFEST_FILE}
+        saved = {os.path.dirname(info.path) for info in infos if os.path.basename(info.path) == MANIFEST_FILE}
         for info in infos:
             below = info.path.removeprefix(root + "/") if not info.is_local else info.base_name
             # The account is published with a tokenizer, so these two go unnamed.
             if any(map(is_litter, below.split("/"))):
                 self.leave_out("hidden files and folders")
+            elif info.is_folder and info.identity in outputs() and all(map(is_litter, os.listdir(info.path))):
+                continue
             elif self.is_excluded(info, root):
                 self.leave_out("excluded files and folders")
             # A pipe would wait for ever.
             elif info.size is None and not info.is_folder:
                 self.leave_out("broken links and special files" if info.is_local else "links in archives", info)
-            elif os.path.dirname(info.path) in outputs and _is_output(info):
+            elif os.path.dirname(info.path) in saved and _is_output(info):
                 self.leave_out("files that bytespan saved", info)
+            elif self._results and info.identity in self._results:
+                self.leave_out("files that bytespan saved", info)
+                self.earlier_results.append(info)
             else:
                 yield info
 
@@ -262,7 +274,16 @@ def _is_saved(names: set[str]) -> bool:
 def _is_output(file: PathInfo) -> bool:
     if file.base_name == README and file.size:
         return not is_edited(file.read_start(_CARD_BYTES))
-    return _OUTPUT.fullmatch(file.base_name) is not None
+    return file.base_name in ARTIFACT_FILES
+
+
+def _is_result(path: str) -> bool:
+    """Whether a file holds counts, a report or an audit's table."""
+    import pyarrow.parquet as pq
+
+    with suppress(ValueError, OSError):
+        return pq.read_schema(path).names == ["id", "token", "text", "uses", "documents"]
+    return looks_like_ours(path) or bool(_RESULT.match(PathInfo.at(path).read_start(100)))
 
 
 def _read_card(folder: PathInfo, children: dict[str, PathInfo]) -> dict[str, Any] | None:

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...core.errors import ByteSpanError, check_choice
+from ...core.inputs import protect
 from ...core.output import printable
 from ...core.parallel import batched
 from ...core.paths import PathLike, Paths
@@ -135,8 +136,13 @@ def open_paths(paths: Paths, options: ReadOptions, *, may_be_counts: bool, threa
     matches = find_files(names, finder, options.config_name)
     counts = counts_among(matches) if may_be_counts else []
     if counts:
+        # Among counts, an earlier output cannot be told from one more shard.
+        for info in [*counts, *finder.earlier_results]:
+            protect(info.path)
         return counts
     files = [file for match in matches for file in open_match(match, file_options, finder)]
+    for file in files:
+        file.info.protect()
     check_all_present(file_options.fields, [file.columns.text for file in files if file.columns.text], files[0].name)
     reading.sizes, reading.records_as_text = finder.sizes, finder.records_as_text
     return FileSource(files, reading, finder.account, options.split)

@@ -200,6 +200,7 @@ def open_text(path: PathLike, encoding: str | None = None) -> Iterator[TextIO]:
     """
     check_encoding(encoding)
     info = PathInfo.at(os.fspath(path))
+    info.protect()
     with open_bytes(info) as chunks:
         yield as_text(to_utf8(chunks, info.name, encoding, advice=""))
 

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -10,8 +11,9 @@ import numpy as np
 
 from ...cards import write_model_card
 from ...core.errors import ByteSpanError, check_integer, refuses_unknown_keywords, warn
+from ...core.inputs import ARTIFACT_FILES
 from ...core.libraries import quiet_transformers, require_extra
-from ...core.output import atomic_folder, check_writable
+from ...core.output import atomic_folder, check_writable, claimed_folder
 from ...core.paths import PathLike
 from ...corpus.fields import TextColumn
 from ...corpus.inputs import Corpus, as_source
@@ -158,7 +160,9 @@ class TransformerLM(ByteLM):
 
         from .training import own_accelerator, train
 
-        with own_accelerator() as accelerator:
+        with own_accelerator() as accelerator, ExitStack() as stack:
+            if output is not None and accelerator.is_main_process:
+                stack.enter_context(claimed_folder(output, ARTIFACT_FILES))
             with torch_threads(num_threads), explaining_lack_of_memory(chosen.micro_batch_size):
                 model = train(accelerator, source, preset, chosen, folder, show_progress)
                 lm = cls(model, byte_tokenizer(chosen.context), device=str(model.device))

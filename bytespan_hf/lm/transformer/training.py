@@ -294,7 +294,16 @@ def save_checkpoint(output: Path, model: PreTrainedModel, optimizer: torch.optim
         save_file(tensors, folder / _OPTIMIZER)
     # The optimizer's state is twice the size of the weights. The one before is kept in case the newest is damaged.
     for earlier in list(find_checkpoints(output).values())[:-2]:
-        (earlier / _OPTIMIZER).unlink(missing_ok=True)
+        if (earlier / _OPTIMIZER).exists() and _is_of_run(earlier, model.config.bytespan):
+            (earlier / _OPTIMIZER).unlink()
+
+
+def _is_of_run(checkpoint: Path, run_info: dict[str, Any]) -> bool:
+    try:
+        _check_same_run(checkpoint, json.loads((checkpoint / "config.json").read_bytes())["bytespan"], run_info)
+    except (OSError, ValueError, LookupError, TypeError):
+        return False
+    return True
 
 
 def stored_norm_epsilon(output: Path | None) -> float | None:
@@ -327,7 +336,7 @@ def restore_checkpoint(folder: Path, model: PreTrainedModel, optimizer: torch.op
     except (OSError, ValueError, LookupError, TypeError, RuntimeError, SafetensorError) as error:
         raise ByteSpanError(
             f"Cannot resume from {folder}: it is damaged or not ours ({type(error).__name__}: {error}). "
-            "Remove it to resume from the checkpoint before, or choose another output folder."
+            "Choose another output folder. If this run wrote it, move it away to resume from the checkpoint before."
         ) from error
 
 
