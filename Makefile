@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 CONSTRAINTS ?= constraints.txt
 CONSUMERS := $(VENV)/consumers
 KERNEL_TESTS := tests/spans tests/vocab tests/tokenizer/test_general_pattern.py tests/lm/test_ngram.py \
-	tests/tokenizer/test_encoder.py tests/corpus/files/test_quick_paths.py tests/project/test_layers.py
+	tests/encoding/test_encoder.py tests/corpus/files/test_quick_paths.py tests/project/test_layers.py
 QUICK_TESTS := tests/spans tests/vocab tests/corpus tests/compat/test_stored_formats.py tests/trainer/test_trainer.py \
 	tests/tokenizer/test_round_trips.py tests/project/test_layers.py tests/project/test_public_api.py
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile

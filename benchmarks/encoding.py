@@ -27,8 +27,8 @@ from timing import describe_ratio, in_turns, median_time, timed
 from tokenizers import Tokenizer
 
 from bytespan_hf import ByteSpanTrainer, Encoder
+from bytespan_hf.encoding.engine import engine_for
 from bytespan_hf.evaluation.stock import STOCK_PATTERNS, stock_pre_tokenizer, train_bpe
-from bytespan_hf.tokenizer.encoding import engine_for
 from bytespan_hf.tokenizer.tokens import unspell
 
 OURS = {"##": {}, "no prefix": {"continuing_subword_prefix": ""}, "superwords": {"superwords": True}}

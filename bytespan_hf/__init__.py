@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from .core.errors import ByteSpanError
     from .corpus.files import read_files
     from .corpus.subsets import split_corpus
-    from .encoder import Encoder
+    from .encoding.encoder import Encoder
+    from .encoding.tokenizing import tokenize_files
     from .evaluation import evaluate
     from .evaluation.auditing import audit
     from .exporting import export
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
     from .lm.transformer import TransformerLM
     from .spans.constraints import segment
     from .spans.counts import SpanCounts
-    from .tokenizing import tokenize_files
     from .trainer import ByteSpanTrainer
 
 __version__ = "0.4.0"
@@ -53,7 +53,7 @@ __all__ = [
 _MODULES = {
     "ByteSpanError": ".core.errors",
     "ByteSpanTrainer": ".trainer",
-    "Encoder": ".encoder",
+    "Encoder": ".encoding.encoder",
     "NgramLM": ".lm.ngram",
     "SpanCounts": ".spans.counts",
     "TransformerLM": ".lm.transformer",
@@ -68,7 +68,7 @@ _MODULES = {
     "score_files": ".lm.scoring",
     "segment": ".spans.constraints",
     "split_corpus": ".corpus.subsets",
-    "tokenize_files": ".tokenizing",
+    "tokenize_files": ".encoding.tokenizing",
 }
 
 

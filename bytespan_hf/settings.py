@@ -69,10 +69,7 @@ _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 class _UsualPrefix(str):
-    """The default "##", which `superwords` drops. It must refuse one that was asked for, and None means no prefix.
-
-    Pickled trainers name this class.
-    """
+    """The default "##", which `superwords` drops. It must refuse one that was asked for, and None means no prefix."""
 
 
 _USUAL_PREFIX = _UsualPrefix("##")

@@ -49,8 +49,8 @@ from .vocab.request import Learned, VocabRequest
 from .vocab.required import check_promises, warnings_about_overlaps
 
 if TYPE_CHECKING:
+    from .pretrained import ByteSpanTokenizer
     from .spans.cluster import RayPasses
-    from .tokenizer.pretrained import ByteSpanTokenizer
 
 # Files, or the files of each group by its label.
 Files = Paths | Mapping[str, Paths]
@@ -324,8 +324,8 @@ class ByteSpanTrainer(TrainerSettings):
         """
         trained = self._learn(counts)
         with quiet_transformers():
-            from .tokenizer.pretrained import wrap_tokenizer
-        return wrap_tokenizer(trained.backend, trained.roles, trained.facts)
+            from .pretrained import wrap_tokenizer
+        return wrap_tokenizer(trained.backend, trained.roles, trained.facts, ByteSpanTrainer)
 
     @ending_threads()
     def count(self, dataset: Corpus) -> SpanCounts:

@@ -23,10 +23,10 @@ from ..corpus.inputs import Corpus, as_source
 from ..corpus.provenance import describe_account
 from ..corpus.reading import ErrorHandling
 from ..corpus.source import Rows
-from ..encoder import Encoder
-from ..tokenizer.encoding import Encoded, encode_with_tokenizers
+from ..encoding.encoder import Encoder
+from ..encoding.engine import Encoded, encode_with_tokenizers
+from ..encoding.usage import DOCUMENTS, RARE_USES, USES, WHAT_A_DOCUMENT_IS, usage_in
 from ..tokenizer.loading import TokenizerLike, load_tokenizer
-from ..tokenizer.usage import DOCUMENTS, RARE_USES, USES, WHAT_A_DOCUMENT_IS, usage_in
 from .report import WIDTH, display_width, inert, wrapped
 from .vocabulary import Vocabulary
 

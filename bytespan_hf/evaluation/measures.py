@@ -17,9 +17,9 @@ from ..core.progress import Progress
 from ..corpus.batches import text_buffers
 from ..corpus.fields import find_column, require_text
 from ..corpus.source import Rows, Source
+from ..encoding.usage import RARE_USES
 from ..tokenizer.loading import encode
 from ..tokenizer.pretokens import count_pretokens
-from ..tokenizer.usage import RARE_USES
 from .gold import LexicalDecisions, Segmentation
 from .token_ngrams import TokenNgrams
 from .vocabulary import Vocabulary

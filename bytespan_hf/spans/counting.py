@@ -17,12 +17,12 @@ from ..core.progress import Progress
 from ..corpus.batches import Batch, StatsColumns, group_labels, stats_batch
 from ..corpus.provenance import add_accounts
 from ..corpus.source import Rows, Source
+from ..encoding.added import AddedTokenFinder, Segments
+from ..encoding.engine import Encoding, engine_for
+from ..encoding.usage import DOCUMENTS, usage_in
 from ..lm.signals import warning_about_signal
-from ..tokenizer.added import AddedTokenFinder, Segments
-from ..tokenizer.encoding import Encoding, engine_for
 from ..tokenizer.pipeline import Pipeline
 from ..tokenizer.pretokens import Block
-from ..tokenizer.usage import DOCUMENTS, usage_in
 from .budget import Tally
 from .constraints import Constraint
 from .counts import CountSettings, GroupNumbers, SpanCounts, check_weighted_bytes, with_totals

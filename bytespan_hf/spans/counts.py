@@ -154,12 +154,6 @@ class SpanCounts:
             parts.append(f"To fit the memory budget, entries seen under {self.floor:,} times were thinned.")
         return "\n".join([*describe_account(self.provenance), " ".join(parts)])
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "pre_tokenizer" not in vars(self.settings) and not self.settings.incremental:  # Pickled as format version 1.
-            vars(self).update(entries=with_bits_as_documents(Words.view(self.entries)), settings=replace(self.settings))
-        vars(self).update(entries=_in_one_form(self.entries))
-
     def __len__(self) -> int:
         return len(self.entries)
 

@@ -10,11 +10,11 @@ from ..core.errors import ByteSpanError, warn
 from ..core.limits import MAX_PRETOKEN_BYTES
 from ..core.output import plural
 from ..core.parallel import slices
+from ..encoding.matching import match_words
+from ..encoding.trie import Trie
+from ..encoding.usage import RARE_USES, WHAT_A_DOCUMENT_IS
 from ..spans.counts import SpanCounts
 from ..spans.floors import size_in_memory
-from ..tokenizer.matching import match_words
-from ..tokenizer.trie import Trie
-from ..tokenizer.usage import RARE_USES, WHAT_A_DOCUMENT_IS
 from .request import Learned, VocabRequest
 
 _MOST_UNUSED, _MOST_PREFIX_COST, _MOST_DISPARITY = 0.1, 0.02, 0.05

@@ -1,7 +1,6 @@
 """What each release stored still opens."""
 
 import json
-import pickle
 
 import numpy as np
 import plain
@@ -38,13 +37,10 @@ CAT_ROWS = [{"text": "cat(cat) cat", "surprisal": [3, 2, 4] * 4}]
 
 @pytest.mark.filterwarnings("ignore:The vocabulary has")
 def test_counts_of_version_3_train_and_add_with_a_words_two_forms_as_one():
-    pytest.importorskip("numpy._core", reason="the fixture holds arrays that numpy 2 pickled")
-    pickled = pickle.loads((FIXTURES / "v3-objects.pickle").read_bytes())
-    new = trainer(threshold=1.0).count(CAT_ROWS)
-    for old in (SpanCounts.load(FIXTURES / "v3.counts"), pickled["counts"]):
-        assert plain.table_of(old) == plain.table_of(new)
-        assert plain.table_of(old + new) == plain.table_of(new + new)
-        assert pickled["trainer"].train_from_counts(old + new).tokenize("cat(cat") == ["cat", "(", "cat"]
+    old, new = SpanCounts.load(FIXTURES / "v3.counts"), trainer(threshold=1.0).count(CAT_ROWS)
+    assert plain.table_of(old) == plain.table_of(new)
+    assert plain.table_of(old + new) == plain.table_of(new + new)
+    assert trainer(threshold=1.0).train_from_counts(old + new).tokenize("cat(cat") == ["cat", "(", "cat"]
 
 
 @pytest.mark.filterwarnings("ignore:The vocabulary has")
@@ -101,18 +97,6 @@ def test_counts_of_version_1_train_with_their_own_pattern_and_add_to_default_cou
         old + trainer(pre_tokenizer="words", **settings).count(rows)
 
 
-def test_what_the_first_release_pickled_still_loads():
-    pytest.importorskip("numpy._core", reason="the fixture holds arrays that numpy 2 pickled")
-    stored = pickle.loads((FIXTURES / "v1-objects.pickle").read_bytes())
-    assert repr(stored["trainer"]).startswith("ByteSpanTrainer(vocab_size=530")
-    assert isinstance(stored["error"], ByteSpanError)
-    tokenizer = stored["trainer"].train_from_counts(stored["counts"])
-    assert tokenizer.tokenize("the cat") == ["the", "Ġcat"]
-    # The rest of a tokenizer's pickle is transformers' own, and differs between its versions.
-    then = pickle.dumps(tokenizer, 2).replace(b"bytespan_hf.tokenizer.pretrained\n", b"bytespan_hf.hub.pretrained\n")
-    assert b"hub.pretrained" in then and pickle.loads(then).tokenize("the cat") == ["the", "Ġcat"]
-
-
 def test_a_stored_tokenizer_and_report_of_version_1_still_open(run_cli, monkeypatch):
     monkeypatch.chdir(FIXTURES)
     stored = AutoTokenizer.from_pretrained("v1-tokenizer")
@@ -135,13 +119,3 @@ def test_stored_reports_still_make_tables(version):
     table = format_table(report["tokenizers"], overlaps=report["overlap"])
     assert f"{report['tokenizers']['v1-tokenizer']['fertility']:.3f}" in table
     assert ("Against BPE" in table) == (version == 2)
-
-
-def test_what_the_second_release_pickled_still_loads():
-    pytest.importorskip("numpy._core", reason="the fixture holds arrays that numpy 2 pickled")
-    stored = pickle.loads((FIXTURES / "v2-objects.pickle").read_bytes())
-    assert isinstance(stored["error"], ByteSpanError)
-    assert stored["lm"].score("the cat").tolist() == pytest.approx(stored["scores"])
-    assert stored["trainer"].train_from_counts(stored["counts"]).tokenize("the cat") == stored["tokens"]
-    superwords = stored["superwords"].train_from_iterator(["the cat sat on the mat", "the dog sat on the log"] * 20)
-    assert superwords.backend_tokenizer.model.continuing_subword_prefix == ""

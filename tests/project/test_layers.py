@@ -19,8 +19,7 @@ STAGES = [
     "cards",
     "tokenizer",
     "corpus",
-    "encoder",
-    "tokenizing",
+    "encoding",
     "exporting",
     "lm",
     "spans",
@@ -29,6 +28,7 @@ STAGES = [
     "hub",
     "inspection",
     "settings",
+    "pretrained",
     "trainer",
     "cli",
 ]
@@ -53,15 +53,14 @@ def test_a_stage_imports_only_the_stages_before_it():
     backwards = set()
     for file in PACKAGE.rglob("*.py"):
         parts = file.relative_to(PACKAGE).with_suffix("").parts
-        if parts[0] in ("__init__", "__main__", "errors"):
+        if parts[0] in ("__init__", "__main__"):
             continue
         rank = STAGES.index(parts[0])
         for node in ast.walk(ast.parse(file.read_bytes())):
             for stage in stages_imported(node, depth=len(parts)):
                 if STAGES.index(stage) > rank:
                     backwards.add(("/".join(parts), stage))
-    # The tokenizer that training returns can push itself and train another, as those of transformers can.
-    assert backwards == {("tokenizer/pretrained", "hub"), ("tokenizer/pretrained", "trainer")}
+    assert backwards == set()
 
 
 def modules_imported(file):
@@ -81,9 +80,8 @@ def modules_imported(file):
 
 
 def test_no_modules_import_one_another_in_a_circle():
-    # The package's own file only lists the public names, and the test above names the two ways up from this one.
-    ways_up = (PACKAGE / "__init__.py", PACKAGE / "tokenizer" / "pretrained.py")
-    graph = {file: set(modules_imported(file)) for file in PACKAGE.rglob("*.py") if file not in ways_up}
+    # The package's own file only lists the public names.
+    graph = {file: set(modules_imported(file)) for file in PACKAGE.rglob("*.py") if file != PACKAGE / "__init__.py"}
     assert PACKAGE / "settings.py" in graph[PACKAGE / "trainer.py"]
     TopologicalSorter(graph).prepare()
 

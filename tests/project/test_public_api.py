@@ -10,8 +10,8 @@ from paths import ROOT
 
 import bytespan_hf
 from bytespan_hf import ByteSpanTrainer, evaluation
+from bytespan_hf.pretrained import ByteSpanTokenizer
 from bytespan_hf.tokenizer.patterns import PRESETS, PresetName
-from bytespan_hf.tokenizer.pretrained import ByteSpanTokenizer
 from bytespan_hf.vocab import METHODS, MethodName
 
 

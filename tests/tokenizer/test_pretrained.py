@@ -10,7 +10,7 @@ from tokenizers import AddedToken, Tokenizer, decoders, models, pre_tokenizers
 from transformers import AutoTokenizer, PreTrainedTokenizerFast
 
 from bytespan_hf import ByteSpanError
-from bytespan_hf.tokenizer.pretrained import wrap_tokenizer
+from bytespan_hf.pretrained import wrap_tokenizer
 
 SPECIALS = ["<pad>", AddedToken("<eos>", lstrip=True, special=True), "<user>", "<image>"]
 ROLES = {"pad_token": "<pad>", "eos_token": SPECIALS[1], "additional_special_tokens": ["<user>"]}

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 from tokenizers import AddedToken, Tokenizer, models
 from transformers import PreTrainedTokenizerFast
 
-from ..cards.manifest import with_evaluation
-from ..core.errors import ByteSpanError
-from ..core.paths import PathLike
-from .assembly import decoder_for, renamed_in
-from .patterns import SUPERWORDS
-from .saving import (
+from .cards.manifest import with_evaluation
+from .core.errors import ByteSpanError
+from .core.paths import PathLike
+from .tokenizer.assembly import decoder_for, renamed_in
+from .tokenizer.patterns import SUPERWORDS
+from .tokenizer.saving import (
     TOKENIZER_CONFIG,
     repair_config,
     tokenizer_folder,
@@ -20,16 +20,17 @@ from .saving import (
     wrapper_options,
     write_tokenizer_file,
 )
-from .special import ROLES, as_special, reserved_names
+from .tokenizer.special import ROLES, as_special, reserved_names
 
 if TYPE_CHECKING:
-    from ..hub.request import PushReport
+    from .hub.request import PushReport
 
 
 class ByteSpanTokenizer(PreTrainedTokenizerFast):
     """A stock fast tokenizer that remembers its training, so that it is saved and pushed with a card."""
 
     training_record: dict[str, Any] | None = None
+    trainer_class: Any = None
 
     def save_pretrained(
         self,
@@ -116,7 +117,7 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
         Would push to the model repository me/tokenizer
         ...
         """
-        from ..hub import push_to_hub
+        from .hub import push_to_hub
 
         return push_to_hub(
             self,
@@ -184,8 +185,6 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
         Raises:
             ByteSpanError: If this tokenizer does not know how it was trained.
         """
-        from ..trainer import ByteSpanTrainer
-
         lm = settings.pop("lm", None)
         earlier = self._settings_for_other_text(special_tokens_map or {})
         if earlier.pop("forbidden", None) and "forbidden" not in settings:
@@ -203,7 +202,7 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
         if settings.get("method", earlier["method"]) != earlier["method"]:
             for name in ("constraint", "seed_fraction", "boundary_weight", "lexicon_weight", "sample_bytes"):
                 earlier.pop(name, None)
-        trained = ByteSpanTrainer(**earlier | settings).train_from_iterator(text_iterator, lm, length=length)
+        trained = self.trainer_class(**earlier | settings).train_from_iterator(text_iterator, lm, length=length)
         for name in ("chat_template", "model_max_length", "padding_side", "truncation_side"):
             setattr(trained, name, getattr(self, name))
         return trained
@@ -238,8 +237,10 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
         return settings
 
 
-def wrap_tokenizer(backend: Tokenizer, roles: dict[str, Any], training: dict[str, Any]) -> ByteSpanTokenizer:
+def wrap_tokenizer(
+    backend: Tokenizer, roles: dict[str, Any], training: dict[str, Any], trainer_class: type
+) -> ByteSpanTokenizer:
     """`roles` are arguments such as `eos_token`, and `training` has the settings, the threshold and the data."""
     tokenizer = ByteSpanTokenizer(tokenizer_object=backend, **wrapper_options(backend, roles, training))
-    tokenizer.training_record = training
+    tokenizer.training_record, tokenizer.trainer_class = training, trainer_class
     return tokenizer

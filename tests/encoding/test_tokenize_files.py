@@ -21,7 +21,7 @@ from plain import AWKWARD
 from tokenizers import AddedToken, Tokenizer, normalizers
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, Encoder, tokenize_files
-from bytespan_hf.tokenizing.documents import DocumentEncoder
+from bytespan_hf.encoding.documents import DocumentEncoder
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (vocabulary|corpus|prefix)", "ignore:.*learned tokens")
 EOS = "<|endoftext|>"
@@ -249,7 +249,7 @@ def test_megatron_reads_them(tokenizer, rows, monkeypatch):
     vocabulary |= {f"Ġunused{index}": index for index in range(len(vocabulary), 70_000)} | {"Ã©": 70_000}
     Path("large.json").write_text(json.dumps(stored))
     tokenize(tokenizer, output="small")
-    monkeypatch.setattr("bytespan_hf.tokenizing.shards._LONGEST_SEQUENCE", 100)
+    monkeypatch.setattr("bytespan_hf.encoding.shards._LONGEST_SEQUENCE", 100)
     tokenize("large.json", output="large")
     command = [sys.executable, "-c", MEGATRON, "small/train-000000", "large/train-000000"]
     printed = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(consumers.installed("megatron"))})

@@ -17,8 +17,8 @@ from ..core.jit import offsets_of
 from ..corpus.batches import text_buffers
 from ..corpus.fields import require_text
 from ..corpus.source import CONTINUES, GOES_ON, Rows, Source, WrappedSource, check_document_size
-from ..encoder import Encoder
-from ..tokenizer.encoding import Encoding
+from .encoder import Encoder
+from .engine import Encoding
 
 # Text that is yet to come could change the pre-tokens this near to the end. None is an eighth as long.
 _MARGIN = 1 << 13

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core.jit import kernel, read_only
-from .encoding import Encoded
+from .engine import Encoded
 
 # A token that is used fewer times than this is rare: a model would hardly learn it.
 RARE_USES = 10

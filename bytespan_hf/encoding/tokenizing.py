@@ -12,9 +12,9 @@ from ..corpus.provenance import describe_account
 from ..corpus.reading import ErrorHandling
 from ..corpus.source import repeatable
 from ..corpus.subsets import check_corpus
-from ..encoder import Encoder, UnknownTokenError
 from ..tokenizer.loading import TokenizerLike
 from .documents import DocumentEncoder, WithSections
+from .encoder import Encoder, UnknownTokenError
 from .shards import IdsFolder
 
 _SHARD_BYTES = 1 << 30

@@ -11,13 +11,13 @@ from tokenizers import Tokenizer
 
 from ..core.jit import Function, kernel, offsets_of, read_only
 from ..core.limits import MAX_PRETOKEN_BYTES, MAX_PRETOKEN_CHARACTERS
+from ..tokenizer.cutting import all_character_classes, finder
+from ..tokenizer.loading import encode
+from ..tokenizer.pipeline import normalizing_function
+from ..tokenizer.pretokens import FinderArguments, PreTokenizer, has_fewer_cuts, preset_of, special_tokens_in_model
+from ..tokenizer.tokens import spell, token_of
 from .added import AS_TEXT, NO_ID, AddedTokenFinder, Segments, search_for
-from .cutting import all_character_classes, finder
-from .loading import encode
 from .matching import SPARE_IDS, Cache, CacheFields, TrieFields, match_pretokens
-from .pipeline import normalizing_function
-from .pretokens import FinderArguments, PreTokenizer, has_fewer_cuts, preset_of, special_tokens_in_model
-from .tokens import spell, token_of
 from .trie import Trie
 
 # So many pre-tokens are cut and then matched, while they are in the processor's nearest caches.

@@ -138,7 +138,7 @@ def test_more_words_than_the_cache_holds_or_one_call_of_the_kernel_takes(tokeniz
 
 
 def test_a_vocabulary_too_large_for_the_trie_is_left_to_tokenizers(monkeypatch):
-    monkeypatch.setattr("bytespan_hf.tokenizer.trie._MOST_NODES", 1600)
+    monkeypatch.setattr("bytespan_hf.encoding.trie._MOST_NODES", 1600)
     tokenizer = ByteSpanTrainer(1001, show_progress=False).train_from_iterator(CORPUS)
     encoder = Encoder(tokenizer)
     assert encoder.encode_to_arrow(CORPUS).to_pylist() == ids_of(tokenizer, CORPUS)

@@ -13,18 +13,18 @@ import numpy as np
 import pyarrow as pa
 from tokenizers import Tokenizer
 
-from .core.arrow import list_array
-from .core.errors import ByteSpanError, utf8
-from .core.jit import offsets_of
-from .core.parallel import ending_threads, imap, run_all, thread_count
-from .corpus.batches import text_buffers
-from .corpus.fields import holds_text
-from .corpus.records import is_valid_utf8
-from .corpus.source import Rows, stored_bytes
-from .tokenizer.added import search_for
-from .tokenizer.encoding import Encoded, Encoding, Engine, engine_for
-from .tokenizer.loading import TokenizerLike, backend_of, eos_token_of, require_ours, special_tokens_of, unknown_eos
-from .tokenizer.tokens import token_of
+from ..core.arrow import list_array
+from ..core.errors import ByteSpanError, utf8
+from ..core.jit import offsets_of
+from ..core.parallel import ending_threads, imap, run_all, thread_count
+from ..corpus.batches import text_buffers
+from ..corpus.fields import holds_text
+from ..corpus.records import is_valid_utf8
+from ..corpus.source import Rows, stored_bytes
+from ..tokenizer.loading import TokenizerLike, backend_of, eos_token_of, require_ours, special_tokens_of, unknown_eos
+from ..tokenizer.tokens import token_of
+from .added import search_for
+from .engine import Encoded, Encoding, Engine, engine_for
 
 AllowedSpecial = Literal["all"] | Set[str]
 DisallowedSpecial = Literal["all"] | Collection[str]

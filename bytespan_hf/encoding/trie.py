@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.jit import inline, kernel, offsets_of, read_only
-from .tokens import Token
+from ..tokenizer.tokens import Token
 
 # From its lowest bit, a node has the byte that leads to it, a bit for a free place, one for a token, and its base.
 _FREE, _ENDS_TOKEN, _BASE_SHIFT = 1 << 8, 1 << 9, 10

@@ -1,0 +1,1 @@
+"""Text to ids: the encoder, its kernels, and shards of ids."""
