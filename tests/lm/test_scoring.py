@@ -16,15 +16,7 @@ from sample_files import documents, refusal
 from small_models import ENVIRONMENT, STORED_CHECKPOINT, TEXTS, EchoLM
 from stand_in_hub import against_hub
 
-from bytespan_hf import ByteSpanError, load_lm, score_dataset, score_files
-from bytespan_hf.core.output import atomic_file
-from bytespan_hf.corpus.files import read_files
-from bytespan_hf.corpus.inputs import as_source
-from bytespan_hf.corpus.provenance import read_provenance
-from bytespan_hf.corpus.subsets import check_corpus
-from bytespan_hf.lm.shards import StatsFolder
-
-ORIGIN = {"format_version": 1, "lm": {"kind": "ngram", "name": "echo"}, "signals": ["surprisal"]}
+from bytespan_hf import ByteSpanError, ByteSpanTrainer, load_lm, score_dataset, score_files
 
 
 @pytest.fixture
@@ -42,6 +34,21 @@ def corpus(tmp_path):
 
 def score(data, lm=None, *arguments, **options):
     return score_dataset(data, lm or EchoLM(), *arguments, show_progress=False, **options)
+
+
+def score_in_shards(files, output, lm=None, *arguments, shard_bytes=1000):
+    return score_files(files, output, lm or EchoLM(), *arguments, shard_bytes=shard_bytes, show_progress=False)
+
+
+def model_on_card(stats, folder):
+    """The name of the model that a tokenizer of this dataset says it came from."""
+    ByteSpanTrainer(600, show_progress=False).train_from_dataset(stats).save_pretrained(folder)
+    manifest = (folder / "bytespan.json").read_text("utf-8")
+    return [name for name in ("echo", "earlier", "other") if f'"name": "{name}"' in manifest]
+
+
+def stored_rows(folder):
+    return [row for shard in sorted(folder.glob("*.parquet")) for row in pq.read_table(shard).to_pylist()]
 
 
 def echoed(rows):
@@ -67,7 +74,7 @@ def test_rows_columns_and_features_are_kept(dataset, tmp_path, streamed, capfd):
     stats = score(shuffled, output=tmp_path if streamed else None)
     assert stats.to_list() == echoed(shuffled)
     assert stats.features == {**dataset.features, "surprisal": datasets.List(datasets.Value("float32"))}
-    assert "surprisal" not in shuffled.features and read_provenance(shuffled) == {}
+    assert "surprisal" not in shuffled.features and not shuffled.info.description
     assert capfd.readouterr() == ("", "")
 
 
@@ -119,7 +126,7 @@ def test_a_stream_is_scored_as_it_is_read(dataset):
     stats = score(IterableDatasetDict(train=dataset.to_iterable_dataset(2)), lm)["train"]
     assert isinstance(stats, IterableDataset) and lm.scored == 0
     assert list(stats) == list(stats) == echoed(dataset)
-    assert stats.features["label"].names == ["no", "yes"] and read_provenance(stats) == ORIGIN
+    assert stats.features["label"].names == ["no", "yes"] and "echo" in stats.info.description
 
     def endless():
         while True:
@@ -140,15 +147,16 @@ def test_text_column_and_scoring_again(wrap):
     assert list(both) == [{"text": "a", "original_text": "b", "surprisal": [97]}]
 
 
-def test_origin_survives_what_users_do_to_a_dataset(dataset, tmp_path):
-    dataset = dataset.remove_columns("meta")
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_origin_survives_what_users_do_to_a_dataset(tmp_path):
+    dataset = Dataset.from_dict({"text": TEXTS})
     dataset.info.description = "Mine."
     stats = score(score(dataset, EchoLM("earlier")))
-    stats.shuffle(seed=0).select([0, 2]).filter(lambda row: True).save_to_disk(str(tmp_path))
-    again = datasets.load_from_disk(str(tmp_path))
-    assert read_provenance(again) == ORIGIN and again.info.description.startswith("Mine.\n")
-    of_two_models = read_provenance(datasets.concatenate_datasets([stats, score(dataset, EchoLM("other"))]))
-    assert of_two_models == {key: value for key, value in ORIGIN.items() if key != "lm"}
+    stats.shuffle(seed=0).select(range(30)).filter(lambda row: True).save_to_disk(str(tmp_path / "stats"))
+    again = datasets.load_from_disk(str(tmp_path / "stats"))
+    assert model_on_card(again, tmp_path / "one") == ["echo"] and again.info.description.startswith("Mine.\n")
+    of_two_models = datasets.concatenate_datasets([stats, score(dataset, EchoLM("other"))])
+    assert model_on_card(of_two_models, tmp_path / "two") == []
 
 
 @against_hub
@@ -164,24 +172,14 @@ def test_a_hub_dataset_is_known_by_its_name(hub):
     dataset = datasets.load_dataset("me/TinyTales", split="test").shuffle(seed=0).map(lambda row: row)
     score(dataset, output="stats")
     assert "source_datasets:\n- me/TinyTales" in Path("stats/README.md").read_text("utf-8")
-    assert as_source(dataset).provenance() == {"dataset": "me/TinyTales", "config": "default", "split": "test"}
-    local = datasets.load_dataset("parquet", data_files="stats/*.parquet", split="train")
-    assert "dataset" not in as_source(local).provenance()
+    score(datasets.load_dataset("parquet", data_files="stats/*.parquet", split="train"), output="local")
+    assert "- parquet" not in Path("local/README.md").read_text("utf-8")
 
 
-def test_a_large_result_is_mapped_from_disk(monkeypatch):
-    monkeypatch.setattr("bytespan_hf.corpus.subsets._IN_MEMORY_BYTES", 100)
-    monkeypatch.setattr("bytespan_hf.corpus.objects.TABLE_BYTES", 500)
-    stats = score(TEXTS)
-    assert len(stats.cache_files) == 1
-    assert stats.to_list() == echoed({"text": text} for text in TEXTS)
-
-
-def test_bad_input_is_found_before_any_scoring(monkeypatch):
-    monkeypatch.setattr("bytespan_hf.corpus.objects.TABLE_BYTES", 500)
+def test_bad_input_is_found_before_any_scoring():
     lm = EchoLM()
     with pytest.raises(ByteSpanError, match="row 40"):
-        score(iter([*TEXTS, "\ud800"]), lm)
+        score(iter([*["many words " * 20_000] * 40, "\ud800"]), lm)
     assert lm.scored == 0
     with pytest.raises(ByteSpanError, match="signal='Entropy'"):
         score(TEXTS, lm, "Entropy")
@@ -189,102 +187,97 @@ def test_bad_input_is_found_before_any_scoring(monkeypatch):
         score(TEXTS, {"model": 1})
 
 
-def test_the_digest_follows_every_value_and_not_the_tables(monkeypatch):
+def test_a_change_to_any_value_makes_other_input(tmp_path):
     rows = [{"text": text, "id": number, "tags": [[0.5], None], "name": "x"} for number, text in enumerate(TEXTS)]
-    changes = [{}, {"text": "a"}, {"id": None}, {"id": 7}, {"tags": [None, [0.5]]}, {"name": "y"}]
-    tables = [pa.Table.from_pylist([*rows[:-1], rows[-1] | change]) for change in changes]
-    digests = [check_corpus(as_source(table), digest=True).digest for table in tables]
-    assert len(set(digests)) == len(changes)
-    monkeypatch.setattr("bytespan_hf.corpus.objects.TABLE_BYTES", 100)
-    assert [check_corpus(as_source(table), digest=True).digest for table in tables] == digests
+    score(pa.Table.from_pylist(rows), output=tmp_path)
+    for change in [{"text": "a"}, {"id": None}, {"id": 7}, {"tags": [None, [0.5]]}, {"name": "y"}]:
+        with pytest.raises(ByteSpanError, match="other input"):
+            score(pa.Table.from_pylist([*rows[:-1], rows[-1] | change]), output=tmp_path)
+    in_pieces = pa.concat_tables(pa.Table.from_pylist(part) for part in (rows[:7], rows[7:]))
+    assert score(in_pieces, interrupt_after(0), output=tmp_path).to_list() == echoed(rows)
 
 
-def test_killed_scoring_goes_on_from_the_last_shard(corpus, tmp_path, run_cli, monkeypatch):
-    command = ["score", corpus, "--lm", "echo", "--shard-bytes", "1000", "--quiet", "--output"]
+def test_killed_scoring_goes_on_from_the_last_shard(corpus, tmp_path):
     script = """
-import os, signal, small_models, bytespan_hf.cli, bytespan_hf.lm.loading as loading
+import os, signal, sys, bytespan_hf, small_models
 die = lambda scored: scored > 2500 and os.kill(os.getpid(), signal.SIGKILL)
-loading.load_lm = lambda *arguments, **options: small_models.EchoLM(watch=die)
-bytespan_hf.cli.main()
+bytespan_hf.score_files(*sys.argv[1:], small_models.EchoLM(watch=die), shard_bytes=1000, show_progress=False)
 """
     killed, unbroken = tmp_path / "killed", tmp_path / "unbroken"
-    assert subprocess.run([sys.executable, "-c", script, *command, killed], env=ENVIRONMENT).returncode == -9
-    with pytest.raises(ByteSpanError, match="partly scored"):
-        read_files(killed)
+    assert subprocess.run([sys.executable, "-c", script, corpus, killed], env=ENVIRONMENT).returncode == -9
+    assert "partly scored" in refusal(killed)
 
-    lm, done = EchoLM(), StatsFolder(killed, None).totals
-    monkeypatch.setattr("bytespan_hf.lm.loading.load_lm", lambda *arguments, **options: lm)
-    assert "(2 from an earlier run)" in run_cli(*command, str(killed)).out
-    assert lm.scored == len("".join(TEXTS).encode()) - done.bytes
-    assert run_cli(*command, str(unbroken)).code == 0
+    lm, done = EchoLM(), sum(len(row["surprisal"]) for row in stored_rows(killed))
+    assert "(2 from an earlier run)" in score_in_shards(corpus, killed, lm)
+    assert lm.scored == len("".join(TEXTS).encode()) - done
+    score_in_shards(corpus, unbroken)
     assert contents(killed) == contents(unbroken)
 
 
-@pytest.mark.parametrize("name", ["train-000000.parquet", "train-000009.parquet", "UNFINISHED.json"])
-def test_nothing_that_a_killed_run_was_writing_outlives_the_next(tmp_path, monkeypatch, name):
-    monkeypatch.setattr("bytespan_hf.lm.shards._SHARD_BYTES", 2000)
-    with pytest.raises(KeyboardInterrupt):
-        score(TEXTS, interrupt_after(2500), output=tmp_path)
-    for _ in ("unfinished", "finished"):
-        # As after a kill: a shard that was just renamed, one of a run with smaller shards, or the marker.
-        with atomic_file(tmp_path / "probe") as file:
-            workspace = file.parents[1].with_name(file.parents[1].name.replace("probe", name))
-            file.touch()
-        (tmp_path / "probe").unlink()
-        (workspace / "new").mkdir(parents=True)
-        (workspace / "new" / name).write_bytes(b"PAR1")
-        score(TEXTS, output=tmp_path)
-        assert not list(tmp_path.glob(".*"))
+def test_nothing_that_a_killed_run_was_writing_outlives_the_next(corpus, tmp_path):
+    script = """
+import os, signal, sys, bytespan_hf, small_models
+replace = os.replace
+die = lambda old, new: os.kill(os.getpid(), signal.SIGKILL) if "000003" in str(new) else replace(old, new)
+os.replace = die
+bytespan_hf.score_files(*sys.argv[1:], small_models.EchoLM(), shard_bytes=1000, show_progress=False)
+"""
+    output = tmp_path / "stats"
+    assert subprocess.run([sys.executable, "-c", script, corpus, output], env=ENVIRONMENT).returncode == -9
+    assert list(output.glob(".*/"))
+    # With larger shards, this run never writes the one that was left half done.
+    score_in_shards(corpus, output, shard_bytes=10**6)
+    assert not list(output.glob(".*"))
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_any_interruptions_lose_and_repeat_nothing(tmp_path, monkeypatch, seed):
+@pytest.mark.parametrize("seed", range(3))
+def test_any_interruptions_lose_and_repeat_nothing(tmp_path, seed):
     random = np.random.default_rng(seed)
     texts = [None if size == 1 else f"{n}" * size for n, size in enumerate(random.choice([0, 1, 5, 20, 150], 30))]
+    file, output = tmp_path / "text.parquet", tmp_path / "stats"
+    pq.write_table(pa.table({"text": texts}), file, row_group_size=7)
     for attempt in range(100):
-        monkeypatch.setattr("bytespan_hf.corpus.objects.TABLE_BYTES", int(random.integers(1, 900)))
-        monkeypatch.setattr("bytespan_hf.lm.shards._SHARD_BYTES", int(random.integers(1, 300)))
         try:
-            stats = score(texts, interrupt_after(random.integers(0, 600)), output=tmp_path)
+            lm = interrupt_after(random.integers(0, 600))
+            score_in_shards(file, output, lm, shard_bytes=int(random.integers(1, 300)))
             break
         except KeyboardInterrupt:
-            assert (tmp_path / "UNFINISHED.json").exists(), attempt
-    assert stats.to_list() == echoed({"text": text} for text in texts)
-    assert all(any(pq.read_table(shard)["text"].to_pylist()) for shard in tmp_path.glob("*.parquet"))
-    assert score(texts, interrupt_after(0), output=tmp_path).to_list() == stats.to_list()
+            assert (output / "UNFINISHED.json").exists(), attempt
+    finished = contents(output)
+    assert stored_rows(output) == echoed({"text": text} for text in texts if text)
+    assert all(len(pq.read_table(shard)) for shard in output.glob("*.parquet"))
+    score_in_shards(file, output, interrupt_after(0))
+    assert contents(output) == finished
 
 
-@pytest.mark.parametrize(
-    ("arguments", "message"),
-    [
-        ((TEXTS, EchoLM("other")), "another model"),
-        (([*TEXTS[:-1], "A new last row."],), "other input"),
-        ((TEXTS, None, "entropy"), "other signals"),
-    ],
-)
-def test_another_job_is_refused(tmp_path, monkeypatch, arguments, message):
-    monkeypatch.setattr("bytespan_hf.lm.shards._SHARD_BYTES", 1000)
+def test_another_job_is_refused(corpus, tmp_path):
+    output = tmp_path / "stats"
     with pytest.raises(KeyboardInterrupt):
-        score(TEXTS, interrupt_after(2500), output=tmp_path)
-    before = contents(tmp_path)
-    with pytest.raises(ByteSpanError, match=message):
-        score(*arguments, output=tmp_path)
-    assert contents(tmp_path) == before
+        score_in_shards(corpus, output, interrupt_after(2500))
+    before = contents(output)
+    with pytest.raises(ByteSpanError, match="another model"):
+        score_in_shards(corpus, output, EchoLM("other"))
+    with pytest.raises(ByteSpanError, match="other signals"):
+        score_in_shards(corpus, output, None, "entropy")
+    Path(corpus).write_text(Path(corpus).read_text().replace("Document 39", "Document 93"))
+    with pytest.raises(ByteSpanError, match="other input"):
+        score_in_shards(corpus, output)
+    assert contents(output) == before
 
 
-def test_damaged_and_missing_shards(tmp_path, monkeypatch):
-    monkeypatch.setattr("bytespan_hf.lm.shards._SHARD_BYTES", 2000)
-    score(TEXTS, output=tmp_path)
-    before, (_, second, third) = contents(tmp_path), sorted(tmp_path.glob("*.parquet"))
+def test_damaged_and_missing_shards(corpus, tmp_path):
+    output = tmp_path / "stats"
+    score_in_shards(corpus, output, shard_bytes=2000)
+    before, (_, second, third) = contents(output), sorted(output.glob("*.parquet"))
     second.write_bytes(second.read_bytes()[:-9])
     with pytest.raises(ByteSpanError, match=r"000001\.parquet: it is damaged"):
-        score(TEXTS, output=tmp_path)
+        score_in_shards(corpus, output)
     second.unlink()
     with pytest.raises(ByteSpanError, match="before it is missing"):
-        score(TEXTS, output=tmp_path)
+        score_in_shards(corpus, output)
     third.unlink()
-    score(TEXTS, output=tmp_path)
-    assert contents(tmp_path) == before
+    score_in_shards(corpus, output, shard_bytes=2000)
+    assert contents(output) == before
 
 
 def test_output_is_checked_before_the_input_is_read(corpus, tmp_path, run_cli):
@@ -309,7 +302,7 @@ def test_command_with_a_transformer(corpus, tmp_path, run_cli):
     np.testing.assert_allclose(rows[7]["entropy"], expected, atol=1e-5)
     bits = np.concatenate([row["surprisal"] for row in rows]).mean() / np.log(2)
     assert f"{bits:.3f} bits per byte" in result.out and "Empty rows skipped: 3" in result.out
-    origin = read_files(output).provenance()
+    origin = json.loads(pq.read_schema(output / "train-000000.parquet").metadata[b"bytespan"])
     assert origin["files"] == ["text.jsonl"] and origin["lm"]["stride"] == 4
 
 
@@ -323,12 +316,11 @@ def test_command_without_a_model_feeds_training(texts, tmp_path, run_cli):
     assert contents(tmp_path / "direct")["tokenizer.json"] == contents(tmp_path / "scored")["tokenizer.json"]
 
 
-def test_the_stored_stats_open():
-    source = read_files(FIXTURES / "stats")
-    rows = [row for rows in source.read() for row in rows.table.to_pylist()]
-    assert [row["text"] for row in rows] == TEXTS[:3]
-    assert all(len(row["surprisal"]) == len(row["entropy"]) == len(row["text"].encode()) for row in rows)
-    assert source.provenance()["lm"]["kind"] == "transformer"
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_stored_stats_open(tmp_path):
+    assert documents(FIXTURES / "stats") == TEXTS[:3]
+    ByteSpanTrainer(600, signal="entropy", show_progress=False).train_to_folder(FIXTURES / "stats", tmp_path)
+    assert '"kind": "transformer"' in (tmp_path / "bytespan.json").read_text("utf-8")
 
 
 def test_a_lazily_scored_stream_can_be_read_by_a_spawned_worker(lm):

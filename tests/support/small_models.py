@@ -4,10 +4,11 @@ import os
 from pathlib import Path
 
 import numpy as np
-from paths import FIXTURES
+from paths import FIXTURES, ROOT
 
-from bytespan_hf.lm.base import SIGNALS, ByteLM
+from bytespan_hf.lm.base import ByteLM
 
+SIGNALS = ("surprisal", "entropy", "space_surprisal", "eos_surprisal")
 STORED_CHECKPOINT = FIXTURES / "transformer_run" / "checkpoint-20"
 TEXTS = [f"Document {number} says that the café has {number * 37 % 101} cups. " * 3 for number in range(40)]
 MICRO = {
@@ -26,7 +27,7 @@ MICRO = {
     "num_threads": 1,
 }
 # For subprocesses, which import this module too.
-ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(__file__).parent), "OMP_NUM_THREADS": "1"}
+ENVIRONMENT = os.environ | {"PYTHONPATH": f"{Path(__file__).parent}{os.pathsep}{ROOT}", "OMP_NUM_THREADS": "1"}
 
 
 def random_llama(vocab_size=258, context=48, **config):
