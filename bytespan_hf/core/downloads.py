@@ -20,12 +20,7 @@ def optional_file(
             return None
         status = getattr(getattr(error.__cause__, "response", None), "status_code", None)
         cause = f"answered HTTP {status}" if status else "cannot be reached"
-        raise DownloadError(
-            printable(f"The Hub {cause} when asked for {repository}/{file}. Try again later.")
-        ) from error
+        message = f"The Hub {cause} when asked for {repository}/{file}. Try again later."
+        raise ByteSpanError(printable(message)) from error
     except errors.EntryNotFoundError:
         return None
-
-
-class DownloadError(ByteSpanError):
-    """The Hub gave no answer about a file."""

@@ -4,12 +4,11 @@ import errno
 import glob
 import os
 import re
-import secrets
 import shutil
 import signal
-import sys
+import tempfile
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from itertools import takewhile
@@ -73,10 +72,10 @@ def claimed_folder(path: PathLike, replaces: Iterable[str] = ()) -> Iterator[Non
         for name in replaces:
             check_replaceable(Path(path, name))
         for new in reversed(list(takewhile(lambda place: not place.exists(), [folder, *folder.parents]))):
-            stack.callback(_remove_if_empty, new)
+            stack.callback(_try, new.rmdir)
         folder.mkdir(parents=True, exist_ok=True)
         stack.enter_context(_only_writer(folder, path, seconds=0))
-        _remove_abandoned(folder, "*")
+        _remove_abandoned(folder, ".*")
         yield
 
 
@@ -119,9 +118,9 @@ def _real(path: PathLike) -> Path:
     return Path(os.path.realpath(os.path.expanduser(path)))
 
 
-def _remove_if_empty(folder: Path) -> None:
+def _try(remove: Callable[[], None]) -> None:
     with suppress(OSError):
-        folder.rmdir()
+        remove()
 
 
 @contextmanager
@@ -158,11 +157,9 @@ def _workspace(path: PathLike, *, folder: bool) -> Iterator[tuple[Path, Path]]:
             places = [target, *target.parents] if folder else target.parents
             home = next(place for place in places if place.exists())
             prefix = f".{target.name[:40]}."
-            _remove_abandoned(home, glob.escape(prefix))
-            workspace = home / f"{prefix}{secrets.token_hex(4)}{_PARTIAL}"
-            # On Windows, files would inherit a private folder's access list, and keep it when they are moved out.
-            workspace.mkdir(0o777 if sys.platform == "win32" else 0o700)
-            cleanup.callback(shutil.rmtree, workspace, ignore_errors=True)
+            _remove_abandoned(home, glob.escape(prefix) + "*")
+            made = tempfile.TemporaryDirectory(_PARTIAL, prefix, home, ignore_cleanup_errors=True)
+            workspace = Path(cleanup.enter_context(made))
             _lock(workspace, cleanup)
             (workspace / "new").mkdir()
             # A name that this file system refuses shows here, and not after the work.
@@ -193,18 +190,14 @@ def _lock(folder: Path, cleanup: ExitStack, seconds: float = 0) -> bool:
     # The last holder may have removed the file just as it was opened here.
     if not file.exists():
         return _lock(folder, cleanup, seconds)
-    cleanup.callback(_remove_lock, file)
+    # On Windows it cannot go while it is held, and filelock removes it.
+    cleanup.callback(_try, file.unlink)
     return True
-
-
-def _remove_lock(file: Path) -> None:
-    with suppress(OSError):  # On Windows it cannot go while it is held, and filelock removes it.
-        file.unlink()
 
 
 def _remove_abandoned(home: Path, pattern: str) -> None:
     """Clear away the workspaces that killed runs left."""
-    for workspace in home.glob(f"{pattern}{'[0-9a-f]' * 8}{_PARTIAL}"):
+    for workspace in home.glob(pattern + _PARTIAL):
         with suppress(OSError), ExitStack() as cleanup:
             # "new" is made after the lock is taken, so a run that is just starting is left alone.
             if (workspace / "new").exists() and _lock(workspace, cleanup):
@@ -259,18 +252,11 @@ def _moves(new: Path, target: Path) -> Iterator[tuple[Path, Path]]:
 @contextmanager
 def _signals_postponed() -> Iterator[None]:
     """Let Ctrl-C, `kill` and a closed terminal take effect only after the block."""
-    received: list[int] = []
-
-    def deliver() -> None:
-        for number in received:
-            signal.raise_signal(number)
-
-    with ExitStack() as restore:
-        restore.callback(deliver)
+    with ExitStack() as postponed, ExitStack() as restore:
         if threading.current_thread() is threading.main_thread():
             for name in ("SIGINT", "SIGTERM", "SIGHUP"):
                 number = getattr(signal, name, None)
                 if number is not None and signal.getsignal(number) is not None:
-                    earlier = signal.signal(number, lambda number, _: received.append(number))
+                    earlier = signal.signal(number, lambda number, _: postponed.callback(signal.raise_signal, number))
                     restore.callback(signal.signal, number, earlier)
         yield

@@ -8,9 +8,8 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache
 from itertools import pairwise
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from .errors import check_integer
@@ -47,7 +46,7 @@ def thread_count(num_threads: int | None) -> int:
     if num_threads is not None:
         return check_integer("num_threads", num_threads, 1, 1024)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else (os.cpu_count() or 1)
-    return min(cores, cpu_quota() or cores)
+    return min(cores, _cpu_quota() or cores)
 
 
 def imap(
@@ -177,29 +176,12 @@ class PerThread(Generic[Item]):
             yield self._by_thread.popitem()[1]
 
 
-@cache
-def cpu_quota(root: Path = Path("/")) -> int | None:
-    """The CPU time that Linux allows this process, rounded up to cores. A container sees all of its host's cores.
-
-    It is the tightest quota of the process's control groups and their parents, or None if they have none.
-    """
-    try:
-        lines = (root / "proc/self/cgroup").read_text(errors="replace").splitlines()
-    except OSError:
-        return None
-    quotas = []
-    for line in lines:
-        controllers, _, group = line.partition(":")[2].partition(":")
-        if controllers and "cpu" not in controllers.split(","):
-            continue
-        # Version 2 names no controllers. In a container, the mount may start at any of the group's parents.
-        files = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controllers else ["cpu.max"]
-        mount = root / "sys/fs/cgroup" / ("cpu" if controllers else "")
-        path = PurePosixPath(group.lstrip("/"))
-        for folder in (path, *path.parents):
-            # No limit is spelled "max" or -1.
-            with suppress(OSError, ValueError):
-                quota, period = map(int, " ".join((mount / folder / name).read_text() for name in files).split())
-                if quota > 0 and period > 0:
-                    quotas.append(math.ceil(quota / period))
-    return min(quotas, default=None)
+def _cpu_quota() -> int | None:
+    """A container's CPU time, rounded up to cores, or None without a limit. It sees all of its host's cores."""
+    # The files of version 2 of Linux's control groups, and of version 1. No limit is spelled "max" or -1.
+    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):
+            quota, period = map(int, " ".join(Path("/sys/fs/cgroup", name).read_text() for name in files).split())
+            if quota > 0 and period > 0:
+                return math.ceil(quota / period)
+    return None

@@ -3,16 +3,14 @@
 import os
 import posixpath
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..core.downloads import DownloadError, optional_file
+from ..core.downloads import optional_file
 from ..core.errors import ByteSpanError
 from ..core.inputs import protect_artifact
 from ..core.output import printable
 from ..core.paths import could_be_hub_name
-
-_BRANCHES_SHOWN = 8
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,7 @@ class Location:
 
         try:
             found = optional_file(self.name, posixpath.join(self.subfolder, filename), self.revision, self.token)
-        except DownloadError as error:
+        except ByteSpanError as error:
             if filename == "config.json":
                 raise self._unreachable(f"t{str(error)[1:].rstrip('.')}") from error
             raise
@@ -62,31 +60,16 @@ class Location:
     def fetch(self, filename: str) -> Path:
         path = self.find(filename)
         if path is None:
-            self.refuse_if_on_branches(filename)
             raise ByteSpanError(
                 f"{self} has no {printable(filename)}. Give the folder that holds the model; "
-                "for one inside a Hub repository, use subfolder= (--subfolder)."
+                f"for one inside a Hub repository, use subfolder= (--subfolder).{self.branch_advice}"
             )
         return path
 
-    def refuse_if_on_branches(self, filename: str) -> None:
+    @property
+    def branch_advice(self) -> str:
         """For a file that is missing. Training runs are often published with one branch for each checkpoint."""
-        if self.is_local or self.revision is not None:
-            return
-        from huggingface_hub import list_repo_refs
-
-        try:
-            branches = sorted(branch.name for branch in list_repo_refs(self.name, token=self.token).branches)
-            branches.remove("main")
-            has_file = bool(branches) and replace(self, revision=branches[-1]).find(filename) is not None
-        except Exception:  # This is only advice, and the caller has an error of its own to raise.
-            return
-        if has_file:
-            shown = ", ".join(branches[:_BRANCHES_SHOWN]) + (", ..." if len(branches) > _BRANCHES_SHOWN else "")
-            raise ByteSpanError(
-                f"{self} has no {filename} on its main branch, but it has other branches: {printable(shown)}. "
-                "Choose one with revision= (--revision)."
-            )
+        return "" if self.is_local or self.revision else " If it is on another branch, give revision= (--revision)."
 
     def origin(self) -> dict[str, str]:
         """What a card may say: nothing for a local path."""

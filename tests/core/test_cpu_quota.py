@@ -1,51 +1,39 @@
 """Default thread counts keep to a container's CPU quota."""
 
-from unittest import mock
+import os
+from pathlib import Path
 
 import pytest
+import torch
+from small_models import byte_tokenizer, random_llama
 
-from bytespan_hf.core.parallel import cpu_quota, thread_count
-from bytespan_hf.lm.transformer.runtime import torch_threads
+from bytespan_hf import TransformerLM
 
 
 @pytest.mark.parametrize(
-    ("groups", "files", "cores"),
+    ("files", "threads"),
     [
-        ("0::/", {"cpu.max": "250000 100000\n"}, 3),
-        ("0::/", {"cpu.max": "10000 100000\n"}, 1),
-        ("0::/", {"cpu.max": "max 100000\n"}, None),
-        ("0::/pod/job", {"pod/cpu.max": "200000 100000", "pod/job/cpu.max": "800000 100000"}, 2),
-        ("0::/mine", {"theirs/cpu.max": "100000 100000", "mine/cpu.max": ""}, None),
-        (
-            "5:cpuset:/\n4:cpu,cpuacct:/docker/1f",
-            {"cpu/cpu.cfs_quota_us": "400000", "cpu/cpu.cfs_period_us": "50000"},
-            8,
-        ),
-        ("1:cpu:/\n0::/", {"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, None),
-        (None, {}, None),
+        ({"cpu.max": "250000 100000\n"}, 3),
+        ({"cpu.max": "10000 100000\n"}, 1),
+        ({"cpu.max": "max 100000\n"}, 5),
+        ({"cpu.max": "900000 100000\n"}, 5),
+        ({"cpu.cfs_quota_us": "200000", "cpu.cfs_period_us": "50000"}, 4),
+        ({"cpu.cfs_quota_us": "-1\n", "cpu.cfs_period_us": "100000\n"}, 5),
+        ({}, 5),
     ],
 )
-def test_quota(tmp_path, groups, files, cores):
-    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
-    for name, text in (files | ({"proc/self/cgroup": groups} if groups else {})).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    assert cpu_quota(tmp_path) == cores
+def test_the_default_is_the_lesser_of_cores_and_quota(monkeypatch, files, threads):
+    def read_text(path, *arguments, read=Path.read_text, **options):
+        if "cgroup" not in path.parts:
+            return read(path, *arguments, **options)
+        if path.name not in files:
+            raise FileNotFoundError(path)
+        return files[path.name]
 
-
-@pytest.mark.parametrize(("quota", "threads"), [(3, 3), (None, 64), (100, 64)])
-def test_the_default_is_the_lesser_of_cores_and_quota(quota, threads):
-    with (
-        mock.patch("bytespan_hf.core.parallel.cpu_quota", return_value=quota),
-        mock.patch("os.sched_getaffinity", return_value=range(64), create=True),
-    ):
-        assert (thread_count(None), thread_count(7)) == (threads, 7)
-
-
-def test_torch_keeps_to_the_quota_too():
-    import torch
-
-    with torch_threads(4), mock.patch("bytespan_hf.core.parallel.cpu_quota", return_value=1):
-        with torch_threads(None):
-            assert torch.get_num_threads() == 1
-        assert torch.get_num_threads() == 4
+    lm, counts = TransformerLM(random_llama(), byte_tokenizer()), []
+    monkeypatch.setattr(Path, "read_text", read_text)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(5), raising=False)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 64)
+    monkeypatch.setattr(torch, "set_num_threads", counts.append)
+    lm.score("a")
+    assert counts == [threads, 64]

@@ -6,175 +6,172 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
-from unittest import mock
 
 import pytest
 
-from bytespan_hf import ByteSpanError
-from bytespan_hf.core.output import atomic_file, atomic_folder, check_writable, printable
+from bytespan_hf import ByteSpanError, ByteSpanTrainer, NgramLM, audit, load_lm
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals, links and permissions")
-EARLIER = {"out/a.json": "old", "out/deep/b.json": "old", "out/notes.txt": "mine"}
-LATER = {"out/a.json": "new", "out/c.json": "new", "out/deep/b.json": "new", "out/notes.txt": "mine"}
+EARLIER = {"out/config.json": b"old", "out/model.safetensors": b"old", "out/notes.txt": b"mine"}
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    """Saved twice, so that its files are just what loading and saving it gives."""
+    folder = tmp_path_factory.mktemp("saved") / "out"
+    NgramLM.fit(["one text, and another"], show_progress=False).save_pretrained(folder)
+    load_lm(folder).save_pretrained(folder)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def model(saved):
+    return load_lm(saved)
+
+
+@pytest.fixture
+def later(saved):
+    return EARLIER | {f"out/{file.name}": file.read_bytes() for file in saved.iterdir()}
 
 
 @pytest.fixture(autouse=True)
 def _earlier_result(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("out/deep").mkdir(parents=True)
-    for name, text in EARLIER.items():
-        Path(name).write_text(text)
+    Path("out").mkdir()
+    for name, content in EARLIER.items():
+        Path(name).write_bytes(content)
 
 
 def on_disk():
-    return {file.as_posix(): file.read_text() for file in Path().rglob("*") if file.is_file()}
+    return {file.as_posix(): file.read_bytes() for file in Path().rglob("*") if file.is_file()}
 
 
-def save(path="out"):
-    with atomic_folder(path) as folder:
-        (folder / "deep").mkdir()
-        for name in ("a.json", "c.json", "deep/b.json"):
-            (folder / name).write_text("new")
+def save_in_another_process(saved, trouble):
+    code = f"import os, sys, bytespan_hf; lm = bytespan_hf.load_lm(sys.argv[1]); {trouble}; lm.save_pretrained('out')"
+    return subprocess.run([sys.executable, "-c", code, saved]).returncode
 
 
-def run(code):
-    start = "import os, signal; from bytespan_hf.core.output import *\n"
-    return subprocess.run([sys.executable, "-c", start + code], capture_output=True, text=True)
+def test_other_files_are_kept(model, later):
+    model.save_pretrained("out")
+    assert on_disk() == later and len(os.listdir("out")) == len(later)
 
 
-def test_other_files_are_kept():
-    save()
-    assert on_disk() == LATER
-    assert sorted(os.listdir("out")) == ["a.json", "c.json", "deep", "notes.txt"]
-
-
-def test_the_current_directory_stays_the_current_directory(monkeypatch):
+def test_the_current_directory_stays_the_current_directory(model, later, monkeypatch):
     monkeypatch.chdir("out")
-    save(".")
-    assert {f"out/{name}": text for name, text in on_disk().items()} == LATER
+    model.save_pretrained(".")
+    assert {f"out/{name}" for name in on_disk()} == later.keys()
 
 
-def test_missing_parents_appear_only_with_the_result():
-    check_writable("x/y/z", folder=True)
-    with pytest.raises(KeyboardInterrupt), atomic_file("x/y/z.csv") as file:
-        file.write_text("half")
-        raise KeyboardInterrupt
+def test_missing_parents_appear_only_with_the_result(model):
+    with pytest.raises(ByteSpanError, match="absent"):
+        ByteSpanTrainer().train_to_folder("absent.txt", "x/y/z")
     assert os.listdir() == ["out"]
-    save("x/y/z")
-    assert Path("x/y/z/deep/b.json").read_text() == "new"
+    model.save_pretrained("x/y/z")
+    assert Path("x/y/z/config.json").exists()
 
 
 @posix
-@pytest.mark.parametrize("start", ["atomic_folder('out') as p: (p / 'a.json')", "atomic_file('out/a.json') as p: p"])
-def test_a_full_disk_leaves_the_earlier_result(start):
-    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))\n"
-    result = run(f"{limit}with {start}.write_text('x' * 1000)")
-    assert "ByteSpanError: Cannot write out" in result.stderr and "Nothing there was changed" in result.stderr
+def test_a_full_disk_leaves_the_earlier_result(model, tokenizer):
+    import resource
+
+    report = audit(tokenizer, ["some text"])
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    for save in (lambda: model.save_pretrained("out"), lambda: report.save("out/tokens.csv")):
+        with pytest.raises(ByteSpanError, match=r"Cannot write out.*Nothing there was changed"):
+            resource.setrlimit(resource.RLIMIT_FSIZE, (100, limits[1]))
+            try:
+                save()
+            finally:
+                resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert on_disk() == EARLIER
 
 
 @posix
-def test_a_kill_leaves_the_earlier_result_and_the_next_run_clears_up():
-    result = run("with atomic_folder('out') as p: (p / 'a.json').write_text('ha'); os.kill(os.getpid(), 9)")
-    assert result.returncode == -signal.SIGKILL
-    assert {name: text for name, text in on_disk().items() if "/." not in name} == EARLIER
-    save()
-    assert on_disk() == LATER
+def test_a_kill_leaves_the_earlier_result_and_the_next_run_clears_up(model, saved, later):
+    assert save_in_another_process(saved, "os.fsync = lambda file: os.kill(os.getpid(), 9)") == -signal.SIGKILL
+    assert on_disk() != EARLIER == {name: content for name, content in on_disk().items() if "/." not in name}
+    model.save_pretrained("out")
+    assert on_disk() == later
 
 
 @posix
-def test_a_signal_between_two_renames_waits_for_the_last():
-    result = run(
-        "replace = os.replace\n"
-        "os.replace = lambda *paths: (replace(*paths), os.kill(os.getpid(), signal.SIGTERM))\n"
-        "with atomic_folder('out') as p: (p / 'a.json').write_text('new'); (p / 'c.json').write_text('new')"
-    )
-    assert result.returncode == -signal.SIGTERM
-    assert [Path("out", name).read_text() for name in ("a.json", "c.json")] == ["new", "new"]
+def test_a_signal_between_two_renames_waits_for_the_last(saved, later):
+    trouble = "os.replace = lambda *paths, replace=os.replace: (replace(*paths), os.kill(os.getpid(), 15))"
+    assert save_in_another_process(saved, trouble) == -signal.SIGTERM
+    assert {name: content for name, content in on_disk().items() if "/." not in name} == later
 
 
-@pytest.mark.parametrize("failing", ["a.json", "c.json", "b.json"])
-def test_a_failed_rename_undoes_those_before_it(failing, monkeypatch):
+@pytest.mark.parametrize("failing", ["README.md", "config.json", "model.safetensors"])
+def test_a_failed_rename_undoes_those_before_it(model, failing, monkeypatch):
     def replace(source, target, replace=os.replace):
-        if source.name == failing:
+        if Path(source).name == failing:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         replace(source, target)
 
     monkeypatch.setattr(os, "replace", replace)
     with pytest.raises(ByteSpanError, match="No space left"):
-        save()
+        model.save_pretrained("out")
     assert on_disk() == EARLIER
 
 
-def test_a_run_in_progress_is_not_cleared_away():
-    with atomic_folder("out") as folder:
-        (folder / "d.json").write_text("also")
-        save()
-    assert on_disk() == LATER | {"out/d.json": "also"}
+def test_a_run_in_progress_is_not_cleared_away(model, later, monkeypatch):
+    def save_meanwhile(*arguments, **options):
+        patch.undo()
+        model.save_pretrained("out")
+        Path.write_text(*arguments, **options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "write_text", save_meanwhile)
+        model.save_pretrained("out")
+    assert on_disk() == later
 
 
 @posix
-def test_permissions_follow_the_umask_or_the_file_replaced():
+def test_permissions_follow_the_umask_or_the_file_replaced(model):
+    os.chmod("out/config.json", 0o600)
     earlier = os.umask(0o027)
     try:
-        with atomic_folder("new") as folder:
-            (folder / "private").touch(0o600)
-        os.chmod("out/a.json", 0o600)
-        save()
+        model.save_pretrained("new")
+        model.save_pretrained("out")
     finally:
         os.umask(earlier)
-    modes = [os.stat(name).st_mode & 0o777 for name in ("new", "new/private", "out/c.json", "out/a.json")]
-    assert modes == [0o750, 0o640, 0o640, 0o600]
+    names = ("new", "new/model.safetensors", "out/README.md", "out/config.json")
+    assert [os.stat(name).st_mode & 0o777 for name in names] == [0o750, 0o640, 0o640, 0o600]
 
 
 @posix
-def test_links_and_pipes_are_written_through():
-    os.symlink("out/a.json", "link.csv")
-    with atomic_file("link.csv") as file:
-        assert file.suffix == ".csv"
-        file.write_text("new")
-    assert os.path.islink("link.csv") and Path("out/a.json").read_text() == "new"
-    os.mkfifo("pipe")
-    with atomic_file("pipe") as file:
-        assert file.is_fifo()
+def test_links_and_devices_are_written_through(tokenizer):
+    report = audit(tokenizer, ["some text"])
+    for link, target in {"link.csv": "out/notes.txt", "null.csv": os.devnull}.items():
+        os.symlink(target, link)
+        report.save(link)
+        assert os.path.islink(link)
+    assert "token" in Path("out/notes.txt").read_text("utf-8") and Path("null.csv").is_char_device()
 
 
 @pytest.mark.parametrize(
-    ("path", "folder", "cause"),
+    ("command", "path", "cause"),
     [
-        ("out/a.json", True, "it is a file"),
-        ("out", False, "it is a folder"),
-        ("out/a.json/below", True, "Not a directory"),
-        ("new/" + "n" * 300, False, "too long"),
-        ("", True, "empty"),
+        ("train", "out/config.json", "it is a file"),
+        ("count", "out", "it is a folder"),
+        ("train", "out/config.json/below", "Not a directory"),
+        ("count", "new/" + "n" * 300, "too long"),
+        ("train", "out/notes.txt/\x1b]0;x\x07\u202e 日本\u200c", "\\x1b]0;x\\x07\\u202e 日本\u200c"),
     ],
 )
-def test_a_path_that_cannot_be_written_is_reported(path, folder, cause):
-    with pytest.raises(ByteSpanError, match=cause):
-        check_writable(path, folder=folder)
+def test_a_path_that_cannot_be_written_is_reported_first(run_cli, command, path, cause):
+    result = run_cli(command, "absent.txt", "--threshold", 1, "--output", path)
+    assert result.code == 1 and cause in result.err
     assert on_disk() == EARLIER
 
 
-def test_a_folder_in_the_place_of_a_file_is_not_removed():
-    Path("out/c.json").mkdir()
+def test_an_empty_path_is_not_taken_for_the_current_folder(model):
+    with pytest.raises(ByteSpanError, match="path is empty"):
+        model.save_pretrained("")
+
+
+def test_a_folder_in_the_place_of_a_file_is_not_removed(model):
+    Path("out/README.md").mkdir()
     with pytest.raises(ByteSpanError, match="in the way"):
-        save()
+        model.save_pretrained("out")
     assert on_disk() == EARLIER
-
-
-def test_printable():
-    assert printable("\x1b]0;x\x07\r\x9b\u202e\udc80") == r"\x1b]0;x\x07\r\x9b\u202e\udc80"
-    assert printable("naïve 日本 می\u200cروم") == "naïve 日本 می\u200cروم"
-
-
-@posix
-@pytest.mark.parametrize(("platform", "private"), [("win32", False), ("linux", True)])
-def test_on_windows_output_is_not_made_in_a_private_folder(platform, private):
-    """There, mode 0o700 gives a folder an access list that its files keep after a rename."""
-    with (
-        mock.patch("bytespan_hf.core.output.sys", platform=platform),
-        mock.patch.object(Path, "mkdir", autospec=True, side_effect=Path.mkdir) as mkdir,
-    ):
-        save()
-    assert any(call.args[1:] == (0o700,) for call in mkdir.call_args_list) == private
-    assert on_disk() == LATER

@@ -1,62 +1,38 @@
-"""Bars count bytes towards a total, name each stage once, and end at what was done."""
+"""Progress counts bytes towards a total, and ends at what was done."""
 
+import gzip
 import json
 import re
 
 import pytest
+from small_models import MICRO, TEXTS
 
-from bytespan_hf import read_files
-from bytespan_hf.core.progress import Progress
-from bytespan_hf.evaluation import Yardstick, train_baselines
-from bytespan_hf.evaluation.baselines import train_baselines_at
-
-
-def reports(capsys):
-    return [json.loads(line) for line in capsys.readouterr().err.splitlines()]
+from bytespan_hf import ByteSpanError, ByteSpanTrainer, TransformerLM, read_files
+from bytespan_hf.evaluation import evaluate
 
 
-@pytest.mark.parametrize(
-    ("total", "expected"),
-    [
-        (10, [(4, 10), (10, 10)]),
-        (8, [(4, 8), (10, 10)]),
-        (12, [(4, 12), (10, 12), (10, 10)]),
-        (None, [(4, None), (10, None)]),
-    ],
-)
-def test_an_estimated_total_gives_way_to_what_was_done(capsys, total, expected):
-    with Progress("json").stage("Reading", total) as advance:
-        advance(4)
-        advance(6)
-    assert [(line["current"], line["total"]) for line in reports(capsys)] == expected
+def last_drawn(capsys, stage):
+    return [line for line in re.split(r"[\r\n]", capsys.readouterr().err) if line.startswith(stage)][-1]
 
 
-def test_a_bar_has_rounded_bytes_and_the_time_left(capsys, monkeypatch):
-    clock = [0.0]
-    monkeypatch.setattr("tqdm.std.time", lambda: clock[0])
-    with Progress().about("8,000").stage("Reading {}", 40_000_000) as advance:
-        for amount in (10_012_345, 35_000_000):
-            clock[0] += 20
-            advance(amount)
-    first, second, *_, last = (re.sub(r"\|.*\|", "", line).strip() for line in capsys.readouterr().err.split("\r")[1:])
-    assert first == "Reading {} (8,000):   0% 0.0/40.0 MB"
-    assert second == "Reading {} (8,000):  25% 10.0/40.0 MB, 00:59 left"
-    assert last == "Reading {} (8,000): 100% 45.0 MB in 00:40"
+@pytest.mark.parametrize("name", ["a.txt", "a.txt.gz"])
+def test_every_stage_rises_to_its_total(capsys, tmp_path, texts, name):
+    content = "\n\n".join(texts[:20]).encode()
+    (tmp_path / name).write_bytes(gzip.compress(content) if name.endswith("gz") else content)
+    ByteSpanTrainer(700, progress_format="json").train_to_folder(tmp_path / name, tmp_path / "out")
+    lines = [json.loads(line) for line in capsys.readouterr().err.splitlines()]
+    assert all(line["current"] <= line["total"] for line in lines if line["total"])
+    last = {line["stage"]: line for line in lines if line["total"]}
+    assert "Pruning" in last and all(line["current"] == line["total"] for line in last.values())
+
+
+def test_a_bar_knows_its_bytes_from_the_start(capsys, tmp_path, tokenizer):
+    (tmp_path / "a.txt").write_text("some words " * 2000)
+    evaluate(tokenizer, read_files(tmp_path / "a.txt"), show_progress=True)
+    assert re.match(r"Evaluating: 100%.*22\.0k/22\.0k", last_drawn(capsys, "Evaluating"))
 
 
 def test_a_stage_that_fails_is_not_shown_as_finished(capsys):
-    with pytest.raises(KeyError), Progress().stage("Reading", 100) as advance:
-        advance(30)
-        raise KeyError
-    assert " 30%" in capsys.readouterr().err.split("\r")[-1]
-
-
-def test_baselines_and_evaluation_know_their_bytes_from_the_start(capsys, tmp_path, texts):
-    size = (tmp_path / "a.txt").write_bytes("\n\n".join(texts[:20]).encode())
-    source = read_files(tmp_path / "a.txt")
-    train_baselines_at(source, [600, 700], None, Progress("json"))
-    Yardstick.read(source, lm_texts=source).measure(train_baselines(texts[:2], 600), Progress("json"))
-    lines = reports(capsys)
-    totals = {"Training baselines": 3 * size, "Counting token n-grams": size, "Evaluating": size}
-    assert {(line["stage"], line["total"]) for line in lines} == set(totals.items())
-    assert {line["stage"]: line["current"] for line in lines} == totals
+    with pytest.raises(ByteSpanError, match="diverged"):
+        TransformerLM.fit(TEXTS, **MICRO | {"learning_rate": 1e30, "show_progress": True})
+    assert re.match(r"Training: +\d?\d%.*/30 ", last_drawn(capsys, "Training"))

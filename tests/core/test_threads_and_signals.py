@@ -1,10 +1,12 @@
 """Nothing of a call is left behind, however it ends."""
 
 import gc
+import itertools
 import signal
 import subprocess
 import sys
 import threading
+from types import SimpleNamespace
 
 import pytest
 
@@ -38,17 +40,19 @@ def test_no_thread_outlives_a_refused_file(tmp_path, threads_started, name, cont
     assert name in str(refusal.value) and not threads_started()
 
 
-@pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError])
-@pytest.mark.parametrize(
-    "place", ["spans.counting.entries_of", "spans.floors.size_in_memory", "lm.ngram.excerpts.ExcerptSample.add"]
-)
-def test_no_thread_outlives_an_error_or_ctrl_c_at_any_stage(monkeypatch, threads_started, place, error):
-    def fail(*_):
-        raise error
+@pytest.mark.parametrize(("report", "error"), [(0, KeyboardInterrupt), (2, RuntimeError), (12, KeyboardInterrupt)])
+def test_no_thread_outlives_an_error_or_ctrl_c_at_any_stage(monkeypatch, threads_started, report, error):
+    """The error comes from the terminal, as progress is reported."""
+    writes = itertools.count()
 
-    monkeypatch.setattr(f"bytespan_hf.{place}", fail)
+    def write(text):
+        if "stage" in text and next(writes) == report:
+            raise error
+
+    monkeypatch.setattr(sys, "stderr", SimpleNamespace(write=write, flush=lambda: None))
+    trainer = ByteSpanTrainer(600, num_threads=3, progress_format="json")
     with pytest.raises(error) as caught:
-        ByteSpanTrainer(600, num_threads=3, show_progress=False).train_from_iterator([LINE.decode() * 9000] * 30)
+        trainer.train_from_iterator([LINE.decode() * 9000] * 30)
     assert caught.traceback and not threads_started()
 
 

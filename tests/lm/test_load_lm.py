@@ -9,11 +9,10 @@ import pytest
 import torch
 from paths import FIXTURES
 from safetensors.torch import load_file, save_file
-from small_models import STORED_CHECKPOINT, random_llama
+from small_models import STORED_CHECKPOINT, byte_tokenizer, random_llama
 from stand_in_hub import against_hub
 
 from bytespan_hf import ByteSpanError, TransformerLM, load_lm
-from bytespan_hf.lm.transformer.byte_tokenizer import byte_tokenizer
 
 
 @pytest.fixture
@@ -62,8 +61,8 @@ def test_hub_names(hub):
     assert lm.fingerprint() == load_lm(STORED_CHECKPOINT).fingerprint()
     assert (lm.describe()["name"], lm.describe()["subfolder"]) == ("me/byte-models", "llm/tied")
     for name, options, message in [
-        ("me/byte-models", {}, "subfolder="),
-        ("me/byte-models", {"subfolder": "llm/old"}, "never loaded"),
+        ("me/byte-models", {}, "subfolder=.*another branch, give revision="),
+        ("me/byte-models", {"subfolder": "llm/old"}, "never loaded.*another branch"),
         ("me/byte-models", {"revision": "step-7"}, "no revision 'step-7'"),
         ("me/absent", {}, "no folder 'me/absent', and the Hub has no such model"),
     ]:
@@ -72,7 +71,7 @@ def test_hub_names(hub):
 
 
 def test_a_missing_extra_gives_its_install_command(folder, monkeypatch):
-    monkeypatch.setattr("bytespan_hf.core.libraries.find_spec", lambda name: None)
+    monkeypatch.setitem(sys.modules, "torch", None)
     for call in (lambda: load_lm(folder), lambda: TransformerLM.fit(["text"])):
         with pytest.raises(ImportError, match=r"pip install .*\[lm\]"):
             call()
@@ -85,7 +84,7 @@ def test_the_authors_layout_has_bfloat16_shards_and_no_tokenizer(tmp_path):
     model.save_pretrained(tmp_path / "llm" / "fw57M-tied", max_shard_size="10KB")
     with pytest.warns(UserWarning, match="authors' byte ids"):
         lm = load_lm(tmp_path, subfolder="llm/fw57M-tied")
-    np.testing.assert_allclose(lm.score("a café"), TransformerLM(model, byte_tokenizer(48)).score("a café"), atol=1e-5)
+    np.testing.assert_allclose(lm.score("a café"), TransformerLM(model, byte_tokenizer()).score("a café"), atol=1e-5)
 
 
 def test_other_numbering_is_not_guessed(tmp_path):
@@ -181,17 +180,6 @@ def test_a_model_that_only_its_own_code_can_run_is_not_called_damaged(tmp_path):
     (tmp_path / "config.json").write_text('{"args": {"dim": 768, "n_layers": 14, "vocab_size": 260}}')
     with pytest.raises(ByteSpanError, match=r"only its authors' code can run.*Byte Latent.*train_from_dataset"):
         load_lm(tmp_path)
-
-
-@against_hub
-def test_weights_that_are_only_on_branches_get_the_advice_to_choose_one(hub):
-    from bytespan_hf import push_to_hub
-
-    push_to_hub(STORED_CHECKPOINT, "me/run", revision="step-20")
-    for on_main in ([], ["config.json"], ["tokenizer.json", "tokenizer_config.json"]):
-        hub.edit("me/run", {name: (STORED_CHECKPOINT / name).read_bytes() for name in on_main})
-        with pytest.raises(ByteSpanError, match=r"other branches: step-20\. Choose one with revision="):
-            load_lm("me/run")
 
 
 @against_hub

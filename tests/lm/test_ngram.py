@@ -1,19 +1,20 @@
+import json
 import pickle
+import zlib
 
 import numpy as np
 import plain
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from safetensors.numpy import load_file, save_file
+from small_models import SIGNALS
 
-from bytespan_hf import ByteSpanError, NgramLM, load_lm
-from bytespan_hf.core import storage
-from bytespan_hf.core.jit import offsets_of
-from bytespan_hf.corpus.inputs import as_source
-from bytespan_hf.lm.base import SIGNALS
-from bytespan_hf.lm.crossfit import CrossFitLM
-from bytespan_hf.lm.ngram.fitting import DISCOUNTS
+from bytespan_hf import ByteSpanError, NgramLM, load_lm, score_files
 
+DISCOUNTS = (0.8, 1.3, 1.7)
 short_texts = st.text("ab é", max_size=60)
 
 
@@ -23,7 +24,7 @@ def fit(texts, **options):
 
 def score_all(lm, documents, signals=SIGNALS, **options):
     data = np.frombuffer(b"".join(documents), np.uint8)
-    return lm.score_bytes(data, offsets_of(np.array([len(text) for text in documents])), signals, **options)
+    return lm.score_bytes(data, np.cumsum([0, *map(len, documents)]), signals, **options)
 
 
 @given(st.lists(short_texts, max_size=6), short_texts, st.sampled_from([1, 2, 3, 7, 10, 11, 19]))
@@ -76,13 +77,16 @@ def test_the_model_is_bounded_and_does_not_depend_on_order_or_threads(texts, max
     assert 0.85 < one.describe()["data"]["bytes"] / min(max_bytes, len("".join(many).encode())) <= 1
 
 
-def test_no_byte_is_scored_by_a_model_that_saw_it():
+def test_no_byte_is_scored_by_a_model_that_saw_it(tmp_path):
     # Random text cannot be predicted, unless the model has seen it. Each document is there three times.
     random = np.random.default_rng(0)
     texts = ["".join(random.choice(list("abcdefghijklmnop"), 5000)) for _ in range(8)] * 3
     documents = [text.encode() for text in texts]
     assert score_all(fit(texts), documents)["surprisal"].mean() < 1
-    fair = score_all(CrossFitLM.fit(as_source(texts)), documents)
+    pq.write_table(pa.table({"text": texts}), tmp_path / "text.parquet")
+    score_files(tmp_path / "text.parquet", tmp_path / "stats", signals=SIGNALS[:2], show_progress=False)
+    stats = pq.read_table(tmp_path / "stats" / "train-000000.parquet")
+    fair = {signal: np.concatenate(stats[signal].to_pylist()) for signal in SIGNALS[:2]}
     assert fair["surprisal"].reshape(-1, 200).mean(axis=1).min() > 0.9 * np.log(16)
     assert 1 < fair["entropy"].mean() < np.log(20)
 
@@ -103,13 +107,22 @@ def test_a_damaged_model_is_named(tmp_path):
             load_lm(tmp_path)
 
 
+@pytest.fixture(scope="module")
+def saved_trie(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("trie")
+    fit(["abab abb", "abab"]).save_pretrained(folder)
+    return folder, load_file(folder / "model.safetensors")["nodes"].copy()
+
+
 @given(st.integers(0, 10**6), st.one_of(st.integers(0, 30), st.integers(0, 2**32 - 1)))
-def test_a_tampered_trie_is_refused_or_safe_to_walk(tmp_path_factory, position, value):
-    folder, nodes = tmp_path_factory.getbasetemp(), fit(["abab abb", "abab"])._nodes
+def test_a_tampered_trie_is_refused_or_safe_to_walk(saved_trie, position, value):
+    folder, nodes = saved_trie[0], saved_trie[1].copy()
     nodes[position % len(nodes)] = value
-    storage.save_arrays(folder / "model.safetensors", "n-gram model", 1, {"order": 10, "facts": {}}, {"nodes": nodes})
+    header = {"format": "n-gram model", "format_version": 1, "order": 10, "facts": {}}
+    header["crc32"] = zlib.crc32(json.dumps(header, sort_keys=True).encode() + nodes.tobytes())
+    save_file({"nodes": nodes}, folder / "model.safetensors", {"bytespan": json.dumps(header)})
     try:
-        model = NgramLM.from_folder(folder)
+        model = load_lm(folder)
     except ByteSpanError as error:
         assert "of its trie is impossible" in str(error)
     else:

@@ -2,19 +2,14 @@ import hashlib
 import json
 import random
 from contextlib import contextmanager
-from itertools import pairwise
-from unittest import mock
 
 import numpy as np
 import pytest
 import torch
-from small_models import plain_signals, random_llama
+from small_models import SIGNALS, byte_tokenizer, plain_signals, random_llama
 from transformers import BertConfig, BertLMHeadModel, ByT5Tokenizer
 
 from bytespan_hf import ByteSpanError, TransformerLM, score_dataset
-from bytespan_hf.lm.base import SIGNALS
-from bytespan_hf.lm.transformer.byte_tokenizer import byte_ids, byte_tokenizer
-from bytespan_hf.lm.transformer.windows import batches, default_batch_size, slide
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +19,7 @@ def model():
 
 @pytest.fixture(scope="module")
 def byte_level():
-    return byte_tokenizer(1000)
+    return byte_tokenizer()
 
 
 def random_text(size, seed):
@@ -55,32 +50,6 @@ def test_byte_ids_come_from_the_models_own_tokenizer():
         np.testing.assert_allclose(row[signal], expected[signal], atol=1e-4)
 
 
-@pytest.mark.parametrize("size", [2047, 2048, 2049, 2560, 2561, 10_000])
-def test_the_papers_window_scores_each_byte_once_with_enough_context(size):
-    windows = list(slide(5, 5 + size, 2048, 512))
-    assert [byte for window in windows for byte in range(window.fresh, window.stop)] == list(range(5, 5 + size))
-    assert all(window.stop - window.start <= 2048 for window in windows)
-    assert all(window.fresh - window.start >= 1536 for window in windows[1:])
-
-
-def test_batches_are_bounded_hardly_padded_and_hold_each_window_once():
-    offsets = np.cumsum([0, *np.random.default_rng(0).integers(0, 700, 300), 3000])
-    made = list(batches(offsets, 512, 128, 4))
-    expected = [window for begin, end in pairwise(offsets) for window in slide(begin, end, 512, 128)]
-    assert sorted(window for _, windows in made for window in windows) == expected
-    assert all(length * len(windows) <= 2048 and max(w.size for w in windows) <= length for length, windows in made)
-    assert sum(length * len(windows) for length, windows in made) < 1.05 * sum(window.size for window in expected)
-
-
-@pytest.mark.parametrize(("context", "stride"), [(2048, 512), (128, 96)])
-@pytest.mark.parametrize("longest", [600, 3000, 9000])
-def test_a_gpus_batches_are_well_filled(context, stride, longest):
-    offsets = np.cumsum([0, *np.random.default_rng(0).integers(1, longest, 2 * 131_072 // longest)])
-    size = default_batch_size("cuda", context, 24)
-    made = [sum(window.size for window in windows) for _, windows in batches(offsets, context, stride, size)]
-    assert np.mean(made[:-1]) > 0.75 * size * context
-
-
 @contextmanager
 def memory_for(model, positions, error):
     """Yields the sizes of the batches that fitted."""
@@ -93,6 +62,16 @@ def memory_for(model, positions, error):
 
     with model.register_forward_pre_hook(check, with_kwargs=True):
         yield fitted
+
+
+def test_batches_are_bounded_and_hardly_padded(byte_level):
+    model = random_llama(context=512)
+    lm = TransformerLM(model, byte_level, stride=512, batch_size=4)
+    sizes = np.random.default_rng(0).integers(0, 700, 150)
+    with memory_for(model, 4 * 512, AssertionError("The batch is too large.")) as fitted:
+        lm.score_bytes(np.zeros(sizes.sum(), np.uint8), np.cumsum([0, *sizes]), num_threads=1)
+    assert sizes.sum() <= sum(fitted) < 1.15 * sizes.sum()
+    assert np.mean(fitted[:-1]) > 0.75 * 4 * 512
 
 
 @pytest.mark.parametrize(
@@ -149,7 +128,9 @@ def test_the_default_fingerprint_is_made_as_in_version_0_1(model, byte_level):
     """Folders that it half scored go on only if this holds. A config's spelling follows transformers' version."""
     left_out = ("architectures", "dtype", "torch_dtype", "transformers_version", "use_cache")
     config = {key: value for key, value in model.config.to_dict().items() if key not in left_out and key[0] != "_"}
-    facts = json.dumps([config, 48, 12, byte_ids(byte_level).of_byte.tolist(), 1], sort_keys=True, default=str)
+    visible = [*range(33, 127), *range(161, 173), *range(174, 256)]
+    in_id_order = [*visible, *(byte for byte in range(256) if byte not in visible)]
+    facts = json.dumps([config, 48, 12, (np.argsort(in_id_order) + 2).tolist(), 1], sort_keys=True, default=str)
     weights = b"".join(tensor.numpy().tobytes() for _, tensor in sorted(model.state_dict().items()))
     assert TransformerLM(model, byte_level).fingerprint() == hashlib.sha256(facts.encode() + weights).hexdigest()
 
@@ -159,9 +140,15 @@ def test_the_command_passes_on_dtype_and_batch_size(model, byte_level, run_cli, 
     (tmp_path / "a.txt").write_text("some text " * 30)
     command = ["score", tmp_path / "a.txt", "-o", tmp_path / "out", "--dtype", "bfloat16", "--batch-size", "3"]
     assert "--dtype describes a model" in run_cli(*command).err
-    with mock.patch("bytespan_hf.lm.transformer.model.batches", wraps=batches) as made:
+    shapes = []
+
+    def note(module, arguments):
+        if isinstance(module, torch.nn.Embedding):
+            shapes.append(tuple(arguments[0].shape))
+
+    with torch.nn.modules.module.register_module_forward_pre_hook(note):
         assert run_cli(*command, "--lm", tmp_path / "lm").code == 0
-    assert made.call_args.args[-1] == 3 and "bfloat16" in (tmp_path / "out" / "README.md").read_text()
+    assert max(shapes) == (3, 48) and "bfloat16" in (tmp_path / "out" / "README.md").read_text()
 
 
 def test_a_document_scores_the_same_alone_and_in_any_order(model, byte_level):
@@ -171,14 +158,6 @@ def test_a_document_scores_the_same_alone_and_in_any_order(model, byte_level):
     for text, first, second in zip(texts, together, backwards, strict=True):
         np.testing.assert_allclose(first["surprisal"], second["surprisal"], atol=1e-5)
         np.testing.assert_allclose(first["surprisal"], lm.score(text), atol=1e-5)
-
-
-def test_a_table_that_is_scored_in_steps_keeps_its_rows(model, byte_level, monkeypatch):
-    lm, texts = TransformerLM(model, byte_level), ["", random_text(90, 0), None, "a", "bc", random_text(9, 1), ""]
-    whole = scores(texts, lm)
-    monkeypatch.setattr("bytespan_hf.lm.signals._TRANSFORMER_STEP_BYTES", 4)
-    for row, expected in zip(scores(texts, lm), whole, strict=True):
-        np.testing.assert_allclose(row["entropy"], expected["entropy"], atol=1e-5)
 
 
 def test_a_half_precision_model_scores_in_float32(byte_level):

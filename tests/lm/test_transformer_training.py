@@ -1,28 +1,20 @@
-import io
 import json
 import math
 import shutil
 import socket
 import subprocess
 import sys
-from dataclasses import asdict
-from types import SimpleNamespace
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
 import torch
 from safetensors.torch import load_file
-from small_models import ENVIRONMENT, MICRO, STORED_CHECKPOINT, TEXTS
+from small_models import ENVIRONMENT, MICRO, STORED_CHECKPOINT, TEXTS, byte_tokenizer
 from tokenizers.pre_tokenizers import ByteLevel
-from transformers import AutoModelForCausalLM, AutoTokenizer
+from transformers import AutoModelForCausalLM, AutoTokenizer, LlamaForCausalLM
 
 from bytespan_hf import ByteSpanError, TransformerLM, load_lm
-from bytespan_hf.core.progress import SILENT
-from bytespan_hf.corpus.inputs import as_source
-from bytespan_hf.lm.transformer import training
-from bytespan_hf.lm.transformer.byte_tokenizer import byte_tokenizer
-from bytespan_hf.lm.transformer.settings import PRESETS, choose_settings
-from bytespan_hf.lm.transformer.training import Examples, new_model
 
 FIT = """
 import sys
@@ -47,67 +39,77 @@ def record(folder):
     return json.loads((folder / "config.json").read_text())["bytespan"]
 
 
-def examples_of(texts, **settings):
-    return Examples(as_source(texts), io.BytesIO(), choose_settings("tiny", settings), SILENT)
+@contextmanager
+def batches_of_ids():
+    """Yields the inputs of each forward pass, under whether it is trained on."""
+    seen = {True: [], False: []}
+
+    def note(module, arguments):
+        if isinstance(module, torch.nn.Embedding):
+            seen[torch.is_grad_enabled()].append(arguments[0].tolist())
+
+    with torch.nn.modules.module.register_module_forward_pre_hook(note):
+        yield seen
 
 
-def test_paper_preset_has_the_papers_values():
-    expected = {
-        **{"num_layers": 6, "num_heads": 24, "hidden_size": 768, "intermediate_size": 3072, "tie_embeddings": True},
-        **{"learning_rate": 6e-4, "beta1": 0.9, "beta2": 0.95, "epsilon": 1e-8, "weight_decay": 0.1},
-        **{"context": 2048, "stride": 512, "batch_size": 128, "max_grad_norm": 1.0},
-        **{"max_steps": 50_000, "checkpoint_steps": 2000},
-    }
-    assert expected.items() <= asdict(PRESETS["paper"]).items()
+def windows_of(texts, context):
+    """The ids of each window, and the one after it."""
+    stream = byte_tokenizer()("".join(f"<|endoftext|>{text}" for text in [*texts, ""]))["input_ids"]
+    return [stream[start : start + context + 1] for start in range(0, len(stream) - context, context)]
 
 
-def test_paper_preset_has_57m_parameters_and_learns():
+def test_paper_preset_has_the_papers_values_and_learns():
     short = {"context": 16, "batch_size": 2, "micro_batch_size": 1, "max_steps": 2, "eval_bytes": 32}
     # Two steps leave no room for a warm-up, so they take a rate from early in it.
     lm = TransformerLM.fit(
         ["ab" * 400], preset="paper", learning_rate=1e-5, show_progress=False, num_threads=1, **short
     )
-    assert lm.describe()["parameters"] == 56_831_232
+    shape = {"parameters": 56_831_232, "num_layers": 6, "num_heads": 24, "hidden_size": 768, "intermediate_size": 3072}
+    optimizer = {"beta1": 0.9, "beta2": 0.95, "epsilon": 1e-8, "weight_decay": 0.1, "max_grad_norm": 1.0}
+    assert (shape | optimizer | {"stride": 4}).items() <= lm.describe().items()
     # An untrained model needs 8 bits.
     assert lm.describe()["held_out_bits_per_byte"] < 5
 
 
-def test_training_matches_a_plain_loop():
-    overrides = {key: value for key, value in MICRO.items() if key not in ("preset", "show_progress", "num_threads")}
-    overrides |= {"max_steps": 6, "micro_batch_size": 2, "max_grad_norm": 0.5, "epsilon": 1e-4}
-    lm = TransformerLM.fit(TEXTS, **MICRO | overrides)
+# No window of this text occurs twice, so its inputs tell which one it is.
+DISTINCT = ["".join(np.random.default_rng(seed).choice(list("abcdé fgh"), 90)) for seed in range(10)]
 
-    settings, examples = choose_settings("tiny", overrides), examples_of(TEXTS, **overrides)
-    model = new_model(settings)
+
+def test_training_matches_a_plain_loop():
+    changes = {"max_steps": 6, "micro_batch_size": 2, "max_grad_norm": 0.5, "epsilon": 1e-4}
+    with batches_of_ids() as seen:
+        lm = TransformerLM.fit(DISTINCT, **MICRO | changes | {"warmup_fraction": 1 / 3, "decay_fraction": 0.5})
+    whole = {tuple(window[:-1]): window for window in windows_of(DISTINCT, 16)}
+    steps = torch.tensor([whole[tuple(row)] for batch in seen[True] for row in batch]).split(5)
+
+    torch.manual_seed(0)
+    model = LlamaForCausalLM(lm.model.config)
     groups = [{"params": [p], "weight_decay": 0.0 if "norm" in name else 0.1} for name, p in model.named_parameters()]
-    optimizer = torch.optim.AdamW(groups, lr=1.0, betas=(0.9, 0.95), eps=1e-4)
-    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, settings.learning_rate_at)
-    for step in range(6):
-        ids = torch.from_numpy(examples.ids(examples.batch(step)))
+    optimizer = torch.optim.AdamW(groups, betas=(0.9, 0.95), eps=1e-4)
+    for ids, share in zip(steps, [1 / 2, 1, 1, 1, 2 / 3, 1 / 3], strict=True):
         model(ids, labels=ids).loss.backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5)
+        for group in optimizer.param_groups:
+            group["lr"] = 0.03 * share
         optimizer.step()
-        schedule.step()
         optimizer.zero_grad()
     torch.testing.assert_close(lm.model.state_dict(), model.state_dict(), atol=1e-5, rtol=0)
 
-    ids = torch.from_numpy(examples.ids(examples.held_out))
+    ids = torch.tensor([whole[tuple(row)] for batch in seen[False] for row in batch if tuple(row) in whole])
     nats = model(ids, labels=ids.masked_fill(ids == 1, -100)).loss.item()
     assert lm.describe()["held_out_bits_per_byte"] == pytest.approx(nats / math.log(2), abs=1e-3)
 
 
 def test_windows_cover_the_text_and_held_out_ones_are_never_trained_on():
-    examples = examples_of([None, *TEXTS, ""], context=16, batch_size=1)
-    stream = byte_tokenizer(10**6)("".join(f"<|endoftext|>{text}" for text in [*TEXTS, ""]))["input_ids"]
-    count = (len(stream) - 1) // 16
-    assert examples.ids(np.arange(count)).tolist() == [stream[16 * n : 16 * n + 17] for n in range(count)]
-    assert (examples.documents, examples.skipped) == (40, 2)
-
-    training = sorted(set(range(count)) - set(examples.held_out.tolist()))
-    first, second = np.concatenate([examples.batch(step) for step in range(2 * len(training))]).reshape(2, -1).tolist()
-    assert sorted(first) == sorted(second) == training
-    assert first != second
-    assert len(examples.held_out) == int(0.05 * count)
+    windows = [window[:-1] for window in windows_of(DISTINCT, 16)]
+    held = int(0.05 * len(windows))
+    epoch = len(windows) - held
+    with batches_of_ids() as seen:
+        lm = TransformerLM.fit([None, *DISTINCT, ""], **MICRO | {"max_steps": 2, "batch_size": epoch})
+    trained, measured = ([row for batch in seen[key] for row in batch] for key in (True, False))
+    assert sorted(trained[:epoch] + measured[:held]) == sorted(trained[epoch:] + measured[:held]) == sorted(windows)
+    assert trained[:epoch] != trained[epoch:]
+    assert {"documents": 10, "empty_rows": 2}.items() <= lm.describe()["data"].items()
 
 
 @pytest.mark.parametrize("part", ["", "checkpoint-10"])
@@ -132,9 +134,8 @@ def test_only_the_last_two_checkpoints_keep_optimizer_state(unbroken):
 def test_a_run_killed_while_saving_resumes_to_the_same_weights(unbroken, tmp_path, capsys):
     die_in_second_save = """
 import os, signal
-from bytespan_hf.lm.transformer import training
-saves = [lambda *_: os.kill(os.getpid(), signal.SIGKILL), training.save_file]
-training.save_file = lambda *arguments: saves.pop()(*arguments)
+replace = os.replace
+os.replace = lambda old, new: os.kill(os.getpid(), signal.SIGKILL) if "checkpoint-20" in str(new) else replace(old, new)
 """
     killed = subprocess.run([sys.executable, "-c", die_in_second_save + FIT, tmp_path], env=ENVIRONMENT)
     assert killed.returncode == -9
@@ -195,42 +196,19 @@ def test_a_damaged_checkpoint_is_named_and_the_one_before_serves(unbroken, tmp_p
     assert torch.equal(weights(run / "checkpoint-30"), weights(unbroken))
 
 
-@pytest.mark.parametrize(
-    ("flags", "config", "precision"),
-    [
-        ([], None, "bf16"),
-        (["--mixed-precision=no"], None, "no"),
-        ([], "'no'", "no"),
-        (["--mixed_precision", "fp16"], None, "fp16"),
-    ],
-)
-def test_a_launcher_decides_the_precision_only_when_it_was_told_one(flags, config, precision, tmp_path, monkeypatch):
-    from accelerate.commands import launch
+@pytest.mark.parametrize(("exported", "precision"), [(None, "bf16"), ("no", None)])
+def test_a_gpu_trains_in_bf16_unless_accelerate_is_told_otherwise(exported, precision, monkeypatch):
+    def stop(self, **options):
+        raise InterruptedError(options["mixed_precision"])
 
-    monkeypatch.setattr(launch, "default_config_file", tmp_path / "absent")
-    monkeypatch.setattr("accelerate.commands.config.default_config_file", tmp_path / "absent")
-    if config:
-        settings = (
-            f"compute_environment: LOCAL_MACHINE\ndistributed_type: 'NO'\nnum_processes: 1\nmixed_precision: {config}"
-        )
-        (tmp_path / "c.yaml").write_text(settings)
-        flags = ["--config_file", str(tmp_path / "c.yaml")]
-    words = [*flags, "train.py", "--mixed_precision", "the script's own"]
-    arguments = launch._validate_launch_command(launch.launch_command_parser().parse_args(words))[0]
-    exported = launch.prepare_simple_launcher_cmd_env(arguments)[1]["ACCELERATE_MIXED_PRECISION"]
-    monkeypatch.setenv("ACCELERATE_MIXED_PRECISION", exported)
-    parents = [SimpleNamespace(cmdline=lambda: ["python", "/bin/accelerate", "launch", *words])]
-    monkeypatch.setattr("psutil.Process.parents", lambda self: parents)
+    if exported:
+        monkeypatch.setenv("ACCELERATE_MIXED_PRECISION", exported)
+    monkeypatch.setattr("accelerate.Accelerator.__init__", stop)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda **_: True)
-    monkeypatch.setattr(training, "is_initialized", lambda: False)
-    alone = {"num_processes": 1, "distributed_type": SimpleNamespace(name="NO")}
-    monkeypatch.setattr(training, "Accelerator", lambda **options: SimpleNamespace(**alone, **options))
-    with training.own_accelerator() as accelerator:
-        assert (accelerator.mixed_precision or exported) == precision
-    parents.clear()  # A variable that the user set is a choice.
-    with training.own_accelerator() as accelerator:
-        assert accelerator.mixed_precision is None
+    with pytest.raises(InterruptedError) as stopped:
+        TransformerLM.fit(TEXTS, **MICRO)
+    assert stopped.value.args == (precision,)
 
 
 TINIEST = {"preset": "tiny", "max_steps": 1, "batch_size": 2, "context": 16, "show_progress": False}

@@ -11,6 +11,9 @@ from unittest import mock
 import numpy as np
 import pytest
 from paths import ROOT
+from small_models import STORED_CHECKPOINT
+
+from bytespan_hf import load_lm
 
 SOURCES = sorted(file for folder in ("bytespan_hf", "examples", "benchmarks") for file in (ROOT / folder).rglob("*.py"))
 # Those that no import statement names, by the file that uses them.
@@ -83,13 +86,8 @@ def test_numba_turns_reference_counting_off():
         pytest.fail(f"{gone('The option _nrt or no_cfunc_wrapper', 'core/jit.py')} {error}")
 
 
-def test_transformers_hides_its_bars(capsys):
-    from transformers.utils import logging
-
-    from bytespan_hf.core.libraries import quiet_transformers
-
-    with quiet_transformers():
-        list(logging.tqdm(range(3), disable=False))
+def test_transformers_hides_its_bars(capsys, tmp_path):
+    load_lm(STORED_CHECKPOINT).save_pretrained(tmp_path)
     assert capsys.readouterr().err == "", gone("_tqdm_active", "core/libraries.py")
 
 

@@ -42,6 +42,13 @@ def random_llama(vocab_size=258, context=48, **config):
     )
 
 
+def byte_tokenizer():
+    """The tokenizer that our models are saved with."""
+    from transformers import AutoTokenizer
+
+    return AutoTokenizer.from_pretrained(STORED_CHECKPOINT, model_max_length=10**6)
+
+
 def plain_signals(model, ids, end_of_text, space, context, stride):
     """One forward pass for each byte, over the first window that reaches it."""
     import torch

@@ -99,7 +99,7 @@ class NgramLM(ByteLM):
         cls, excerpts: Excerpts, order: int, max_bytes: int, origin: dict[str, Any], threads: int, progress: Progress
     ) -> "NgramLM":
         max_nodes = max(_MAX_NODES_PER_BYTE * max_bytes, 1 << 20)
-        with progress.stage("Fitting n-grams", 4, " steps") as advance:
+        with progress.stage("Fitting n-grams", 4, "steps") as advance:
             nodes, levels = count_ngrams(excerpts.marked(order), order, max_nodes, threads, advance)
             smooth(nodes, levels, excerpts.documents, threads)
             advance(1)

@@ -4,13 +4,13 @@ import hashlib
 import json
 from collections.abc import Sequence
 from contextlib import ExitStack
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
+from typing_extensions import Unpack
 
 from ...cards import write_model_card
-from ...core.errors import ByteSpanError, check_integer, refuses_unknown_keywords, warn
+from ...core.errors import ByteSpanError, check_choice, check_integer, warn
 from ...core.inputs import ARTIFACT_FILES
 from ...core.libraries import quiet_transformers, require_extra
 from ...core.output import atomic_folder, check_writable, claimed_folder
@@ -20,8 +20,8 @@ from ...corpus.inputs import Corpus, as_source
 from ...corpus.reading import ErrorHandling
 from ..base import ByteLM, check_signals
 from .byte_tokenizer import byte_ids, byte_tokenizer, save_tokenizer
-from .runtime import Precision, choose_device, choose_dtype, explaining_lack_of_memory, is_out_of_memory, torch_threads
-from .settings import PRESETS, check_window, choose_settings, read_run_info, settings_among, summarize_run
+from .runtime import NoMemoryError, Precision, choose_device, explaining_full_device, on_lack_of_memory, torch_threads
+from .settings import PRESETS, RunOptions, check_window, override, read_run_info, summarize_run
 from .windows import batches, default_batch_size, score_windows
 
 if TYPE_CHECKING:
@@ -53,10 +53,6 @@ class TransformerLM(ByteLM):
     (5,)
     """
 
-    # Pickles from version 0.1 have neither.
-    dtype: str = "float32"
-    batch_size: int | None = None
-
     def __init__(
         self,
         model: "PreTrainedModel",
@@ -68,22 +64,23 @@ class TransformerLM(ByteLM):
         dtype: "Precision | torch.dtype | None" = None,
         batch_size: int | None = None,
     ) -> None:
-        precision = choose_dtype(dtype)
+        self.dtype = "float32" if dtype is None else str(dtype).removeprefix("torch.")
+        check_choice("dtype", self.dtype, get_args(Precision))
         self.batch_size = None if batch_size is None else check_integer("batch_size", batch_size, 1)
         # A cluster must tell "cpu" by choice from "cpu" for want of a GPU here.
         self.requested_device = device
         self._ids = byte_ids(tokenizer)
         self._record = read_run_info(getattr(model.config, "bytespan", None))
         self.context, self.stride = self._window(model.config, context, stride)
-        self.model = _moved(model.float(), choose_device(device)).eval()
+        device = choose_device(device)
+        with explaining_full_device(device):
+            self.model = model.float().to(device).eval()
         self.tokenizer = tokenizer
         # The Hub name and its like, when `load_lm` knows them.
         self._origin: dict[str, str] = {}
-        self._check_model()  # In float32, where rounding cannot pass for looking ahead.
-        self.dtype = precision
+        self._check_model()
 
     @classmethod
-    @refuses_unknown_keywords
     def fit(
         cls,
         texts: Corpus,
@@ -94,30 +91,9 @@ class TransformerLM(ByteLM):
         errors: ErrorHandling = "strict",
         show_progress: bool = True,
         num_threads: int | None = None,
-        num_layers: int | None = None,
-        num_heads: int | None = None,
-        hidden_size: int | None = None,
-        intermediate_size: int | None = None,
-        tie_embeddings: bool | None = None,
-        context: int | None = None,
-        stride: int | None = None,
-        batch_size: int | None = None,
-        micro_batch_size: int | None = None,
-        max_steps: int | None = None,
-        learning_rate: float | None = None,
-        beta1: float | None = None,
-        beta2: float | None = None,
-        epsilon: float | None = None,
-        weight_decay: float | None = None,
-        max_grad_norm: float | None = None,
-        warmup_fraction: float | None = None,
-        decay_fraction: float | None = None,
-        checkpoint_steps: int | None = None,
-        eval_steps: int | None = None,
-        eval_bytes: int | None = None,
-        seed: int | None = None,
+        **options: Unpack[RunOptions],
     ) -> "TransformerLM":
-        """Train a `LlamaForCausalLM` on bytes. A setting that is left as None comes from the preset.
+        """Train a `LlamaForCausalLM` on bytes.
 
         Args:
             texts: Strings, a dataset, or what `read_files` returns.
@@ -126,49 +102,48 @@ class TransformerLM(ByteLM):
             text_column, errors: As in `read_files`.
             show_progress: False prints nothing.
             num_threads: By default, torch's own choice, within a container's quota.
-            context: Bytes in a window.
-            stride: How far the window moves when this model scores text.
-            max_steps: Steps to train for.
-            num_layers, num_heads, hidden_size, intermediate_size, tie_embeddings: The shape of the model.
-            batch_size: Windows in a step, over all processes.
-            micro_batch_size: Windows in memory at once. It does not change what is learned.
-            learning_rate, beta1, beta2, epsilon, weight_decay: AdamW's.
-            max_grad_norm: Where gradients are clipped.
-            warmup_fraction, decay_fraction: The shares of the steps in which the learning rate rises and falls.
-            checkpoint_steps, eval_steps: Steps between checkpoints, and between reports of held-out bits per byte.
-            eval_bytes: Text to hold out, up to 5% of the corpus.
-            seed: Chooses the first weights and the order of the text.
+            **options: Any of these settings, in place of the preset's.
+                context: Bytes in a window.
+                stride: How far the window moves when this model scores text.
+                max_steps: Steps to train for.
+                num_layers, num_heads, hidden_size, intermediate_size, tie_embeddings: The shape of the model.
+                batch_size: Windows in a step, over all processes.
+                micro_batch_size: Windows in memory at once. It does not change what is learned.
+                learning_rate, beta1, beta2, epsilon, weight_decay: AdamW's.
+                max_grad_norm: Where gradients are clipped.
+                warmup_fraction, decay_fraction: The shares of the steps in which the learning rate rises and falls.
+                checkpoint_steps, eval_steps: Steps between checkpoints, and between reports of held-out bits per byte.
+                eval_bytes: Text to hold out, up to 5% of the corpus.
+                seed: Chooses the first weights and the order of the text.
 
         Returns:
             The trained model.
 
         Raises:
-            ByteSpanError: If the lm extra is missing, there is too little text, training diverges, or `output` holds a
-                run with other text or settings.
+            ByteSpanError: If the lm extra is missing, a setting is unknown or impossible, there is too little text,
+                training diverges, or `output` holds a run with other text or settings.
 
         >>> lm = TransformerLM.fit(["one café, two cafés"] * 50, preset="tiny", max_steps=2, show_progress=False)
         >>> lm.describe()["steps"]
         2
         """
-        overrides = settings_among(locals())
         require_extra("lm", "torch", "accelerate")
-        chosen = choose_settings(preset, overrides)
+        check_choice("preset", preset, PRESETS)
+        settings = override(PRESETS[preset], options)
         if output is not None:
             check_writable(output, folder=True)
-        folder = None if output is None else Path(output).expanduser()
         source = as_source(texts, text_column, errors)
 
-        from .training import own_accelerator, train
+        from .training import Run, own_accelerator
 
-        with own_accelerator() as accelerator, ExitStack() as stack:
+        with own_accelerator() as accelerator, torch_threads(num_threads), ExitStack() as stack:
             if output is not None and accelerator.is_main_process:
                 stack.enter_context(claimed_folder(output, ARTIFACT_FILES))
-            with torch_threads(num_threads), explaining_lack_of_memory(chosen.micro_batch_size):
-                model = train(accelerator, source, preset, chosen, folder, show_progress)
-                lm = cls(model, byte_tokenizer(chosen.context), device=str(model.device))
-                lm.requested_device = None
-            if folder is not None and accelerator.is_main_process:
-                lm.save_pretrained(folder)
+            model = Run(accelerator, preset, settings, output, show_progress).train(source)
+            lm = cls(model, byte_tokenizer(settings.context), device=str(model.device))
+            lm.requested_device = None
+            if output is not None and accelerator.is_main_process:
+                lm.save_pretrained(output)
             accelerator.wait_for_everyone()
         return lm
 
@@ -180,25 +155,26 @@ class TransformerLM(ByteLM):
         num_threads: int | None = None,
     ) -> dict[str, np.ndarray]:
         check_window(self.context, self.stride)
-        names = check_signals(signals)
-        heads = getattr(self.model.config, "num_attention_heads", None) or 1
-        while True:
-            size = self.batch_size or default_batch_size(self.model.device.type, self.context, heads)
-            try:
-                with torch_threads(num_threads):
-                    batched = batches(offsets, self.context, self.stride, size)
-                    return score_windows(self.model, self._ids, data, batched, names, self.dtype)
-            except (RuntimeError, MemoryError) as error:
-                if not is_out_of_memory(error):
-                    raise
-                if size == 1:
-                    raise ByteSpanError(
-                        f"{self.model.device} has no memory for even one window of {self.context:,} bytes. "
-                        "Give a smaller context (--context) or another device (--device)."
-                    ) from error
-            # The largest batches come first, so starting again loses little.
-            self.batch_size = size // 2
-            warn(f"Memory ran out, so scoring goes on with batch_size={self.batch_size}.")
+        with torch_threads(num_threads):
+            return self._score(data, offsets, check_signals(signals), self.dtype)
+
+    def _score(self, data: np.ndarray, offsets: np.ndarray, signals: Sequence[str], dtype: str) -> dict[str, Any]:
+        device, heads = self.model.device, getattr(self.model.config, "num_attention_heads", None) or 1
+        size = self.batch_size or default_batch_size(device.type, self.context, heads)
+        try:
+            with on_lack_of_memory(
+                f"{device} has no memory for even one window of {self.context:,} bytes. "
+                "Give a smaller context (--context) or another device (--device)."
+            ):
+                batched = batches(offsets, self.context, self.stride, size)
+                return score_windows(self.model, self._ids, data, batched, signals, dtype)
+        except NoMemoryError:
+            if size == 1:
+                raise
+        # The largest batches come first, so starting again loses little.
+        self.batch_size = size // 2
+        warn(f"Memory ran out, so scoring goes on with batch_size={self.batch_size}.")
+        return self._score(data, offsets, signals, dtype)
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -258,18 +234,9 @@ class TransformerLM(ByteLM):
         if max(self._ids.of_byte.max(), self._ids.end_of_text) >= size:
             raise ByteSpanError(f"The tokenizer has ids beyond the model's {size:,}. Use the model's own tokenizer.")
         # Two texts that differ only after their first byte must get the same first prediction.
+        # In float32, rounding cannot pass for looking ahead.
         data = np.frombuffer(b"abcdefgha1234567", np.uint8)
-        first = self.score_bytes(data, np.array([0, 8, 16]))["surprisal"][::8]
+        with torch_threads(None):
+            first = self._score(data, np.array([0, 8, 16]), ["surprisal"], "float32")["surprisal"][::8]
         if not np.allclose(first[0], first[1], rtol=0, atol=1e-4):
             raise ByteSpanError("This model looks ahead at the bytes that it should predict. Use a causal model.")
-
-
-def _moved(model: "PreTrainedModel", device: str) -> "PreTrainedModel":
-    try:
-        return model.to(device)
-    except (RuntimeError, MemoryError) as error:
-        if not is_out_of_memory(error):
-            raise
-        raise ByteSpanError(
-            f"device={device!r} has no free memory for the model. Stop the programs that are using it, or give another."
-        ) from error

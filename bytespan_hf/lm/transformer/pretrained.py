@@ -7,16 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from transformers import (
-    CONFIG_MAPPING,
-    MODEL_FOR_CAUSAL_LM_MAPPING,
-    AutoConfig,
-    AutoModelForCausalLM,
-    AutoTokenizer,
-    PretrainedConfig,
-    PreTrainedModel,
-    PreTrainedTokenizerBase,
-)
+from transformers import CONFIG_MAPPING, MODEL_FOR_CAUSAL_LM_MAPPING, AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 from ...core.errors import ByteSpanError, warn
 from ...core.libraries import quiet_transformers
@@ -31,8 +22,7 @@ _OWN_RISK = "If you trust it, load it with transformers and pass it to Transform
 
 
 def load_transformer(location: Location, model_type: Any, **options: Any) -> TransformerLM:
-    known = isinstance(model_type, str) and model_type in CONFIG_MAPPING
-    if not known:
+    if not isinstance(model_type, str) or model_type not in CONFIG_MAPPING:
         raise ByteSpanError(
             f"{location} has model_type {model_type!r}, which transformers does not know, and a model's own code is "
             f"never run. {_OWN_RISK}"
@@ -61,20 +51,21 @@ def _arguments(location: Location) -> dict[str, Any]:
     }
 
 
-def _load_tokenizer(location: Location, config: PretrainedConfig) -> PreTrainedTokenizerBase:
+def _load_tokenizer(location: Location, config: Any) -> Any:
     if any(location.find(name) for name in ("tokenizer_config.json", "tokenizer.json", "vocab.json")):
         with _reading(location, "the tokenizer"):
             return AutoTokenizer.from_pretrained(location.name, **_arguments(location))
     # The authors keep their byte tokenizer in a repository of its own.
     numbering = [getattr(config, name, None) for name in ("vocab_size", "pad_token_id", "eos_token_id")]
     if numbering != [FIRST_BYTE_ID + 256, PADDING_ID, END_OF_TEXT_ID]:
-        location.refuse_if_on_branches("tokenizer_config.json")
-        raise ByteSpanError(f"{location} has no tokenizer to say which id is which byte. Save its tokenizer there.")
+        raise ByteSpanError(
+            f"{location} has no tokenizer to say which id is which byte. Save it there.{location.branch_advice}"
+        )
     warn(f"{location} has no tokenizer. Its config fits the ByteSpan authors' byte ids, so those are used.")
     return byte_tokenizer(config.max_position_embeddings)
 
 
-def _load_model(location: Location, config: PretrainedConfig) -> PreTrainedModel:
+def _load_model(location: Location, config: Any) -> Any:
     with _reading(location, "the safetensors weights"):
         stored = sum(os.path.getsize(location.fetch(name)) for name in _weight_files(location))
         # A config that claims a huge model must not get the memory for it.
@@ -107,11 +98,9 @@ def _weight_files(location: Location) -> set[str]:
         names = set(json.loads(index.read_bytes())["weight_map"].values())
         if all(name.endswith(".safetensors") for name in names):
             return names
-    for name in ("model.safetensors", "model.safetensors.index.json"):
-        location.refuse_if_on_branches(name)
     raise ByteSpanError(
         f"{location} has no model.safetensors, and pickled weights such as pytorch_model.bin are never loaded. "
-        + _OWN_RISK
+        f"{_OWN_RISK}{location.branch_advice}"
     )
 
 

@@ -1,14 +1,43 @@
 """The settings of a training run, their presets, and how they are kept under "bytespan" in a model's config.json."""
 
 import math
-from dataclasses import asdict, dataclass, fields, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any, TypedDict, TypeVar
 
 from ...core.errors import ByteSpanError, check_choice, check_format_version, check_integer
 
+FORMAT_VERSION = 1
 MAX_CONTEXT = 1 << 16
 MAX_PARAMETERS = 10**10
+
+
+class RunOptions(TypedDict, total=False):
+    """The settings that `TransformerLM.fit` takes and describes."""
+
+    num_layers: int
+    num_heads: int
+    hidden_size: int
+    intermediate_size: int
+    tie_embeddings: bool
+    context: int
+    stride: int
+    batch_size: int
+    micro_batch_size: int
+    max_steps: int
+    learning_rate: float
+    beta1: float
+    beta2: float
+    epsilon: float
+    weight_decay: float
+    max_grad_norm: float
+    warmup_fraction: float
+    decay_fraction: float
+    checkpoint_steps: int
+    eval_steps: int
+    eval_bytes: int
+    seed: int
 
 
 @dataclass(frozen=True)
@@ -128,8 +157,7 @@ _Settings = TypeVar("_Settings", bound=RunSettings)
 
 # These change how a run is carried out and watched, not what it learns, so a resumed run may alter them.
 ADJUSTABLE = ("stride", "micro_batch_size", "checkpoint_steps", "eval_steps")
-_FRACTIONS = ("warmup_fraction", "decay_fraction")
-_MAY_BE_ZERO = ("seed", "beta1", "beta2", "weight_decay", *_FRACTIONS)
+_MAY_BE_ZERO = ("seed", "beta1", "beta2", "weight_decay", "warmup_fraction", "decay_fraction")
 
 
 def settings_among(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -137,13 +165,8 @@ def settings_among(arguments: dict[str, Any]) -> dict[str, Any]:
     return {field.name: arguments[field.name] for field in fields(ComparisonSettings) if field.name in arguments}
 
 
-def choose_settings(preset: str, overrides: dict[str, Any]) -> RunSettings:
+def override(base: _Settings, overrides: Mapping[str, Any]) -> _Settings:
     """A preset with some values replaced. None leaves a value as it is."""
-    check_choice("preset", preset, PRESETS)
-    return override(PRESETS[preset], overrides)
-
-
-def override(base: _Settings, overrides: dict[str, Any]) -> _Settings:
     kinds = {field.name: field.type for field in fields(base)}
     for name in overrides:
         check_choice("setting", name, kinds)
@@ -181,21 +204,6 @@ def _checked(name: str, value: Any, kind: Any) -> Any:
         allowed = ("of at least 0" if zero else "above 0") + (" and below 1" if limit == 1 else "")
         raise ByteSpanError(f"{name}={value!r} cannot be used. Give a finite number {allowed}.")
     return number
-
-
-FORMAT_VERSION = 1
-
-
-def new_run_info(preset: str, settings: RunSettings, data: dict[str, Any], text_digest: str) -> dict[str, Any]:
-    return {
-        "format_version": FORMAT_VERSION,
-        "preset": preset,
-        "settings": asdict(settings),
-        "data": data,
-        "text_digest": text_digest,
-        "steps": 0,
-        "history": [],
-    }
 
 
 def read_run_info(stored: dict[str, Any] | None) -> dict[str, Any]:

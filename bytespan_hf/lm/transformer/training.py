@@ -7,10 +7,10 @@ import hashlib
 import json
 import math
 import os
-import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,26 +21,27 @@ from accelerate.state import AcceleratorState, is_initialized
 from accelerate.utils import gather_object
 from safetensors import SafetensorError
 from safetensors.torch import load_file, load_model, save_file
-from tqdm.auto import tqdm
 from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedModel
 
 from ...core.errors import ByteSpanError, check_format_version
 from ...core.libraries import quiet_transformers
 from ...core.output import atomic_folder
+from ...core.paths import PathLike
 from ...core.progress import Progress
 from ...corpus.batches import text_buffers
 from ...corpus.source import Source
 from ...tokenizer.tokens import BYTES_IN_ID_ORDER, END_OF_TEXT_ID, FIRST_BYTE_ID, PADDING_ID
 from ..location import find_checkpoints
 from .byte_tokenizer import byte_tokenizer, save_tokenizer
-from .runtime import precision_was_chosen
-from .settings import ADJUSTABLE, FORMAT_VERSION, RunSettings, new_run_info
+from .runtime import explaining_lack_of_memory
+from .settings import ADJUSTABLE, FORMAT_VERSION, RunSettings
 
 # UTF-8 never holds this byte, so it can stand for the end of a text and the corpus takes one byte a token.
 _SEPARATOR = 0xFF
 _IDS = np.argsort(np.frombuffer(BYTES_IN_ID_ORDER, np.uint8)).astype(np.int64) + FIRST_BYTE_ID
 _IDS[_SEPARATOR] = END_OF_TEXT_ID
 _MOST_HELD_OUT = 0.05
+_OPTIMIZER = "optimizer.safetensors"
 
 
 class Examples:
@@ -144,12 +145,12 @@ def update_weights(optimizer: torch.optim.Optimizer, learning_rate: float) -> No
 
 @contextmanager
 def own_accelerator() -> Iterator[Accelerator]:
-    """bf16 on a GPU that has it, unless a launcher or the user's own Accelerator has chosen already."""
-    for name in ("FSDP", "DEEPSPEED", "MEGATRON_LM", "PARALLELISM_CONFIG"):
-        if os.environ.get(f"ACCELERATE_USE_{name}", "").lower() in ("1", "true"):
-            raise _shards_the_model(name)
+    """bf16 on a GPU that has it, unless `accelerate launch` or the user's own Accelerator has chosen already."""
+    for kind in ("FSDP", "DEEPSPEED", "MEGATRON_LM", "PARALLELISM_CONFIG"):
+        if os.environ.get(f"ACCELERATE_USE_{kind}", "").lower() in ("1", "true"):
+            raise _shards_the_model(kind)
     was_initialized = is_initialized()
-    chosen = was_initialized or precision_was_chosen()
+    chosen = was_initialized or "ACCELERATE_MIXED_PRECISION" in os.environ
     native = torch.cuda.is_available() and torch.cuda.is_bf16_supported(including_emulation=False)
     # Unless it is told that they are on CPUs, accelerate leaves the processes of `torchrun` to train each alone.
     launched = int(os.environ.get("WORLD_SIZE", "1"))
@@ -176,69 +177,60 @@ def _shards_the_model(kind: str) -> ByteSpanError:
     )
 
 
-def train(
-    accelerator: Accelerator,
-    source: Source,
-    preset: str,
-    settings: RunSettings,
-    output: Path | None,
-    show_progress: bool,
-) -> LlamaForCausalLM:
-    """Train or resume, and return the model. What is known of the run is in its `config.bytespan`."""
-    if settings.batch_size < accelerator.num_processes:
-        raise ByteSpanError(f"batch_size={settings.batch_size} leaves a process idle. Raise it, or use fewer.")
-    shown = show_progress and accelerator.is_main_process
-    with tempfile.TemporaryFile() as file:
-        examples = Examples(source, file, settings, Progress.shown(shown))
-        if len(set(gather_object([examples.digest]))) > 1:
-            raise ByteSpanError("The processes read different text. Give each the whole corpus, from files.")
-        # The authors' model has 1e-5. A run that is resumed keeps what it started with.
-        model = new_model(settings, stored_norm_epsilon(output) or (1e-5 if preset == "paper" else 1e-6))
-        data = {
-            key: value
-            for key, value in source.provenance().items()
-            if key in ("dataset", "config", "split", "files", "reading")
-        }
-        data |= {"documents": examples.documents, "bytes": examples.bytes, "empty_rows": examples.skipped}
-        model.config.bytespan = new_run_info(preset, settings, data, examples.digest)
-        _Run(accelerator, model, examples, settings, shown).finish(output)
-    return accelerator.unwrap_model(model, keep_fp32_wrapper=False)
-
-
-class _Run:
+class Run:
     """Nothing here is random but by `seed` and the step number, so a checkpoint needs no generator state."""
 
     def __init__(
-        self, accelerator: Accelerator, model: PreTrainedModel, examples: Examples, settings: RunSettings, shown: bool
+        self, accelerator: Accelerator, preset: str, settings: RunSettings, output: PathLike | None, show_progress: bool
     ) -> None:
-        self.accelerator = accelerator
-        self.examples = examples
-        self.settings = settings
-        self.shown = shown
-        self.model = model.to(accelerator.device)
-        self.optimizer = new_optimizer(self.model, settings)
+        if settings.batch_size < accelerator.num_processes:
+            raise ByteSpanError(f"batch_size={settings.batch_size} leaves a process idle. Raise it, or use fewer.")
+        self.accelerator, self.settings = accelerator, settings
+        self.output = None if output is None else Path(output).expanduser()
+        self.progress = Progress.shown(show_progress and accelerator.is_main_process)
+        # What is known of the run. It is saved as the model's `config.bytespan`.
+        self.info: dict[str, Any] = {"format_version": FORMAT_VERSION, "preset": preset, "settings": asdict(settings)}
 
-    def finish(self, output: Path | None) -> None:
-        settings, run_info = self.settings, self.model.config.bytespan
-        checkpoints = list(find_checkpoints(output).values()) if output else []
-        if checkpoints:
-            restore_checkpoint(checkpoints[-1], self.model, self.optimizer)
-            self._say(f"Resuming from {checkpoints[-1]}")
+    def train(self, source: Source) -> LlamaForCausalLM:
+        """Train, or resume from the newest checkpoint."""
+        with tempfile.TemporaryFile() as file, explaining_lack_of_memory(self.settings.micro_batch_size):
+            self.examples = examples = Examples(source, file, self.settings, self.progress)
+            if len(set(gather_object([examples.digest]))) > 1:
+                raise ByteSpanError("The processes read different text. Give each the whole corpus, from files.")
+            origin = source.provenance()
+            data = {key: origin[key] for key in origin if key in ("dataset", "config", "split", "files", "reading")}
+            data |= {"documents": examples.documents, "bytes": examples.bytes, "empty_rows": examples.skipped}
+            self.info.update(data=data, text_digest=examples.digest, steps=0, history=[])
+            checkpoints = list(find_checkpoints(self.output).values()) if self.output else []
+            if checkpoints:
+                self._resume(checkpoints[-1])
+            else:
+                # The authors' model has 1e-5.
+                self._start(norm_epsilon=1e-5 if self.info["preset"] == "paper" else 1e-6)
+            self._take_steps()
+        return self.accelerator.unwrap_model(self.model, keep_fp32_wrapper=False)
+
+    def _start(self, norm_epsilon: float) -> None:
+        self.model = new_model(self.settings, norm_epsilon).to(self.accelerator.device)
+        self.model.config.bytespan = self.info
+        self.optimizer = new_optimizer(self.model, self.settings)
+
+    def _take_steps(self) -> None:
+        settings, info = self.settings, self.info
         wrapped, self.optimizer = self.accelerator.prepare(self.model, self.optimizer)
-
-        with Progress.shown(self.shown).stage("Training", settings.max_steps - run_info["steps"], "steps") as advance:
-            for step in range(run_info["steps"] + 1, settings.max_steps + 1):
+        with self.progress.stage("Training", settings.max_steps - info["steps"], "steps") as advance:
+            for step in range(info["steps"] + 1, settings.max_steps + 1):
                 self._step(wrapped, step - 1)
-                run_info["steps"] = step
+                info["steps"] = step
                 last = step == settings.max_steps
                 advance(1)
                 if last or step % settings.eval_steps == 0:
                     bits = self._held_out_bits_per_byte()
-                    run_info["history"].append({"step": step, "bits_per_byte": round(bits, 4)})
-                    self._say(f"Step {step:,}: {bits:.3f} bits per held-out byte")
-                if output and (last or step % settings.checkpoint_steps == 0):
+                    info["history"].append({"step": step, "bits_per_byte": round(bits, 4)})
+                    self.progress.say(f"Step {step:,}: {bits:.3f} bits per held-out byte")
+                if self.output and (last or step % settings.checkpoint_steps == 0):
                     if self.accelerator.is_main_process:
-                        save_checkpoint(output, self.model, self.optimizer)
+                        self._save_checkpoint(self.output)
                     self.accelerator.wait_for_everyone()
 
     def _step(self, wrapped: torch.nn.Module, step: int) -> None:
@@ -271,9 +263,55 @@ class _Run:
             ids = torch.from_numpy(self.examples.ids(own[start : start + size]))
             yield ids.to(self.accelerator.device), start + size >= len(own)
 
-    def _say(self, message: str) -> None:
-        if self.shown:
-            tqdm.write(message, file=sys.stderr)
+    def _save_checkpoint(self, output: Path) -> None:
+        state = self.optimizer.state_dict()["state"]
+        tensors = {f"{index}.{name}": value for index, values in state.items() for name, value in values.items()}
+        with atomic_folder(output / f"checkpoint-{self.info['steps']}") as folder, quiet_transformers():
+            self.model.save_pretrained(folder)
+            save_tokenizer(byte_tokenizer(self.settings.context), folder)
+            save_file(tensors, folder / _OPTIMIZER)
+        # The optimizer's state is twice the size of the weights. The one before is kept in case the newest is damaged.
+        for earlier in list(find_checkpoints(output).values())[:-2]:
+            with suppress(OSError, ValueError, LookupError, TypeError):
+                self._own_config(earlier)
+                (earlier / _OPTIMIZER).unlink()
+
+    def _resume(self, checkpoint: Path) -> None:
+        """Put the model, what it says of its run, and the optimizer back as they were."""
+        try:
+            with explaining_lack_of_memory(self.settings.micro_batch_size):
+                config = self._own_config(checkpoint)
+                self.info.update(steps=int(config["bytespan"]["steps"]), history=list(config["bytespan"]["history"]))
+                self._start(float(config["rms_norm_eps"]))
+                load_model(self.model, checkpoint / "model.safetensors")
+                _load_optimizer(self.optimizer, checkpoint / _OPTIMIZER)
+        except ByteSpanError:
+            raise
+        except (OSError, ValueError, LookupError, TypeError, RuntimeError, SafetensorError) as error:
+            raise ByteSpanError(
+                f"Cannot resume from {checkpoint}: it is damaged or not ours ({type(error).__name__}: {error}). "
+                "Choose another output folder. If this run wrote it, move it away to resume from the checkpoint before."
+            ) from error
+        self.progress.say(f"Resuming from {checkpoint}")
+
+    def _own_config(self, checkpoint: Path) -> dict[str, Any]:
+        """The config of a checkpoint of this run. One of another run is refused."""
+        config = json.loads((checkpoint / "config.json").read_bytes())
+        saved = config["bytespan"]
+        check_format_version(str(self.output), saved["format_version"], FORMAT_VERSION)
+        changes = [
+            f"{name}={saved['settings'][name]}"
+            for name, value in self.info["settings"].items()
+            if name not in ADJUSTABLE and saved["settings"][name] != value
+        ]
+        if saved["text_digest"] != self.info["text_digest"]:
+            changes.append("other text")
+        if changes:
+            raise ByteSpanError(
+                f"{self.output} holds a run with {', '.join(changes)}. "
+                "Repeat its text and settings to resume it, or choose another output folder."
+            )
+        return config
 
 
 def _losses(model: PreTrainedModel, ids: torch.Tensor) -> torch.Tensor:
@@ -282,75 +320,10 @@ def _losses(model: PreTrainedModel, ids: torch.Tensor) -> torch.Tensor:
     return losses.view(len(ids), -1)
 
 
-_OPTIMIZER = "optimizer.safetensors"
-
-
-def save_checkpoint(output: Path, model: PreTrainedModel, optimizer: torch.optim.Optimizer) -> None:
-    state = optimizer.state_dict()["state"]
-    tensors = {f"{index}.{name}": value for index, values in state.items() for name, value in values.items()}
-    with atomic_folder(output / f"checkpoint-{model.config.bytespan['steps']}") as folder, quiet_transformers():
-        model.save_pretrained(folder)
-        save_tokenizer(byte_tokenizer(model.config.max_position_embeddings), folder)
-        save_file(tensors, folder / _OPTIMIZER)
-    # The optimizer's state is twice the size of the weights. The one before is kept in case the newest is damaged.
-    for earlier in list(find_checkpoints(output).values())[:-2]:
-        if (earlier / _OPTIMIZER).exists() and _is_of_run(earlier, model.config.bytespan):
-            (earlier / _OPTIMIZER).unlink()
-
-
-def _is_of_run(checkpoint: Path, run_info: dict[str, Any]) -> bool:
-    try:
-        _check_same_run(checkpoint, json.loads((checkpoint / "config.json").read_bytes())["bytespan"], run_info)
-    except (OSError, ValueError, LookupError, TypeError):
-        return False
-    return True
-
-
-def stored_norm_epsilon(output: Path | None) -> float | None:
-    """That of the newest checkpoint. One that cannot be read is left for `restore_checkpoint` to report."""
-    try:
-        newest = list(find_checkpoints(output).values())[-1] if output else None
-        return float(json.loads((newest / "config.json").read_bytes())["rms_norm_eps"]) if newest else None
-    except (OSError, ValueError, LookupError, TypeError):
-        return None
-
-
-def restore_checkpoint(folder: Path, model: PreTrainedModel, optimizer: torch.optim.Optimizer) -> None:
-    """Put the model, what it says of its run, and the optimizer back as they were."""
-    run_info = model.config.bytespan
-    try:
-        saved = json.loads((folder / "config.json").read_text("utf-8"))["bytespan"]
-        _check_same_run(folder.parent, saved, run_info)
-        run_info.update(steps=int(saved["steps"]), history=list(saved["history"]))
-        load_model(model, folder / "model.safetensors")
-        tensors = load_file(folder / _OPTIMIZER)
-        parameters = [parameter for group in optimizer.param_groups for parameter in group["params"]]
-        state = {}
-        for index, parameter in enumerate(parameters):
-            state[index] = {name: tensors[f"{index}.{name}"] for name in ("step", "exp_avg", "exp_avg_sq")}
-            if not state[index]["exp_avg"].shape == state[index]["exp_avg_sq"].shape == parameter.shape:
-                raise ValueError(f"{_OPTIMIZER} belongs to another model")
-        optimizer.load_state_dict({**optimizer.state_dict(), "state": state})
-    except ByteSpanError:
-        raise
-    except (OSError, ValueError, LookupError, TypeError, RuntimeError, SafetensorError) as error:
-        raise ByteSpanError(
-            f"Cannot resume from {folder}: it is damaged or not ours ({type(error).__name__}: {error}). "
-            "Choose another output folder. If this run wrote it, move it away to resume from the checkpoint before."
-        ) from error
-
-
-def _check_same_run(output: Path, saved: dict[str, Any], run_info: dict[str, Any]) -> None:
-    check_format_version(str(output), saved["format_version"], FORMAT_VERSION)
-    changes = [
-        f"{name}={saved['settings'][name]}"
-        for name, value in run_info["settings"].items()
-        if name not in ADJUSTABLE and saved["settings"][name] != value
-    ]
-    if saved["text_digest"] != run_info["text_digest"]:
-        changes.append("other text")
-    if changes:
-        raise ByteSpanError(
-            f"{output} holds a run with {', '.join(changes)}. "
-            "Repeat its text and settings to resume it, or choose another output folder."
-        )
+def _load_optimizer(optimizer: torch.optim.Optimizer, file: Path) -> None:
+    tensors, state = load_file(file), {}
+    for index, parameter in enumerate(each for group in optimizer.param_groups for each in group["params"]):
+        state[index] = {name: tensors[f"{index}.{name}"] for name in ("step", "exp_avg", "exp_avg_sq")}
+        if not state[index]["exp_avg"].shape == state[index]["exp_avg_sq"].shape == parameter.shape:
+            raise ValueError(f"{file.name} belongs to another model")
+    optimizer.load_state_dict({**optimizer.state_dict(), "state": state})
