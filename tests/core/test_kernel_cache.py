@@ -66,17 +66,14 @@ def test_a_change_to_a_helper_or_a_constant_in_another_file_is_compiled_in(insta
     assert len(list(install.rglob("*.kernel"))) == 1
 
 
-def test_bounds_checking_has_kernels_of_its_own(install):
-    assert [run(install, NUMBA_BOUNDSCHECK=switch)[1] for switch in "010"] == ["compiled", "compiled", "loaded"]
-
-
-def test_a_damaged_file_is_compiled_again_and_mended(install):
-    value, _ = run(install)
+def test_a_damaged_file_is_mended_and_bounds_checking_has_kernels_of_its_own(install):
+    value, _ = run(install, NUMBA_BOUNDSCHECK="0")
     (file,) = install.rglob("*.kernel")
     content = bytearray(file.read_bytes())
     content[len(content) // 2] ^= 1
     file.write_bytes(content)
-    assert [run(install), run(install)] == [[value, "compiled"], [value, "loaded"]]
+    runs = [run(install, NUMBA_BOUNDSCHECK=switch) for switch in "010"]
+    assert runs == [[value, "compiled"], [value, "compiled"], [value, "loaded"]]
 
 
 def test_a_full_disk_costs_only_time(install):

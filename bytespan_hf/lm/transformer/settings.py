@@ -13,31 +13,34 @@ MAX_CONTEXT = 1 << 16
 MAX_PARAMETERS = 10**10
 
 
-class RunOptions(TypedDict, total=False):
-    """The settings that `TransformerLM.fit` takes and describes."""
+class ModelOptions(TypedDict, total=False):
+    """What both `TransformerLM.fit` and `compare_lm` take. None leaves the preset's value."""
 
-    num_layers: int
-    num_heads: int
-    hidden_size: int
-    intermediate_size: int
-    tie_embeddings: bool
-    context: int
-    stride: int
-    batch_size: int
-    micro_batch_size: int
-    max_steps: int
-    learning_rate: float
-    beta1: float
-    beta2: float
-    epsilon: float
-    weight_decay: float
-    max_grad_norm: float
-    warmup_fraction: float
-    decay_fraction: float
-    checkpoint_steps: int
-    eval_steps: int
-    eval_bytes: int
-    seed: int
+    num_layers: int | None
+    num_heads: int | None
+    hidden_size: int | None
+    intermediate_size: int | None
+    tie_embeddings: bool | None
+    context: int | None
+    batch_size: int | None
+    micro_batch_size: int | None
+    max_steps: int | None
+    learning_rate: float | None
+    beta1: float | None
+    beta2: float | None
+    epsilon: float | None
+    weight_decay: float | None
+    max_grad_norm: float | None
+    warmup_fraction: float | None
+    decay_fraction: float | None
+    eval_bytes: int | None
+
+
+class RunOptions(ModelOptions, total=False):
+    stride: int | None
+    checkpoint_steps: int | None
+    eval_steps: int | None
+    seed: int | None
 
 
 @dataclass(frozen=True)
