@@ -9,9 +9,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, register_jitable
 
-from .kernel_cache import cache_on_disk, listen_for_compiling
-
-listen_for_compiling()
+from .kernel_cache import cache_on_disk
 
 # numba checks a kernel's argument types itself, by rules that are not Python's: to it, `int` is `np.int64`.
 Function = Callable[..., Any]

@@ -30,6 +30,8 @@ _PACKAGE = Path(__file__).parent.parent
 _CHECKSUM_BYTES = 32
 # About the size of a compiled kernel. An empty file can often be made on a disk that is full.
 _PROBE_BYTES = 1 << 16
+# What is done whenever a kernel is not found, and so is about to be compiled.
+_actions_on_compiling: list[Callable[[], None]] = [announce_compiling]
 
 
 def cache_folders() -> list[Path]:
@@ -93,6 +95,8 @@ class KernelCache:
                     if b"NRT_" in payload:
                         context.refresh()
                     return CompileResult._rebuild(context, *pickle.loads(payload))
+        for action in list(_actions_on_compiling):
+            action()
         return None
 
     def save_overload(self, *arguments: Any, **_: Any) -> None:
@@ -167,26 +171,6 @@ def _code_ingredients(code: CodeType, namespace: dict[str, Any], seen: set[Funct
         # As in `limits.MAX_PRETOKEN_BYTES`. Other libraries' modules are covered by their versions.
         if isinstance(value, ModuleType) and value.__name__.startswith(f"{_PACKAGE.name}."):
             yield from _ingredients(tuple(getattr(value, each, None) for each in code.co_names), seen)
-
-
-# What is done whenever numba starts to compile.
-_actions_on_compiling: list[Callable[[], None]] = [announce_compiling]
-
-
-def listen_for_compiling() -> None:
-    """numba tells its listeners of a compilation, but not of a kernel that it loads from its cache."""
-    with suppress(Exception):
-        from numba.core import event
-
-        class Listener(event.Listener):
-            def on_start(self, _: object) -> None:
-                for action in list(_actions_on_compiling):
-                    action()
-
-            def on_end(self, _: object) -> None:
-                pass
-
-        event.register("numba:compile", Listener())
 
 
 @contextmanager

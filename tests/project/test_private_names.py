@@ -110,8 +110,7 @@ def test_numba_asks_our_cache_for_a_kernel():
 
 WITHOUT_NUMBAS_NAMES = """
 import sys, numba, numba.core.compiler, numba.core.cpu, numba.core.serialize
-del numba.core.compiler.CompileResult._rebuild, numba.core.compiler.CompileResult._reduce, numba.core.event
-sys.modules["numba.core.event"] = None
+del numba.core.compiler.CompileResult._rebuild, numba.core.compiler.CompileResult._reduce
 for kind in numba.core.cpu.CPUTargetOptions.__mro__:
     for name in {"_nrt", "no_cfunc_wrapper", "forceinline"} & vars(kind).keys():
         delattr(kind, name)
