@@ -10,18 +10,16 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from inspect import getdoc
-from typing import Annotated
 
 import typer
 
 from .. import __version__
 from ..core.errors import ByteSpanError
 from ..core.inputs import job
-from .command import Command, SpreadingCommand, say
+from .command import Command, say
 from .demo import demo
 from .evaluation import audit, compare_lm, evaluate, show
 from .models import score, train_lm
-from .options import option
 from .publishing import export, push, tokenize
 from .training import count, inspect, threshold, train
 
@@ -63,13 +61,10 @@ app = typer.Typer(
 )
 for _command, _examples in EXAMPLES.items():
     _name = _command.__name__.replace("_", "-")
-    app.command(
-        _name,
-        cls=SpreadingCommand if _command in (train, evaluate, compare_lm, export) else Command,
-        # Given outright, it is wrapped and not cut short.
-        short_help=(getdoc(_command) or "").partition("\n\n")[0],
-        epilog="\n".join(f"bytespan {_name} {arguments}".rstrip() for arguments in _examples),
-    )(_command)
+    _epilog = "\n".join(f"bytespan {_name} {arguments}".rstrip() for arguments in _examples)
+    # Given outright, the summary is wrapped and not cut short.
+    _summary = (getdoc(_command) or "").partition("\n\n")[0]
+    app.command(_name, cls=Command, short_help=_summary, epilog=_epilog)(_command)
 
 
 def _print_version(wanted: bool) -> None:
@@ -80,15 +75,9 @@ def _print_version(wanted: bool) -> None:
 
 @app.callback()
 def _common_options(
-    version: Annotated[
-        bool, option("Show the version and exit.", None, "--version", callback=_print_version, is_eager=True)
-    ] = False,
+    version: bool = typer.Option(False, "--version", help="Show the version and exit.", callback=_print_version),
 ) -> None:
     pass
-
-
-def _report(kind: str, message: object) -> None:
-    say(f"{kind}: {message}", sys.stderr)
 
 
 @contextmanager
@@ -114,12 +103,15 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings(), _cleaning_up_when_terminated(), job():
-        warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}", sys.stderr)
         try:
             app(prog_name="bytespan")
         except (ByteSpanError, OSError) as error:
-            _report("error", error)
+            say(f"error: {error}", sys.stderr)
             sys.exit(1)
         except MemoryError:
-            _report("error", "Out of memory. Lower --memory-budget or --num-threads, or split very long documents.")
+            say(
+                "error: Out of memory. Lower --memory-budget or --num-threads, or split very long documents.",
+                sys.stderr,
+            )
             sys.exit(1)

@@ -7,13 +7,11 @@ import tempfile
 import textwrap
 import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 from ..core.output import check_writable
-from .options import (
-    Quiet,
-    option,
-)
+from .command import Option, command
+from .options import QUIET
 
 _SAMPLES = ("Unpicklable subclasses are reinitialized.", "if not os.path.exists(filename): return None")
 _OURS: dict[str, dict[str, Any]] = {
@@ -30,13 +28,12 @@ _NOTES = (
 )
 
 
-def demo(
-    output: Annotated[
-        Path | None, option("Keep the default tokenizer in this folder.", "DIR", "--output", "-o")
-    ] = None,
-    vocab_size: Annotated[int, option("The size of each tokenizer.", "N")] = 32_000,
-    quiet: Quiet = False,
-) -> None:
+@command(
+    Option("--output -o DIR", Path, "Keep the default tokenizer in this folder."),
+    Option("--vocab-size N", int, "The size of each tokenizer.", 32_000),
+    QUIET,
+)
+def demo(output: Path | None, vocab_size: int, quiet: bool) -> None:
     """Train on Python's own library and documentation, and compare with BPE."""
     from .. import ByteSpanTrainer
     from ..corpus.demo_text import python_library

@@ -6,109 +6,76 @@ import sys
 from collections import defaultdict
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Any
 
 import typer
 
 from ..core.errors import ByteSpanError
 from ..core.libraries import require_extra
 from ..core.output import atomic_folder, check_writable, plural, printable
-from .command import say
+from .command import READING, REQUIRED, RUNNING, Option, command, say, under
 from .models import MODEL_SETTINGS
-from .options import (
-    PARALLEL_HELP,
-    READING,
-    RUNNING,
-    Files,
-    NumThreads,
-    OneTokenizer,
-    OptionTable,
-    Quiet,
-    as_typed,
-    open_parallel,
-    option,
-    with_options,
-    with_reading,
-)
+from .options import FILES, PARALLEL_HELP, QUIET, READER, THREADS, TOKENIZER, open_parallel
 
-if TYPE_CHECKING:
-    from ..corpus.source import Source
-
-Tokenizers = Annotated[
-    list[str],
-    typer.Argument(metavar="TOKENIZER...", help="Folders, tokenizer.json files or Hub names.", show_default=False),
-]
-_MEASURES, _BASELINES = "Further measures", "Baselines"
+_TOKENIZERS = Option("TOKENIZER...", list[str], "Folders, tokenizer.json files or Hub names.", REQUIRED, "tokenizers")
 
 
-@with_reading
-def evaluate(
-    tokenizers: Tokenizers,
-    text: Annotated[
-        list[str] | None,
-        option("Held-out text: files, folders, globs, - or a Hub dataset.", "FILES", "--text"),
-    ] = None,
-    baselines: Annotated[
-        list[str] | None,
-        option(
+@command(
+    _TOKENIZERS,
+    Option("--text FILES", list[str], "Held-out text: files, folders, globs, - or a Hub dataset."),
+    under(
+        "Baselines",
+        Option(
+            "--baselines FILES",
+            list[str],
             "Your training text. At each tokenizer's size, it trains BPE with the best of the gpt2, cl100k and o200k "
             "patterns, and BPE and BPE-WP (its vocabulary, matched as WordPiece) with the tokenizer's own cuts.",
-            "FILES",
-            under=_BASELINES,
         ),
-    ] = None,
-    unigram: Annotated[bool, option("Add Unigram to the baselines.", None, "--unigram", under=_BASELINES)] = False,
-    against: Annotated[
-        str | None,
-        option("Give changes against this tokenizer. Default: the best stock BPE of --baselines.", under=_BASELINES),
-    ] = None,
-    lm_text: Annotated[
-        list[str] | None,
-        option("Other text. Adds the bits per byte of an n-gram model of it.", "FILES", under=_MEASURES),
-    ] = None,
-    ngram_order: Annotated[int, option("Tokens in an n-gram of that model.", "N", under=_MEASURES)] = 2,
-    parallel: Annotated[
-        list[str] | None,
-        option(
-            f"The same content in each language, to compare their tokens. {PARALLEL_HELP}", "FILES", under=_MEASURES
+        Option("--unigram", bool, "Add Unigram to the baselines.", False),
+        Option(
+            "--against NAME", str, "Give changes against this tokenizer. Default: the best stock BPE of --baselines."
         ),
-    ] = None,
-    morphology: Annotated[
-        Path | None, option("Gold segmentations: Word, Gold_standard_segmentation, Origin.", "CSV", under=_MEASURES)
-    ] = None,
-    lexical_decision: Annotated[
-        Path | None, option("Lexical decision data: spelling, lexicality, rt, accuracy.", "CSV", under=_MEASURES)
-    ] = None,
-    output: Annotated[
-        list[Path] | None, option("Write the results as .json or .csv.", "FILE", "--output", "-o")
-    ] = None,
-    plots: Annotated[Path | None, option("Draw the figures into this folder (needs the plot extra).", "DIR")] = None,
-    language_column: Annotated[
-        str | None, option('Report each value of this column. Default: "language", if any.', under=_MEASURES)
-    ] = None,
-    baselines_split: Annotated[
-        str | None, option("As --split, for the text of --baselines. Default: train.", under=READING)
-    ] = None,
-    lm_split: Annotated[
-        str | None, option("As --split, for the text of --lm-text. Default: train.", under=READING)
-    ] = None,
-    quiet: Quiet = False,
-    *,
+    ),
+    under(
+        "Further measures",
+        Option("--lm-text FILES", list[str], "Other text. Adds the bits per byte of an n-gram model of it."),
+        Option("--ngram-order N", int, "Tokens in an n-gram of that model.", 2),
+        Option(
+            "--parallel FILES",
+            list[str],
+            f"The same content in each language, to compare their tokens. {PARALLEL_HELP}",
+        ),
+        Option("--morphology CSV", Path, "Gold segmentations: Word, Gold_standard_segmentation, Origin."),
+        Option("--lexical-decision CSV", Path, "Lexical decision data: spelling, lexicality, rt, accuracy."),
+        Option("--language-column NAME", str, 'Report each value of this column. Default: "language", if any.'),
+        into="measures",
+    ),
+    Option("--output -o FILE", list[Path], "Write the results as .json or .csv."),
+    Option("--plots DIR", Path, "Draw the figures into this folder (needs the plot extra)."),
+    Option("--baselines-split NAME", str, "As --split, for the text of --baselines. Default: train.", heading=READING),
+    Option("--lm-split NAME", str, "As --split, for the text of --lm-text. Default: train.", heading=READING),
+    [QUIET, *READER],
+)
+def evaluate(
+    tokenizers: list[str],
+    text: list[str] | None,
+    baselines: list[str] | None,
+    unigram: bool,
+    against: str | None,
+    output: list[Path] | None,
+    plots: Path | None,
+    baselines_split: str | None,
+    lm_split: str | None,
+    quiet: bool,
+    measures: dict[str, Any],
     reading: dict[str, Any],
 ) -> None:
     """Compare tokenizers on held-out text, overall and for each language."""
-    from ..evaluation import (
-        Yardstick,
-        baselines_for,
-        check_report_path,
-        format_table,
-        load_tokenizer,
-        overlap_matrix,
-        write_report,
-    )
+    from .. import evaluation
 
+    lm_text, parallel = measures.pop("lm_text", None), measures.pop("parallel", None)
     for path in output or ():
-        check_report_path(path)
+        evaluation.check_report_path(path)
     if plots:
         require_extra("plot", "matplotlib")
         check_writable(plots, folder=True)
@@ -117,49 +84,35 @@ def evaluate(
     if unigram and not baselines:
         raise ByteSpanError("--unigram needs text to train on. Give --baselines as well.")
 
-    def read(files: list[str] | None, split: str | None) -> "Source | None":
-        return _read_split(files, split, reading) if files else None
-
-    split = reading.get("split")
-    encoding = reading.get("encoding")
-    loaded = {name: load_tokenizer(name) for name in tokenizers}
-    yardstick = Yardstick.read(
-        read(text, split),
-        morphology,
-        lexical_decision,
-        None,
-        language_column,
-        encoding,
-        read(lm_text, lm_split),
-        ngram_order,
+    loaded = {name: evaluation.load_tokenizer(name) for name in tokenizers}
+    yardstick = evaluation.Yardstick.read(
+        _read_split(text, reading.get("split"), reading),
+        lm_texts=_read_split(lm_text, lm_split, reading),
         parallel_texts=open_parallel(parallel, reading) if parallel else None,
+        encoding=reading.get("encoding"),
+        **measures,
     )
     pairs = None
     if baselines:
-        trained, pairs = baselines_for(
-            {name: name for name in tokenizers},
-            _read_split(baselines, baselines_split, reading),
-            unigram=unigram,
-            stock=True,
-            show_progress=not quiet,
-        )
+        names, training = {name: name for name in tokenizers}, _read_split(baselines, baselines_split, reading)
+        trained, pairs = evaluation.baselines_for(names, training, unigram=unigram, stock=True, show_progress=not quiet)
         loaded |= trained
     results = yardstick.compare(loaded, against=against or pairs, show_progress=not quiet)
-    overlaps = overlap_matrix(loaded) if len(loaded) > 1 else None
+    overlaps = evaluation.overlap_matrix(loaded) if len(loaded) > 1 else None
     try:
         for path in output or ():
-            write_report(path, results, overlaps)
+            evaluation.write_report(path, results, overlaps)
     finally:  # Neither a full disk nor a closed pipe may cost both copies of the results.
-        typer.echo(format_table(results, overlaps=overlaps))
+        typer.echo(evaluation.format_table(results, overlaps=overlaps))
     if plots:
         _draw(plots, loaded, results)
 
 
-def _read_split(files: list[str], split: str | None, reading: dict[str, Any]) -> "Source":
+def _read_split(files: list[str] | None, split: str | None, reading: dict[str, Any]) -> Any:
     from .. import read_files
 
     options: dict[str, Any] = reading | {"split": split}
-    return read_files(files, **options)
+    return read_files(files, **options) if files else None
 
 
 def _draw(folder: Path, tokenizers: dict[str, Any], results: dict[str, dict[str, Any]]) -> None:
@@ -185,63 +138,66 @@ def _draw(folder: Path, tokenizers: dict[str, Any], results: dict[str, dict[str,
             plots.plot_fertility_change(pairs, new / "fertility_change.png")
 
 
-@with_reading
-def audit(
-    tokenizer: OneTokenizer,
-    files: Files,
-    output: Annotated[
-        Path | None, option("Write a row for each token, as .parquet or .csv.", "FILE", "--output", "-o")
-    ] = None,
-    num_threads: NumThreads = None,
-    quiet: Quiet = False,
-    *,
-    reading: dict[str, Any],
-) -> None:
+@command(
+    TOKENIZER,
+    FILES,
+    Option("--output -o FILE", Path, "Write a row for each token, as .parquet or .csv."),
+    [THREADS, QUIET, *READER],
+)
+def audit(files: list[str], output: Path | None, quiet: bool, reading: dict[str, Any], **options: Any) -> None:
     """List the tokens that a corpus hardly uses, that come from a few documents, or that look odd."""
     from .. import audit, read_files
     from ..evaluation import check_table_path
 
     if output:
         check_table_path(output)
-    result = audit(tokenizer, read_files(files, **reading), show_progress=not quiet, num_threads=num_threads)
+    result = audit(texts=read_files(files, **reading), show_progress=not quiet, **options)
     say(str(result))
     if output:
         result.save(output)
         say(f"Wrote {plural(result.table.num_rows, 'row')} to {output}")
 
 
-_SPANS = "Spans of --lm"
-
-
-def show(
-    text: Annotated[str, typer.Argument(metavar="TEXT", help="The text to split.", show_default=False)],
-    tokenizer: Annotated[
-        list[str] | None,
-        option("A folder, tokenizer.json or Hub name. May repeat.", "NAME", "--tokenizer", "-t"),
-    ] = None,
-    lm: Annotated[str | None, option("A byte-level model: show and draw its spans.", "NAME", "--lm")] = None,
-    subfolder: Annotated[str | None, option("The model's folder in its repository.", under=_SPANS)] = None,
-    signal: Annotated[str, option("The model's signal, such as entropy.", under=_SPANS)] = "surprisal",
-    threshold: Annotated[
-        float | None,
-        option(
-            "Values below this are predictable. Default: their 30th percentile over this text.", "NATS", under=_SPANS
+@command(
+    Option("TEXT", str, "The text to split.", REQUIRED),
+    Option("--tokenizer -t NAME", list[str], "A folder, tokenizer.json or Hub name. May repeat."),
+    Option("--lm NAME", str, "A byte-level model: show and draw its spans."),
+    under(
+        "Spans of --lm",
+        Option("--subfolder NAME", str, "The model's folder in its repository."),
+        Option("--signal NAME", str, "The model's signal, such as entropy.", "surprisal"),
+        Option(
+            "--threshold NATS",
+            float,
+            "Values below this are predictable. Default: their 30th percentile over this text.",
         ),
-    ] = None,
-    output: Annotated[
-        Path | None,
-        option("The figure: .png, .svg or .pdf. Default: spans.png.", "FILE", "--output", "-o", under=_SPANS),
-    ] = None,
-    color: Annotated[
-        bool | None, option("Default: colour in a terminal, bars elsewhere.", None, "--color/--no-color")
-    ] = None,
+        Option("--output -o FILE", Path, "The figure: .png, .svg or .pdf. Default: spans.png."),
+    ),
+    Option("--color/--no-color", bool, "Default: colour in a terminal, bars elsewhere."),
+)
+def show(
+    text: str,
+    tokenizer: list[str] | None,
+    lm: str | None,
+    subfolder: str | None,
+    signal: Any,
+    threshold: float | None,
+    output: Path | None,
+    color: bool | None,
 ) -> None:
     """Show where tokenizers cut a text, or where a model's spans start."""
     from .. import load_lm
     from ..evaluation import constraint_pieces, format_pieces, text_threshold, token_pieces
     from ..evaluation.plots import check_drawable, check_figure_path, plot_signal
 
-    _check_request(text, bool(tokenizer), bool(lm), bool(output) or threshold is not None)
+    if not tokenizer and not lm:
+        raise ByteSpanError("There is nothing to split the text with. Give --tokenizer, --lm or both.")
+    if (output or threshold is not None) and not lm:
+        raise ByteSpanError("--output and --threshold are for the figure of a model's signal. Give --lm as well.")
+    try:
+        text.encode()
+    except UnicodeEncodeError as error:
+        raise ByteSpanError(f"The text is not valid UTF-8 at character {error.start}. Use a UTF-8 terminal.") from None
     draws = bool(lm) and (output is not None or find_spec("matplotlib") is not None)
     output = output or Path("spans.png")
     if draws:
@@ -252,7 +208,7 @@ def show(
 
     lines = [(name, "token", token_pieces(name, text)) for name in tokenizer or ()]
     if lm:
-        values = load_lm(lm, subfolder=subfolder).score(text, as_typed(signal))
+        values = load_lm(lm, subfolder=subfolder).score(text, signal)
         threshold = text_threshold(values) if threshold is None else threshold
         lines += [(name, "span", pieces) for name, pieces in constraint_pieces(text, values, threshold).items()]
     for name, unit, pieces in lines:
@@ -268,53 +224,27 @@ def show(
         say(f"The threshold is {threshold:.3g} nats. No figure was drawn: that needs the plot extra.")
 
 
-def _check_request(text: str, has_tokenizer: bool, has_model: bool, has_figure_options: bool) -> None:
-    if not has_tokenizer and not has_model:
-        raise ByteSpanError("There is nothing to split the text with. Give --tokenizer, --lm or both.")
-    if has_figure_options and not has_model:
-        raise ByteSpanError("--output and --threshold are for the figure of a model's signal. Give --lm as well.")
-    try:
-        text.encode()
-    except UnicodeEncodeError as error:
-        raise ByteSpanError(f"The text is not valid UTF-8 at character {error.start}. Use a UTF-8 terminal.") from None
-
-
-_BUDGETS: OptionTable = {
-    "Training": {
-        "max_steps": Annotated[int | None, option("Steps of each run at equal compute.", "N")],
-        "train_bytes": Annotated[int | None, option("Bytes of text for each run at equal text.", "N")],
-        "eval_bytes": Annotated[int | None, option("The most held-out text to measure on.", "N")],
-    },
-    "Model": {
-        "context": Annotated[int | None, option("Tokens in a window.", "N")],
-    },
-}
-
-
-@with_reading
-@with_options("settings", _BUDGETS, MODEL_SETTINGS)
-def compare_lm(
-    tokenizers: Tokenizers,
-    train: Annotated[list[str], option("Text to train the models on.", "FILES", "--train")],
-    text: Annotated[list[str], option("Held-out text to measure them on.", "FILES", "--text")],
-    output: Annotated[Path, option("Keeps every finished run, and the results.", "DIR", "--output", "-o")] = Path(
-        "compare-lm"
+@command(
+    _TOKENIZERS,
+    Option("--train FILES", list[str], "Text to train the models on.", REQUIRED),
+    Option("--text FILES", list[str], "Held-out text to measure them on.", REQUIRED),
+    Option("--output -o DIR", Path, "Keeps every finished run, and the results.", Path("compare-lm")),
+    Option("--preset NAME", str, "cpu or gpu.", "cpu"),
+    Option("--equal BUDGET", str, "What runs have equal: text, compute or both.", "both"),
+    Option("--seeds N", int, "Runs for each tokenizer and budget.", 3),
+    Option(
+        "--precision NAME", str, "bf16 or float32, for training. Default: bf16 where it is native.", heading=RUNNING
     ),
-    preset: Annotated[str, option("cpu or gpu.")] = "cpu",
-    equal: Annotated[str, option("What runs have equal: text, compute or both.", "BUDGET")] = "both",
-    seeds: Annotated[int, option("Runs for each tokenizer and budget.", "N")] = 3,
-    precision: Annotated[
-        str | None, option("bf16 or float32, for training. Default: bf16 where it is native.", under=RUNNING)
-    ] = None,
-    device: Annotated[str | None, option("Such as cpu or cuda:1. Default: the best.", under=RUNNING)] = None,
-    train_split: Annotated[
-        str | None, option("As --split, for the text of --train. Default: train.", under=READING)
-    ] = None,
-    num_threads: NumThreads = None,
-    quiet: Quiet = False,
-    *,
-    settings: dict[str, Any],
-    reading: dict[str, Any],
+    Option("--device NAME", str, "Such as cpu or cuda:1. Default: the best.", heading=RUNNING),
+    Option("--train-split NAME", str, "As --split, for the text of --train. Default: train.", heading=READING),
+    Option("--max-steps N", int, "Steps of each run at equal compute.", heading="Training"),
+    Option("--train-bytes N", int, "Bytes of text for each run at equal text.", heading="Training"),
+    Option("--eval-bytes N", int, "The most held-out text to measure on.", heading="Training"),
+    Option("--context N", int, "Tokens in a window.", heading="Model"),
+    [*MODEL_SETTINGS, THREADS, QUIET, *READER],
+)
+def compare_lm(
+    tokenizers: list[str], train: list[str], text: list[str], output: Path, reading: dict[str, Any], **options: Any
 ) -> None:
     """Compare tokenizers by the bits per byte of small Transformers.
 
@@ -327,20 +257,10 @@ def compare_lm(
     check_writable(output, folder=True)
     if "-" in train and "-" in text:
         raise ByteSpanError("Standard input can be read only once. Give --train or --text a file.")
-    comparison = evaluation.compare_lm(
-        {name: name for name in tokenizers},
-        _read_split(train, train_split, reading),
-        read_files(text, **reading),
-        output=output,
-        preset=as_typed(preset),
-        equal=as_typed(equal),
-        seeds=seeds,
-        precision=as_typed(precision),
-        device=device,
-        num_threads=num_threads,
-        show_progress=not quiet,
-        **settings,
-    )
+    options["show_progress"] = not options.pop("quiet", False)
+    training, held_out = _read_split(train, options.pop("train_split", None), reading), read_files(text, **reading)
+    names = {name: name for name in tokenizers}
+    comparison = evaluation.compare_lm(names, training, held_out, output=output, **options)
     typer.echo(evaluation.format_lm_table(comparison))
     typer.echo(f"Results: {printable(str(output / 'results.json'))}")
     if find_spec("matplotlib"):

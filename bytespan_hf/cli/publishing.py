@@ -2,83 +2,59 @@
 
 import json
 from pathlib import Path
-from typing import Annotated, Any
-
-import typer
+from typing import Any
 
 from ..core.errors import ByteSpanError
 from ..core.output import check_writable, plural, printable
-from .command import say
-from .options import RUNNING, Files, NumThreads, OneTokenizer, Quiet, as_typed, option, with_reading
+from .command import REQUIRED, RUNNING, Option, command, say, under
+from .options import FILES, QUIET, READER, THREADS, TOKENIZER
 
 
-@with_reading
-def tokenize(
-    tokenizer: OneTokenizer,
-    files: Files,
-    output: Annotated[str, option("The folder for the shards.", "DIR", "--output", "-o")],
-    eos_token: Annotated[str | None, option("The token after each document. Default: the EOS.", "TEXT")] = None,
-    no_eos: Annotated[bool, option("Put no token after a document.", None, "--no-eos")] = False,
-    bos_token: Annotated[str | None, option("A token before each document.", "TEXT")] = None,
-    no_bos: Annotated[bool, option("Put none there, though the template does.", None, "--no-bos")] = False,
-    split_special_tokens: Annotated[
-        bool, option("Encode a special token's name in the text as text.", None, "--split-special-tokens")
-    ] = False,
-    shard_bytes: Annotated[int | None, option("Text in a shard. Default: 1 GiB.", "N", under=RUNNING, min=1)] = None,
-    num_threads: NumThreads = None,
-    quiet: Quiet = False,
-    *,
-    reading: dict[str, Any],
-) -> None:
+@command(
+    TOKENIZER,
+    FILES,
+    Option("--output -o DIR", str, "The folder for the shards.", REQUIRED),
+    Option("--eos-token TEXT", str, "The token after each document. Default: the EOS."),
+    Option("--no-eos", bool, "Put no token after a document."),
+    Option("--bos-token TEXT", str, "A token before each document."),
+    Option("--no-bos", bool, "Put none there, though the template does."),
+    Option("--split-special-tokens", bool, "Encode a special token's name in the text as text."),
+    Option("--shard-bytes N", int, "Text in a shard. Default: 1 GiB.", min=1, heading=RUNNING),
+    [THREADS, QUIET, *READER],
+)
+def tokenize(quiet: bool, reading: dict[str, Any], **options: Any) -> None:
     """Encode a corpus into shards of ids, for Megatron or for loaders that map a flat array.
 
     After an interruption, the same command goes on from the last finished shard.
     """
     from .. import tokenize_files
 
-    for end, token, is_left_out in (("eos", eos_token, no_eos), ("bos", bos_token, no_bos)):
-        if token is not None and is_left_out:
-            raise ByteSpanError(f"--{end}-token and --no-{end} contradict each other. Give one of them.")
-    summary = tokenize_files(
-        tokenizer,
-        files,
-        output,
-        eos_token=not no_eos if eos_token is None else eos_token,
-        bos_token=False if no_bos else bos_token,
-        split_special_tokens=split_special_tokens,
-        shard_bytes=shard_bytes,
-        show_progress=not quiet,
-        num_threads=num_threads,
-        **reading,
-    )
-    say(summary)
+    for end in ("eos", "bos"):
+        if options.pop(f"no_{end}", False):
+            if f"{end}_token" in options:
+                raise ByteSpanError(f"--{end}-token and --no-{end} contradict each other. Give one of them.")
+            options[f"{end}_token"] = False
+    say(tokenize_files(show_progress=not quiet, **options, **reading))
 
 
-@with_reading
-def export(
-    tokenizer: OneTokenizer,
-    to: Annotated[str, option("tokenizers-1, or gguf for llama.cpp.", "NAME", "--to")],
-    output: Annotated[Path, option("A folder for tokenizers-1, a file for gguf.", "PATH", "--output", "-o")],
-    text: Annotated[
-        list[str] | None,
-        option("Report the share of these documents whose ids agree.", "FILES", "--text"),
-    ] = None,
-    fast: Annotated[
-        bool, option("For tokenizers 1.0 alone: keep only the cuts that change ids.", None, "--fast")
-    ] = False,
-    eos_token: Annotated[str | None, option("The EOS, for a tokenizer.json that has no config.", "TOKEN")] = None,
-    *,
-    reading: dict[str, Any],
-) -> None:
+@command(
+    TOKENIZER,
+    Option("--to NAME", str, "tokenizers-1, or gguf for llama.cpp.", REQUIRED),
+    Option("--output -o PATH", Path, "A folder for tokenizers-1, a file for gguf.", REQUIRED),
+    Option("--text FILES", list[str], "Report the share of these documents whose ids agree."),
+    Option("--fast", bool, "For tokenizers 1.0 alone: keep only the cuts that change ids."),
+    Option("--eos-token TOKEN", str, "The EOS, for a tokenizer.json that has no config."),
+    READER,
+)
+def export(output: Path, text: list[str] | None, reading: dict[str, Any], **options: Any) -> None:
     """Write a tokenizer for tokenizers 1.0 or for llama.cpp, with the same ids."""
     from .. import export, read_files
 
     if text:
-        check_writable(output, folder=to != "gguf")
-    texts = read_files(text, **reading) if text else None
-    result = export(tokenizer, as_typed(to), output, texts=texts, fast=fast, eos_token=eos_token)
+        check_writable(output, folder=options["to"] != "gguf")
+    result = export(output=output, texts=read_files(text, **reading) if text else None, **options)
     say(f"Exported to {printable(str(output))}")
-    if fast:
+    if options.get("fast"):
         say("Load it only with tokenizers 1.0 or later. Earlier versions take far too long over it.")
     if text:
         # Rounded down, so that 100% means all.
@@ -88,28 +64,25 @@ def export(
             say(f"  In {found['documents']:,}, {cause}, as in {printable(repr(found['example']))}.")
 
 
-_PLACE, _COMMIT = "Place in the repository", "Commit"
-
-
-def push(
-    folder: Annotated[
-        str, typer.Argument(metavar="FOLDER", help="A saved tokenizer, model, training run or stats dataset.")
-    ],
-    repo_id: Annotated[str, typer.Argument(metavar="OWNER/NAME", help="The repository. It is created if need be.")],
-    private: Annotated[bool, option("Create it as private. Refuse if it is public.", None, "--private")] = False,
-    token: Annotated[
-        str | None, option("Your access token. Default: HF_TOKEN, or from `hf auth login`.", "TEXT")
-    ] = None,
-    revision: Annotated[str | None, option("The branch to commit to. Default: main.", "BRANCH", under=_COMMIT)] = None,
-    commit_message: Annotated[str | None, option("The commit's subject.", "TEXT", under=_COMMIT)] = None,
-    create_pr: Annotated[bool, option("Open a pull request.", None, "--create-pr", under=_COMMIT)] = False,
-    subfolder: Annotated[str | None, option("Where a tokenizer or model goes.", "PATH", under=_PLACE)] = None,
-    config_name: Annotated[str | None, option("The config that a dataset becomes.", under=_PLACE)] = None,
-    split: Annotated[str | None, option("The split that it becomes. Default: train.", under=_PLACE)] = None,
-    evaluation: Annotated[Path | None, option("Results for the card: JSON from `bytespan evaluate`.", "FILE")] = None,
-    dry_run: Annotated[bool, option("List what would be sent, and send nothing.", None, "--dry-run")] = False,
-    quiet: Quiet = False,
-) -> None:
+@command(
+    Option("FOLDER", str, "A saved tokenizer, model, training run or stats dataset.", REQUIRED),
+    Option("OWNER/NAME", str, "The repository. It is created if need be.", REQUIRED, name="repo_id"),
+    Option("--private", bool, "Create it as private. Refuse if it is public."),
+    Option("--token TEXT", str, "Your access token. Default: HF_TOKEN, or from `hf auth login`."),
+    Option("--revision BRANCH", str, "The branch to commit to. Default: main.", heading="Commit"),
+    Option("--commit-message TEXT", str, "The commit's subject.", heading="Commit"),
+    Option("--create-pr", bool, "Open a pull request.", heading="Commit"),
+    under(
+        "Place in the repository",
+        Option("--subfolder PATH", str, "Where a tokenizer or model goes."),
+        Option("--config-name NAME", str, "The config that a dataset becomes."),
+        Option("--split NAME", str, "The split that it becomes. Default: train."),
+    ),
+    Option("--evaluation FILE", Path, "Results for the card: JSON from `bytespan evaluate`."),
+    Option("--dry-run", bool, "List what would be sent, and send nothing."),
+    QUIET,
+)
+def push(folder: str, evaluation: Path | None, quiet: bool, **options: Any) -> None:
     """Send a tokenizer, a model, its checkpoints or a stats dataset to the Hugging Face Hub, with a card."""
     from .. import push_to_hub
 
@@ -117,21 +90,8 @@ def push(
         from huggingface_hub.utils import disable_progress_bars
 
         disable_progress_bars()
-    report = push_to_hub(
-        folder,
-        repo_id,
-        private=private or None,
-        token=token,
-        revision=revision,
-        commit_message=commit_message,
-        create_pr=create_pr,
-        subfolder=subfolder,
-        config_name=config_name,
-        split=split,
-        evaluation=None if evaluation is None else _read_evaluation(evaluation, folder),
-        dry_run=dry_run,
-    )
-    if not dry_run:
+    report = push_to_hub(folder, evaluation=_read_evaluation(evaluation, folder) if evaluation else None, **options)
+    if not options.get("dry_run"):
         print(report)
 
 

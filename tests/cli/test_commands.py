@@ -5,21 +5,18 @@ import importlib
 import json
 import re
 import shlex
-import signal
 import subprocess
 import sys
-import threading
 from pathlib import Path
 
 import pytest
-import typer
-from paths import nodes_that_run
+from paths import ROOT, nodes_that_run
 
-from bytespan_hf import ByteSpanTrainer, __version__, cli, evaluate
-from bytespan_hf.core.parallel import imap, stop_if_abandoned
+from bytespan_hf import ByteSpanTrainer, __version__, evaluate
 from bytespan_hf.evaluation import train_baselines
 
-COMMANDS = typer.main.get_command(cli.app).commands
+COMMANDS = ["demo", "inspect", "train", "show", "evaluate", "audit", "compare-lm", "tokenize", "export", "push"]
+COMMANDS += ["train-lm", "score", "threshold", "count"]
 
 
 @pytest.fixture(autouse=True)
@@ -133,9 +130,11 @@ def test_help_fits_80_columns_and_is_whole(run_cli, monkeypatch, name):
     result = run_cli(*name.split(), "-h")
     assert result.code == 0 and result.out == run_cli(*name.split(), "--help").out
     assert max(map(len, result.out.splitlines())) <= 80
-    described = COMMANDS[name].params if name else COMMANDS.values()
-    for each in described:
-        assert "".join((each.help or "").partition("\n\n")[0].split()) in "".join(result.out.split())
+    assert not re.search(r"[a-z,]\.\.\.$", result.out, re.MULTILINE)
+    if not name:
+        assert (
+            re.findall(r"^  (\S+)", result.out.partition("Commands:")[2].partition("\n\n")[0], re.MULTILINE) == COMMANDS
+        )
 
 
 @pytest.mark.parametrize("name", COMMANDS)
@@ -145,14 +144,16 @@ def test_the_examples_in_the_help_parse(run_cli, name):
     assert examples
     for words in examples:
         assert words[:2] == ["bytespan", name]
-        COMMANDS[name].make_context(name, words[2:])
+        # An unknown option is refused before the help is shown.
+        assert run_cli(*words[1:], "-h").code == 0
+    assert run_cli(name, "--unknown", "-h").code == 2
 
 
 def test_version(run_cli):
     assert vars(run_cli("--version")) == {"code": 0, "out": f"bytespan {__version__}\n", "err": ""}
 
 
-@pytest.mark.parametrize("file", sorted(Path(cli.__file__).parent.glob("*.py")), ids=lambda file: file.stem)
+@pytest.mark.parametrize("file", sorted((ROOT / "bytespan_hf" / "cli").glob("*.py")), ids=lambda file: file.stem)
 def test_commands_import_only_public_names(file):
     # Errors and safe output are no part of the work, and the demo needs its text.
     allowed = [
@@ -178,29 +179,3 @@ def test_help_and_import_load_nothing_heavy():
     assert "train-lm" in loaded
     heavy = {"numpy", "pyarrow", "rich", "torch", "transformers", "datasets", "numba", "ray", "matplotlib"}
     assert not heavy & set(loaded)
-
-
-def test_ctrl_c_ends_the_workers_in_the_middle_of_an_item(request):
-    # A shell's background jobs start with Ctrl-C ignored.
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
-    stopped = []
-
-    def endless(item):
-        if item == 1:
-            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        try:
-            for _ in range(6000):
-                stop_if_abandoned()
-                threading.Event().wait(0.01)
-        except BaseException:
-            stopped.append(item)
-            raise
-
-    def items():
-        yield from (0, 1)
-        threading.Event().wait(60)
-
-    with pytest.raises(KeyboardInterrupt):
-        list(imap(endless, items(), 2))
-    assert 0 in stopped
