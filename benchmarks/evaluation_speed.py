@@ -11,8 +11,8 @@ from collections.abc import Callable
 from timing import in_turns, median_ratio, median_time
 
 from bytespan_hf import evaluate, read_files
+from bytespan_hf.evaluation import load_tokenizer
 from bytespan_hf.evaluation.gold import read_lexical_decisions, read_morphology
-from bytespan_hf.tokenizer.loading import load_tokenizer
 
 
 def main() -> None:

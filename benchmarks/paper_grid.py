@@ -20,15 +20,9 @@ from typing import Any
 import pyarrow.parquet as pq
 from datasets import Dataset
 
-from bytespan_hf import ByteSpanTrainer, NgramLM, load_lm, score_dataset
+from bytespan_hf import ByteSpanTrainer, NgramLM, load_lm, read_files, score_dataset
 from bytespan_hf.core.output import atomic_file
-from bytespan_hf.core.progress import SILENT
-from bytespan_hf.corpus.files import read_files
-from bytespan_hf.evaluation import format_table, plots, vocabulary_overlap
-from bytespan_hf.evaluation.baselines import train_baselines_at
-from bytespan_hf.evaluation.comparison import Yardstick
-from bytespan_hf.evaluation.plots import check_figure_path
-from bytespan_hf.tokenizer.loading import load_tokenizer
+from bytespan_hf.evaluation import Yardstick, format_table, load_tokenizer, plots, train_baselines, vocabulary_overlap
 
 SIGNALS = ("surprisal", "entropy")
 BASELINES = ("BPE", "BPE-WP")
@@ -77,16 +71,17 @@ class Grid:
         if (folder / "scores.json").exists():
             return
         tokenizer, threshold = train()
-        scores = self.yardstick.measure({name: tokenizer}, SILENT)[name] | {"threshold": threshold}
+        scores = self.yardstick.compare({name: tokenizer})[name] | {"threshold": threshold}
         for file, text in (("tokenizer.json", load_tokenizer(tokenizer).to_str()), ("scores.json", json.dumps(scores))):
             with atomic_file(folder / file) as new:
                 new.write_text(text, encoding="utf-8")
         print(f"done: {folder}", flush=True)
 
     def run_baselines(self, sizes: Sequence[int]) -> None:
-        wanted = [size for size in sizes if not (self.folder(BASELINES[-1], size, "") / "scores.json").exists()]
-        trained = train_baselines_at(read_files(self.data / "train.parquet"), wanted, None, SILENT) if wanted else {}
-        for size, pair in trained.items():
+        for size in sizes:
+            if (self.folder(BASELINES[-1], size, "") / "scores.json").exists():
+                continue
+            pair = train_baselines(read_files(self.data / "train.parquet"), size)
             for name in BASELINES:
                 self._keep(name, size, "", partial(lambda tokenizer: (tokenizer, None), pair[name]))
 
@@ -170,7 +165,7 @@ def main() -> None:
     if not args.english and not args.multilingual:
         parser.error("give --english, --multilingual or both")
     figures = args.figures or args.output / "figures"
-    check_figure_path(figures / "signal.png")
+    plots.check_figure_path(figures / "signal.png")
 
     if args.english:
         gold = {"morphology": args.morphology, "lexical_decision": args.lexical_decision}

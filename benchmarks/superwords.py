@@ -17,7 +17,7 @@ from timing import timed
 from tokenizers import Tokenizer
 
 from bytespan_hf import ByteSpanTrainer, evaluate
-from bytespan_hf.evaluation.baselines import across_words, second_stage
+from bytespan_hf.evaluation.two_stage import across_words, second_stage
 
 ENDINGS = {"a word": r"(?<=[^\W\d_])(?= )", "a colon": r"(?<=:)(?= )", "a line end": r"(?<=\n)(?=.)"}
 

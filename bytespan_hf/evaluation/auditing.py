@@ -1,7 +1,6 @@
 """What is in a vocabulary, and how a corpus uses each token."""
 
 import csv
-import os
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -13,24 +12,24 @@ import pyarrow as pa
 from tokenizers import Tokenizer
 
 from ..core.errors import ByteSpanError, empty_corpus
-from ..core.output import atomic_file, check_writable, plural, printable
+from ..core.output import atomic_file, plural, printable
 from ..core.parallel import ending_threads, imap, thread_count
 from ..core.paths import PathLike
 from ..core.progress import Progress
 from ..corpus.batches import text_buffers
-from ..corpus.fields import TextColumn, require_text
-from ..corpus.inputs import Corpus, as_source
+from ..corpus.fields import TextColumn
+from ..corpus.inputs import Corpus
 from ..corpus.provenance import describe_account
 from ..corpus.reading import ErrorHandling
 from ..corpus.source import Rows
 from ..encoding.encoder import Encoder
 from ..encoding.engine import Encoded, encode_with_tokenizers
 from ..encoding.usage import DOCUMENTS, RARE_USES, USES, WHAT_A_DOCUMENT_IS, usage_in
-from ..tokenizer.loading import TokenizerLike, load_tokenizer
-from .report import WIDTH, display_width, inert, wrapped
+from ..tokenizer.loading import TokenizerLike
+from .report import WIDTH, check_file, display_width, inert, wrapped
+from .texts import open_texts
 from .vocabulary import Vocabulary
 
-_FEW_DOCUMENTS, _LONG_CHARACTERS, _LONG_DIGITS = 3, 32, 4
 _LONGEST_EXAMPLE = 34
 # A spreadsheet would take these for a number, a date or a truth value, or would hide the apostrophe.
 _NOT_PLAIN_TEXT = re.compile(r"'.*|\s*([.,($€£]?\d[\d\s.,:/%e+)-]*|true|false)\s*", re.IGNORECASE)
@@ -44,41 +43,21 @@ class _Token(NamedTuple):
     documents: int
 
 
-class _Finding(NamedTuple):
-    title: str
-    applies: Callable[[_Token], object]
-    # The worst examples have the lowest values.
-    rank: Callable[[_Token], Any]
-
-
-_FINDINGS = (
-    _Finding("Never used", lambda token: not token.uses, lambda token: -len(token.data)),
-    _Finding(
-        f"Used, but under {RARE_USES} times",
-        lambda token: 0 < token.uses < RARE_USES,
-        lambda token: (token.uses, -len(token.data)),
+# For each title: which tokens it applies to, and a key that puts the worst examples first.
+_FINDINGS: dict[str, tuple[Callable[[_Token], object], Callable[[_Token], Any]]] = {
+    "Never used": (lambda t: not t.uses, lambda t: -len(t.data)),
+    f"Used, but under {RARE_USES} times": (lambda t: 0 < t.uses < RARE_USES, lambda t: (t.uses, -len(t.data))),
+    "Used, but in under 3 documents": (
+        lambda t: 0 < t.documents < 3,
+        lambda t: (t.documents, -t.uses * sum(map(str.isalnum, t.text))),
     ),
-    _Finding(
-        f"Used, but in under {_FEW_DOCUMENTS} documents",
-        lambda token: 0 < token.documents < _FEW_DOCUMENTS,
-        lambda token: (token.documents, -token.uses * sum(map(str.isalnum, token.text))),
+    "Over 32 characters long": (lambda t: len(t.text) > 32, lambda t: -len(t.text)),
+    "With a part of a character": (lambda t: re.search("[\udc80-\udcff]", t.text), lambda t: (-len(t.data), -t.uses)),
+    "With 4 or more digits in a row": (
+        lambda t: re.search(r"\d{4}", t.text),
+        lambda t: (-sum(map(str.isdigit, t.text)), -t.uses),
     ),
-    _Finding(
-        f"Over {_LONG_CHARACTERS} characters long",
-        lambda token: len(token.text) > _LONG_CHARACTERS,
-        lambda token: -len(token.text),
-    ),
-    _Finding(
-        "With a part of a character",
-        lambda token: re.search("[\udc80-\udcff]", token.text),
-        lambda token: (-len(token.data), -token.uses),
-    ),
-    _Finding(
-        f"With {_LONG_DIGITS} or more digits in a row",
-        lambda token: re.search(rf"\d{{{_LONG_DIGITS}}}", token.text),
-        lambda token: (-sum(map(str.isdigit, token.text)), -token.uses),
-    ),
-)
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -122,9 +101,7 @@ def _as_cell(text: str) -> str:
 
 def check_table_path(path: PathLike) -> None:
     """Refuse a path that an audit's `save` could not write, before the work starts."""
-    if Path(path).suffix.lower() not in (".parquet", ".csv"):
-        raise ByteSpanError(f"Cannot tell the format of {printable(os.fspath(path))}. End it in .parquet or .csv.")
-    check_writable(path, folder=False)
+    check_file(path, ".parquet", ".csv")
 
 
 @ending_threads()
@@ -158,10 +135,9 @@ def audit(
     {'id': ..., 'token': 'Ġrose', 'text': ' rose', 'uses': 3, 'documents': 2}
     """
     threads = thread_count(num_threads)
-    vocabulary = Vocabulary(load_tokenizer(tokenizer))
+    vocabulary = Vocabulary(tokenizer)
     encode = _encoding_function(vocabulary.tokenizer)
-    source = as_source(texts, text_column, errors)
-    require_text(source.columns)
+    source = open_texts(texts, text_column, errors)
 
     def count(rows: Rows) -> tuple[np.ndarray, int, int]:
         data, offsets = text_buffers(rows)
@@ -187,7 +163,7 @@ def audit(
             "documents": total[DOCUMENTS, ids],
         }
     )
-    lines = [*describe_account(source.provenance()), *_summary(vocabulary, ids, total, documents)]
+    lines = [*describe_account(source.provenance()), *_summary(vocabulary, total, documents)]
     return Audit(table, documents, int(total[USES].sum()), "\n".join(lines))
 
 
@@ -198,27 +174,22 @@ def _encoding_function(tokenizer: Tokenizer) -> Callable[[np.ndarray, np.ndarray
         return lambda data, offsets: encode_with_tokenizers(tokenizer, data, offsets, np.arange(len(offsets) - 1))
 
 
-def _summary(vocabulary: Vocabulary, ids: list[int], usage: np.ndarray, documents: int) -> Iterator[str]:
-    added = vocabulary.tokenizer.get_added_tokens_decoder()
+def _summary(vocabulary: Vocabulary, usage: np.ndarray, documents: int) -> Iterator[str]:
     tokens = []
-    for index in ids:
-        data = vocabulary.text_of_id[index]
-        if index not in added and index != vocabulary.unknown_id and len(data) > 1:
+    for index, data in vocabulary.ordinary().items():
+        if len(data) > 1:
             tokens.append(_Token(data, data.decode(errors="surrogateescape"), *usage[:, index].tolist()))
-    yield wrapped(
-        [
-            f"The corpus has {plural(int(usage[USES].sum()), 'token')} in {plural(documents, 'document')}. "
-            f"Of the vocabulary's {len(ids):,} tokens, {len(tokens):,} are neither added tokens nor single bytes:"
-        ]
+    size = f"The corpus has {plural(int(usage[USES].sum()), 'token')} in {plural(documents, 'document')}."
+    kinds = (
+        f"Of the vocabulary's {vocabulary.size:,} tokens, {len(tokens):,} are neither added tokens nor single bytes:"
     )
-    yield ""
-    for finding in _FINDINGS:
-        found = sorted(filter(finding.applies, tokens), key=finding.rank)
-        yield f"{finding.title}: {len(found):,} ({len(found) / max(len(tokens), 1):.1%})"
+    yield wrapped([f"{size} {kinds}"]) + "\n"
+    for title, (applies, worst_first) in _FINDINGS.items():
+        found = sorted(filter(applies, tokens), key=worst_first)
+        yield f"{title}: {len(found):,} ({len(found) / max(len(tokens), 1):.1%})"
         if found:
             yield _line_of_examples(found)
-    yield ""
-    yield WHAT_A_DOCUMENT_IS
+    yield "\n" + WHAT_A_DOCUMENT_IS
 
 
 def _line_of_examples(tokens: list[_Token]) -> str:

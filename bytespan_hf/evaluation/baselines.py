@@ -2,27 +2,28 @@
 
 import json
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 from tokenizers import Regex, Tokenizer, decoders, models, pre_tokenizers, trainers
 
 from ..cards.manifest import MANIFEST_FILE
-from ..core.errors import check_integer, empty_corpus, warn
+from ..core.errors import check_integer, warn
 from ..core.limits import MAX_VOCAB_SIZE
 from ..core.output import printable
-from ..core.progress import Advance, Progress
-from ..corpus.batches import documents_of
-from ..corpus.fields import TextColumn, require_text
-from ..corpus.inputs import Corpus, as_source
+from ..core.progress import Progress
+from ..corpus.fields import TextColumn
+from ..corpus.inputs import Corpus
 from ..corpus.reading import ErrorHandling
 from ..corpus.source import Source, repeatable
-from ..tokenizer.loading import TokenizerLike, encode, file_beside, load_tokenizer
+from ..tokenizer.loading import TokenizerLike, file_beside
 from ..tokenizer.patterns import SUPERWORDS
 from ..tokenizer.pretokens import PreTokenizer, preset_of
 from .stock import best_stock_patterns, sample_of, stock_pre_tokenizer
+from .texts import open_texts, text_batches
+from .two_stage import FIRST_STAGE_SHARE, across_words, second_stage
 from .vocabulary import Vocabulary
 
 _UNKNOWN, _PREFIX = "[UNK]", "##"
@@ -30,8 +31,12 @@ _BYTES = sorted(pre_tokenizers.ByteLevel.alphabet())
 _WORDPIECE_BASE = [_UNKNOWN, *_BYTES, *(_PREFIX + byte for byte in _BYTES)]
 # WordPiece gives up on a longer pre-token. Its default of 100 bytes would hide whole Chinese clauses in one token.
 _MAX_PRETOKEN_BYTES = 10_000
-# Unigram's default of 16 is meant for characters, and would be five letters of Hindi.
-_MAX_UNIGRAM_BYTES = 32
+_TRAINERS = {
+    # WordPieceTrainer runs BPE, and marks the tokens that continue a word.
+    "BPE-WP": (models.WordPiece, trainers.WordPieceTrainer),
+    # The default length of 16 is meant for characters, and would be five letters of Hindi.
+    "Unigram": (models.Unigram, partial(trainers.UnigramTrainer, max_piece_length=32)),
+}
 _TWO_STAGE = "Two-stage BPE"
 
 
@@ -69,23 +74,13 @@ def train_baselines(
     (['Ġlower', 's'], ['Ġlower', '##s'])
     """
     size = _checked_size(vocab_size)
-    vocabulary = None if like is None else Vocabulary(load_tokenizer(like))
+    vocabulary = None if like is None else Vocabulary(like)
     _warn_of_mixtures({"the tokenizer": like})
-    with _repeatable_text(texts, text_column, errors) as source:
+    with repeatable(open_texts(texts, text_column, errors), ["text"]) as source:
         patterns = best_stock_patterns(sample_of(source), size) if stock else []
         recipes = _recipes(size, vocabulary, unigram, patterns)
         trained = _train_all(recipes, source, Progress.shown(show_progress))
     return {recipe.kind: trained[recipe] for recipe in recipes}
-
-
-def train_baselines_at(
-    texts: Corpus, sizes: Iterable[int], text_column: str | None, progress: Progress
-) -> dict[int, dict[str, Tokenizer]]:
-    """BPE and BPE-WP at each size."""
-    recipes = {size: _recipes(size, None, False) for size in sorted(set(map(_checked_size, sizes)))}
-    with _repeatable_text(texts, text_column, "strict") as source:
-        trained = _train_all([recipe for each in recipes.values() for recipe in each], source, progress)
-    return {size: {recipe.kind: trained[recipe] for recipe in each} for size, each in recipes.items()}
 
 
 class Baselines(NamedTuple):
@@ -120,10 +115,10 @@ def baselines_for(
     >>> baselines_for({"mine": mine}, ["a rose is a rose"]).against
     {'mine': 'BPE', 'BPE-WP': 'BPE'}
     """
-    vocabularies = {name: Vocabulary(load_tokenizer(tokenizer)) for name, tokenizer in tokenizers.items()}
+    vocabularies = {name: Vocabulary(tokenizer) for name, tokenizer in tokenizers.items()}
     _warn_of_mixtures(tokenizers)
-    sizes = {name: _checked_size(each.tokenizer.get_vocab_size()) for name, each in vocabularies.items()}
-    with _repeatable_text(texts, text_column, errors) as source:
+    sizes = {name: _checked_size(each.size) for name, each in vocabularies.items()}
+    with repeatable(open_texts(texts, text_column, errors), ["text"]) as source:
         sample = sample_of(source) if stock else []
         patterns = {size: best_stock_patterns(sample, size) if stock else [] for size in set(sizes.values())}
         wanted = {name: _recipes(size, vocabularies[name], unigram, patterns[size]) for name, size in sizes.items()}
@@ -149,11 +144,10 @@ def _warn_of_mixtures(tokenizers: Mapping[str, TokenizerLike | None]) -> None:
 
 def _was_mixed(tokenizer: TokenizerLike | None) -> bool:
     record = getattr(tokenizer, "training_record", None)
-    loaded_from = getattr(tokenizer, "name_or_path", "")
+    name = tokenizer if isinstance(tokenizer, str | os.PathLike) else None
     # An object may have been loaded with a revision or a token, or from a folder that is gone.
-    name = (
-        tokenizer if isinstance(tokenizer, str | os.PathLike) else loaded_from if os.path.isdir(loaded_from) else None
-    )
+    if os.path.isdir(loaded_from := getattr(tokenizer, "name_or_path", "")):
+        name = loaded_from
     manifest = file_beside(os.fspath(name), MANIFEST_FILE) if name and not record else None
     with suppress(ValueError, AttributeError):
         record = record or json.loads(manifest or b"{}")
@@ -161,8 +155,7 @@ def _was_mixed(tokenizer: TokenizerLike | None) -> bool:
     return False
 
 
-@dataclass(frozen=True)
-class _Recipe:
+class _Recipe(NamedTuple):
     kind: str
     size: int
     # An empty tokenizer with the normalizer and the pre-tokenizer, as JSON.
@@ -184,10 +177,8 @@ def _names(wanted: dict[str, list[_Recipe]]) -> dict[_Recipe, str]:
     recipes = sorted(owners, key=lambda recipe: recipe.size)
     names = {}
     for recipe in recipes:
-        if recipe.is_stock:
-            rivals = {other.cuts for other in recipes if (other.size, other.kind) == (recipe.size, recipe.kind)}
-        else:
-            rivals = {other.cuts for other in recipes if other.size == recipe.size and not other.is_stock}
+        alike = [other for other in recipes if other.size == recipe.size and other.is_stock == recipe.is_stock]
+        rivals = {other.cuts for other in alike if other.kind == recipe.kind or not recipe.is_stock}
         if len(rivals) > 1:
             name = f"{recipe.kind} for {owners[recipe]}"
         else:
@@ -200,13 +191,7 @@ def _checked_size(size: int) -> int:
     return check_integer("vocab_size", size, len(_WORDPIECE_BASE), MAX_VOCAB_SIZE)
 
 
-def _repeatable_text(texts: Corpus, text_column: TextColumn, errors: str) -> AbstractContextManager[Source]:
-    source = as_source(texts, text_column, errors)
-    require_text(source.columns)
-    return repeatable(source, ["text"])
-
-
-def _recipes(size: int, like: Vocabulary | None, unigram: bool, stock_patterns: Sequence[str] = ()) -> list[_Recipe]:
+def _recipes(size: int, like: Vocabulary | None, unigram: bool, stock_patterns: list[str]) -> list[_Recipe]:
     """The one that the others are compared with comes first."""
     kinds = ["BPE", "BPE-WP", "Unigram"] if unigram else ["BPE", "BPE-WP"]
     normalizer = None
@@ -245,59 +230,33 @@ def _without_spelling(normalizer: dict[str, Any] | None) -> dict[str, Any] | Non
 
 def _train_all(recipes: list[_Recipe], source: Source, progress: Progress) -> dict[_Recipe, Tokenizer]:
     trained, learned = {}, {}
-    passes = sum({"BPE-WP": 0, _TWO_STAGE: 2}.get(recipe.kind, 1) for recipe in set(recipes))
+    passes = sum({"BPE-WP": 0, _TWO_STAGE: 2}.get(recipe.kind, 1) for recipe in recipes)
     passes += len({recipe.cuts for recipe in recipes if recipe.kind == "BPE-WP"})
-    total = source.total_bytes and passes * source.total_bytes
-    with progress.stage("Training baselines", total) as advance:
+    with progress.stage("Training baselines", source.total_bytes and passes * source.total_bytes) as advance:
+        read = partial(text_batches, source, advance, "text to train the baselines on")
         for recipe in sorted(recipes, key=lambda recipe: -recipe.size):
             if recipe.kind == "BPE-WP":
                 # Merges come in the same order at every size, so a smaller vocabulary is the start of the largest.
                 if recipe.cuts not in learned:
-                    ids = _train(recipe, source, advance).get_vocab()
+                    ids = _train(recipe, read()).get_vocab()
                     learned[recipe.cuts] = sorted(ids.keys() - set(_WORDPIECE_BASE), key=ids.__getitem__)
                 trained[recipe] = _longest_prefix(recipe, (_WORDPIECE_BASE + learned[recipe.cuts])[: recipe.size])
             elif recipe.kind == _TWO_STAGE:
-                trained[recipe] = _two_stages(recipe, source, advance)
+                first = _train(recipe._replace(kind="BPE", size=int(recipe.size * FIRST_STAGE_SHARE)), read())
+                trained[recipe] = recipe.around(second_stage(first, read(), recipe.size))
+                trained[recipe].pre_tokenizer = across_words()
             else:
-                trained[recipe] = _train(recipe, source, advance)
+                trained[recipe] = _train(recipe, read())
     return trained
 
 
-def _train(recipe: _Recipe, source: Source, advance: Advance) -> Tokenizer:
-    model, trainer, options = {
-        # WordPieceTrainer runs BPE, and marks the tokens that continue a word.
-        "BPE-WP": (models.WordPiece, trainers.WordPieceTrainer, {}),
-        "Unigram": (models.Unigram, trainers.UnigramTrainer, {"max_piece_length": _MAX_UNIGRAM_BYTES}),
-    }.get(recipe.kind, (models.BPE, trainers.BpeTrainer, {}))
+def _train(recipe: _Recipe, batches: Iterator[list[str]]) -> Tokenizer:
+    model, trainer = _TRAINERS.get(recipe.kind, (models.BPE, trainers.BpeTrainer))
     tokenizer = recipe.around(model())
     tokenizer.train_from_iterator(
-        _batches(source, advance),
-        trainer(vocab_size=recipe.size, initial_alphabet=_BYTES, show_progress=False, **options),
+        batches, trainer(vocab_size=recipe.size, initial_alphabet=_BYTES, show_progress=False)
     )
     return tokenizer
-
-
-def _two_stages(recipe: _Recipe, source: Source, advance: Advance) -> Tokenizer:
-    """SuperBPE's recipe (Liu et al., 2025): a BPE that merges within words first, and then across them."""
-    first = _train(replace(recipe, kind="BPE", size=int(recipe.size * FIRST_STAGE_SHARE)), source, advance)
-    batches = _batches(source, advance)
-    normalizer = first.normalizer
-    if normalizer is not None:
-        batches = (list(map(normalizer.normalize_str, texts)) for texts in batches)
-    tokenizer = recipe.around(second_stage(first, batches, recipe.size))
-    tokenizer.pre_tokenizer = across_words()
-    return tokenizer
-
-
-def _batches(source: Source, advance: Advance) -> Iterator[list[str]]:
-    total = 0
-    for rows in source.read(["text"]):
-        texts = documents_of(rows)
-        yield texts
-        total += len(texts)
-        advance(rows.input_bytes)
-    if not total:
-        raise empty_corpus("There is no text to train the baselines on")
 
 
 def _longest_prefix(recipe: _Recipe, tokens: list[str]) -> Tokenizer:
@@ -305,48 +264,3 @@ def _longest_prefix(recipe: _Recipe, tokens: list[str]) -> Tokenizer:
     tokenizer = recipe.around(models.WordPiece(ids, unk_token=_UNKNOWN, max_input_chars_per_word=_MAX_PRETOKEN_BYTES))
     tokenizer.decoder = decoders.Sequence([decoders.Replace(Regex(f"^{_PREFIX}(?=.)"), ""), decoders.ByteLevel()])
     return tokenizer
-
-
-FIRST_STAGE_SHARE = 2 / 3
-# No token of the second stage reaches beyond three digits, a run of punctuation, or spare spaces.
-_CUTS = "|".join([r"\p{N}{1,3}", r" ?[^\s\p{L}\p{N}]{2,}[\r\n/]*", r" +(?!\S)"])
-# From here on, every code point is a valid character.
-_FIRST_SYMBOL = 0xE000
-
-
-def across_words() -> pre_tokenizers.PreTokenizer:
-    return pre_tokenizers.Sequence([_split(), pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False)])
-
-
-def second_stage(first: Tokenizer, batches: Iterable[list[str]], size: int) -> models.BPE:
-    """Go on merging from a byte-level BPE, up to this size. The text must have been normalized."""
-    stored = json.loads(first.to_str())["model"]
-    ids = stored["vocab"]
-    merges = dict.fromkeys(map(tuple, stored["merges"]))
-    # BpeTrainer can only start from characters, so each token gets one to stand for it.
-    tokens = {_FIRST_SYMBOL + id_: token for token, id_ in ids.items()}
-    learner = Tokenizer(models.BPE())
-    # Some merges spell a token that is there already, so a few more are learned than there is room for.
-    trainer = trainers.BpeTrainer(
-        vocab_size=size + size // 10, initial_alphabet=list(map(chr, tokens)), show_progress=False
-    )
-    learner.train_from_iterator(_in_symbols(first, batches), trainer)
-    for symbols in json.loads(learner.to_str())["model"]["merges"]:
-        if len(ids) >= size:
-            break
-        left, right = (side.translate(tokens) for side in symbols)
-        merges.setdefault((left, right))
-        ids.setdefault(left + right, len(ids))
-    return models.BPE(ids, list(merges))
-
-
-def _split() -> pre_tokenizers.PreTokenizer:
-    return pre_tokenizers.Split(Regex(_CUTS), "isolated")
-
-
-def _in_symbols(first: Tokenizer, batches: Iterable[list[str]]) -> Iterator[list[str]]:
-    split, plain = _split(), Tokenizer(first.model)
-    plain.pre_tokenizer = first.pre_tokenizer
-    for texts in batches:
-        pieces = [piece for text in texts for piece, _ in split.pre_tokenize_str(text)]
-        yield ["".join([chr(_FIRST_SYMBOL + id_) for id_ in encoding.ids]) for encoding in encode(plain, pieces)]

@@ -1,12 +1,9 @@
 """Gold files, in the two formats of the benchmark of Uzan et al. (2024), however a spreadsheet saved them."""
 
 import ast
-import math
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,46 +16,92 @@ from ..corpus.files.delimited import read_table
 
 _MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
-_DECIMAL_POINT = re.compile(r"[+-]?([1-9]\d{0,2}(,\d{3})+|\d*)(\.\d*)?([eE][+-]?\d+)?")
-_DECIMAL_COMMA = re.compile(r"[+-]?([1-9]\d{0,2}(\.\d{3})+|\d*)(,\d*)?([eE][+-]?\d+)?")
+_DECIMAL_POINT = re.compile(r"[+-]?(?=[.,]?\d)([1-9]\d{0,2}(,\d{3})+|\d*)(\.\d*)?([eE][+-]?\d+)?")
+_DECIMAL_COMMA = re.compile(r"[+-]?(?=[.,]?\d)([1-9]\d{0,2}(\.\d{3})+|\d*)(,\d*)?([eE][+-]?\d+)?")
 _DIGIT_GROUPING = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
+_SEGMENTS = "Gold_standard_segmentation"
+_STRING = r"""'(?:[^'\\\n]|\\.)*'|"(?:[^"\\\n]|\\.)*\""""
+_STRINGS = re.compile(_STRING)
+_LIST = re.compile(rf"[\[(]\s*(?:(?:{_STRING})\s*(?:,\s*|(?=[\])])))*[\])]")
+_PLAIN_LIST = re.compile(r"\['[^'\\\n]*'(?:, '[^'\\\n]*')*\]")
+_IS_WORD = {"w": True, "word": True, "n": False, "nonword": False, "non-word": False}
 
 
-@dataclass(frozen=True)
-class CsvColumns:
-    """The wanted columns as trimmed text, and the line on which each row starts."""
+def _read_cells(path: PathLike, encoding: str | None, names: Sequence[str]) -> tuple[list[str], list[list[str]]]:
+    """The header that has most of these names, and the rows below it."""
 
-    file: str
-    lines: list[int]
-    columns: dict[str, list[str]]
+    def best(headers: list[list[str]]) -> int:
+        if not headers:
+            raise ByteSpanError(f"{printable(os.fspath(path))} has no column named {names[0]}: it is empty.")
+        return int(np.argmax([len({*map(_key, names)} & {*map(_key, header)}) for header in headers]))
+
+    with open_text(path, encoding=encoding) as stream:
+        header, rows = read_table(stream, printable(os.fspath(path)), best)
+        return header, [cells for _, cells in rows]
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\W_]", "", name).lower()
+
+
+class GoldTable:
+    """The named columns as trimmed text. Empty rows, comments and other columns are passed over."""
+
+    def __init__(self, path: PathLike, names: Sequence[str], encoding: str | None) -> None:
+        self.file = printable(os.fspath(path))
+        header, rows = _read_cells(path, encoding, names)
+        keys = list(map(_key, header))
+        for name in names:
+            if (count := keys.count(_key(name))) != 1:
+                raise ByteSpanError(
+                    f"{self.file} has {'several columns' if count else 'no column'} named {name}. "
+                    f"It must be a CSV file with the columns {', '.join(names)}."
+                )
+        places = [keys.index(_key(name)) for name in names]
+        # The number of each row that is kept, counted from the header.
+        self._numbers: list[int] = []
+        self.columns: dict[str, list[str]] = {name: [] for name in names}
+        for number, cells in enumerate(rows, 1):
+            cells = [cell.strip() for cell in cells]
+            # Joining files with `cat` repeats the header.
+            if not any(cells) or list(map(_key, cells)) == keys:
+                continue
+            if len(cells) <= max(places) or any(cells[len(header) :]):
+                if cells[0].startswith("#"):
+                    continue
+                raise ByteSpanError(
+                    f"{self.file}, row {number}: it has {len(cells)} cells and the header {len(header)}. "
+                    "Check that the file is whole, and quote cells that hold the delimiter."
+                )
+            self._numbers.append(number)
+            for place, column in zip(places, self.columns.values(), strict=True):
+                column.append(cells[place])
+        for name, column in self.columns.items():
+            if _CONTROL.search("".join(column)):
+                row = next(row for row, cell in enumerate(column) if _CONTROL.search(cell))
+                raise self.error(row, name, "with a line end or control code. Remove that, or close an open quote.")
 
     def error(self, row: int, column: str, problem: str) -> ByteSpanError:
         value = self.columns[column][row]
-        return ByteSpanError(f"{self.file}, line {self.lines[row]}: {column} is {value[:80]!r}, {problem}")
+        return ByteSpanError(f"{self.file}, row {self._numbers[row]}: {column} is {value[:80]!r}, {problem}")
 
     def report_skipped(self, rows: Sequence[int], reason: str) -> None:
         """Warn of rows that cannot be used, or refuse the file if that is all of them."""
-        if len(rows) == len(self.lines):
+        if len(rows) == len(self._numbers):
             raise ByteSpanError(f"{self.file} has no usable word: " + (f"every row {reason}." if rows else "no rows."))
         if rows:
-            warn(
-                f"{self.file}: skipped {len(rows):,} of {len(self.lines):,} rows, the first on line "
-                f"{self.lines[rows[0]]}. Each {reason}."
-            )
+            first, total = self._numbers[rows[0]], len(self._numbers)
+            warn(f"{self.file}: skipped {len(rows):,} of {total:,} rows, starting with row {first}. Each {reason}.")
 
     def numbers(self, column: str) -> np.ndarray:
         """The column as floats, with NaN where a value is missing."""
-        cells = self.columns[column]
         try:
-            values = np.array(cells, np.float64)
+            values = np.array(self.columns[column], np.float64)
         except ValueError:
             values = self._formatted_numbers(column)
         # The bound keeps the sums of squares in a correlation finite.
-        too_large = np.abs(values) > 1e100
-        if too_large.any():
-            raise self.error(
-                int(too_large.argmax()), column, "which is too large. Correct it, or leave the cell empty."
-            )
+        if too_large := np.flatnonzero(np.abs(values) > 1e100).tolist():
+            raise self.error(too_large[0], column, "which is too large. Correct it, or leave the cell empty.")
         return values
 
     def _formatted_numbers(self, column: str) -> np.ndarray:
@@ -79,70 +122,10 @@ class CsvColumns:
             raise self.error(with_comma[0], column, "where the comma may mark decimals or thousands. Write 1234.5.")
 
         marks = str.maketrans(",", ".", ".") if not_point else str.maketrans("", "", ",")
-        values = np.full(len(cells), math.nan)
+        values = np.full(len(cells), np.nan)
         for row, cell in filled.items():
-            try:
-                values[row] = float(cell.translate(marks)) / (100 if cells[row].endswith("%") else 1)
-            except ValueError:
-                raise self.error(row, column, "which is not a number. Correct it, or leave the cell empty.") from None
+            values[row] = float(cell.translate(marks)) / (100 if cells[row].endswith("%") else 1)
         return values
-
-
-def read_columns(path: PathLike, names: Sequence[str], encoding: str | None) -> CsvColumns:
-    """Read the named columns. Titles above the header, empty rows, comments and other columns are passed over."""
-    table = CsvColumns(printable(os.fspath(path)), [], {name: [] for name in names})
-    with open_text(path, encoding=encoding) as stream:
-        header, rows = read_table(stream, table.file, partial(_header_among, table))
-        keys = [_key(cell) for cell in header]
-        for name in names:
-            if keys.count(_key(name)) != 1:
-                raise ByteSpanError(f"{table.file}: the header must name {name} exactly once.")
-        places = [keys.index(_key(name)) for name in names]
-        for line, cells in rows:
-            cells = [cell.strip() for cell in cells]
-            # Joining files with `cat` repeats the header.
-            if not any(cells) or list(map(_key, cells)) == keys:
-                continue
-            if len(cells) <= max(places) or any(cells[len(header) :]):
-                if cells[0].startswith("#"):
-                    continue
-                raise ByteSpanError(
-                    f"{table.file}, line {line}: the row has {len(cells)} cells and the header {len(header)}. "
-                    "Check that the file is whole, and quote cells that hold the delimiter."
-                )
-            table.lines.append(line)
-            for place, column in zip(places, table.columns.values(), strict=True):
-                column.append(cells[place])
-    for name, column in table.columns.items():
-        if _CONTROL.search("".join(column)):
-            row = next(row for row, cell in enumerate(column) if _CONTROL.search(cell))
-            raise table.error(row, name, "with a line end or control code in it. Remove that, or close an open quote.")
-    return table
-
-
-def _key(name: str) -> str:
-    return re.sub(r"[\W_]", "", name).lower()
-
-
-def _header_among(table: CsvColumns, headers: list[list[str]]) -> int:
-    closest = list(table.columns)
-    for index, header in enumerate(headers):
-        absent = [name for name in table.columns if _key(name) not in map(_key, header)]
-        if not absent:
-            return index
-        closest = min(closest, absent, key=len)
-    raise ByteSpanError(
-        f"{table.file} has no column named {' or '.join(closest)}. "
-        f"It must be a CSV file with the columns {', '.join(table.columns)}."
-    )
-
-
-_SEGMENTS = "Gold_standard_segmentation"
-_STRING = r"""'(?:[^'\\\n]|\\.)*'|"(?:[^"\\\n]|\\.)*\""""
-_STRINGS = re.compile(_STRING)
-_LIST = re.compile(rf"[\[(]\s*(?:(?:{_STRING})\s*(?:,\s*|(?=[\])])))*[\])]")
-_PLAIN_LIST = re.compile(r"\['[^'\\\n]*'(?:, '[^'\\\n]*')*\]")
-_IS_WORD = {"w": True, "word": True, "n": False, "nonword": False, "non-word": False}
 
 
 class Segmentation(NamedTuple):
@@ -151,8 +134,7 @@ class Segmentation(NamedTuple):
     origin: str
 
 
-@dataclass(frozen=True)
-class LexicalDecisions:
+class LexicalDecisions(NamedTuple):
     spellings: list[str]
     is_word: np.ndarray
     response_times: np.ndarray
@@ -176,7 +158,7 @@ def parse_segments(cell: str) -> list[str] | None:
 
 
 def read_morphology(path: PathLike, encoding: str | None = None) -> list[Segmentation]:
-    table = read_columns(path, ["Word", _SEGMENTS, "Origin"], encoding)
+    table = GoldTable(path, ["Word", _SEGMENTS, "Origin"], encoding)
     gold, skipped = [], []
     for row, (word, cell, origin) in enumerate(zip(*table.columns.values(), strict=True)):
         segments = parse_segments(cell) if cell else []
@@ -192,7 +174,7 @@ def read_morphology(path: PathLike, encoding: str | None = None) -> list[Segment
 
 
 def read_lexical_decisions(path: PathLike, encoding: str | None = None) -> LexicalDecisions:
-    table = read_columns(path, ["spelling", "lexicality", "rt", "accuracy"], encoding)
+    table = GoldTable(path, ["spelling", "lexicality", "rt", "accuracy"], encoding)
     spellings = table.columns["spelling"]
     kinds = table.columns["lexicality"]
     for row, kind in enumerate(kinds):

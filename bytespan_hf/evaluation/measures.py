@@ -1,21 +1,19 @@
 """The measures: on running text, on parallel text, on gold morphemes, and on people's lexical decisions."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
 from functools import cache
 from itertools import accumulate, pairwise
 from statistics import fmean
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from ..core.errors import ByteSpanError, empty_corpus, warn
 from ..core.output import printable
 from ..core.progress import Progress
-from ..corpus.batches import text_buffers
-from ..corpus.fields import find_column, require_text
+from ..corpus.batches import documents_of, text_buffers
+from ..corpus.fields import find_column
 from ..corpus.source import Rows, Source
 from ..encoding.usage import RARE_USES
 from ..tokenizer.loading import encode
@@ -24,6 +22,10 @@ from .gold import LexicalDecisions, Segmentation
 from .token_ngrams import TokenNgrams
 from .vocabulary import Vocabulary
 
+RENYI_ORDER = 2.5
+NO_LANGUAGE = "(none)"
+# Each language keeps a count for every token of every tokenizer.
+MAX_LANGUAGES = 2_500
 MIN_DOCUMENTS = 10
 _RESAMPLES = 2000
 _MAX_GROUPS = 5000
@@ -54,12 +56,6 @@ class Costs:
         return change
 
 
-RENYI_ORDER = 2.5
-NO_LANGUAGE = "(none)"
-# Each language keeps a count for every token of every tokenizer.
-MAX_LANGUAGES = 2_500
-
-
 def renyi_efficiency(counts: np.ndarray) -> float | None:
     """Rényi entropy of the counts over its highest value for that many tokens. None for fewer than two tokens.
 
@@ -73,44 +69,66 @@ def renyi_efficiency(counts: np.ndarray) -> float | None:
     return float(entropy / np.log(len(seen)))
 
 
-@dataclass
-class _TextTotals:
-    """The size of some text, and for each tokenizer its count of every id, its lossy documents and its bits."""
+class _Totals:
+    """What one tokenizer makes of some text."""
 
-    documents: int = 0
-    bytes: int = 0
-    pretokens: int = 0
-    counts: dict[str, np.ndarray] = field(default_factory=dict)
-    lossy: Counter[str] = field(default_factory=Counter)
-    bits: dict[str, float] = field(default_factory=dict)
+    def __init__(self, vocabulary: Vocabulary) -> None:
+        self.unknown_id = vocabulary.unknown_id
+        self.counts = np.zeros(vocabulary.id_limit, np.int64)
+        # The documents, bytes, pre-tokens and lossy documents.
+        self.sums: Counter[str] = Counter()
+        self.bits: float | None = None
 
-    def add(self, other: "_TextTotals") -> None:
-        self.documents += other.documents
-        self.bytes += other.bytes
-        self.pretokens += other.pretokens
-        self.lossy.update(other.lossy)
-        self.bits = {name: self.bits.get(name, 0) + bits for name, bits in other.bits.items()}
-        for name, counts in other.counts.items():
-            earlier = self.counts.get(name, counts[:0])
-            total = np.zeros(max(len(earlier), len(counts)), np.int64)
-            total[: len(earlier)] = earlier
-            total[: len(counts)] += counts
-            self.counts[name] = total
-
-    def measures(self, name: str, unknown_id: int | None) -> dict[str, Any]:
-        counts = self.counts[name]
-        tokens = int(counts.sum())
+    def measures(self) -> dict[str, Any]:
+        tokens, sums = int(self.counts.sum()), self.sums
         return {
-            "fertility": tokens / self.pretokens,
-            "bytes_per_token": self.bytes / tokens if tokens else None,
-            "renyi_efficiency": renyi_efficiency(counts),
-            **({"ngram_bits_per_byte": self.bits[name] / self.bytes} if self.bits else {}),
-            "documents": self.documents,
-            "bytes": self.bytes,
+            "fertility": tokens / sums["pretokens"],
+            "bytes_per_token": sums["bytes"] / tokens if tokens else None,
+            "renyi_efficiency": renyi_efficiency(self.counts),
+            **({"ngram_bits_per_byte": self.bits / sums["bytes"]} if self.bits is not None else {}),
+            "documents": sums["documents"],
+            "bytes": sums["bytes"],
             "tokens": tokens,
-            "unknown_tokens": 0 if unknown_id is None else int(counts[unknown_id : unknown_id + 1].sum()),
-            "lossy_documents": self.lossy[name],
+            "unknown_tokens": 0 if self.unknown_id is None else int(self.counts[self.unknown_id]),
+            "lossy_documents": sums["lossy"],
         }
+
+
+class _TextMeter:
+    """One tokenizer's totals, overall and for each language, and what each document costs it."""
+
+    def __init__(self, vocabulary: Vocabulary, model: TokenNgrams | None) -> None:
+        self.vocabulary, self.model = vocabulary, model
+        self.costs: dict[str, Costs] = defaultdict(Costs)
+        self.overall = _Totals(vocabulary)
+        self.languages: dict[str, _Totals] = defaultdict(lambda: _Totals(vocabulary))
+
+    def add(self, texts: list[str], members: Mapping[str, list[int]], sizes: Mapping[str, dict[str, int]]) -> None:
+        # Encoding all languages together keeps every core busy.
+        ids = self.vocabulary.encode(texts)
+        self.costs["tokens"].add(list(map(len, ids)))
+        if self.model:
+            bits = self.model.bits(ids)
+            self.costs["ngram_bits_per_byte"].add(bits)
+        for language, indices in members.items():
+            counts = np.bincount(np.concatenate([ids[index] for index in indices]))
+            lossy = sum(self.vocabulary.loses(texts[index], ids[index]) for index in indices)
+            for totals in (self.overall, self.languages[language]):
+                totals.counts[: len(counts)] += counts
+                totals.sums.update(sizes[language], lossy=lossy)
+                if self.model:
+                    totals.bits = (totals.bits or 0) + float(bits[indices].sum())
+
+    def measures(self, by_language: bool) -> dict[str, Any]:
+        common = int(np.count_nonzero(self.overall.counts >= RARE_USES))
+        scores = self.overall.measures() | {"rare_share": 1 - common / len(self.vocabulary.ids)}
+        if by_language:
+            languages = {language: self.languages[language].measures() for language in sorted(self.languages)}
+            scores |= {
+                "mean_fertility": fmean(each["fertility"] for each in languages.values()),
+                "languages": languages,
+            }
+        return scores
 
 
 def measure_text(
@@ -122,40 +140,47 @@ def measure_text(
     progress: Progress,
 ) -> dict[str, dict[str, Any]]:
     """Each tokenizer's measures, from one pass over the source. `column` holds the languages, if any."""
-    costs: dict[str, dict[str, Costs]] = {name: defaultdict(Costs) for name in vocabularies}
-    overall = _TextTotals()
-    languages: dict[str, _TextTotals] = defaultdict(_TextTotals)
+    meters = {name: _TextMeter(vocabulary, models.get(name)) for name, vocabulary in vocabularies.items()}
+    languages: set[str] = set()
     with progress.stage("Evaluating", source.total_bytes) as advance:
         for rows in source.read(["text", column] if column else ["text"]):
-            for language, totals in _count(vocabularies, models, rows, column, costs):
-                overall.add(totals)
-                if column:
-                    languages[language].add(totals)
-                if len(languages) > MAX_LANGUAGES:
-                    raise ByteSpanError(
-                        f"The column {column!r} has more than {MAX_LANGUAGES:,} different values. "
-                        "Name a column of languages with language_column (--language-column)."
-                    )
+            texts, members = documents_of(rows), _by_language(rows, column)
+            languages.update(members)
+            if len(languages) > MAX_LANGUAGES:
+                raise ByteSpanError(
+                    f"The column {column!r} has more than {MAX_LANGUAGES:,} different values. "
+                    "Name a column of languages with language_column (--language-column)."
+                )
+            sizes = {language: _size([texts[index] for index in indices]) for language, indices in members.items()}
+            for meter in meters.values() if texts else ():
+                meter.add(texts, members, sizes)
             advance(rows.input_bytes)
-    if not overall.documents:
+    if not languages:
         raise empty_corpus("There is no text to evaluate on")
-
-    results = {name: overall.measures(name, vocabulary.unknown_id) for name, vocabulary in vocabularies.items()}
-    for name, vocabulary in vocabularies.items():
-        common = int(np.count_nonzero(overall.counts[name] >= RARE_USES))
-        results[name]["rare_share"] = 1 - common / len(vocabulary.ids)
-    if column:
-        for name, vocabulary in vocabularies.items():
-            by_language = {each: languages[each].measures(name, vocabulary.unknown_id) for each in sorted(languages)}
-            results[name]["mean_fertility"] = fmean(measures["fertility"] for measures in by_language.values())
-            results[name]["languages"] = by_language
+    results = {name: meter.measures(by_language=bool(column)) for name, meter in meters.items()}
     for name, baseline in against.items():
-        results[name]["change"] = {key: own.change_from(costs[baseline][key]) for key, own in costs[name].items()}
+        theirs = meters[baseline].costs
+        results[name]["change"] = {key: own.change_from(theirs[key]) for key, own in meters[name].costs.items()}
     return results
 
 
+def _by_language(rows: Rows, column: str | None) -> dict[str, list[int]]:
+    """The places of each language's documents, among those that are not empty."""
+    filled = np.flatnonzero(np.diff(text_buffers(rows)[1]))
+    labels = rows.table[column].to_pylist() if column else [None] * rows.table.num_rows
+    members = defaultdict(list)
+    for index, label in enumerate(labels[row] for row in filled):
+        members[("" if label is None else str(label).strip()) or NO_LANGUAGE].append(index)
+    return members
+
+
+def _size(texts: list[str]) -> dict[str, int]:
+    encoded = [text.encode() for text in texts]
+    data, offsets = np.frombuffer(b"".join(encoded), np.uint8), np.cumsum([0, *map(len, encoded)])
+    return {"documents": len(texts), "bytes": len(data), "pretokens": count_pretokens(data, offsets)}
+
+
 def find_language_column(source: Source, wanted: str | None) -> str | None:
-    require_text(source.columns)
     found = find_column(wanted or "language", source.columns)
     if wanted and not found:
         raise ByteSpanError(
@@ -165,110 +190,58 @@ def find_language_column(source: Source, wanted: str | None) -> str | None:
     return found
 
 
-def _count(
-    vocabularies: Mapping[str, Vocabulary],
-    models: Mapping[str, TokenNgrams],
-    rows: Rows,
-    column: str | None,
-    costs: Mapping[str, Mapping[str, Costs]],
-) -> Iterator[tuple[str, _TextTotals]]:
-    """The totals for each language of the rows. Their documents are added to `costs` too."""
-    filled = np.flatnonzero(np.diff(text_buffers(rows)[1]))
-    if not len(filled):
-        return
-    documents = rows.table["text"].cast(pa.large_string()).take(filled)
-    texts = documents.to_pylist()
-    labels = rows.table[column].to_pylist() if column else [None] * rows.table.num_rows
-    members = defaultdict(list)
-    for index, label in enumerate(labels[row] for row in filled):
-        members[("" if label is None else str(label).strip()) or NO_LANGUAGE].append(index)
-
-    # Encoding all languages together keeps every core busy.
-    ids = {name: vocabulary.encode(texts) for name, vocabulary in vocabularies.items()}
-    bits = {name: model.bits(ids[name]) for name, model in models.items()}
-    for name, each in ids.items():
-        costs[name]["tokens"].add(list(map(len, each)))
-        if bits:
-            costs[name]["ngram_bits_per_byte"].add(bits[name])
-    for language, indices in members.items():
-        data, offsets = text_buffers(Rows(pa.table({"text": documents.take(indices)})))
-        counts = {name: np.bincount(np.concatenate([each[i] for i in indices])) for name, each in ids.items()}
-        lossy = Counter(name for name in ids for i in indices if vocabularies[name].loses(texts[i], ids[name][i]))
-        total_bits = {name: float(each[indices].sum()) for name, each in bits.items()}
-        yield language, _TextTotals(len(indices), len(data), count_pretokens(data, offsets), counts, lossy, total_bits)
-
-
-def gini(costs: Collection[float]) -> float:
-    """Half the mean difference between two of the costs, over their mean. It is 0 when all are equal.
-
-    >>> gini([5, 5, 5]), gini([1, 3])
-    (0.0, 0.25)
-    """
-    values = np.array(list(costs), float)
-    return float(np.abs(values[:, None] - values).mean() / (2 * values.mean()))
-
-
 def measure_parity(tokens: Mapping[str, int]) -> dict[str, Any]:
     """From the tokens that parallel text takes in each language."""
+    values = np.array(list(tokens.values()), float)
     fewest = max(min(tokens.values()), 1)
     return {
-        "gini": gini(tokens.values()) if any(tokens.values()) else None,
+        # Half the mean difference between two languages, over the mean. It is 0 when all are equal.
+        "gini": float(np.abs(values[:, None] - values).mean() / (2 * values.mean())) if values.any() else None,
         "mean_tokens": fmean(tokens.values()),
         "most_tokens": max(tokens.values()),
         "languages": {label: {"tokens": own, "against_cheapest": own / fewest} for label, own in tokens.items()},
     }
 
 
-class _MacroF1:
-    """F1 over all the boundaries of one origin, then the mean over origins."""
-
-    def __init__(self) -> None:
-        self.hits: Counter[str] = Counter()
-        self.boundaries: Counter[str] = Counter()
-
-    def add(self, origin: str, hits: int, boundaries: int) -> None:
-        self.hits[origin] += hits
-        self.boundaries[origin] += boundaries
-
-    def value(self) -> float | None:
-        scores = [2 * self.hits[origin] / total for origin, total in self.boundaries.items() if total]
-        return fmean(scores) if scores else None
+def _mean_f1(words: list[tuple[str, int, int]]) -> float | None:
+    """From each word's origin, hits and boundaries: F1 over all words of one origin, then the mean over origins."""
+    hits: Counter[str] = Counter()
+    boundaries: Counter[str] = Counter()
+    for origin, own_hits, own_boundaries in words:
+        hits[origin] += own_hits
+        boundaries[origin] += own_boundaries
+    scores = [2 * hits[origin] / total for origin, total in boundaries.items() if total]
+    return fmean(scores) if scores else None
 
 
 def measure_morphology(vocabulary: Vocabulary, gold: Sequence[Segmentation]) -> dict[str, float | None]:
     lead, holds = vocabulary.lead, cache(vocabulary.holds)
     encodings = encode(vocabulary.tokenizer, [lead + entry.word for entry in gold], offsets=True)
-    all_words = _MacroF1()
-    splittable_words = _MacroF1()
-    covered = 0
+    all_words, splittable_words, covered = [], [], 0
     for (word, segments, origin), encoding in zip(gold, encodings, strict=True):
         offsets, last = encoding.offsets, len(segments) - 1
         # Tokens that share a character overlap. A cut between them counts, but can never be right.
         cuts = {end - len(lead) for (_, end), (start, _) in pairwise(offsets) if end <= start}
         hits = len(cuts.intersection(accumulate(map(len, segments[:-1]))))
         boundaries = last + max(len(offsets) - 1, 0)
-        all_words.add(origin, hits, boundaries)
+        all_words.append((origin, hits, boundaries))
         if all(holds(segment, index == 0, index == last) for index, segment in enumerate(segments)):
             covered += 1
             if not holds(word, True, True):
-                splittable_words.add(origin, hits, boundaries)
+                splittable_words.append((origin, hits, boundaries))
 
-    alignment = splittable_words.value()
+    alignment = _mean_f1(splittable_words)
     if alignment is None:
         warn(
             "morph_alignment has no value: no gold word has all its segments in the vocabulary without being in it "
             "whole. Compare boundary_f1, or give more gold words."
         )
-    return {"morph_alignment": alignment, "morph_coverage": covered / len(gold), "boundary_f1": all_words.value()}
+    return {"morph_alignment": alignment, "morph_coverage": covered / len(gold), "boundary_f1": _mean_f1(all_words)}
 
 
 def measure_cognition(vocabulary: Vocabulary, gold: LexicalDecisions) -> dict[str, float | None]:
-    encodings = encode(vocabulary.tokenizer, [vocabulary.lead + spelling for spelling in gold.spellings])
-    return {"cognitive_plausibility": cognitive_plausibility([len(encoding) for encoding in encodings], gold)}
-
-
-def cognitive_plausibility(token_counts: Sequence[int], gold: LexicalDecisions) -> float | None:
-    """The mean of four absolute correlations, given the number of tokens in each of the gold spellings."""
+    """The mean of four absolute correlations."""
+    token_counts = list(map(len, encode(vocabulary.tokenizer, [vocabulary.lead + each for each in gold.spellings])))
     chunkability = 1 - np.array(token_counts) / np.array([len(spelling) for spelling in gold.spellings])
     correlations = []
     for kind, chosen in (("word", gold.is_word), ("nonword", ~gold.is_word)):
@@ -277,7 +250,7 @@ def cognitive_plausibility(token_counts: Sequence[int], gold: LexicalDecisions) 
                 f"cognitive_plausibility has no value: every {kind} has the same number of tokens per character. "
                 "Give more gold items."
             )
-            return None
+            return {"cognitive_plausibility": None}
         for responses in (gold.response_times, gold.accuracies):
             correlations.append(np.corrcoef(chunkability[chosen], responses[chosen])[0, 1])
-    return float(np.abs(correlations).mean())
+    return {"cognitive_plausibility": float(np.abs(correlations).mean())}

@@ -1,7 +1,7 @@
 """Where a tokenizer or a constraint cuts one text, in a form that can be read."""
 
 from collections.abc import Sequence
-from itertools import accumulate, cycle
+from itertools import accumulate, cycle, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -30,22 +30,17 @@ def token_pieces(tokenizer: TokenizerLike, text: str) -> list[Piece]:
 
 def constraint_pieces(text: str, values: np.ndarray, threshold: float) -> dict[str, list[Piece]]:
     """The text as each constraint cuts it, given a signal's value for each byte."""
-    return {name: span_pieces(spans) for name, spans in constraint_spans(text, values, threshold).items()}
+    character_at = [index for index, character in enumerate(text) for _ in character.encode()]
+    pieces = {}
+    for name, spans in constraint_spans(text, values, threshold).items():
+        edges = pairwise(accumulate(map(len, spans), initial=0))
+        pieces[name] = _pieces(text, [(character_at[start], character_at[end - 1] + 1) for start, end in edges])
+    return pieces
 
 
 def text_threshold(values: np.ndarray) -> float:
     """A threshold for one text, where that of training is not known: the 30th percentile of its signal."""
     return threshold_of(values, _THRESHOLD_PERCENTILE)
-
-
-def span_pieces(spans: Sequence[bytes]) -> list[Piece]:
-    text = b"".join(spans).decode()
-    character_at = [index for index, character in enumerate(text) for _ in character.encode()]
-    ends = accumulate(map(len, spans))
-    return _pieces(
-        text,
-        [(character_at[end - len(span)], character_at[end - 1] + 1) for span, end in zip(spans, ends, strict=True)],
-    )
 
 
 def _pieces(text: str, offsets: Sequence[tuple[int, int]]) -> list[Piece]:

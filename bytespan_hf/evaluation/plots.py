@@ -1,29 +1,25 @@
 """The figures of the ByteSpan paper. Each function writes one PNG, SVG or PDF file and needs the `plot` extra."""
 
 import logging
-import os
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import accumulate
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from tokenizers.pre_tokenizers import ByteLevel
 
 from ..core.errors import ByteSpanError, check_number, warn
 from ..core.libraries import require_extra
-from ..core.output import atomic_file, check_writable, printable
+from ..core.output import atomic_file, printable
 from ..core.paths import PathLike
-from ..tokenizer.loading import TokenizerLike, load_tokenizer
+from ..tokenizer.loading import TokenizerLike
 from .pieces import constraint_spans
-from .report import Results
+from .report import Results, check_file
 from .vocabulary import Vocabulary
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 __all__ = [
     "check_drawable",
@@ -44,6 +40,18 @@ _COLORS = ("#000000", "#0072b2", "#d55e00", "#e69f00", "#009e73", "#cc79a7", "#5
 _MARKERS = "osD^vP*Xp"
 _CONSTRAINT_COLORS = {"global": "#d55e00", "monotonic": "#e69f00", "combined": "#009e73"}
 _LONGEST_SHOWN = 20
+_DEFAULT_FONT = "DejaVu Sans"
+_STYLE = {
+    # Dollar signs and backslashes in users' text are not mathematics.
+    "text.parse_math": False,
+    "text.usetex": False,
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.axisbelow": True,
+    "grid.color": "#e4e4e4",
+    "legend.frameon": False,
+}
 
 
 def plot_signal(
@@ -58,17 +66,17 @@ def plot_signal(
     values = np.asarray(values, np.float32)
     spans = constraint_spans(text, values, threshold)
     edges = np.array([0, *accumulate(len(character.encode()) for character in text)])
-    letters = [visible(character) for character in text]
-    with saved_figure(path, (max(6, 1.4 + 0.16 * len(values)), 3.6), [*letters, signal]) as (figure, readable):
+    letters = [_visible(character) for character in text]
+    with _figure(path, (max(6, 1.4 + 0.16 * len(values)), 3.6), [*letters, signal]) as figure:
         curve, bars = figure.subplots(2, sharex=True, height_ratios=[3, 1.3])
         ceiling = 1.1 * max(values[np.isfinite(values)].max(initial=0), threshold, 0.1)
         curve.plot(np.arange(len(values)) + 0.5, np.minimum(values, ceiling), "o-", color="#333333", ms=3, lw=1)
         curve.axhline(threshold, color=_CONSTRAINT_COLORS["global"], ls="--", lw=1, label=f"threshold {threshold:.3g}")
         curve.legend(loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
-        curve.set(ylabel=f"{readable(signal)} (nats)", xlim=(0, len(values)))
+        curve.set(ylabel=f"{_label(signal)} (nats)", xlim=(0, len(values)))
         for _, (start, _) in ByteLevel(add_prefix_space=False).pre_tokenize_str(text)[1:]:
             curve.axvline(edges[start], color="#bbbbbb", lw=0.8, zorder=0)
-        curve.set_xticks((edges[:-1] + edges[1:]) / 2, [readable(letter) for letter in letters])
+        curve.set_xticks((edges[:-1] + edges[1:]) / 2, map(_label, letters))
         curve.tick_params(axis="x", length=0, labelbottom=True, labelsize=11)
         for label in curve.get_xticklabels():
             if len(label.get_text()) > 2:
@@ -114,21 +122,17 @@ def _plot_by_size(
     series: Mapping[str, Sequence[Mapping[str, Any]]], path: PathLike, key: str, label: str, fix: str
 ) -> None:
     _require([scores for results in series.values() for scores in results], key, fix)
-    with saved_figure(path, (7, 3.4), series) as (figure, readable):
-        axes = figure.subplots()
+    with _chart(path, (7, 3.4), series) as axes:
         for index, results in enumerate(series.values()):
             points = sorted((scores["vocab_size"], scores[key]) for scores in results)
             axes.plot(*zip(*points, strict=True), lw=1.2, **_look(index))
         axes.set(xlabel="Vocabulary size", ylabel=label)
-        if key == "tokens":
-            axes.yaxis.set_major_formatter("{x:,.0f}")
-        else:
+        if key == "morph_coverage":
             axes.set_ylim(0, 1.08 * axes.dataLim.y1 or 1)
-            axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
+        axes.yaxis.set_major_formatter("{x:,.0f}" if key == "tokens" else lambda share, _: f"{100 * share:.3g}%")
         axes.xaxis.set_major_formatter("{x:,.0f}")
         axes.locator_params(axis="x", nbins=6, integer=True)
-        axes.grid()
-        _legend(figure, axes.lines, series, readable)
+        axes.grid(axis="x")
 
 
 def plot_token_lengths(tokenizers: Mapping[str, TokenizerLike], path: PathLike) -> None:
@@ -138,18 +142,14 @@ def plot_token_lengths(tokenizers: Mapping[str, TokenizerLike], path: PathLike) 
     >>> plot_token_lengths(train_baselines(["a rose is a rose"], 600), "lengths.png")
     """
     lengths = range(1, _LONGEST_SHOWN + 1)
-    with saved_figure(path, (7, 3.4), tokenizers) as (figure, readable):
-        axes = figure.subplots()
+    with _chart(path, (7, 3.4), tokenizers) as axes:
         for index, tokenizer in enumerate(tokenizers.values()):
-            counts = np.zeros(_LONGEST_SHOWN + 1, int)
-            for length, count in Vocabulary(load_tokenizer(tokenizer)).lengths().items():
-                counts[min(length, _LONGEST_SHOWN)] += count
+            own = [len(text.removeprefix(b" ")) for text in Vocabulary(tokenizer).ordinary().values()]
+            counts = np.bincount(np.clip(own, 1, _LONGEST_SHOWN).astype(int), minlength=_LONGEST_SHOWN + 1)
             axes.plot(lengths, counts[1:], lw=1.2, **_look(index))
         axes.set_xticks(lengths, [*map(str, lengths[:-1]), f" {_LONGEST_SHOWN}+"])
         axes.set(xlabel="Token length (bytes)", ylabel="Tokens in the vocabulary", ylim=(0, None))
         axes.yaxis.set_major_formatter("{x:,.0f}")
-        axes.grid(axis="y")
-        _legend(figure, axes.lines, tokenizers, readable)
 
 
 def plot_languages(results: Results, path: PathLike) -> None:
@@ -159,14 +159,12 @@ def plot_languages(results: Results, path: PathLike) -> None:
     >>> plot_languages({"BPE": {"languages": languages}}, "languages.png")
     """
     languages = _languages(results.values())
-    with saved_figure(path, (_width(languages), 6), [*results, *languages]) as (figure, readable):
-        panels = figure.subplots(2, sharex=True)
+    with _chart(path, (7, 6), results, languages, rows=2) as panels:
         shifts = (np.arange(len(results)) - (len(results) - 1) / 2) * 0.7 / len(results)
         for axes, key in zip(panels, ("fertility", "renyi_efficiency"), strict=True):
             for index, scores in enumerate(results.values()):
                 places = np.arange(len(languages)) + shifts[index]
                 axes.plot(places, _by_language(scores, languages, key), ls="", **_look(index))
-            _language_axis(axes, [readable(language) for language in languages])
         # Languages written without spaces can lie far above the rest.
         if panels[0].dataLim.y1 > 3 * panels[0].dataLim.y0 > 0:
             from matplotlib.ticker import LogLocator
@@ -177,7 +175,6 @@ def plot_languages(results: Results, path: PathLike) -> None:
             panels[0].minorticks_off()
         panels[0].set_ylabel("Fertility (lower is better)")
         panels[1].set_ylabel("Rényi efficiency")
-        _legend(figure, panels[0].lines, results, readable)
 
 
 def plot_parity(results: Results, path: PathLike) -> None:
@@ -193,14 +190,11 @@ def plot_parity(results: Results, path: PathLike) -> None:
     order = np.argsort(np.nanmean([_by_language(each, languages, "tokens") for each in parities], axis=0))
     languages = [languages[index] for index in order]
     names = [f"{name} (Gini {each['gini'] or 0:.3f})" for name, each in zip(results, parities, strict=True)]
-    with saved_figure(path, (_width(languages), 4), [*names, *languages]) as (figure, readable):
-        axes = figure.subplots()
+    with _chart(path, (7, 4), names, languages) as axes:
         for index, each in enumerate(parities):
             axes.plot(_by_language(each, languages, "tokens"), lw=0.8, **_look(index))
         axes.set_ylabel("Tokens for the same content")
         axes.yaxis.set_major_formatter("{x:,.0f}")
-        _language_axis(axes, [readable(language) for language in languages])
-        _legend(figure, axes.lines, names, readable)
 
 
 def plot_fertility_change(pairs: Mapping[str, tuple[Mapping[str, Any], Mapping[str, Any]]], path: PathLike) -> None:
@@ -210,18 +204,15 @@ def plot_fertility_change(pairs: Mapping[str, tuple[Mapping[str, Any], Mapping[s
     >>> plot_fertility_change({"balancing": (before, after)}, "change.png")
     """
     languages = _languages([scores for pair in pairs.values() for scores in pair])
-    with saved_figure(path, (_width(languages), 3.8), [*pairs, *languages]) as (figure, readable):
-        axes, width = figure.subplots(), 0.8 / len(pairs)
+    width = 0.8 / len(pairs)
+    with _chart(path, (7, 3.8), pairs, languages) as axes:
         for index, pair in enumerate(pairs.values()):
             before, after = (_by_language(scores, languages, "fertility") for scores in pair)
+            changes = 100 * (after / np.where(before, before, np.nan) - 1)
             places = np.arange(len(languages)) - 0.4 + (index + 0.5) * width
-            axes.bar(
-                places, 100 * (after / np.where(before, before, np.nan) - 1), width, color=_look(index + 1)["color"]
-            )
+            axes.bar(places, changes, width, color=_look(index + 1)["color"])
         axes.axhline(0, color="black", lw=0.8)
         axes.set_ylabel("Change in fertility (%)\nbelow 0: fewer tokens")
-        _language_axis(axes, [readable(language) for language in languages])
-        _legend(figure, axes.containers, pairs, readable)
 
 
 def plot_bits_per_byte(comparison: Mapping[str, Any], path: PathLike) -> None:
@@ -232,7 +223,7 @@ def plot_bits_per_byte(comparison: Mapping[str, Any], path: PathLike) -> None:
     """
     results = comparison["tokenizers"]
     budgets = comparison["equal"]
-    with saved_figure(path, (4 + 3 * len(budgets), 1.3 + 0.32 * len(results)), results) as (figure, readable):
+    with _figure(path, (4 + 3 * len(budgets), 1.3 + 0.32 * len(results)), results) as figure:
         panels = figure.subplots(1, len(budgets), sharex=True, sharey=True, squeeze=False)[0]
         for axes, budget in zip(panels, budgets, strict=True):
             for row, result in enumerate(results.values()):
@@ -245,7 +236,7 @@ def plot_bits_per_byte(comparison: Mapping[str, Any], path: PathLike) -> None:
             axes.ticklabel_format(axis="x", useOffset=False)
             axes.locator_params(axis="x", nbins=6)
             axes.grid(axis="x")
-        panels[0].set_yticks(range(len(results)), [_shortened(readable(name)) for name in results])
+        panels[0].set_yticks(range(len(results)), map(_label, results))
         panels[0].set_ylim(len(results) - 0.5, -0.5)
 
 
@@ -264,120 +255,81 @@ def _by_language(scores: Mapping[str, Any], languages: Sequence[str], key: str) 
     return np.array([scores["languages"].get(language, {}).get(key) for language in languages], float)
 
 
-def _width(languages: Sequence[str]) -> float:
-    return min(max(7, 1.5 + 0.34 * len(languages)), 100)
-
-
 def _look(index: int) -> dict[str, Any]:
     return {"color": _COLORS[index % len(_COLORS)], "marker": _MARKERS[index % len(_MARKERS)], "ms": 3.5}
-
-
-def _language_axis(axes: "Axes", labels: Sequence[str]) -> None:
-    axes.set_xticks(range(len(labels)), map(_shortened, labels), rotation=45, ha="right", rotation_mode="anchor")
-    axes.set_xlim(-0.5, len(labels) - 0.5)
-    for place in range(0, len(labels), 2):
-        axes.axvspan(place - 0.5, place + 0.5, color="#f3f3f3", lw=0, zorder=0)
-    axes.grid(axis="y")
-
-
-def _legend(figure: "Figure", handles: Iterable[Any], names: Iterable[str], readable: Callable[[str], str]) -> None:
-    labels = [_shortened(readable(name)) for name in names]
-    columns = max(1, int(figure.get_figwidth() / (0.7 + 0.075 * max(map(len, labels), default=0))))
-    # The texts are set afterwards, because matplotlib drops a label that starts with an underscore.
-    legend = figure.legend(list(handles), ["x"] * len(labels), loc="outside upper center", ncols=columns)
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set_text(label)
-
-
-def _shortened(label: str) -> str:
-    return label if len(label) <= 70 else f"{label[:29]}…{label[-40:]}"
-
-
-FORMATS = (".png", ".svg", ".pdf")
-_DEFAULT_FONT = "DejaVu Sans"
-_STYLE = {
-    # Dollar signs and backslashes in users' text are not mathematics.
-    "text.parse_math": False,
-    "text.usetex": False,
-    "font.size": 9,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.axisbelow": True,
-    "grid.color": "#e4e4e4",
-    "legend.frameon": False,
-}
 
 
 def check_figure_path(path: PathLike) -> None:
     """Refuse a figure that could not be drawn or saved, before the work starts."""
     require_extra("plot", "matplotlib")
-    if Path(path).suffix.lower() not in FORMATS:
-        raise ByteSpanError(
-            f"Cannot tell the format of {printable(os.fspath(path))}. End its name in one of: {', '.join(FORMATS)}."
-        )
-    check_writable(path, folder=False)
+    check_file(path, ".png", ".svg", ".pdf")
 
 
 @contextmanager
-def saved_figure(
-    path: PathLike, size: tuple[float, float], texts: Iterable[str]
-) -> Iterator[tuple[Any, Callable[[str], str]]]:
-    """Yield a figure, and a function that makes any of `texts` fit to draw on it. Saves the figure at the end."""
+def _chart(
+    path: PathLike, size: tuple[float, float], names: Iterable[str], languages: Sequence[str] = (), rows: int = 1
+) -> Iterator[Any]:
+    """Yield axes, on which to draw one series for each name. The legend and any axis of languages are added here."""
+    labels, width = list(map(_label, names)), min(max(size[0], 1.5 + 0.34 * len(languages)), 100)
+    with _figure(path, (width, size[1]), [*labels, *languages]) as figure:
+        yield figure.subplots(rows, sharex=True)
+        for axes in figure.axes:
+            axes.grid(axis="y")
+            if languages:
+                places = range(len(languages))
+                axes.set_xticks(places, map(_label, languages), rotation=45, ha="right", rotation_mode="anchor")
+                axes.set_xlim(-0.5, len(languages) - 0.5)
+                for place in places[::2]:
+                    axes.axvspan(place - 0.5, place + 0.5, color="#f3f3f3", lw=0, zorder=0)
+        series = figure.axes[0].containers or list(figure.axes[0].lines)
+        columns = max(1, int(width / (0.7 + 0.075 * max(map(len, labels), default=0))))
+        # The texts are set afterwards, because matplotlib drops a label that starts with an underscore.
+        legend = figure.legend(series, ["x"] * len(labels), loc="outside upper center", ncols=columns)
+        for text, label in zip(legend.get_texts(), labels, strict=True):
+            text.set_text(label)
+
+
+@contextmanager
+def _figure(path: PathLike, size: tuple[float, float], texts: Iterable[str]) -> Iterator[Any]:
+    """Yield a figure whose fonts can draw these texts, and save it at the end."""
     check_figure_path(path)
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    families, missing = find_fonts(set(printable("".join(texts))))
-    code_points = {ord(character): f"<U+{ord(character):04X}>" for character in missing}
-    if missing:
-        warn(
-            f"No installed font has {' '.join(sorted(missing)[:8])}, so the figure shows code points in their place. "
-            "Install a font for this script, such as Noto (on Debian: fonts-noto-core and fonts-noto-cjk)."
-        )
-    style: Any = {**_STYLE, "font.family": families}
-    with rc_context(style), _without_weight_notices():
+    style: Any = {**_STYLE, "font.family": _fonts_for(set(printable("".join(texts))))}
+    with rc_context(style), warnings.catch_warnings(), ExitStack() as cleanup:
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        # matplotlib logs each use of a font that comes in one weight only, as many for Chinese do.
+        logger = logging.getLogger("matplotlib.font_manager")
+        logger.addFilter(is_news := lambda record: "font weight" not in record.getMessage())
+        cleanup.callback(logger.removeFilter, is_news)
         figure = Figure(figsize=size, layout="constrained")
-        yield figure, lambda text: printable(text).translate(code_points)
+        yield figure
         with atomic_file(path) as new:
             figure.savefig(new, format=Path(path).suffix[1:].lower(), dpi=110, facecolor="white")
 
 
-@contextmanager
-def _without_weight_notices() -> Iterator[None]:
-    """matplotlib logs each use of a font that comes in one weight only, as many for Chinese do."""
-
-    def is_news(record: logging.LogRecord) -> bool:
-        return "font weight" not in record.getMessage()
-
-    logger = logging.getLogger("matplotlib.font_manager")
-    logger.addFilter(is_news)
-    try:
-        yield
-    finally:
-        logger.removeFilter(is_news)
-
-
-def find_fonts(characters: set[str]) -> tuple[list[str], set[str]]:
-    """Font families that between them draw the characters, and the characters that no font has."""
+def _fonts_for(missing: set[str]) -> list[str]:
+    """Font families that between them draw the characters."""
     from matplotlib import font_manager
 
-    def lacking(file: str, wanted: set[str]) -> set[str]:
-        font = font_manager.get_font(file)
-        return {character for character in wanted if not font.get_char_index(ord(character))}
-
-    families = [_DEFAULT_FONT]
-    missing = lacking(font_manager.findfont(_DEFAULT_FONT), characters)
+    families: list[str] = []
     # The system is asked afresh, since matplotlib's own list misses fonts installed after its first use.
-    for file in sorted(font_manager.findSystemFonts(), key=_plain_fonts_first) if missing else ():
+    for file in [font_manager.findfont(_DEFAULT_FONT), *sorted(font_manager.findSystemFonts(), key=_plain_fonts_first)]:
         with suppress(OSError, RuntimeError, ValueError):  # Damaged fonts, and bitmap ones such as colour emoji.
-            rest = missing if "lastresort" in Path(file).name.lower() else lacking(file, missing)
-            if rest != missing:
+            font = font_manager.get_font(file)
+            found = {character for character in missing if font.get_char_index(ord(character))}
+            if not families or (found and "lastresort" not in Path(file).name.lower()):
                 font_manager.fontManager.addfont(file)
-                families.append(font_manager.get_font(file).family_name)
-                missing = rest
+                families.append(font.family_name)
+                missing = missing - found
         if not missing:
-            break
-    return families, missing
+            return families
+    warn(
+        f"No installed font has {' '.join(sorted(missing)[:8])}, so the figure shows boxes in their place. "
+        "Install a font for this script, such as Noto (on Debian: fonts-noto-core and fonts-noto-cjk)."
+    )
+    return families
 
 
 def _plain_fonts_first(file: str) -> tuple[bool, bool, str]:
@@ -385,7 +337,12 @@ def _plain_fonts_first(file: str) -> tuple[bool, bool, str]:
     return any(style in name for style in ("bold", "italic", "oblique")), "sans" not in name, name
 
 
-def visible(character: str) -> str:
+def _label(text: str) -> str:
+    text = printable(text)
+    return text if len(text) <= 70 else f"{text[:29]}…{text[-40:]}"
+
+
+def _visible(character: str) -> str:
     """A character that stands alone under an axis: a space gets a sign, and a combining mark a base."""
     if character == " ":
         return "␣"

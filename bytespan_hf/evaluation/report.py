@@ -36,6 +36,9 @@ _CHANGES = {"tokens": "Tokens", "ngram_bits_per_byte": "N-gram bits"}
 _COUNTS = ("documents", "bytes", "tokens", "unknown_tokens")
 # A wider table of overlaps is left to the report.
 _MOST_OVERLAPS = 6
+WIDTH, _WIDTH_FOR_SIZES = 80, 100
+_WIDEST_CELL = 38
+_GAP = "  "
 
 
 def format_table(results: Results, *, overlaps: Overlaps | None = None) -> str:
@@ -75,7 +78,6 @@ def format_table(results: Results, *, overlaps: Overlaps | None = None) -> str:
     width = _WIDTH_FOR_SIZES if has_sizes else WIDTH
     blocks = [aligned([row for row in zip(*columns, strict=True) if any(row)], width)]
     blocks += _change_table(results, width)
-
     if len(languages) > 1:
         blocks += _language_tables(results, languages, keys)
     blocks += _parity_tables(results)
@@ -88,11 +90,9 @@ def format_table(results: Results, *, overlaps: Overlaps | None = None) -> str:
 
 def _language_tables(results: Results, languages: list[str], keys: list[str]) -> list[str]:
     titles = {"fertility": "Fertility", "ngram_bits_per_byte": "N-gram bits/B", "renyi_efficiency": "Renyi efficiency"}
-    if "ngram_bits_per_byte" not in keys:
-        del titles["ngram_bits_per_byte"]
     tables = []
-    for key, title in titles.items():
-        rows = [[title, *results]]
+    for key in (key for key in titles if key in keys or key != "ngram_bits_per_byte"):
+        rows = [[titles[key], *results]]
         for language in languages:
             values = [scores.get("languages", {}).get(language, {}).get(key) for scores in results.values()]
             rows.append([language, *_cells(key, values)])
@@ -108,15 +108,11 @@ def _notes(results: Results, keys: list[str]) -> list[str]:
     if any("change" in scores and scores["documents"] < MIN_DOCUMENTS for scores in results.values()):
         notes.append(f"An interval needs at least {MIN_DOCUMENTS} documents.")
     for name, scores in results.items():
-        unknown = scores.get("unknown_tokens")
-        lossy = scores.get("lossy_documents")
-        if unknown:
+        if unknown := scores.get("unknown_tokens"):
             notes.append(f"{name} gave {unknown:,} unknown tokens: it loses text, which flatters its scores.")
-        elif lossy:
-            notes.append(
-                f"{name} loses text in {lossy:,} of {plural(scores['documents'], 'document')}, which flatters its "
-                "scores."
-            )
+        elif lossy := scores.get("lossy_documents"):
+            documents = plural(scores["documents"], "document")
+            notes.append(f"{name} loses text in {lossy:,} of {documents}, which flatters its scores.")
     return notes
 
 
@@ -162,11 +158,16 @@ def _cells(key: str, values: Sequence[float | None]) -> list[str]:
     return ["- " if value is None else f"{value:.3f}" + ("*" if round(value, 3) == best else " ") for value in values]
 
 
+def check_file(path: PathLike, *suffixes: str) -> None:
+    if Path(path).suffix.lower() not in suffixes:
+        name = printable(os.fspath(path))
+        raise ByteSpanError(f"Cannot tell the format of {name}. End it in {' or '.join(suffixes)}.")
+    check_writable(path, folder=False)
+
+
 def check_report_path(path: PathLike) -> None:
     """Refuse a path that `write_report` could not write, before the work starts."""
-    if Path(path).suffix.lower() not in (".json", ".csv"):
-        raise ByteSpanError(f"Cannot tell the format of {printable(os.fspath(path))}. End its name in .json or .csv.")
-    check_writable(path, folder=False)
+    check_file(path, ".json", ".csv")
 
 
 def write_report(path: PathLike, results: Results, overlaps: Overlaps | None = None) -> None:
@@ -189,24 +190,23 @@ def _write_csv(file: TextIO, results: Results, overlaps: Overlaps) -> None:
         later += ["parity_gini", "parity_tokens", "parity_against_cheapest"]
     later.append("rare_share")
     keys = ["vocab_size", *(key for key in HEADINGS if key not in later), *_COUNTS]
-    writer = csv.writer(file)
-    writer.writerow(["tokenizer", "language", *keys, *(f"overlap with {printable(name)}" for name in overlaps), *later])
+    shares = {other: f"overlap with {printable(other)}" for other in overlaps}
+    writer = csv.DictWriter(file, ["tokenizer", "language", *keys, *shares.values(), *later], extrasaction="ignore")
+    writer.writeheader()
     for name, scores in results.items():
-        flat = {**scores, "baseline": inert(scores.get("baseline", {}).get("name", ""))}
+        flat = {**scores, "tokenizer": inert(name), "baseline": inert(scores.get("baseline", {}).get("name", ""))}
         for key, change in scores.get("change", {}).items():
             flat[f"{key}_change"] = change["value"]
             flat[f"{key}_change_low"], flat[f"{key}_change_high"] = change["interval"] or (None, None)
         languages = {language: dict(measures) for language, measures in scores.get("languages", {}).items()}
-        parity = scores.get("parity")
-        if parity:
+        if parity := scores.get("parity"):
             flat |= {"parity_gini": parity["gini"], "parity_tokens": parity["mean_tokens"]}
             for language, measures in parity["languages"].items():
                 languages.setdefault(language, {}).update({f"parity_{key}": each for key, each in measures.items()})
-        shares = [overlaps[name][other] for other in overlaps]
-        writer.writerow([inert(name), "", *map(flat.get, keys), *shares, *map(flat.get, later)])
+        writer.writerow(flat | {column: overlaps[name][other] for other, column in shares.items()})
         for language, measures in languages.items():
-            values = map({"vocab_size": scores["vocab_size"], **measures}.get, keys)
-            writer.writerow([inert(name), inert(language), *values, *[""] * len(overlaps), *map(measures.get, later)])
+            labels = {"tokenizer": inert(name), "language": inert(language), "vocab_size": scores["vocab_size"]}
+            writer.writerow(labels | measures)
 
 
 def inert(text: str) -> str:
@@ -257,24 +257,19 @@ def format_lm_table(comparison: Mapping[str, Any]) -> str:
     return "\n\n".join([*blocks, wrapped(notes)])
 
 
-WIDTH, _WIDTH_FOR_SIZES = 80, 100
-_WIDEST_CELL = 38
-_GAP = "  "
-
-
 def display_width(text: str) -> int:
     """How many columns of a terminal the text fills."""
     shown = (character for character in text if unicodedata.category(character) not in ("Mn", "Me", "Cf"))
     return sum(2 if unicodedata.east_asian_width(character) in "WF" else 1 for character in shown)
 
 
-def aligned(rows: Sequence[Sequence[str]], width: int | None = None) -> str:
+def aligned(rows: Sequence[Sequence[str]], width: int = WIDTH) -> str:
     """Names on the left and the rest to the right. Columns that do not fit go on below, beside the names again."""
     names, *columns = ([_shortened(printable(cell)) for cell in column] for column in zip(*rows, strict=True))
     names = _padded(names, left=True)
     blocks = [names]
     for column in (_padded(column, left=False) for column in columns):
-        if display_width(blocks[-1][0] + _GAP + column[0]) > (width or WIDTH):
+        if display_width(blocks[-1][0] + _GAP + column[0]) > width:
             blocks.append(names)
         blocks[-1] = [line + _GAP + cell for line, cell in zip(blocks[-1], column, strict=True)]
     return "\n\n".join("\n".join(line.rstrip() for line in block if line.strip()) for block in blocks)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.errors import ByteSpanError, empty_corpus
+from ..core.errors import ByteSpanError
 from ..core.progress import Progress
-from ..corpus.batches import documents_of
 from ..corpus.source import Source
+from .texts import text_batches
 from .vocabulary import Vocabulary
 
 _FEWEST_TO_MERGE = 1 << 22
@@ -96,17 +96,10 @@ def fit_ngrams(
 ) -> dict[str, TokenNgrams]:
     """A model for each tokenizer, from one pass over the source."""
     models = {name: TokenNgrams(vocabulary.id_limit, order) for name, vocabulary in vocabularies.items()}
-    has_text = False
     with progress.stage("Counting token n-grams", source.total_bytes) as advance:
-        for rows in source.read(["text"]):
-            texts = documents_of(rows)
-            if texts:
-                has_text = True
-                for name, model in models.items():
-                    model.add(vocabularies[name].encode(texts))
-            advance(rows.input_bytes)
-    if not has_text:
-        raise empty_corpus("There is no text in lm_texts (--lm-text)")
+        for texts in text_batches(source, advance, "text in lm_texts (--lm-text)"):
+            for name, model in models.items():
+                model.add(vocabularies[name].encode(texts))
     for model in models.values():
         model.finish()
     return models

@@ -2,12 +2,11 @@
 
 import json
 import re
-from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
-from tokenizers import Tokenizer, models
+from tokenizers import models
 
 from ..tokenizer.loading import TokenizerLike, encode, load_tokenizer
 from ..tokenizer.tokens import spell, unspell
@@ -22,8 +21,13 @@ class Vocabulary:
     The marks are found by watching what the tokenizer does to a few letters, so no list of families is needed.
     """
 
-    def __init__(self, tokenizer: Tokenizer) -> None:
-        self.tokenizer = tokenizer
+    def __init__(self, tokenizer: TokenizerLike) -> None:
+        self.tokenizer = tokenizer = load_tokenizer(tokenizer)
+        self.size: int = tokenizer.get_vocab_size()
+        self.ids: dict[str, int] = tokenizer.get_vocab()
+        # It is above the size of a vocabulary that has gaps.
+        self.id_limit = max(self.ids.values(), default=-1) + 1
+        self.added = tokenizer.get_added_tokens_decoder()
         self._normalizer = tokenizer.normalizer
         self._pre_tokenizer = tokenizer.pre_tokenizer
         self.prefix: str = getattr(tokenizer.model, "continuing_subword_prefix", None) or ""
@@ -42,10 +46,6 @@ class Vocabulary:
         return text
 
     @cached_property
-    def ids(self) -> dict[str, int]:
-        return self.tokenizer.get_vocab()
-
-    @cached_property
     def unknown_id(self) -> int | None:
         model = self.tokenizer.model
         if isinstance(model, models.Unigram):
@@ -58,22 +58,17 @@ class Vocabulary:
         spelled = self._prepared("q" + piece)[len(self._anchor) :]
         return (self.space if first else self.prefix) + spelled + (self.suffix if last else "") in self.ids
 
-    def texts(self) -> list[bytes]:
-        """The bytes of each ordinary token, with a space where it opens a word and without other marks."""
-        added = self.tokenizer.get_added_tokens_decoder()
-        return [self._text(token) for token, id_ in self.ids.items() if id_ not in added and id_ != self.unknown_id]
-
-    @cached_property
-    def id_limit(self) -> int:
-        """One more than the highest id. It is above the size of a vocabulary that has gaps."""
-        return max(self.ids.values(), default=-1) + 1
+    def ordinary(self) -> dict[int, bytes]:
+        """Each token that is neither added nor unknown, with a space where it opens a word and without other marks."""
+        special = {*self.added, self.unknown_id}
+        return {id_: self.text_of_id[id_] for id_ in sorted(self.ids.values()) if id_ not in special}
 
     @cached_property
     def text_of_id(self) -> np.ndarray:
         texts = np.full(self.id_limit, b"", object)
         for token, id_ in self.ids.items():
             texts[id_] = self._text(token)
-        for id_, added in self.tokenizer.get_added_tokens_decoder().items():
+        for id_, added in self.added.items():
             texts[id_] = added.content.encode()
         return texts
 
@@ -94,7 +89,7 @@ class Vocabulary:
 
     @cached_property
     def _added_tokens(self) -> re.Pattern[str]:
-        names = [token.content for token in self.tokenizer.get_added_tokens_decoder().values() if not token.normalized]
+        names = [token.content for token in self.added.values() if not token.normalized]
         return re.compile(f"({'|'.join(map(re.escape, sorted(names, key=len, reverse=True))) or '(?!)'})")
 
     def _normalized(self, text: str) -> bytes:
@@ -113,7 +108,7 @@ class Vocabulary:
     @cached_property
     def has_superwords(self) -> bool:
         """Whether a token goes on with a space after something that is not white space."""
-        return any(re.search(r"\S ", text.decode(errors="ignore")) for text in self.texts())
+        return any(re.search(r"\S ", text.decode(errors="ignore")) for text in self.ordinary().values())
 
     def _text(self, token: str) -> bytes:
         continues = bool(self.prefix) and token.startswith(self.prefix) and token != self.prefix
@@ -128,10 +123,6 @@ class Vocabulary:
         if byte:
             return bytes.fromhex(byte[1])
         return space + (token.replace(self.space, " ") if self.space else token).encode()
-
-    def lengths(self) -> Counter[int]:
-        """How many tokens have each length in bytes, not counting a space before a word."""
-        return Counter(len(text.removeprefix(b" ")) or 1 for text in self.texts())
 
 
 def vocabulary_overlap(first: TokenizerLike, second: TokenizerLike) -> float:
@@ -156,7 +147,7 @@ def vocabulary_overlap(first: TokenizerLike, second: TokenizerLike) -> float:
 
 def overlap_matrix(tokenizers: Mapping[str, TokenizerLike]) -> dict[str, dict[str, float]]:
     """`vocabulary_overlap` for every pair of the named tokenizers."""
-    texts = {name: set(Vocabulary(load_tokenizer(tokenizer)).texts()) for name, tokenizer in tokenizers.items()}
+    texts = {name: set(Vocabulary(tokenizer).ordinary().values()) for name, tokenizer in tokenizers.items()}
     return {
         name: {other: len(ours & theirs) / max(min(len(ours), len(theirs)), 1) for other, theirs in texts.items()}
         for name, ours in texts.items()

@@ -2,46 +2,28 @@
 
 import copy
 import os
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import Any, Literal, get_args
 
 from tokenizers import Tokenizer
 
-from ..core.errors import ByteSpanError, check_choice, warn
+from ..core.errors import ByteSpanError, check_choice
 from ..core.inputs import job, protect_artifact
 from ..core.libraries import quiet_transformers
 from ..core.output import atomic_file, atomic_folder, check_writable, claimed_folder, printable
 from ..core.paths import PathLike, could_be_hub_name, repository_and_subfolder
 from ..corpus.batches import documents_of
 from ..corpus.inputs import Corpus, as_source
-from ..tokenizer.loading import (
-    TokenizerLike,
-    config_beside,
-    encode,
-    eos_token_of,
-    file_beside,
-    load_tokenizer,
-    require_ours,
-    special_tokens_of,
-    unknown_eos,
-)
-from ..tokenizer.saving import (
-    TOKENIZER_CONFIG,
-    TOKENIZER_FILES,
-    repair_config,
-    warn_about_neighbours,
-    write_tokenizer_file,
-)
+from ..tokenizer import loading, saving
+from ..tokenizer.loading import TokenizerLike
 from ..tokenizer.special import could_be_eos, usual_roles
-from .agreement import Cause, Encode, LongestMatch, measure_agreement
-from .gguf_file import caveats, matcher_for, write_gguf
+from .agreement import Encode, LongestMatch, encode_ids, measure_agreement
+from .gguf_file import checked_matcher, write_gguf
 from .tokenizers_1 import CAUSE, rewritten, warn_of_unicode_tables, with_fewer_cuts
 
-if TYPE_CHECKING:
-    from transformers import PreTrainedTokenizerFast
-
 Target = Literal["tokenizers-1", "gguf"]
-TARGETS = get_args(Target)
 
 
 @job()
@@ -78,97 +60,80 @@ def export(
     >>> export(tokenizer, "gguf", "vocabulary.gguf", texts=["the cat sat on the dog"])
     {'files': ['vocabulary.gguf'], 'documents': 1, 'agreeing': 1, 'differences': {}, 'share': 1.0}
     """
-    check_choice("to", to, TARGETS)
+    check_choice("to", to, get_args(Target))
     if fast and to == "gguf":
         raise ByteSpanError("fast applies only to tokenizers-1, since llama.cpp makes no cuts anyway. Leave it out.")
-    backend = load_backend(tokenizer)
-    wrapper = load_wrapper(tokenizer, backend, eos_token)
+    backend = loading.load_tokenizer(tokenizer)
+    loading.require_ours(backend)
+    wrapper = _load_wrapper(tokenizer, backend, eos_token)
     name = os.fspath(tokenizer) if isinstance(tokenizer, str | os.PathLike) else wrapper.name_or_path
     if name:
         protect_artifact(name)
     path = Path(output).expanduser()
-    if to == "gguf":
-        check_writable(output, folder=False)
-        return _to_gguf(backend, wrapper, further_eos_ids(name, wrapper), path, texts)
-    with claimed_folder(output, TOKENIZER_FILES):
-        return _to_tokenizers_1(backend, wrapper, path, texts, fast)
-
-
-def _to_gguf(
-    backend: Tokenizer, wrapper: "PreTrainedTokenizerFast", further_eos_ids: list[int], path: Path, texts: Corpus | None
-) -> dict[str, Any]:
-    matcher = matcher_for(backend)
-    for caveat in list(caveats(matcher)):
-        warn(printable(caveat))
-    measured = _measured(backend, lambda batch: map(matcher.encode, batch), matcher.cause, texts)
+    documents = None if texts is None else _documents(texts)
+    if to == "tokenizers-1":
+        with claimed_folder(output, saving.TOKENIZER_FILES):
+            return _to_tokenizers_1(backend, wrapper, path, documents, fast)
+    check_writable(output, folder=False)
+    further_eos_ids, matcher = _further_eos_ids(name, wrapper), checked_matcher(backend)
+    measured = measure_agreement(backend, matcher.encode_batch, matcher.cause, documents)
     with atomic_file(path) as staged:
         write_gguf(matcher, wrapper, further_eos_ids, staged)
     return {"files": [str(path)], **measured}
 
 
+def _documents(texts: Corpus) -> Iterator[str]:
+    for rows in as_source(texts).read(["text"]):
+        yield from documents_of(rows)
+
+
 def _to_tokenizers_1(
-    backend: Tokenizer, wrapper: "PreTrainedTokenizerFast", folder: Path, texts: Corpus | None, fast: bool
+    backend: Tokenizer, wrapper: Any, folder: Path, documents: Iterator[str] | None, fast: bool
 ) -> dict[str, Any]:
     from transformers import PreTrainedTokenizerFast
 
     warn_of_unicode_tables(backend)
     simpler, is_uncut = with_fewer_cuts(backend) if fast else (backend, False)
     exported = rewritten(simpler)
-    # The installed `tokenizers` would take hours to match in uncut text.
-    matcher = LongestMatch(simpler, prepares_text=True) if is_uncut and texts is not None else None
-
-    def ids_of(batch: list[str]) -> list[list[int]]:
-        return list(map(matcher.encode, batch)) if matcher else [each.ids for each in encode(exported, batch)]
-
-    measured = _measured(backend, ids_of, lambda *_: CAUSE if fast else "the rewriting is wrong", texts)
+    ids_of: Encode = partial(encode_ids, exported)
+    if is_uncut and documents:  # The installed `tokenizers` would take hours to match in uncut text.
+        ids_of = LongestMatch(simpler, prepares_text=True).encode_batch
+    measured = measure_agreement(backend, ids_of, lambda *_: CAUSE if fast else "the rewriting is wrong", documents)
     with atomic_folder(folder) as staged:
         PreTrainedTokenizerFast.save_pretrained(wrapper, str(staged))
-        write_tokenizer_file(staged / "tokenizer.json", exported)
-        repair_config(staged / TOKENIZER_CONFIG, wrapper, exported.get_added_tokens_decoder())
+        saving.write_tokenizer_file(staged / "tokenizer.json", exported)
+        saving.repair_config(staged / saving.TOKENIZER_CONFIG, wrapper, exported.get_added_tokens_decoder())
         (staged / "special_tokens_map.json").unlink(missing_ok=True)
         files = sorted(str(folder / file.relative_to(staged)) for file in staged.rglob("*") if file.is_file())
-    warn_about_neighbours(folder, files, backend.get_vocab_size())
+    saving.warn_about_neighbours(folder, files, backend.get_vocab_size())
     return {"files": files, **measured}
 
 
-def _measured(backend: Tokenizer, exported: Encode, cause: Cause, texts: Corpus | None) -> dict[str, Any]:
-    if texts is None:
-        return {}
-    documents = (text for rows in as_source(texts).read(["text"]) for text in documents_of(rows))
-    result = measure_agreement(backend, exported, cause, documents)
-    if not result["documents"]:
-        raise ByteSpanError("There is no text to compare ids on. Give documents that are not empty, or leave them out.")
-    return result | {"share": result["agreeing"] / result["documents"]}
-
-
-def load_backend(tokenizer: TokenizerLike) -> Tokenizer:
-    backend = load_tokenizer(tokenizer)
-    require_ours(backend)
-    return backend
-
-
-def load_wrapper(tokenizer: TokenizerLike, backend: Tokenizer, eos_token: str | None) -> "PreTrainedTokenizerFast":
+def _load_wrapper(tokenizer: TokenizerLike, backend: Tokenizer, eos_token: str | None) -> Any:
     """The transformers tokenizer. With no config to say otherwise, special tokens have their usual roles."""
     with quiet_transformers():
         from transformers import PreTrainedTokenizerFast
 
-    special = list(special_tokens_of(backend))
+    special = list(loading.special_tokens_of(backend))
     if eos_token is not None:
         check_choice("eos_token", eos_token, special)
     wrapper: Any = tokenizer
-    if isinstance(tokenizer, str | os.PathLike) and config_beside(os.fspath(tokenizer), TOKENIZER_CONFIG):
+    if isinstance(tokenizer, str | os.PathLike) and loading.config_beside(
+        os.fspath(tokenizer), saving.TOKENIZER_CONFIG
+    ):
         # transformers would take a failed download for a file that is not there.
-        file_beside(os.fspath(tokenizer), "chat_template.jinja")
-        folder, subfolder = _place_of_config(os.fspath(tokenizer))
+        loading.file_beside(os.fspath(tokenizer), "chat_template.jinja")
+        path = Path(tokenizer).expanduser()
+        local = str(path if path.is_dir() else path.parent), ""
+        folder, subfolder = local if path.exists() else repository_and_subfolder(os.fspath(tokenizer))
         try:
             wrapper = PreTrainedTokenizerFast.from_pretrained(folder, subfolder=subfolder)
         except Exception as error:  # A damaged config fails in many ways.
-            raise ByteSpanError(
-                printable(f"The {TOKENIZER_CONFIG} of {tokenizer} cannot be loaded: {error}. Correct it.")
-            ) from error
+            problem = f"The tokenizer_config.json of {tokenizer} cannot be loaded: {error}. Correct it."
+            raise ByteSpanError(printable(problem)) from error
     elif not hasattr(tokenizer, "backend_tokenizer"):
-        if eos_token is None and could_be_eos(special) and eos_token_of(backend, backend) is None:
-            raise ByteSpanError(unknown_eos(special))
+        if eos_token is None and could_be_eos(special) and loading.eos_token_of(backend, backend) is None:
+            raise ByteSpanError(loading.unknown_eos(special))
         options = {"clean_up_tokenization_spaces": False, "model_input_names": ["input_ids", "attention_mask"]}
         wrapper = PreTrainedTokenizerFast(tokenizer_object=backend, **options, **usual_roles(special))
     if eos_token is not None:
@@ -177,15 +142,10 @@ def load_wrapper(tokenizer: TokenizerLike, backend: Tokenizer, eos_token: str | 
     return wrapper
 
 
-def _place_of_config(name: str) -> tuple[str, str]:
-    path = Path(name).expanduser()
-    return (str(path if path.is_dir() else path.parent), "") if path.exists() else repository_and_subfolder(name)
-
-
-def further_eos_ids(name: str, wrapper: "PreTrainedTokenizerFast") -> list[int]:
+def _further_eos_ids(name: str, wrapper: Any) -> list[int]:
     """The ids besides the tokenizer's EOS that the model beside it stops at, by its generation_config.json."""
     has_place = os.path.exists(os.path.expanduser(name)) or could_be_hub_name(repository_and_subfolder(name)[0])
-    listed = config_beside(name, "generation_config.json").get("eos_token_id") if name and has_place else None
+    listed = loading.config_beside(name, "generation_config.json").get("eos_token_id") if name and has_place else None
     ids = [] if listed is None else listed if isinstance(listed, list) else [listed]
     if not all(isinstance(each, int) for each in ids):
         raise ByteSpanError(printable(f"The generation_config.json of {name} has eos_token_id={listed!r}. Correct it."))

@@ -20,21 +20,30 @@ Encode = Callable[[list[str]], Iterable[list[int]]]
 Cause = Callable[[str, list[int], list[int], int], str]
 
 
-def measure_agreement(tokenizer: Tokenizer, exported: Encode, cause: Cause, documents: Iterable[str]) -> dict[str, Any]:
+def encode_ids(tokenizer: Tokenizer, texts: list[str]) -> list[list[int]]:
+    return [encoding.ids for encoding in encode(tokenizer, texts)]
+
+
+def measure_agreement(
+    tokenizer: Tokenizer, exported: Encode, cause: Cause, texts: Iterable[str] | None
+) -> dict[str, Any]:
     """A document that differs counts once, under the cause of its first difference."""
+    if texts is None:
+        return {}
     total = 0
     differences: dict[str, dict[str, Any]] = {}
-    for batch in batched(documents, len, _BATCH_CHARACTERS):
+    for batch in batched(texts, len, _BATCH_CHARACTERS):
         total += len(batch)
-        for text, encoding, ids in zip(batch, encode(tokenizer, batch), exported(batch), strict=True):
-            own = encoding.ids
+        for text, own, ids in zip(batch, encode_ids(tokenizer, batch), exported(batch), strict=True):
             if own != ids:
                 at = next(index for index, (ours, theirs) in enumerate(zip_longest(own, ids)) if ours != theirs)
                 example = tokenizer.decode(own[max(0, at - _EXAMPLE_TOKENS) : at + _EXAMPLE_TOKENS], False)
                 entry = differences.setdefault(cause(text, own, ids, at), {"documents": 0, "example": example})
                 entry["documents"] += 1
+    if not total:
+        raise ByteSpanError("There is no text to compare ids on. Give documents that are not empty, or leave them out.")
     agreeing = total - sum(entry["documents"] for entry in differences.values())
-    return {"documents": total, "agreeing": agreeing, "differences": differences}
+    return {"documents": total, "agreeing": agreeing, "differences": differences, "share": agreeing / total}
 
 
 NORMALIZER = "the normalizer changes the text"
@@ -83,9 +92,9 @@ class LongestMatch:
             raise ByteSpanError(f"Id {index} stands for no bytes. Export a vocabulary that ByteSpanTrainer wrote.")
         return unspell(token)
 
-    def encode(self, text: str) -> list[int]:
-        data = text.encode()
-        return self._around(data, [index for index in self._found_first if self.token_bytes[index] in data])
+    def encode_batch(self, texts: list[str]) -> Iterator[list[int]]:
+        for data in map(str.encode, texts):
+            yield self._around(data, [index for index in self._found_first if self.token_bytes[index] in data])
 
     def _around(self, data: bytes, added: list[int]) -> list[int]:
         ids = []
@@ -150,4 +159,4 @@ class LongestMatch:
                 shapes.setdefault(tuple(kind for kind, _ in groupby(kinds)), token)
         texts = ["".join(parts) for parts in product(_NEIGHBOURS, shapes.values(), _NEIGHBOURS)]
         numbers = [piece.decode() for piece in self.token_bytes if piece.isdigit() and len(piece) <= _SHORT_TOKEN]
-        return texts + [f"{lead}{number}" for number in numbers for lead in ("7", "70", "709", "7093")]
+        return ["a", *texts] + [f"{lead}{number}" for number in numbers for lead in ("7", "70", "709", "7093")]

@@ -2,48 +2,39 @@
 
 import re
 from collections.abc import Iterator
-from functools import partial
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 from tokenizers import Tokenizer
 
 from ..core.errors import ByteSpanError, warn
+from ..core.output import printable
 from .agreement import DIGITS, PATTERN, LongestMatch, measure_agreement
 
-_SETTINGS = (
-    'Train with continuing_subword_prefix="" and pre_tokenizer="general" (--no-prefix --pre-tokenizer general), '
-    "and without add_prefix_space."
-)
 _ROLES = ("bos", "eos", "unk", "sep", "pad", "mask")
 # llama.cpp stops at tokens with these names without being told to.
-_STOP_NAMES = {
-    "<|im_end|>",
-    "<|eot_id|>",
-    "<|eom_id|>",
-    "<|end|>",
-    "<end_of_turn>",
-    "<|endoftext|>",
-    "<|end_of_text|>",
-    "<|return|>",
-    "<|call|>",
-}
+_USUAL_STOPS = ("im_end", "eot_id", "eom_id", "end", "endoftext", "end_of_text", "return", "call")
+_STOP_NAMES = {"<end_of_turn>", *(f"<|{name}|>" for name in _USUAL_STOPS)}
 
 
-def matcher_for(tokenizer: Tokenizer) -> LongestMatch:
-    """Refuses a tokenizer whose ids would differ on any text."""
+def checked_matcher(tokenizer: Tokenizer) -> LongestMatch:
+    """Refuses a tokenizer whose ids would differ on any text, and warns if they would on some."""
     prefix = tokenizer.model.continuing_subword_prefix
     if prefix:
         raise _cannot_agree(f"it has one form of each token, and this tokenizer has a second one with {prefix!r}")
     if tokenizer.normalizer and all(tokenizer.normalizer.normalize_str(text) != text for text in "aA"):
         raise _cannot_agree("it has no normalizer, and this one changes even a plain word, as a prefix space does")
-    return LongestMatch(tokenizer)
+    matcher = LongestMatch(tokenizer)
+    for caveat in list(_caveats(matcher)):
+        warn(printable(caveat))
+    return matcher
 
 
-def caveats(matcher: LongestMatch) -> Iterator[str]:
+def _caveats(matcher: LongestMatch) -> Iterator[str]:
     """What makes ids differ on some texts. Refuses a pattern that makes them differ within a few characters."""
     tokenizer = matcher.tokenizer
-    found = measure_agreement(tokenizer, partial(map, matcher.encode), matcher.cause, matcher.short_texts())
+    found = measure_agreement(tokenizer, matcher.encode_batch, matcher.cause, matcher.short_texts())
     differences = found["differences"]
     if len(tokenizer.pre_tokenizer.pre_tokenize_str("two words")) == 1:
         yield (
@@ -68,8 +59,7 @@ def caveats(matcher: LongestMatch) -> Iterator[str]:
             "llama.cpp ignores lstrip, rstrip and single_word, and may miss an added token with a backslash, so its "
             f"ids can differ around {', '.join(map(repr, odd))}."
         )
-    framing = tokenizer.encode("").tokens
-    if framing:
+    if framing := tokenizer.encode("").tokens:
         yield (
             f"llama.cpp adds no tokens around a text with this type of vocabulary. Write {' and '.join(framing)} into "
             "the prompt or the chat template yourself."
@@ -77,7 +67,10 @@ def caveats(matcher: LongestMatch) -> Iterator[str]:
 
 
 def _cannot_agree(reason: str) -> ByteSpanError:
-    return ByteSpanError(f"llama.cpp cannot give this tokenizer's ids: {reason}. {_SETTINGS}")
+    return ByteSpanError(
+        f'llama.cpp cannot give this tokenizer\'s ids: {reason}. Train with continuing_subword_prefix="" and '
+        'pre_tokenizer="general" (--no-prefix --pre-tokenizer general), and without add_prefix_space.'
+    )
 
 
 def write_gguf(matcher: LongestMatch, wrapper: Any, further_eos_ids: list[int], path: Path) -> None:
@@ -102,8 +95,7 @@ def write_gguf(matcher: LongestMatch, wrapper: Any, further_eos_ids: list[int], 
     further_eos_ids = sorted(further_eos_ids, key=lambda index: names[index] in known_names)
     for add_id, index in zip((writer.add_eot_token_id, writer.add_eom_token_id), further_eos_ids, strict=False):
         add_id(index)
-    left_out = [index for index in further_eos_ids[2:] if names[index] not in known_names]
-    if left_out:
+    if left_out := [index for index in further_eos_ids[2:] if names[index] not in known_names]:
         warn(
             f"llama.cpp stops at three tokens and at a few usual names, so it will not stop at the ids {left_out} of "
             "generation_config.json. Give their text as stop strings in each request."
@@ -116,11 +108,9 @@ def write_gguf(matcher: LongestMatch, wrapper: Any, further_eos_ids: list[int], 
         templates = [{"name": name, "template": template} for name, template in templates.items()]
     if templates:
         writer.add_chat_template(templates)
-    try:
+    with closing(writer):
         writer.write_header_to_file()
         writer.write_kv_data_to_file()
-    finally:
-        writer.close()
 
 
 def _escaped(piece: bytes) -> str:

@@ -15,6 +15,8 @@ from tokenizers import Regex, normalizers
 from ..tokenizer.tokens import spell
 
 _CODES = 0x110000
+# For characters of two, three and four bytes: the lowest first byte, the lowest code, and the limit of codes.
+_UTF8_FORMS = ((0xC0, 0x80, 0x800), (0xE0, 0x800, 0x10000), (0xF0, 0x10000, _CODES))
 # Version 1.0 unrolls counted repeats into an automaton, which is slow or refused when it is large.
 _MOST_UNROLLED = 50_000
 _ONE_CHARACTER = re.compile(
@@ -165,11 +167,7 @@ def any_of(characters: str) -> str:
 def _any_code(mask: np.ndarray) -> str:
     """One branch for each set of first bytes, in a form that a quantifier may follow."""
     branches = [_byte_class(np.flatnonzero(mask[:0x80]))] if mask[:0x80].any() else []
-    for lead, following, lowest, limit in (
-        (0xC0, 1, 0x80, 0x800),
-        (0xE0, 2, 0x800, 0x10000),
-        (0xF0, 3, 0x10000, _CODES),
-    ):
+    for following, (lead, lowest, limit) in enumerate(_UTF8_FORMS, 1):
         codes = np.zeros(-(-limit // 64**following) * 64**following, bool)
         codes[lowest:limit] = mask[lowest:limit]
         branches += _branches(codes.reshape(-1, *[64] * following), lead)

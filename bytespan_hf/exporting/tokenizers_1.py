@@ -21,7 +21,15 @@ from ..tokenizer.tokens import spell
 from .spelled_pattern import CannotSpell, any_of, every_character, spelled_pattern
 
 _USE_UNICODE_TABLES = {"NFC", "NFD", "NFKC", "NFKD", "StripAccents", "BertNormalizer"}
-_RETRAIN = 'Train with a preset such as pre_tokenizer="general", or with a pattern that does without it.'
+CAUSE = "a token matches across a cut that the fast export leaves out"
+# With these and no prefix, no token can match across a cut, other than those of length caps and in numbers.
+_OUR_PRESETS = ("general", "words")
+_CAP = re.compile(r"\{([01]),(\d+)\}")
+
+
+def _cannot_rewrite(subject: str, reason: str) -> ByteSpanError:
+    fix = 'Train with a preset such as pre_tokenizer="general", or with a simpler pattern.'
+    return ByteSpanError(printable(f"The {subject} cannot be rewritten for tokenizers 1.0, because {reason}. {fix}"))
 
 
 def rewritten(original: Tokenizer) -> Tokenizer:
@@ -37,10 +45,7 @@ def rewritten(original: Tokenizer) -> Tokenizer:
     try:
         return Tokenizer.from_str(json.dumps(file))
     except Exception as error:  # tokenizers raises a bare Exception for everything.
-        raise ByteSpanError(
-            f"The pattern cannot be rewritten for tokenizers 1.0: the result is refused ({error}). "
-            'Train with a preset such as pre_tokenizer="general", or with a simpler pattern.'
-        ) from None
+        raise _cannot_rewrite("pattern", f"the result is refused ({error})") from None
 
 
 def warn_of_unicode_tables(tokenizer: Tokenizer) -> None:
@@ -65,10 +70,7 @@ def _spelled_step(step: dict[str, Any]) -> dict[str, Any]:
         try:
             return step | {"pattern": {"Regex": spelled_pattern(given)}}
         except CannotSpell as error:
-            raise ByteSpanError(
-                printable(f"The pattern {given} cannot be rewritten for tokenizers 1.0, because of its {error}. ")
-                + _RETRAIN
-            ) from None
+            raise _cannot_rewrite(f"pattern {given}", f"of its {error}") from None
     if step["type"] == "FixedLength":
         pattern = spelled_pattern(rf"[\s\S]{{1,{step['length']}}}")
         behavior = "Isolated"
@@ -78,7 +80,7 @@ def _spelled_step(step: dict[str, Any]) -> dict[str, Any]:
         pattern = any_of("".join(piece for piece, _ in in_runs.pre_tokenize_str(every_character())[1::2]))
         behavior = step.get("behavior") or ("Isolated" if step["individual_digits"] else "Contiguous")
     else:
-        raise ByteSpanError(f"The {step['type']} pre-tokenizer cannot be rewritten for tokenizers 1.0. {_RETRAIN}")
+        raise _cannot_rewrite("pre-tokenizer", f"of its {step['type']} step")
     return {"type": "Split", "pattern": {"Regex": pattern}, "behavior": behavior, "invert": False}
 
 
@@ -102,12 +104,6 @@ def _restoring_steps(original: Tokenizer, added: list[dict[str, Any]]) -> Iterat
         spelled = spell(name.encode())
         if prefix and spelled.startswith(prefix) and spelled != name and original.model.token_to_id(spelled) is None:
             yield json.loads(decoders.Replace(Regex(rf"\A{literal(spelled)}\z"), name).__getstate__())
-
-
-CAUSE = "a token matches across a cut that the fast export leaves out"
-# With these and no prefix, no token can match across a cut, other than those of length caps and in numbers.
-_OUR_PRESETS = ("general", "words")
-_CAP = re.compile(r"\{([01]),(\d+)\}")
 
 
 def with_fewer_cuts(original: Tokenizer) -> tuple[Tokenizer, bool]:

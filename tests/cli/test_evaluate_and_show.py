@@ -7,23 +7,20 @@ import runpy
 import sys
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-import typer
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 from paths import ROOT
-from small_tokenizers import byte_wordpiece, like_bert, morphology_file
-from typer.testing import CliRunner
+from small_tokenizers import byte_wordpiece, columns, like_bert, morphology_file
 
 from bytespan_hf import ByteSpanError, evaluate, read_files, segment
-from bytespan_hf.cli.command import SpreadingCommand
-from bytespan_hf.cli.evaluation import evaluate as evaluate_command
-from bytespan_hf.evaluation import format_table, plots
-from bytespan_hf.evaluation.pieces import span_pieces, token_pieces
-from bytespan_hf.evaluation.report import HEADINGS, display_width, write_report
+from bytespan_hf.evaluation import constraint_pieces, format_table, plots, token_pieces, write_report
 
+MEASURES = ["fertility", "mean_fertility", "bytes_per_token", "ngram_bits_per_byte", "renyi_efficiency"]
+MEASURES += ["morph_alignment", "morph_coverage", "boundary_f1", "cognitive_plausibility"]
 AWKWARD = "=1+1 $x^$ \x1b[2J"
 
 
@@ -88,12 +85,10 @@ def test_baselines_are_trained_on_their_own_text_at_each_size(folder, run_cli, t
     assert all(re.fullmatch(rf"BPE \((gpt2|cl100k|o200k)\) {size}", name) for name, size in sizes.items())
 
 
-def test_several_files_may_follow_one_option(folder):
-    app = typer.Typer()
-    app.command(cls=SpreadingCommand)(evaluate_command)
+def test_several_files_may_follow_one_option(folder, run_cli):
     Path("a.txt").write_text(" cat")
     Path("b.txt").write_text(" cats cats")
-    assert CliRunner().invoke(app, ["small.json", "--text", "a.txt", "b.txt", "-o", "r.json"]).exit_code == 0
+    assert run_cli("evaluate", "small.json", "--text", "a.txt", "b.txt", "-o", "r.json").code == 0
     assert json.loads(Path("r.json").read_bytes())["tokenizers"]["small.json"]["bytes"] == 14
 
 
@@ -129,7 +124,7 @@ def test_columns_line_up_under_wide_names_and_mark_the_best():
     results = {"猫の手": {"fertility": 1.5, "boundary_f1": 0.5}, "e\u0301": {"fertility": 1.25, "boundary_f1": None}}
     *_, first, second = format_table(results).split("\n\n")[0].splitlines()
     assert (first.split()[2:], second.split()[2:]) == (["1.500", "0.500"], ["1.250*", "-"])
-    assert display_width(first[: first.index("1.5")]) == display_width(second[: second.index("1.2")]) == 20
+    assert columns(first[: first.index("1.5")]) == columns(second[: second.index("1.2")]) == 20
 
 
 def test_figures_show_the_scores_and_keep_text_as_text(folder, run_cli, figures):
@@ -146,13 +141,13 @@ def test_figures_show_the_scores_and_keep_text_as_text(folder, run_cli, figures)
     assert [bar.get_height() for bar in bars] == pytest.approx([-40, 0])
 
 
-def test_a_character_that_no_font_has_is_spelled_out(tmp_path, figures, monkeypatch):
+def test_a_character_that_no_font_has_is_warned_of_once(tmp_path, figures, monkeypatch):
     monkeypatch.setattr("matplotlib.font_manager.findSystemFonts", list)
     with pytest.warns(UserWarning, match="No installed font has 猫") as caught:
         plots.plot_signal("é 猫", [1, 2, float("inf"), 3, 2, 1], tmp_path / "s.png", threshold=1)
     assert not any("Glyph" in str(warning.message) for warning in caught)
     curve = figures["s.png"].axes[0]
-    assert [label.get_text() for label in curve.get_xticklabels()] == ["é", "␣", "<U+732B>"]
+    assert [label.get_text() for label in curve.get_xticklabels()] == ["é", "␣", "猫"]
     assert curve.get_xticks().tolist() == [1, 2.5, 4.5]
 
 
@@ -172,7 +167,7 @@ def test_show_prints_bars_or_colours_and_nothing_that_a_terminal_obeys(folder, r
 
 def test_pieces_keep_all_of_the_text():
     assert token_pieces(like_bert(), " Cats  redo ") == [(" Cats", 1), ("  re", 1), ("do ", 1)]
-    assert span_pieces([b"a\xc3", b"\xa9b", b"c"]) == [("aéb", 2), ("c", 1)]
+    assert constraint_pieces("aébc", np.array([3, 2, 4, 1, 5], np.float32), 1)["monotonic"] == [("aéb", 2), ("c", 1)]
 
 
 def test_show_with_a_model_prints_and_draws_each_constraint(folder, run_cli, lm, figures):
@@ -236,11 +231,11 @@ def test_wide_tables_go_on_below_and_keep_every_number():
     results = {}
     for name in names:
         languages = {language: {"fertility": next(numbers)} for language in ("Basque", "Hindi")}
-        results[name] = {key: next(numbers) for key in HEADINGS} | {"languages": languages}
+        results[name] = {key: next(numbers) for key in MEASURES} | {"languages": languages}
     table = format_table(results)
-    assert max(map(display_width, table.splitlines())) <= 80
+    assert max(map(columns, table.splitlines())) <= 80
     cells = set(table.replace("*", "").split())
-    assert {f"{index / 8:.3f}" for index in range(10_000, 10_000 + 5 * (2 + len(HEADINGS)))} <= cells
+    assert {f"{index / 8:.3f}" for index in range(10_000, 10_000 + 5 * (2 + len(MEASURES)))} <= cells
 
 
 def test_reports_hold_the_baseline_and_the_changes(folder, run_cli, tokenizer, texts):

@@ -6,7 +6,6 @@ import shutil
 from paths import FIXTURES
 
 from bytespan_hf.evaluation import compare_lm, format_lm_table
-from bytespan_hf.lm.transformer.token_model import TokenModel
 
 STORED = FIXTURES / "v1-compare-lm"
 # What the folder was made from, with the two tokenizers that it holds.
@@ -14,8 +13,7 @@ TRAIN = [f"{number} cats undo the café {number * 7}" for number in range(90)]
 HELD_OUT = ["the cats undo é", "a café\nis undoable"]
 
 
-def test_stored_runs_give_the_stored_results_without_training(tmp_path, monkeypatch):
-    monkeypatch.delattr(TokenModel, "follow")
+def test_stored_runs_give_the_stored_results_without_training(tmp_path):
     shutil.copytree(STORED / "runs", tmp_path / "runs")
     tokenizers = {name: STORED / f"{name}.json" for name in ("bytes", "words")}
     stored = json.loads((STORED / "results.json").read_bytes())
@@ -25,6 +23,7 @@ def test_stored_runs_give_the_stored_results_without_training(tmp_path, monkeypa
     )
     assert stored["format_version"] == 1
     assert comparison["tokenizers"] == stored["tokenizers"]
+    assert len(list(tmp_path.glob("runs/*.json"))) == len(list(STORED.glob("runs/*.json")))
 
 
 def test_stored_results_can_be_shown():

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 from paths import blocks
+from small_tokenizers import unspell
 
 from bytespan_hf import ByteSpanTrainer, export
-from bytespan_hf.tokenizer.tokens import unspell
 
 pytestmark = pytest.mark.integration
 SCHEMA = json.dumps(

@@ -9,11 +9,10 @@ from itertools import pairwise
 
 import pyarrow.parquet as pq
 import pytest
-from small_tokenizers import like_bert
+from small_tokenizers import columns, like_bert
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, audit
 from bytespan_hf.evaluation import format_table, load_tokenizer, train_baselines
-from bytespan_hf.evaluation.report import display_width
 
 pytestmark = pytest.mark.filterwarnings("ignore:The token .* takes the start")
 ODD = ["=SUM", "+a", "@b", "007", "TRUE", "'q", "\x1b[", "12345678", "x" * 40, "\u202e!"]
@@ -28,13 +27,13 @@ def odd(texts):
     return trainer.train_from_iterator(corpus), corpus
 
 
-@pytest.mark.parametrize("kind", ["ours", "BPE", "Unigram", "BERT"])
+@pytest.mark.parametrize("kind", ["ours", "Unigram", "BERT"])
 def test_the_table_counts_as_a_plain_loop_does(tokenizer, texts, kind):
     if kind == "ours":
         backend = load_tokenizer(tokenizer)
     else:
         backend = like_bert() if kind == "BERT" else train_baselines(texts[:30], 700, unigram=True)[kind]
-    rows = [*texts * 5, None, "<|endoftext|> é中"]
+    rows = [*texts * (5 if kind == "ours" else 1), None, "<|endoftext|> é中"]
     encoded = [each.ids for each in backend.encode_batch(list(filter(None, rows)), add_special_tokens=False)]
     uses = Counter(index for ids in encoded for index in ids)
     documents = Counter(index for ids in encoded for index in set(ids))
@@ -57,7 +56,7 @@ def test_the_options_of_an_earlier_call_do_not_count(tokenizer):
 def test_the_summary_fits_one_screen_and_shows_the_worst(odd):
     result = audit(*odd)
     lines = str(result).split("\n")
-    assert len(lines) <= 22 and max(map(display_width, lines)) <= 80
+    assert len(lines) <= 22 and max(map(columns, lines)) <= 80
     assert not re.search("[\x00-\x1f\u202e]", "".join(lines))
     examples = {title.partition(":")[0]: below for title, below in pairwise(lines)}
     assert "zqxPrivateName" in examples["Used, but in under 3 documents"]

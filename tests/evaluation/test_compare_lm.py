@@ -2,18 +2,19 @@
 
 import json
 import math
-import threading
+import re
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from small_tokenizers import byte_wordpiece, like_bert
+from small_tokenizers import assembled, byte_wordpiece, like_bert, numbered
+from tokenizers import models, pre_tokenizers
 
 from bytespan_hf import ByteSpanError
 from bytespan_hf.evaluation import compare_lm, format_lm_table, train_baselines
-from bytespan_hf.evaluation.lm_comparison import RunFolder, cut
 from bytespan_hf.lm.transformer.settings import COMPARISON_PRESETS, override
 from bytespan_hf.lm.transformer.token_model import Plan, TokenModel, shared_steps
 
@@ -29,14 +30,15 @@ def pair():
     return {"BPE": train_baselines(TRAIN, 520)["BPE"], "small": byte_wordpiece()}
 
 
+@pytest.fixture(scope="module")
+def together(pair):
+    return compare_lm(pair, TRAIN, HELD_OUT, **SMALL)["tokenizers"]
+
+
 @pytest.fixture
-def trained(monkeypatch):
-    """The seed of each model that is started."""
-    seeds, follow = [], TokenModel.follow
-    monkeypatch.setattr(
-        TokenModel, "follow", lambda self, *rest: seeds.append(self.settings.seed) or follow(self, *rest)
-    )
-    return seeds
+def trained(capsys):
+    """The seed of each model that has been started since the last call, by its progress bar."""
+    return lambda: [int(seed) for seed in re.findall(r"seed (\d+): +0%\|[^|]*\| 0/", capsys.readouterr().err)]
 
 
 @pytest.mark.parametrize(
@@ -79,42 +81,43 @@ def test_a_plan_is_one_pass_and_shares_most_of_it_with_a_longer_one():
     assert 145 <= shared_steps(plans, 8) <= 151
 
 
-def test_bits_are_divided_by_true_bytes_and_every_token_counts(pair, monkeypatch):
-    start = TokenModel.__init__  # With no prior, an untrained model finds every token as likely.
-    monkeypatch.setattr(TokenModel, "__init__", lambda self, s, counts, *rest: start(self, s, 0 * counts, *rest))
-    comparison = compare_lm(pair, TRAIN, HELD_OUT, learning_rate=1e-9, **SMALL)
-    size = len("".join(HELD_OUT).encode())
+def test_bits_are_divided_by_true_bytes():
+    # An untrained model knows only how common each token is, and these eight are equally so.
+    letters = "àáâãäåæç"
+    tokenizer = assembled(models.WordLevel(numbered(letters)), pre_tokenizers.WhitespaceSplit())
+    train, held_out = (" ".join(order * 200) for order in (letters, letters[::-1]))
+    options = SMALL | {"equal": "compute", "learning_rate": 1e-9}
+    scores = compare_lm({"x": tokenizer}, [train], [held_out], **options)["tokenizers"]["x"]["equal_compute"]
+    assert scores["bits_per_byte"] == pytest.approx(3 * 1600 / len(held_out.encode()), rel=0.02)
+
+
+def test_runs_have_equal_text_or_equal_steps_and_every_token_counts(pair, together):
     text, compute = (
-        [result[budget]["runs"][0] for result in comparison["tokenizers"].values()]
-        for budget in ("equal_text", "equal_compute")
+        [result[budget]["runs"][0] for result in together.values()] for budget in ("equal_text", "equal_compute")
     )
     for tokenizer, run in zip(pair.values(), text, strict=True):
         tokens = sum(len(tokenizer.encode(each)) + 1 for each in HELD_OUT)
         assert run["held_out_tokens"] == tokens
-        # A model that has learned nothing guesses evenly.
-        assert run["bits_per_byte"] == pytest.approx(
-            tokens * math.log2(tokenizer.get_vocab_size() + 1) / size, rel=0.01
-        )
     assert 700 <= text[0]["train_bytes"] == text[1]["train_bytes"] < 730
     assert text[0]["steps"] < text[1]["steps"]
     assert [(run["steps"], run["train_tokens"]) for run in compute] == [(12, 12 * 32)] * 2
     assert compute[0]["train_bytes"] > compute[1]["train_bytes"]
 
 
-def test_a_run_does_not_depend_on_what_else_is_asked_for_or_on_row_order(pair):
-    together = compare_lm(pair, TRAIN, HELD_OUT, **SMALL)["tokenizers"]["small"]
+def test_a_run_does_not_depend_on_what_else_is_asked_for_or_on_row_order(pair, together):
     for budget in ("text", "compute"):
         alone = compare_lm({"x": pair["small"]}, TRAIN[::-1], HELD_OUT[::-1], equal=budget, **SMALL)["tokenizers"]["x"]
-        assert alone[f"equal_{budget}"]["runs"] == together[f"equal_{budget}"]["runs"]
-    untrained = compare_lm(pair, TRAIN, HELD_OUT, learning_rate=1e-9, **SMALL)["tokenizers"]["small"]
-    assert together["equal_text"]["bits_per_byte"] < 0.98 * untrained["equal_text"]["bits_per_byte"]
+        assert alone[f"equal_{budget}"]["runs"] == together["small"][f"equal_{budget}"]["runs"]
+    untrained = compare_lm({"x": pair["small"]}, TRAIN, HELD_OUT, learning_rate=1e-9, **SMALL)["tokenizers"]["x"]
+    assert together["small"]["equal_text"]["bits_per_byte"] < 0.98 * untrained["equal_text"]["bits_per_byte"]
 
 
 def test_only_new_runs_are_made(pair, tmp_path, trained):
+    options = SMALL | {"equal": "compute", "max_steps": 2, "show_progress": True}
+
     def made(tokenizers=pair, train=TRAIN, held_out=HELD_OUT, **changes):
-        trained.clear()
-        compare_lm(tokenizers, train, held_out, output=tmp_path, **SMALL | {"equal": "compute"} | changes)
-        return list(trained)
+        compare_lm(tokenizers, train, held_out, output=tmp_path, **options | changes)
+        return trained()
 
     one = {"renamed": pair["BPE"]}
     assert (made(one), made(), made(), made(seeds=2)) == ([0], [0], [], [1, 1])
@@ -132,26 +135,11 @@ def test_only_new_runs_are_made(pair, tmp_path, trained):
         made()
 
 
-def test_a_run_that_another_has_claimed_is_left_to_it(pair, tmp_path, trained, monkeypatch):
-    claim, started, waiting = RunFolder.claim, threading.Event(), threading.Event()
-    arguments = ({"BPE": pair["BPE"]}, TRAIN, HELD_OUT)
-    other = threading.Thread(target=compare_lm, args=arguments, kwargs={"output": tmp_path, **SMALL})
-    follow = TokenModel.follow
-
-    def hold(self, *rest):
-        if threading.current_thread() is other:
-            started.set()
-            waiting.wait(60)
-        return follow(self, *rest)
-
-    monkeypatch.setattr(TokenModel, "follow", hold)
-    monkeypatch.setattr(RunFolder, "claim", lambda *given, wait: (wait and waiting.set()) or claim(*given, wait=wait))
-    other.start()
-    assert started.wait(60)
-    comparison = compare_lm(*arguments, output=tmp_path, **SMALL | {"seeds": 2})
-    other.join()
-    assert trained == [1, 0]
-    assert [run["seed"] for run in comparison["tokenizers"]["BPE"]["equal_text"]["runs"]] == [0, 1]
+def test_two_jobs_that_share_a_folder_make_each_run_once(pair, tmp_path, trained):
+    options = SMALL | {"seeds": 3, "equal": "compute", "output": tmp_path, "show_progress": True}
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(lambda _: compare_lm({"BPE": pair["BPE"]}, TRAIN, HELD_OUT, **options), range(2))
+    assert first == second and sorted(trained()) == [0, 1, 2]
 
 
 def test_the_command_prints_plots_and_stores_paired_changes(pair, tmp_path, monkeypatch, run_cli):
@@ -189,8 +177,8 @@ def test_the_command_prints_plots_and_stores_paired_changes(pair, tmp_path, monk
 )
 def test_impossible_requests_train_nothing(changes, message, pair, trained):
     with pytest.raises(ByteSpanError, match=message):
-        compare_lm(pair, TRAIN, HELD_OUT, **SMALL | changes)
-    assert not trained
+        compare_lm(pair, TRAIN, HELD_OUT, show_progress=True, **SMALL | changes)
+    assert not trained()
 
 
 def test_held_out_text_must_be_there_and_apart(pair):
@@ -200,10 +188,9 @@ def test_held_out_text_must_be_there_and_apart(pair):
         compare_lm({"BPE": pair["BPE"]}, TRAIN, TRAIN[:2], **SMALL)
 
 
-def test_passages_hold_all_of_the_text_in_whole_characters():
-    generator = np.random.default_rng(0)
-    for _ in range(200):
-        text = "".join(generator.choice(list("aé猫😀😀猫 \n"), generator.integers(1, 40)))
-        passages = list(cut(text.encode(), 7))
-        assert "".join(passage.decode() for passage in passages) == text
-        assert all(0 < len(passage) <= 7 for passage in passages)
+def test_passages_hold_all_of_a_long_text_in_whole_characters():
+    held_out = ["猫" * 6000, "é" * 8000 + " " + "é" * 400, "a" * 16_000 + "\n" + "b c" * 200]
+    options = SMALL | {"equal": "compute", "context": 256, "max_steps": 1}
+    comparison = compare_lm({"x": byte_wordpiece([], [])}, TRAIN, held_out, **options)
+    assert comparison["held_out"]["passages"] == 6
+    assert comparison["held_out"]["bytes"] == len("".join(held_out).encode())

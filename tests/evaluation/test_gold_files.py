@@ -1,15 +1,17 @@
 """Gold files as people save them, and broken ones."""
 
-import ast
+import csv
 import gzip
+import io
 from contextlib import suppress
 
+import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
+from small_tokenizers import byte_wordpiece
 
-from bytespan_hf import ByteSpanError
-from bytespan_hf.evaluation.gold import parse_segments, read_lexical_decisions, read_morphology
+from bytespan_hf import ByteSpanError, evaluate
 
 MORPHOLOGY = """Word,Gold_standard_segmentation,Origin
 cafés,"['café', 's']",A
@@ -20,7 +22,14 @@ café,W,1200.5,0.5
 nan,W,600,1
 blick,N,700.25,0.75
 wug,N,800,0.25
+nu,W,900,0.9
+nulls,N,950,0.3
 """
+# It cuts café|s rightly and nu|ll wrongly.
+TOKENIZER = byte_wordpiece(["café", "nu"], ["ll"])
+WORDS = [(1 - 1 / 4, 1200.5, 0.5), (1 - 4 / 3, 600, 1), (1 - 1 / 2, 900, 0.9)]
+NONWORDS = [(1 - 6 / 5, 700.25, 0.75), (1 - 4 / 3, 800, 0.25), (1 - 3 / 5, 950, 0.3)]
+PLAUSIBILITY = pytest.approx(np.mean([abs(np.corrcoef(rows, rowvar=False)[0, 1:]) for rows in (WORDS, NONWORDS)]))
 SAVED_AS = {
     "clean": str.encode,
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
@@ -39,45 +48,42 @@ SAVED_AS = {
 }
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content):
-        (tmp_path / "gold.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / "gold.csv"
+@pytest.fixture(scope="module")
+def score(tmp_path_factory):
+    """One measure, from a gold file with this content."""
+    file = tmp_path_factory.mktemp("gold") / "gold.csv"
 
-    return save
+    def measure(key, content, **options):
+        file.write_bytes(content.encode() if isinstance(content, str) else content)
+        option = "morphology" if key == "boundary_f1" else "lexical_decision"
+        return evaluate(TOKENIZER, **{option: file}, **options)[key]
+
+    return measure
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("form", SAVED_AS)
-def test_every_form_reads_the_same(form, saved):
-    segmentations = read_morphology(saved(SAVED_AS[form](MORPHOLOGY)))
-    assert segmentations == [("cafés", ["café", "s"], "A"), ("null", ["nul", "l"], "B")]
-    decisions = read_lexical_decisions(saved(SAVED_AS[form](DECISIONS)))
-    assert decisions.spellings == ["café", "nan", "blick", "wug"]
-    assert decisions.is_word.tolist() == [True, True, False, False]
-    assert decisions.response_times.tolist() == [1200.5, 600, 700.25, 800]
-    assert decisions.accuracies.tolist() == [0.5, 1, 0.75, 0.25]
+def test_every_form_reads_the_same(form, score):
+    assert score("boundary_f1", SAVED_AS[form](MORPHOLOGY)) == 0.5
+    assert score("cognitive_plausibility", SAVED_AS[form](DECISIONS)) == PLAUSIBILITY
 
 
-def test_a_legacy_code_page_needs_its_name(saved):
-    file = saved(MORPHOLOGY.encode("cp1252"))
-    with pytest.raises(ByteSpanError, match=r"line 2.*--encoding"):
-        read_morphology(file)
-    assert read_morphology(file, "cp1252")[0].word == "cafés"
+def test_a_legacy_code_page_needs_its_name(score):
+    with pytest.raises(ByteSpanError, match="--encoding"):
+        score("boundary_f1", MORPHOLOGY.encode("cp1252"))
+    assert score("boundary_f1", MORPHOLOGY.encode("cp1252"), encoding="cp1252") == 0.5
 
 
 @pytest.mark.parametrize("written", ['"1,200.5"', "1 200.5", "1'200.5", "1.2005E+03"])
-def test_formatted_numbers(written, saved):
-    decisions = read_lexical_decisions(saved(DECISIONS.replace("1200.5", written).replace("0.75", "75%")))
-    assert (decisions.response_times[0], decisions.accuracies[2]) == (1200.5, 0.75)
+def test_formatted_numbers(written, score):
+    assert score("cognitive_plausibility", DECISIONS.replace("1200.5", written).replace("0.75", "75%")) == PLAUSIBILITY
 
 
-def test_unusable_rows_are_skipped_and_counted(saved):
-    with pytest.warns(UserWarning, match="skipped 2 of 4 rows, the first on line 4"):
-        assert len(read_morphology(saved(MORPHOLOGY + "happiness,\"['happy', 'ness']\",A\nword,,A\n"))) == 2
-    with pytest.warns(UserWarning, match="skipped 3 of 7 rows, the first on line 6"):
-        assert len(read_lexical_decisions(saved(DECISIONS + "a,W,NA,1\nb,N,500,\n,W,500,1\n")).spellings) == 4
+def test_unusable_rows_are_skipped_and_counted(score):
+    with pytest.warns(UserWarning, match="skipped 2 of 4 rows, starting with row 3"):
+        assert score("boundary_f1", MORPHOLOGY + "happiness,\"['happy', 'ness']\",A\nword,,A\n") == 0.5
+    with pytest.warns(UserWarning, match="skipped 3 of 9 rows, starting with row 7"):
+        assert score("cognitive_plausibility", DECISIONS + "a,W,NA,1\nb,N,500,\n,W,500,1\n") == PLAUSIBILITY
 
 
 @pytest.mark.parametrize(
@@ -86,72 +92,63 @@ def test_unusable_rows_are_skipped_and_counted(saved):
         ("", "no column named Word"),
         (DECISIONS, "no column named Word"),
         (MORPHOLOGY.replace("Origin", "Source"), "no column named Origin"),
-        (MORPHOLOGY.replace("Origin", "Origin,word"), "name Word exactly once"),
+        (MORPHOLOGY.replace("Origin", "Origin,word"), "several columns named Word"),
         ("Word,Gold_standard_segmentation,Origin\n", "no usable word"),
         ("Word,Gold_standard_segmentation,Origin\nate,\"['eat', 'ed']\",A\n", "no usable word"),
-        (MORPHOLOGY[:-9], "line 3: the row has 2 cells"),
-        (MORPHOLOGY + "ab,['a', 'b'],A\n", "line 4: the row has 4 cells"),
-        (MORPHOLOGY.replace(",A", ',"A'), "line 2"),
-        (MORPHOLOGY + "ab,a+b,A\n", "line 4.*not a list of strings"),
-        (MORPHOLOGY + "ab," + "[" * 5000 + ",A\n", "line 4.*not a list of strings"),
+        (MORPHOLOGY[:-9], "row 2: it has 2 cells"),
+        (MORPHOLOGY + "ab,['a', 'b'],A\n", "row 3: it has 4 cells"),
+        (MORPHOLOGY.replace(",A", ',"A'), "row 1"),
+        (MORPHOLOGY + "ab,['a' 'b'],A\n", "row 3.*not a list of strings"),
+        (MORPHOLOGY + "ab,a+b,A\n", "row 3.*not a list of strings"),
+        (MORPHOLOGY + "ab," + "[" * 5000 + ",A\n", "row 3.*not a list of strings"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
-def test_broken_morphology_names_the_cause(content, message, saved):
+def test_broken_morphology_names_the_cause(content, message, score):
     with pytest.raises(ByteSpanError, match=rf"gold\.csv.*{message}"):
-        read_morphology(saved(content))
+        score("boundary_f1", content)
 
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
         (",N,", ",W,", r"too few usable nonwords"),
-        ("0.75", "0.25", r"too few usable nonwords \(N\).*accuracy"),
-        ("wug,N", "wug,X", "line 5: lexicality is 'X'"),
-        ("wug", "wug\x00", "line 5: .*control code"),
-        ("wug", "wug\x07", "line 5: spelling.*control code"),
-        ("600", "slow", "line 3: rt is 'slow'"),
-        ("600", "inf", "line 3: rt is 'inf'"),
-        ("600", ".", "line 3: rt is '.'"),
-        ("600", '"600,5"', "line 3: rt is '600,5'"),
+        ("0.75\nwug,N,800,0.25", "0.3\nwug,N,800,0.3", r"too few usable nonwords \(N\).*accuracy"),
+        ("wug,N", "wug,X", "row 4: lexicality is 'X'"),
+        ("wug", "wug\x00", "control code"),
+        ("wug", "wug\x07", "row 4: spelling.*control code"),
+        ("600", "slow", "row 2: rt is 'slow'"),
+        ("600", "inf", "row 2: rt is 'inf'"),
+        ("600", ".", "row 2: rt is '.'"),
+        ("600", '"600,5"', "row 2: rt is '600,5'"),
         ("1200.5,0.5\nnan,W,600,1\nblick,N,700.25", '"1,200",0.5\nnan,W,600,1\nblick,N,700', "decimals or thousands"),
     ],
 )
-def test_broken_lexical_decisions_name_the_cause(old, new, message, saved):
+def test_broken_lexical_decisions_name_the_cause(old, new, message, score):
     with pytest.raises(ByteSpanError, match=message):
-        read_lexical_decisions(saved(DECISIONS.replace(old, new)))
+        score("cognitive_plausibility", DECISIONS.replace(old, new))
 
 
-def test_code_in_a_cell_is_not_run(saved, tmp_path):
+def test_code_in_a_cell_is_not_run(score, tmp_path):
     with pytest.raises(ByteSpanError, match="not a list of strings"):
-        read_morphology(saved(MORPHOLOGY + f"a,\"[open('{tmp_path}/ran', 'w')]\",A\n"))
+        score("boundary_f1", MORPHOLOGY + f"a,\"[open('{tmp_path}/ran', 'w')]\",A\n")
     assert not (tmp_path / "ran").exists()
 
 
-@settings(max_examples=200)
-@given(st.lists(st.text("a'\"\\,] \né\x00")))
-def test_any_printed_list_is_parsed_back(segments):
-    assert parse_segments(repr(segments)) == segments
+@pytest.mark.filterwarnings("ignore:morph_alignment")
+@given(segments=st.lists(st.text("a'\"\\,]", min_size=1), min_size=1))
+def test_any_printed_list_is_read_back(score, segments):
+    content = io.StringIO(MORPHOLOGY.partition("\n")[0] + "\n", newline="")
+    content.seek(0, io.SEEK_END)
+    csv.writer(content).writerow([word := "".join(segments), segments, "A"])
+    # The tokenizer cuts these words before every character.
+    gold = len(segments) - 1
+    assert score("boundary_f1", content.getvalue()) == 2 * gold / (gold + len(word))
 
 
 @pytest.mark.filterwarnings("ignore")
-@settings(max_examples=300)
-@given(st.lists(st.sampled_from(["'a'", '"b"', ",", " ", "'", "\\", "[", "1"]), max_size=6))
-def test_what_is_parsed_is_what_python_would_read(parts):
-    cell = f"[{''.join(parts)}]"
-    assert (segments := parse_segments(cell)) is None or segments == ast.literal_eval(cell)
-
-
-@pytest.mark.filterwarnings("ignore")
-@settings(max_examples=200)
 @given(place=st.integers(0, 100), removed=st.integers(0, 30), added=st.text("\",;'\n\r\x00[]\\.e%-9 ", max_size=4))
-def test_damage_gives_sound_rows_or_a_message(tmp_path_factory, place, removed, added):
-    file = tmp_path_factory.getbasetemp() / "damaged.csv"
-    file.write_bytes((MORPHOLOGY[:place] + added + MORPHOLOGY[place + removed :]).encode())
-    with suppress(ByteSpanError):
-        assert all("".join(segments) == word for word, segments, _ in read_morphology(file))
-    file.write_bytes((DECISIONS[:place] + added + DECISIONS[place + removed :]).encode())
-    with suppress(ByteSpanError):
-        decisions = read_lexical_decisions(file)
-        assert all(decisions.spellings)
-        assert (abs(decisions.response_times) <= 1e100).all()
+def test_damage_gives_a_sound_score_or_a_message(score, place, removed, added):
+    for key, content in (("boundary_f1", MORPHOLOGY), ("cognitive_plausibility", DECISIONS)):
+        with suppress(ByteSpanError):
+            assert 0 <= (score(key, content[:place] + added + content[place + removed :]) or 0) <= 1

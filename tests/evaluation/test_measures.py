@@ -22,7 +22,6 @@ from transformers import PreTrainedTokenizerFast
 
 from bytespan_hf import ByteSpanError, evaluate
 from bytespan_hf.evaluation import compare, train_baselines, vocabulary_overlap
-from bytespan_hf.evaluation.vocabulary import Vocabulary
 
 
 def unigram():
@@ -223,6 +222,8 @@ def test_bad_arguments_are_explained(tmp_path):
     ]:
         with pytest.raises(ByteSpanError, match=message):
             evaluate(tokenizer, texts)
+    with pytest.raises(ByteSpanError, match=r"'morphologie' is not known.*morphology"):
+        evaluate(byte_wordpiece(), ["a"], morphologie="m.csv")
 
 
 def test_overlap_compares_text_and_not_spelling():
@@ -230,10 +231,6 @@ def test_overlap_compares_text_and_not_spelling():
     assert vocabulary_overlap(byte_wordpiece(), byte_wordpiece(prefix="~")) == 1
     # Of BERT's 11 tokens, this has " cat", "ing" and the byte "s"; "cats" inside a word is not " cats".
     assert vocabulary_overlap(like_bert(), byte_wordpiece(["cat"], ["ing", "cats"])) == 3 / 11
-
-
-def test_token_lengths_are_in_bytes_without_marks():
-    assert Vocabulary(byte_wordpiece(["é", "cat"], ["ing"])).lengths() == {1: 512, 2: 1, 3: 2}
 
 
 def test_baselines_have_the_size_asked_for_and_lose_nothing(texts):

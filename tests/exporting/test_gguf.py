@@ -14,14 +14,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from paths import FIXTURES, ROOT
+from small_tokenizers import spell, unspell
 from tokenizers import AddedToken, Tokenizer, decoders, models, pre_tokenizers
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, export
-from bytespan_hf.exporting import agreement
 from bytespan_hf.exporting.agreement import LongestMatch
-from bytespan_hf.tokenizer.pretokens import PreTokenizer
-from bytespan_hf.tokenizer.tokens import spell, unspell
 
+NORMALIZER = "the normalizer changes the text"
+ADDED_TOKEN = "an added token is found differently"
+DIGITS = "a token matches across a cut in a number"
+LENGTH_CAP = "a token matches across a cut that a length cap made"
+PART_OF_CHARACTER = "a token that ends inside a character matches across a cut"
 ADDED = ["<tool>", " the", "新しい", "\n\n", "l>x", "a\\b"]
 # Serves a model on loopback, and prints its answers to these requests.
 SERVER = """
@@ -46,12 +49,18 @@ def trained(texts):
     return train
 
 
-def by_hand(*tokens, added=(), **pattern):
+@cache
+def cuts_of(pattern):
+    trainer = ByteSpanTrainer(260, continuing_subword_prefix="", pre_tokenizer=pattern, show_progress=False)
+    return trainer.train_from_iterator(["the cat", "the dog"] * 20).backend_tokenizer.pre_tokenizer
+
+
+def by_hand(*tokens, added=(), pattern="words"):
     """A tokenizer with every byte and just these tokens."""
     spellings = [spell(token) for token in (*(bytes([byte]) for byte in range(256)), *tokens)]
     ids = {spelling: index for index, spelling in enumerate(spellings)}
     tokenizer = Tokenizer(models.WordPiece(ids, continuing_subword_prefix="", max_input_chars_per_word=1024))
-    tokenizer.pre_tokenizer = PreTokenizer("", **{"pattern": "words"} | pattern).component()
+    tokenizer.pre_tokenizer = cuts_of(pattern)
     tokenizer.decoder = decoders.ByteLevel()
     tokenizer.add_tokens(list(added))
     return tokenizer
@@ -78,7 +87,7 @@ def awkward(trained, tmp_path_factory):
 @given(st.lists(st.one_of(plain.awkward_texts, st.sampled_from([*ADDED, "<|unk|>", "x", "\\", "ing"]))).map("".join))
 def test_our_matching_is_llama_cpps(awkward, text):
     _, matcher, real = awkward
-    assert matcher.encode(text) == real.encode(text)
+    assert list(matcher.encode_batch([text])) == [real.encode(text)]
 
 
 @given(st.lists(st.sampled_from(["a", "b", "é"]), max_size=30).map("".join))
@@ -89,7 +98,7 @@ def test_our_matching_takes_the_longest_token(text):
         pieces.append(max([rest[:1], *filter(rest.startswith, tokens)], key=len))
         rest = rest[len(pieces[-1]) :]
     matcher = LongestMatch(by_hand(*tokens))
-    assert [matcher.token_bytes[index] for index in matcher.encode(text)] == pieces
+    assert [matcher.token_bytes[index] for index in next(matcher.encode_batch([text]))] == pieces
 
 
 @pytest.mark.integration
@@ -140,9 +149,9 @@ def test_a_tokenizer_whose_ids_cannot_agree_is_refused(trained, tmp_path, option
 @pytest.mark.parametrize(
     ("options", "warning", "text", "cause"),
     [
-        ({"normalizer": "nfc"}, "no normalizer", "cafe\u0301", agreement.NORMALIZER),
-        ({"pre_tokenizer": "none"}, "until a length cap", "x" * 62 + " the statement", agreement.LENGTH_CAP),
-        ({"max_digits": 2}, "numbers into groups", " ".join(map(str, range(9000, 9999))), agreement.DIGITS),
+        ({"normalizer": "nfc"}, "no normalizer", "cafe\u0301", NORMALIZER),
+        ({"pre_tokenizer": "none"}, "until a length cap", "x" * 62 + " the statement", LENGTH_CAP),
+        ({"max_digits": 2}, "numbers into groups", " ".join(map(str, range(9000, 9999))), DIGITS),
     ],
     ids=["normalizer", "no pattern", "digits"],
 )
@@ -154,21 +163,22 @@ def test_one_that_agrees_in_part_warns_and_reports_its_share(trained, tmp_path, 
 
 
 @pytest.mark.parametrize(
-    ("tokenizer", "text", "cause"),
+    ("tokens", "added", "text", "cause"),
     [
-        (by_hand(b"---"), "é " + "-" * 300, agreement.LENGTH_CAP),
-        (by_hand(b"---", added=["<x>"]), "-<x>" + "-" * 300, agreement.LENGTH_CAP),
-        (by_hand(b"n\xc3"), "n×", agreement.PART_OF_CHARACTER),
-        (by_hand(added=[AddedToken("<x>", lstrip=True)]), "a <x>", agreement.ADDED_TOKEN),
-        (by_hand(added=[AddedToken("<x>", rstrip=True)]), "<x> ", agreement.ADDED_TOKEN),
-        (by_hand(added=[AddedToken("xy", single_word=True)]), "axy", agreement.ADDED_TOKEN),
+        ([b"---"], [], "é " + "-" * 300, LENGTH_CAP),
+        ([b"---"], ["<x>"], "-<x>" + "-" * 300, LENGTH_CAP),
+        ([b"n\xc3"], [], "n×", PART_OF_CHARACTER),
+        ([], [AddedToken("<x>", lstrip=True)], "a <x>", ADDED_TOKEN),
+        ([], [AddedToken("<x>", rstrip=True)], "<x> ", ADDED_TOKEN),
+        ([], [AddedToken("xy", single_word=True)], "axy", ADDED_TOKEN),
     ],
     ids=range(6),
 )
-def test_each_difference_is_named(tmp_path, tokenizer, text, cause):
+def test_each_difference_is_named(tmp_path, tokens, added, text, cause):
+    tokenizer = by_hand(*tokens, added=added)
     result, messages = export_with_warnings(tokenizer, tmp_path / "v.gguf", [text, text, "fine"])
     assert (result["agreeing"], result["differences"][cause]["documents"]) == (1, 2)
-    assert len(messages) == (cause == agreement.ADDED_TOKEN)
+    assert len(messages) == (cause == ADDED_TOKEN)
 
 
 def test_a_vocabulary_that_is_not_ours_is_refused(tmp_path):

@@ -12,6 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from paths import FIXTURES
+from small_tokenizers import spell
 from stand_in_hub import against_hub
 from tokenizers import AddedToken, Regex, Tokenizer, models
 from tokenizers import pre_tokenizers as pre
@@ -19,9 +20,6 @@ from transformers import AutoTokenizer
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, export
 from bytespan_hf.exporting.spelled_pattern import spelled_pattern
-from bytespan_hf.exporting.tokenizers_1 import with_fewer_cuts
-from bytespan_hf.tokenizer.patterns import PRESETS
-from bytespan_hf.tokenizer.tokens import spell
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (vocabulary|corpus)")
 RELEASED = FIXTURES / "v1-tokenizer"
@@ -31,7 +29,7 @@ TIKTOKEN = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?+\p{L}++|\p{N}{1,3}+
 STEPS = [pre.Digits(True), pre.Punctuation("merged_with_next"), pre.Split("é", "merged_with_previous")]
 KINDS = {
     "superwords": {"superwords": True},
-    **{name: {"pre_tokenizer": name} for name in PRESETS},
+    **{name: {"pre_tokenizer": name} for name in ("general", "words", "gpt2", "cl100k", "o200k", "none")},
     "no prefix": {"continuing_subword_prefix": "", "max_digits": 3, "normalizer": "nfkc"},
     "half a character as prefix": {"continuing_subword_prefix": "Ã"},
     "framed": {"add_prefix_space": True, "template": "<|unk|> $A <|endoftext|>", "trim_offsets": True},
@@ -239,16 +237,17 @@ def test_the_fast_export_reports_what_version_1_gives(version_1, texts, tmp_path
     assert (file["pre_tokenizer"] is None) == (not prefix and settings in ({}, {"pre_tokenizer": "words"}))
 
 
-@pytest.mark.parametrize("max_digits", [None, 2])
-@pytest.mark.parametrize("preset", ["general", "words"])
-def test_the_fast_export_with_a_prefix_cuts_usual_text_the_same_without_looking_behind(preset, max_digits):
+@pytest.mark.parametrize(("preset", "max_digits"), [("general", None), ("general", 2), ("words", None)])
+def test_the_fast_export_with_a_prefix_cuts_usual_text_the_same_without_looking_behind(preset, max_digits, tmp_path):
     original = train(pre_tokenizer=preset, max_digits=max_digits).backend_tokenizer
-    simpler, _ = with_fewer_cuts(original)
+    export(original, "tokenizers-1", tmp_path, fast=True)
+    simpler = Tokenizer.from_file(str(tmp_path / "tokenizer.json"))
     assert "(?<" in original.to_str() and "(?<" not in simpler.to_str()
     ends = ["".join(characters) for characters in product("a_\u0301'’-.，1 \n#", repeat=4)]
     text = "x ".join(symbol * length + end for symbol in ".，" for length in (0, 4) for end in ends)
     text += "".join(f'\n"{symbol * length}",\n' for symbol in "=—─🚨" for length in range(40))
-    assert simpler.pre_tokenizer.pre_tokenize_str(text) == original.pre_tokenizer.pre_tokenize_str(text)
+    pieces = simpler.pre_tokenizer.pre_tokenize_str(spell(text.encode()))
+    assert [piece for piece, _ in pieces] == [piece for piece, _ in original.pre_tokenizer.pre_tokenize_str(text)]
 
 
 def test_where_there_is_no_fast_export(run_cli, tmp_path):

@@ -1,8 +1,8 @@
 """Tokenizers of several families, small enough to work out their measures from the definitions."""
 
-from tokenizers import Tokenizer, models, normalizers, pre_tokenizers
+import unicodedata
 
-from bytespan_hf.tokenizer.tokens import spell
+from tokenizers import Tokenizer, models, normalizers, pre_tokenizers
 
 BYTES = sorted(pre_tokenizers.ByteLevel.alphabet())
 
@@ -10,6 +10,23 @@ STARTS, CONTINUATIONS = ["un", "do", "undo", "cat", "cats", "re"], ["do", "able"
 
 
 BYTE_LEVEL = pre_tokenizers.ByteLevel(add_prefix_space=False)
+_AS_THEY_ARE = [ord(letter) for letter in BYTES if ord(letter) < 256]
+_LETTERS = dict(zip(_AS_THEY_ARE + sorted(set(range(256)) - set(_AS_THEY_ARE)), BYTES, strict=True))
+_BYTE_OF = {letter: byte for byte, letter in _LETTERS.items()}
+
+
+def spell(data):
+    """Bytes in ByteLevel's alphabet."""
+    return "".join(map(_LETTERS.get, data))
+
+
+def unspell(token):
+    return bytes(map(_BYTE_OF.get, token))
+
+
+def columns(line):
+    """The width of a line in a terminal."""
+    return sum(1 + (unicodedata.east_asian_width(each) in "WF") for each in line if not unicodedata.combining(each))
 
 
 def numbered(tokens):
