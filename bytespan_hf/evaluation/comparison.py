@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypedDict
 
-from typing_extensions import TypedDict, Unpack
+from typing_extensions import Unpack
 
 from ..core.errors import ByteSpanError, check_choice, check_integer
 from ..core.paths import PathLike

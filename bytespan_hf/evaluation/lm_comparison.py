@@ -12,7 +12,7 @@ from statistics import fmean, stdev
 from typing import Any, Literal
 
 import numpy as np
-from typing_extensions import TypedDict, Unpack
+from typing_extensions import Unpack
 
 from ..core.errors import ByteSpanError, check_choice, check_format_version, check_integer, warn
 from ..core.inputs import job
@@ -24,7 +24,7 @@ from ..corpus.fields import TextColumn
 from ..corpus.inputs import Corpus
 from ..corpus.reading import ErrorHandling
 from ..lm.transformer.runtime import choose_device, explaining_lack_of_memory, torch_threads
-from ..lm.transformer.settings import COMPARISON_PRESETS, ComparisonSettings, override
+from ..lm.transformer.settings import COMPARISON_PRESETS, ComparisonSettings, ModelOptions, override
 from ..tokenizer.loading import TokenizerLike
 from .passages import Passages
 from .texts import open_texts
@@ -38,25 +38,7 @@ _USUAL_TOKEN_BYTES = 4
 _UNUSED_SETTINGS = ("stride", "checkpoint_steps", "eval_steps", "seed")
 
 
-class ModelOptions(TypedDict, total=False):
-    num_layers: int | None
-    num_heads: int | None
-    hidden_size: int | None
-    intermediate_size: int | None
-    tie_embeddings: bool | None
-    context: int | None
-    batch_size: int | None
-    micro_batch_size: int | None
-    max_steps: int | None
-    learning_rate: float | None
-    beta1: float | None
-    beta2: float | None
-    epsilon: float | None
-    weight_decay: float | None
-    max_grad_norm: float | None
-    warmup_fraction: float | None
-    decay_fraction: float | None
-    eval_bytes: int | None
+class ComparisonOptions(ModelOptions, total=False):
     train_bytes: int | None
 
 
@@ -76,7 +58,7 @@ def compare_lm(
     errors: ErrorHandling = "strict",
     num_threads: int | None = None,
     show_progress: bool = False,
-    **options: Unpack[ModelOptions],
+    **options: Unpack[ComparisonOptions],
 ) -> dict[str, Any]:
     """Train the same small Transformer with each tokenizer.
 
@@ -118,7 +100,7 @@ def compare_lm(
     5
     """
     for name in options:
-        check_choice("setting", name, ModelOptions.__annotations__)
+        check_choice("setting", name, ComparisonOptions.__annotations__)
     if not isinstance(tokenizers, Mapping) or not tokenizers:
         raise ByteSpanError('compare_lm takes tokenizers by name, as in {"GPT-2": "gpt2", "mine": tokenizer}.')
     check_choice("preset", preset, COMPARISON_PRESETS)
