@@ -3,12 +3,9 @@
 import inspect
 import math
 import warnings
-from collections.abc import Callable, Collection
-from functools import wraps
+from collections.abc import Collection
 from numbers import Integral, Real
-from typing import Any, TypeVar, cast
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+from typing import Any
 
 
 class ByteSpanError(ValueError):
@@ -90,16 +87,3 @@ def check_number(
             allowed += " up"
         raise ByteSpanError(f"{name}={value!r} cannot be used. Give a number{allowed}.")
     return float(value)
-
-
-def refuses_unknown_keywords(function: _Function) -> _Function:
-    """For a function with many settings: a misspelled one gets our error, which lists them."""
-    parameters = inspect.signature(function).parameters
-
-    @wraps(function)
-    def checked(*values: Any, **keywords: Any) -> Any:
-        for name in keywords:
-            check_choice("setting", name, [known for known in parameters if known != "cls"])
-        return function(*values, **keywords)
-
-    return cast(_Function, checked)

@@ -163,11 +163,6 @@ ADJUSTABLE = ("stride", "micro_batch_size", "checkpoint_steps", "eval_steps")
 _MAY_BE_ZERO = ("seed", "beta1", "beta2", "weight_decay", "warmup_fraction", "decay_fraction")
 
 
-def settings_among(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Those of a call's arguments that replace a value of its preset."""
-    return {field.name: arguments[field.name] for field in fields(ComparisonSettings) if field.name in arguments}
-
-
 def override(base: _Settings, overrides: Mapping[str, Any]) -> _Settings:
     """A preset with some values replaced. None leaves a value as it is."""
     kinds = {field.name: field.type for field in fields(base)}
