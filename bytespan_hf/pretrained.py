@@ -23,7 +23,10 @@ from .tokenizer.saving import (
 from .tokenizer.special import ROLES, as_special, reserved_names
 
 if TYPE_CHECKING:
-    from .hub.request import PushReport
+    from typing_extensions import Unpack
+
+    from .hub.options import PushOptions
+    from .hub.remote import PushReport
 
 
 class ByteSpanTokenizer(PreTrainedTokenizerFast):
@@ -79,30 +82,18 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
         self,
         repo_id: str,
         *,
-        private: bool | None = None,
-        token: str | bool | None = None,
-        revision: str | None = None,
-        commit_message: str | None = None,
-        commit_description: str | None = None,
-        create_pr: bool = False,
-        subfolder: PathLike | None = None,
-        config_name: None = None,
-        split: None = None,
-        evaluation: dict[str, Any] | None = None,
-        tags: Sequence[str] | None = None,
-        dry_run: bool = False,
         max_shard_size: int | str | None = None,
         safe_serialization: bool | None = None,
         use_temp_dir: bool | None = None,
+        **options: "Unpack[PushOptions]",
     ) -> "PushReport":
         """Send the tokenizer to the Hub, with its card.
 
         Args:
-            repo_id, private, token, revision, commit_message, commit_description: As in `bytespan_hf.push_to_hub`.
-            create_pr, subfolder, evaluation, tags, dry_run: Likewise.
-            config_name, split: These are for datasets, and are refused here.
+            repo_id: "owner/name", or a name under your own account. It is created if need be.
             max_shard_size, safe_serialization, use_temp_dir: The stock method takes these too. They change nothing
                 that a tokenizer sends.
+            **options: Those of `bytespan_hf.push_to_hub`, such as `private`, `subfolder`, `evaluation` and `dry_run`.
 
         Returns:
             A report with `url` and `commits`, which prints as a list of the files.
@@ -119,22 +110,7 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
         """
         from .hub import push_to_hub
 
-        return push_to_hub(
-            self,
-            repo_id,
-            private=private,
-            token=token,
-            revision=revision,
-            commit_message=commit_message,
-            commit_description=commit_description,
-            create_pr=create_pr,
-            subfolder=subfolder,
-            config_name=config_name,
-            split=split,
-            evaluation=evaluation,
-            tags=tags,
-            dry_run=dry_run,
-        )
+        return push_to_hub(self, repo_id, **options)
 
     def add_tokens(
         self, new_tokens: str | AddedToken | Sequence[str | AddedToken], special_tokens: bool = False

@@ -9,6 +9,8 @@ from typing import Any
 
 import yaml
 
+from ..core.errors import ByteSpanError, warn
+
 README = "README.md"
 # These say where a dataset's files are. Programs keep them up to date, so a change there is not an edit.
 LAYOUT_KEYS = ("configs", "dataset_info")
@@ -23,19 +25,14 @@ class Card:
     body: str
 
     @classmethod
-    def parse(cls, content: bytes) -> "Card":
-        """Raises ValueError unless this is UTF-8 whose metadata, if it has any, is a YAML mapping."""
-        text = content.decode("utf-8-sig")
-        match = _FRONT_MATTER.match(text)
-        if match is None:
-            return cls({}, text)
+    def parse(cls, content: bytes, where: str = README) -> "Card":
+        """Raises ByteSpanError unless this is UTF-8 whose metadata, if it has any, is a YAML mapping."""
         try:
-            metadata = yaml.safe_load(match[1]) or {}
-        except yaml.YAMLError as error:
-            raise ValueError("its metadata is not valid YAML") from error
-        if not isinstance(metadata, dict):
-            raise ValueError("its metadata is not a YAML mapping")
-        return cls(metadata, text[match.end() :])
+            text = content.decode("utf-8-sig")
+            match = _FRONT_MATTER.match(text)
+            return cls({**(yaml.safe_load(match[1]) or {})}, text[match.end() :]) if match else cls({}, text)
+        except (ValueError, TypeError, yaml.YAMLError) as error:
+            raise ByteSpanError(f"{where} is not UTF-8 with a YAML mapping as its metadata. Correct it.") from error
 
     def encode(self) -> bytes:
         return f"---\n{yaml.safe_dump(self.metadata, sort_keys=False, allow_unicode=True)}---\n{self.body}".encode()
@@ -68,3 +65,11 @@ def read_edited(folder: Path) -> bytes | None:
     """The folder's README, if it has one that someone has edited."""
     content = (folder / README).read_bytes() if (folder / README).is_file() else b""
     return content if is_edited(content) else None
+
+
+def may_replace(there: bytes, card: bytes, where: str) -> bool:
+    """Whether a push may put this card in the place of a repository's README. Warns if not."""
+    if there == card or not is_edited(there):
+        return True
+    warn(f"{where} has been edited, so its text was kept. To replace it, delete it on the Hub and push again.")
+    return False

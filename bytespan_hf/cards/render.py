@@ -31,7 +31,10 @@ class Address:
         >>> print(Address("me/family", subfolder="32k").arguments)
         "me/family", subfolder="32k"
         """
-        options = {"subfolder": self.subfolder, "revision": None if self.revision == "main" else self.revision}
+        options = {
+            "subfolder": self.subfolder,
+            "revision": None if re.fullmatch("main|refs/pr/.*", self.revision or "") else self.revision,
+        }
         keywords = [f"{name}={_literal(value)}" for name, value in options.items() if value]
         return ", ".join([_literal(self.repo_id or "."), *keywords])
 

@@ -1,100 +1,76 @@
-"""The part of a dataset card's metadata that tells `load_dataset` which files make up each config and split."""
+"""Where a dataset's shards lie, and the metadata of its card that tells `load_dataset` so."""
 
-import copy
 import re
-from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from typing import Any
 
-from datasets import DatasetInfo, Features, SplitDict, SplitInfo
+from datasets import Features
+from datasets.data_files import sanitize_patterns
 
-# No public name reads or writes the card's spelling of features, which the pushes of `datasets` check.
-from datasets.info import DatasetInfosDict
-from huggingface_hub import DatasetCardData
-
-from ..cards.readme import LAYOUT_KEYS
+from ..cards.readme import README, Card
 from ..core.errors import ByteSpanError
+from .remote import Remote
 
+# As `datasets` names shards, or in folders named after the split's content, where no earlier pattern finds them.
+_SHARD = re.compile(r"([\w.-]+)/([\w.]+)(-\d{5,}(-of-\d+)?(-[0-9a-f]{16})?\.parquet$|/[0-9a-f]{12}-)")
+# With no config at all, loaders would take every file that they find, whole split or not.
 _PLACEHOLDER = "upload-in-progress"
 
 
-def config_folder(config: str) -> str:
+def stem_of(config: str, split: str) -> str:
     """The place that `datasets` uses, so that its pushes and ours can share a repository."""
-    return "data" if config == "default" else config
+    return f"{'data' if config == 'default' else config}/{split}"
 
 
-class DatasetLayout:
-    """Raises ValueError, TypeError, KeyError or AttributeError if the metadata is malformed."""
+class Layout:
+    """The card of the repository as it stands, whose entries for each config can be changed."""
 
-    def __init__(self, metadata: dict[str, Any], files: Iterable[str]) -> None:
-        self._data = DatasetCardData(**{key: copy.deepcopy(metadata[key]) for key in LAYOUT_KEYS if key in metadata})
-        self._infos = DatasetInfosDict.from_dataset_card_data(self._data)
-        self._configs = {entry["config_name"]: entry for entry in self._data.get("configs") or []}
-        self._configs.pop(_PLACEHOLDER, None)
-        for config in self._configs:
-            self.patterns(config)
-        # Without a list of configs, these files are found by their names. A list that left them out would hide them.
-        implied = {match[1] for path in files if (match := re.fullmatch(r"data/([\w.]+)-\d{5}.*\.parquet", path))}
-        if implied and not self._configs:
-            self._set_patterns("default", {split: f"data/{split}-*" for split in sorted(implied)})
+    def __init__(self, remote: Remote) -> None:
+        self.card = Card.parse(remote.read(README), f"{remote.repo_id}/{README}")
+        self._shards = [match for match in map(_SHARD.match, remote.files) if match]
+        try:
+            self.configs, self.infos = self._by_config("configs"), self._by_config("dataset_info")
+            listed = {name: config.get("data_files", {}) for name, config in self.configs.items()}
+            self._patterns = {name: sanitize_patterns(files) for name, files in listed.items()}
+        except (ValueError, TypeError, KeyError, AttributeError) as error:
+            raise ByteSpanError(f"The configs in {remote.repo_id}/{README} are malformed. Correct them.") from error
+        # With no list of configs, or after the card was deleted, a list that left these out would hide them.
+        for match in [] if self.configs else self._shards:
+            pattern = f"{match[0]}*/*.parquet" if match[0].endswith("-") else f"{match[1]}/{match[2]}-*"
+            self.point("default" if match[1] == "data" else match[1], match[2], pattern)
+        self.configs.pop(_PLACEHOLDER, None)
 
-    def patterns(self, config: str) -> dict[str, Any]:
-        """Each split's pattern or list of patterns."""
-        listed = self._configs.get(config, {}).get("data_files") or []
-        if isinstance(listed, str) or any(isinstance(entry, str) for entry in listed):
-            return {"train": listed}
-        return {str(entry["split"]): entry["path"] for entry in listed}
+    def _by_config(self, key: str) -> dict[str, dict[str, Any]]:
+        listed = self.card.metadata.get(key) or []
+        entries = [listed] if isinstance(listed, dict) else listed
+        return {entry.get("config_name", "default"): {**entry} for entry in entries}
 
-    def files_free_for(self, config: str, split: str, files: Iterable[str]) -> set[str]:
-        """Without the files that the card gives to other splits and not to this one."""
-        own: list[str] = []
-        others: list[str] = []
-        for each_config in self._configs:
-            for each_split, listed in self.patterns(each_config).items():
-                patterns = own if (each_config, each_split) == (config, split) else others
-                patterns += [listed] if isinstance(listed, str) else listed
+    def point(self, config: str, split: str, pattern: str) -> None:
+        self._patterns[config] = self._patterns.get(config, {}) | {split: [pattern]}
+        listed = [{"split": str(name), "path": paths} for name, paths in self._patterns[config].items()]
+        self.configs[config] = self.configs.get(config, {}) | {"config_name": config, "data_files": listed}
 
-        def matches(path: str, patterns: list[str]) -> bool:
-            return any(fnmatchcase(path, str(pattern)) for pattern in patterns)
-
-        return {path for path in files if matches(path, own) or not matches(path, others)}
-
-    def check_features(self, config: str, splits: list[str], features: Features) -> None:
-        info = self._infos.get(config)
-        if info and info.features and set(info.splits or ()) - set(splits) and info.features != features:
+    def record(self, config: str, features: Features, splits: dict[str, dict[str, Any]]) -> None:
+        """`splits` has the sizes of those that are being pushed. Refuses columns that differ from the others'."""
+        # No public name gives the card's spelling of features, which the pushes of `datasets` check.
+        info, columns = self.infos.get(config, {}), features._to_yaml_list()
+        others = {split["name"]: split for split in info.get("splits", ()) if split["name"] not in splits}
+        if others and info.get("features", columns) != columns:
             raise ByteSpanError(
-                f"The splits of a config must have the same columns. {config!r} has {info.features} on the Hub, and "
-                f"this dataset has {features}. Give another config_name (--config-name)."
+                f"The splits of a config must have the same columns. {config!r} has {info['features']} on the Hub, and "
+                f"this dataset has {columns}. Give another config_name (--config-name)."
             )
-
-    def update(self, config: str, features: Features, splits: dict[str, SplitInfo], download_size: int) -> None:
-        """`splits` are keyed by the pattern of their files."""
-        self._set_patterns(config, {split.name: pattern for pattern, split in splits.items()})
-        earlier = self._infos.get(config)
-        by_name = dict(earlier.splits) if earlier and earlier.splits else {}
-        by_name |= {split.name: split for split in splits.values()}
-        merged = SplitDict()
-        for split in by_name.values():
-            merged.add(split)
-        info = DatasetInfo(config_name=config, features=features, download_size=download_size)
+        self.infos[config] = {"config_name": config, "features": columns}
         # load_dataset checks every split against this list, so a list that lacks one is worse than none.
-        if set(merged) == set(self.patterns(config)):
-            info.splits, info.dataset_size = merged, sum(split.num_bytes for split in merged.values())
-        DatasetInfosDict({config: info}).to_dataset_card_data(self._data)
+        if set(self._patterns.get(config, ())) <= set(others | splits):
+            self.infos[config]["splits"] = list((others | splits).values())
 
-    def describe(self, config: str, description: str) -> None:
-        """`load_dataset` hands this on as `info.description`."""
-        entries = self._data["dataset_info"]
-        for entry in entries if isinstance(entries, list) else [entries]:
-            if entry.get("config_name", "default") == config:
-                entry["description"] = description
+    def unused(self, stem: str) -> list[str]:
+        """The shards of this split that the card no longer gives to any."""
+        patterns = [each for splits in self._patterns.values() for paths in splits.values() for each in paths]
+        shards = [match.string for match in self._shards if f"{match[1]}/{match[2]}" == stem]
+        return [path for path in shards if not any(fnmatchcase(path, str(pattern)) for pattern in patterns)]
 
-    def metadata(self) -> dict[str, Any]:
-        """There is always a config: with none, loaders would take every file that they find, whole split or not."""
-        configs = [self._configs[name] for name in sorted(self._configs, key=str)]
-        listed = {"configs": configs or [{"config_name": _PLACEHOLDER, "data_files": f"{_PLACEHOLDER}/*"}]}
-        return listed | ({"dataset_info": self._data["dataset_info"]} if self._data.get("dataset_info") else {})
-
-    def _set_patterns(self, config: str, patterns: dict[str, str]) -> None:
-        listed = [{"split": split, "path": path} for split, path in (self.patterns(config) | patterns).items()]
-        self._configs.setdefault(config, {"config_name": config})["data_files"] = listed
+    def applied_to(self, card: Card) -> bytes:
+        configs = list(self.configs.values()) or [{"config_name": _PLACEHOLDER, "data_files": f"{_PLACEHOLDER}/*"}]
+        return Card(card.metadata | {"configs": configs, "dataset_info": list(self.infos.values())}, card.body).encode()

@@ -1,299 +1,220 @@
-"""One repository on the Hub, written to in whole commits. Every request that a push makes starts here."""
+"""One repository on the Hub, and the report of what was committed to it. Every request of a push starts here."""
 
 import copy
 import hashlib
 import tempfile
-from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi, get_token
-from huggingface_hub.errors import RepositoryNotFoundError
+from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi, constants, get_token
 
 from .. import __version__
-from ..core.errors import ByteSpanError, warn
-from .request import Commit, PushReport, PushRequest
-from .retries import LOG_IN, explained, with_retries
+from ..core.errors import ByteSpanError
+from ..core.output import printable
+from .options import PushOptions, check_name, checked
+from .retries import LOG_IN, with_retries
 
-# The Hub advises no more files than this in a commit, and takes no more entries than this in a folder.
+# The Hub advises no more files than this in a commit.
 COMMIT_FILES = 100
-FOLDER_ENTRIES = 10_000
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    """A revision as it stands before a commit. `read` gives None for a file that is not there."""
-
-    # Each path's hash: SHA-256 for a large file, and git's own for any other.
-    files: dict[str, str]
-    read: Callable[[str], bytes | None]
-    sha: str | None = None
-
-    def holds(self, addition: CommitOperationAdd) -> bool:
-        there = self.files.get(addition.path_in_repo)
-        if there is None or len(there) == 64:
-            return there is not None and there == addition.upload_info.sha256.hex()
-        with addition.as_file() as file:
-            blob = b"blob %d\0%b" % (addition.upload_info.size, file.read())
-        return there == hashlib.sha1(blob, usedforsecurity=False).hexdigest()
-
-    def has(self, path: str) -> bool:
-        return any(file.startswith(path) for file in self.files) if path.endswith("/") else path in self.files
+Operation = CommitOperationAdd | CommitOperationDelete
 
 
 @dataclass
-class Changes:
-    """A path to delete that ends in "/" is a folder."""
+class Commit:
+    """One revision's files, with their sizes in bytes. If it held them all already, `changed` is False."""
 
-    add: dict[str, bytes | Path | CommitOperationAdd] = field(default_factory=dict)
-    delete: list[str] = field(default_factory=list)
-
-    def __len__(self) -> int:
-        return len(self.add) + len(self.delete)
-
-    def operations(self, snapshot: Snapshot) -> list[CommitOperationAdd | CommitOperationDelete]:
-        """Only those that would change something."""
-        additions = (_addition(path, content) for path, content in self.add.items())
-        return [
-            *(addition for addition in additions if not snapshot.holds(addition)),
-            *(CommitOperationDelete(path) for path in self.delete if snapshot.has(path)),
-        ]
-
-    def summary(self, revision: str, url: str | None = None, changed: bool = True) -> Commit:
-        return Commit(revision, {path: _size(content) for path, content in self.add.items()}, self.delete, url, changed)
+    revision: str
+    files: dict[str, int]
+    deleted: list[str]
+    changed: bool = True
+    url: str | None = None
 
 
-Plan = Callable[[Snapshot], Changes]
+@dataclass(frozen=True)
+class PushReport:
+    """What was sent, or with `dry_run` what would be."""
+
+    repo_id: str
+    repo_type: str
+    commits: list[Commit]
+    dry_run: bool
+
+    @property
+    def url(self) -> str | None:
+        """The last commit or its pull request. None after a dry run, or if a pull request had nothing to propose."""
+        return self.commits[-1].url
+
+    def __str__(self) -> str:
+        place = f"the {self.repo_type} repository {self.repo_id}"
+        if not any(commit.changed for commit in self.commits):
+            return f"Nothing changed: {place} already holds these files.\n{self.url or 'No pull request was opened.'}"
+        lines = [f"{'Would push' if self.dry_run else 'Pushed'} to {place}"]
+        for commit in self.commits:
+            lines.append(f"{commit.revision}:{'' if commit.changed else ' (already there)'}")
+            lines += [f"  {printable(path)}  ({size:,} bytes)" for path, size in sorted(commit.files.items())]
+            lines += [f"  {printable(path)}  (deleted)" for path in commit.deleted]
+        return "\n".join([*lines, self.url or "Nothing was sent."])
 
 
-def _addition(path: str, content: bytes | Path | CommitOperationAdd) -> CommitOperationAdd:
-    if not isinstance(content, CommitOperationAdd):
-        return CommitOperationAdd(path, content)
-    # It was uploaded before its place was known, and the client commits each object only once.
-    placed = copy.copy(content)
-    placed.path_in_repo = path
-    return placed
+class Remote:
+    """Makes no request until it is opened. In a dry run it makes none at all, and holds no files."""
 
-
-def _size(content: bytes | Path | CommitOperationAdd) -> int:
-    if isinstance(content, CommitOperationAdd):
-        return content.upload_info.size
-    return len(content) if isinstance(content, bytes) else content.stat().st_size
-
-
-class EmptyRemote:
-    """The repository of a dry run, which starts with no files and takes only their names."""
-
-    def __init__(self, request: PushRequest, repo_type: str) -> None:
-        self.request = request
-        self.repo_type = repo_type
-        self.repo_id = request.repo_id
+    def __init__(self, repo_id: str, options: PushOptions) -> None:
+        check_name("repo_id", repo_id)
+        self.repo_id, self.options = repo_id, checked(options)
+        self.revision: str = self.options["revision"]
+        # Whether the next commit is to open a pull request, which then becomes the revision.
+        self.proposing = bool(self.options["create_pr"])
+        # The listing of the revision that was last looked at, by path.
+        self.files: dict[str, Any] = {}
         self.commits: list[Commit] = []
-        self._names: dict[str, dict[str, str]] = defaultdict(dict)
 
-    def report(self) -> PushReport:
-        return PushReport(self.repo_id, self.repo_type, self.commits, self.request.dry_run)
+    def refuse(self, kind: str, *options: str, instead: str) -> None:
+        """An option that does not apply is an error: ignoring it would put files where they were not meant to go."""
+        for option in options:
+            if self.options[option] is not None:
+                raise ByteSpanError(f"{option} does not apply to {kind}. {instead}")
 
-    def snapshot(self, revision: str) -> Snapshot:
-        return Snapshot(self._names[revision], lambda path: None)
-
-    def send_ahead(self, additions: list[CommitOperationAdd]) -> None:
-        """Upload large files for a later commit. They may then be deleted."""
-
-    def commit(self, plan: Plan, message: str, own_branch: str | None = None) -> bool:
-        """Commit to the requested revision, or to a branch that shares no files with it. False if nothing changed."""
-        revision = own_branch or self.request.revision
-        changes = plan(self.snapshot(revision))
-        self._names[revision] |= dict.fromkeys(changes.add, "")
-        if changes:
-            self.commits.append(changes.summary(self._label(revision)))
-        return bool(changes)
-
-    def _label(self, revision: str) -> str:
-        return f"pull request against {revision}" if self.request.create_pr else revision
-
-
-class Remote(EmptyRemote):
-    """A repository on the Hub. It must be opened before anything is committed."""
-
-    def __init__(self, request: PushRequest, repo_type: str) -> None:
-        super().__init__(request, repo_type)
-        token = get_token() if request.token in (None, True) else request.token
-        if not (isinstance(token, str) and token.strip()):
-            raise ByteSpanError(f"Pushing to {self.repo_id} needs a Hugging Face token, and none was found. {LOG_IN}")
-        if not (token.strip().isascii() and token.strip().isprintable()):
-            raise ByteSpanError(f"The token holds characters that no token has. {LOG_IN}")
-        self._api = HfApi(token=token.strip(), library_name="bytespan_hf", library_version=__version__)
-        # The one that this push has opened, such as "refs/pr/1".
-        self._pull_request: str | None = None
-
-    def open(self) -> None:
+    def open(self, repo_type: str) -> None:
         """Create the repository and the branch if need be. Refuses a public repository for a private push."""
-        request = self.request
-        self._open_repository()
-        if request.revision != "main" and not request.to_pull_request:
-            if not request.create_pr:
-                self._ask(self._api.create_branch, branch=request.revision, exist_ok=True)
-            elif request.revision not in [branch.name for branch in self._ask(self._api.list_repo_refs).branches]:
-                raise self._no_such_branch()
-
-    def _ask(self, method: Callable[..., Any], **options: Any) -> Any:
-        """Call a method of the client on this repository."""
-        return self._with_retries(partial(method, self.repo_id, repo_type=self.repo_type, **options))
-
-    def _with_retries(self, call: Callable[[], Any], connected: bool = True) -> Any:
-        with explained(self.repo_id, self._pull_request):
-            return with_retries(call, connected=connected)
-
-    def _open_repository(self) -> None:
-        def find() -> Any:
-            if "/" not in self.repo_id:
-                self.repo_id = f"{self._api.whoami()['name']}/{self.repo_id}"
-            try:
-                return self._api.repo_info(self.repo_id, repo_type=self.repo_type)
-            except RepositoryNotFoundError:
-                return None
-
-        info = self._with_retries(find, connected=False)
-        if info is None:
-            if self.request.create_pr and self.request.revision != "main":
-                raise self._no_such_branch()
-            self._ask(self._api.create_repo, private=self.request.private, exist_ok=True)
-            info = self._ask(self._api.repo_info)
+        self.repo_type = repo_type
+        if self.options["dry_run"]:
+            return
+        if constants.HF_HUB_OFFLINE:
+            raise ByteSpanError("Offline mode is on, so nothing can be pushed. Unset HF_HUB_OFFLINE.")
+        token = get_token() if self.options["token"] in (None, True) else self.options["token"]
+        token = token.strip() if isinstance(token, str) else ""
+        if not (token and token.isascii() and token.isprintable()):
+            raise ByteSpanError(f"Pushing needs a Hugging Face token, and no usable one was found. {LOG_IN}")
+        self._api = HfApi(token=token, library_name="bytespan_hf", library_version=__version__)
+        if "/" not in self.repo_id:
+            self.repo_id = f"{with_retries(self._api.whoami, self.repo_id, connected=False)['name']}/{self.repo_id}"
+        if not self._ask(self._api.repo_exists, connected=False):
+            self._ask(self._api.create_repo, private=self.options["private"], exist_ok=True)
+        info = self._ask(self._api.repo_info)
         self.repo_id = info.id  # It may have been renamed.
-        if self.request.private and not info.private:
+        if self.options["private"] and not info.private:
             raise ByteSpanError(
                 f"{self.repo_id} exists and is public, so nothing was sent. Make it private in its settings on the "
                 "Hub, or push to another name, or leave out private=True (--private) to publish."
             )
-
-    def _no_such_branch(self) -> ByteSpanError:
-        return ByteSpanError(
-            f"{self.repo_id} has no branch {self.request.revision!r} to open a pull request against, so nothing was "
-            "sent. Leave out revision (--revision) to propose it for main, or create_pr (--create-pr) to make the "
-            "branch."
-        )
-
-    def snapshot(self, revision: str) -> Snapshot:
-        sha = self._ask(self._api.repo_info, revision=revision).sha
-        options: dict[str, Any] = {"repo_type": self.repo_type, "revision": sha, "recursive": True}
-        entries = self._with_retries(lambda: list(self._api.list_repo_tree(self.repo_id, **options)))
-        files = {e.path: e.lfs.sha256 if e.lfs else e.blob_id for e in entries if hasattr(e, "blob_id")}
-
-        def read(path: str) -> bytes | None:
-            if path not in files:
-                return None
-            with tempfile.TemporaryDirectory() as cache:
-                file = self._ask(self._api.hf_hub_download, filename=path, revision=sha, cache_dir=cache)
-                return Path(file).read_bytes()
-
-        return Snapshot(files, read, sha)
-
-    def send_ahead(self, additions: list[CommitOperationAdd]) -> None:
-        options = {"revision": self.request.revision, "create_pr": self.request.create_pr}
-        self._ask(self._api.preupload_lfs_files, additions=additions, **options)
-        for addition in additions:
-            # The client empties this once it has uploaded the file. One that the Hub wants inline stays, and is small.
-            if isinstance(addition.path_or_fileobj, str):
-                addition.path_or_fileobj = Path(addition.path_or_fileobj).read_bytes()
-
-    def commit(self, plan: Plan, message: str, own_branch: str | None = None) -> bool:
-        if own_branch:
-            self._open_empty_branch(own_branch)
-        commit = self._commit(plan, message, own_branch)
-        if commit.files or commit.deleted:
-            self.commits.append(commit)
-        return commit.changed
-
-    @cached_property
-    def _root(self) -> Snapshot:
-        return self.snapshot(self._ask(self._api.list_repo_commits)[-1].commit_id)
-
-    def _open_empty_branch(self, branch: str) -> None:
-        """A branch must start from a commit, and once history has been squashed even the first one holds files."""
-        self._ask(self._api.create_branch, branch=branch, revision=self._root.sha, exist_ok=True)
-        inherited = sorted({"".join(path.partition("/")[:2]) for path in self._root.files} - {".gitattributes"})
-        if inherited and self._ask(self._api.repo_info, revision=branch).sha == self._root.sha:
-            for first in range(0, len(inherited), COMMIT_FILES):
-                self._delete(inherited[first : first + COMMIT_FILES], branch)
-
-    def _delete(self, paths: list[str], branch: str) -> None:
-        self._commit(lambda _: Changes(delete=paths), "Start from no files", branch)
-
-    def _commit(self, plan: Plan, message: str, own_branch: str | None) -> Commit:
-        """Each attempt plans anew: someone else may have committed, or only the answer to the last may be lost."""
-        tried: list[Changes] = []
-        others = self._pull_requests() if self._proposing else []
-
-        def attempt() -> Commit:
-            if tried and self._proposing:
-                opened = (ref for ref in self._pull_requests() if ref not in others)
-                self._pull_request = next((ref for ref in opened if not tried[-1].operations(self.snapshot(ref))), None)
-            revision = own_branch or self._pull_request or self.request.revision
-            snapshot = self.snapshot(revision)
-            changes = plan(snapshot)
-            operations = changes.operations(snapshot)
-            if not operations:
-                done = tried[-1] if tried else changes
-                return self._summary(done, revision, snapshot.sha, changed=bool(tried))
-            tried.append(changes)
-            info = self._api.create_commit(
-                self.repo_id,
-                operations,
-                commit_message=message,
-                commit_description=self.request.commit_description,
-                repo_type=self.repo_type,
-                revision=revision,
-                create_pr=self._proposing,
-                parent_commit=snapshot.sha,
-            )
-            self._pull_request = info.pr_revision or self._pull_request
-            if ".gitignore" in snapshot.files:
-                self._check_arrived(changes, info.oid)
-            return self._summary(changes, revision, info.oid, changed=info.oid != snapshot.sha)
-
-        commit: Commit = self._with_retries(attempt)
-        return commit
-
-    def _check_arrived(self, changes: Changes, sha: str) -> None:
-        """The client leaves ignored files out of a commit, and says so only in its log."""
-        after = self.snapshot(sha)
-        missing = [path for path in changes.add if not after.has(path)]
-        if missing:
-            raise ByteSpanError(
-                f"The .gitignore of {self.repo_id} kept {missing[0]} out, so the push is not whole. "
-                "Remove that rule on the Hub, and push again."
-            )
+        if self.revision != "main" and not self.in_pull_request:
+            self._ask(self._api.create_branch, branch=self.revision, exist_ok=True)
+        self._look_at(self.revision)
 
     @property
-    def _proposing(self) -> bool:
-        """Whether the next commit is to open a pull request."""
-        return self.request.create_pr and self._pull_request is None
+    def in_pull_request(self) -> bool:
+        return self.proposing or self.revision.startswith("refs/pr/")
 
-    def _pull_requests(self) -> list[str]:
-        return [ref.ref for ref in self._ask(self._api.list_repo_refs, include_pull_requests=True).pull_requests]
+    def takes_at_once(self, files: int) -> bool:
+        return files <= COMMIT_FILES
 
-    def _summary(self, changes: Changes, revision: str, sha: str | None, changed: bool) -> Commit:
+    def read(self, path: str) -> bytes:
+        """A file's content, which is empty if it is not there."""
+        if path not in self.files:
+            return b""
+        with tempfile.TemporaryDirectory() as cache:
+            file = self._ask(self._api.hf_hub_download, filename=path, revision=self._sha, cache_dir=cache)
+            return Path(file).read_bytes()
+
+    def upload(self, additions: list[CommitOperationAdd]) -> None:
+        """Send the large files, and free their memory. They are in no revision until a commit names them."""
+        if not self.options["dry_run"]:
+            # Under the repository's own .gitignore, the client would leave files out in silence.
+            options = {"revision": self.revision, "create_pr": self.proposing, "gitignore_content": "# Nothing"}
+            self._ask(self._api.preupload_lfs_files, additions=additions, **options)
+
+    def commit(self, plan: Callable[[], list[Operation]], message: str, own_branch: str | None = None) -> None:
+        """Carry out the plan in its order, in as many commits as it needs, on the revision or on a branch of its own.
+
+        Each attempt plans anew: someone else may have committed, or only the answer to the last may have been lost.
+        """
+        if self.options["dry_run"]:
+            self.commits.append(self._summary(plan(), own_branch or self.revision))
+            return
+        if own_branch:
+            first = self._ask(self._api.list_repo_commits)[-1].commit_id
+            self._ask(self._api.create_branch, branch=own_branch, revision=first, exist_ok=True)
+        earlier_requests = self._pull_requests()
+        sent: list[Operation] = []
+        summaries: list[Commit] = []
+
+        def commit_some() -> bool:
+            for opened in self._pull_requests() - earlier_requests if sent else ():
+                self._look_at(opened)
+                if not any(map(self._would_change, sent)):
+                    self.revision, self.proposing = opened, False
+            self._look_at(own_branch or self.revision)
+            operations = plan()
+            summaries.append(self._summary(operations, own_branch or self.revision))
+            # The client commits each object only once.
+            pending = [copy.copy(operation) for operation in operations if self._would_change(operation)]
+            if pending:
+                sent[:] = pending[:COMMIT_FILES]
+                self._send(sent, message, own_branch or self.revision)
+            return len(pending) > COMMIT_FILES
+
+        try:
+            while with_retries(commit_some, self.repo_id):
+                pass
+        except ByteSpanError as error:
+            if self.revision == self.options["revision"]:
+                raise
+            raise ByteSpanError(f"{error} To finish its pull request, give revision={self.revision!r}.") from error
         home = f"{self._api.endpoint}/{'datasets/' if self.repo_type == 'dataset' else ''}{self.repo_id}"
-        if self._pull_request:
-            url = f"{home}/discussions/{self._pull_request.rpartition('/')[2]}"
-            return changes.summary(self._pull_request, url, changed)
-        return changes.summary(self._label(revision), None if self._proposing else f"{home}/commit/{sha}", changed)
+        page = f"discussions/{self.revision.rpartition('/')[2]}" if self.in_pull_request else f"commit/{self._sha}"
+        summaries[0].changed, summaries[0].url = bool(sent), None if self.proposing else f"{home}/{page}"
+        self.commits.append(summaries[0])
 
+    def _send(self, operations: list[Operation], message: str, revision: str) -> None:
+        self.upload([operation for operation in operations if isinstance(operation, CommitOperationAdd)])
+        info = self._api.create_commit(
+            self.repo_id,
+            operations,
+            commit_message=message,
+            commit_description=self.options["commit_description"],
+            repo_type=self.repo_type,
+            revision=revision,
+            create_pr=self.proposing,
+            # Older clients refuse the longer names of SHA-256.
+            parent_commit=self._sha[:40],
+        )
+        self._sha = info.oid
+        if info.pr_revision and self.proposing:
+            self.revision, self.proposing = info.pr_revision, False
 
-def open_remote(request: PushRequest, repo_type: str) -> EmptyRemote:
-    if request.dry_run:
-        return EmptyRemote(request, repo_type)
-    remote = Remote(request, repo_type)
-    remote.open()
-    return remote
+    def _would_change(self, operation: Operation) -> bool:
+        """The client's own test knows nothing of files that were uploaded ahead, nor in older versions of SHA-256."""
+        there = self.files.get(operation.path_in_repo)
+        if isinstance(operation, CommitOperationDelete) or there is None:
+            return isinstance(operation, CommitOperationDelete) != (there is None)
+        if there.lfs:
+            return bool(there.lfs.sha256 != operation.upload_info.sha256.hex())
+        with operation.as_file() as file:
+            blob = b"blob %d\0%b" % (operation.upload_info.size, file.read())
+        return there.blob_id not in (hashlib.sha1(blob).hexdigest(), hashlib.sha256(blob).hexdigest())
 
+    def _summary(self, operations: list[Operation], revision: str) -> Commit:
+        sizes = {op.path_in_repo: op.upload_info.size for op in operations if isinstance(op, CommitOperationAdd)}
+        deleted = [op.path_in_repo for op in operations if op.path_in_repo not in sizes]
+        return Commit(f"pull request against {revision}" if self.proposing else revision, sizes, deleted)
 
-def warn_readme_kept(name: str) -> None:
-    warn(
-        f"{name} has been edited or was not written by bytespan_hf, so its text was kept. To replace it, delete it on "
-        "the Hub and push again."
-    )
+    def _look_at(self, revision: str) -> None:
+        def listing(repo_id: str, **options: Any) -> list[Any]:
+            return list(self._api.list_repo_tree(repo_id, revision=self._sha, recursive=True, **options))
+
+        self._sha: str = self._ask(self._api.repo_info, revision=revision).sha
+        self.files = {entry.path: entry for entry in self._ask(listing) if hasattr(entry, "blob_id")}
+
+    def _pull_requests(self) -> set[str]:
+        """While we have yet to learn of our own, those that it could be."""
+        if not self.proposing:
+            return set()
+        return {ref.ref for ref in self._ask(self._api.list_repo_refs, include_pull_requests=True).pull_requests}
+
+    def _ask(self, method: Callable[..., Any], connected: bool = True, **options: Any) -> Any:
+        """Call a method of the client on this repository."""
+        return with_retries(partial(method, self.repo_id, repo_type=self.repo_type, **options), self.repo_id, connected)

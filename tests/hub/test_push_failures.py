@@ -7,8 +7,10 @@ import os
 from pathlib import Path
 from unittest.mock import patch
 
+import numpy as np
 import pytest
 from datasets import Dataset, DatasetDict
+from paths import ROOT
 from stand_in_hub import against_hub
 from stand_in_routes import OTHER_TOKEN, READ_TOKEN, TOKEN, Refusal
 
@@ -40,7 +42,10 @@ def test_private_repository_stays_private(hub, tokenizer):
 
 @against_hub
 def test_missing_token(hub, tokenizer):
-    with patch.dict(os.environ, HF_TOKEN=""), pytest.raises(ByteSpanError, match=r"none was found.*hf auth login"):
+    with (
+        patch.dict(os.environ, HF_TOKEN=""),
+        pytest.raises(ByteSpanError, match=r"no usable one was found.*hf auth login"),
+    ):
         tokenizer.push_to_hub("me/tok")
     assert hub.requests == []
 
@@ -59,7 +64,7 @@ def test_denied_write(hub, tokenizer):
     for artifact in (tokenizer, Dataset.from_dict(TINY_STATS)):
         push_to_hub(artifact, "me/there")
         for name, token in [("me/there", READ_TOKEN), ("me/there", OTHER_TOKEN), ("other/new", TOKEN)]:
-            with pytest.raises(ByteSpanError, match=f"denied writing to {name}.*write access.*create_pr"):
+            with pytest.raises(ByteSpanError, match=f"{name} stopped .HTTP 403.*write access.*create_pr"):
                 push_to_hub(artifact, name, token=token, tags=["new"], revision="v2" if token == READ_TOKEN else None)
     assert [len(repo.at("main").history()) for repo in hub.repos.values()] == [2, 2]
 
@@ -75,7 +80,7 @@ def test_dropped_connection_loses_nothing_and_the_next_push_finishes(hub, lm, wh
             raise ConnectionError
 
     hub.before_request = drop
-    with hub.skipping_waits(), pytest.raises(ByteSpanError, match=r"connection to the Hub failed.*same push again"):
+    with hub.skipping_waits(), pytest.raises(ByteSpanError, match=r"no connection.*same push again"):
         push_to_hub("lm", name)
     assert contents("lm") == before
     assert all(list(repo.at("main").files) == [".gitattributes"] for repo in hub.repos.values())
@@ -95,15 +100,15 @@ def test_interrupted_dataset_push_keeps_the_old_data_and_resends_only_what_is_mi
         if request.startswith("PUT") and len(hub.large_files) == 3:
             raise ConnectionError
 
-    with patch.multiple("bytespan_hf.hub.shards", SHARD_BYTES=1, ROW_GROUP_BYTES=1, BATCH_ROWS=1):
+    with patch("bytespan_hf.hub.shards.SHARD_BYTES", 1):
         hub.before_request = drop_last_shard
-        with hub.skipping_waits(), pytest.raises(ByteSpanError, match="connection to the Hub failed"):
+        with hub.skipping_waits(), pytest.raises(ByteSpanError, match="no connection"):
             push_to_hub(stats, "me/stats")
         assert hub.files("me/stats", kind="dataset") == before
         hub.before_request, hub.requests = lambda request: None, []
         push_to_hub(stats, "me/stats")
     assert sum(request.startswith("PUT") for request in hub.requests) == 1
-    assert "data/train-00002.parquet" in hub.files("me/stats", kind="dataset")
+    assert sum(path.endswith(".parquet") for path in hub.files("me/stats", kind="dataset")) == 3
 
 
 @pytest.mark.parametrize("status, advice", [(503, "same push again"), (412, "same push again"), (413, "Correct that")])
@@ -136,12 +141,13 @@ def test_dry_run_lists_what_a_push_sends_and_makes_no_request(hub, tokenizer, lm
 def test_bad_arguments_are_refused_before_any_request(hub, tokenizer):
     stats = Dataset.from_dict(TINY_STATS)
     cases = [
-        (tokenizer, {"repo_id": "https://example.org/me/tok"}, "not a repository name"),
-        ("me/tok", {"repo_id": tokenizer}, "After what to push"),
+        (tokenizer, {"repo_id": "https://example.org/me/tok"}, "owner/name"),
+        ("me/tok", {"repo_id": tokenizer}, "after what to push"),
         (tokenizer, {"subfolder": "../up"}, "relative path"),
         (tokenizer, {"subfolder": "/home/me"}, "relative path"),
         (tokenizer, {"revision": "two words"}, "branch name"),
         (tokenizer, {"revision": "refs/pr/1", "create_pr": True}, "pull request already"),
+        (tokenizer, {"privat": True}, "no option 'privat'. It has: private"),
         (tokenizer, {"private": "yes"}, "True or False"),
         (tokenizer, {"split": "train"}, "Use subfolder"),
         (tokenizer, {"evaluation": "results.json"}, "the dict that `evaluate` returns"),
@@ -149,11 +155,11 @@ def test_bad_arguments_are_refused_before_any_request(hub, tokenizer):
         (stats, {"config_name": "data"}, "reserved"),
         (stats, {"split": "a-b"}, "letters, digits"),
         (DatasetDict(train=stats), {"split": "test"}, "To send one split"),
-        (DatasetDict(), {}, "no splits"),
+        (DatasetDict(), {}, "needs splits"),
         (stats.select([]), {}, "no rows"),
         (stats.remove_columns("surprisal"), {}, "score_dataset"),
         (["some text"], {}, "A list cannot be pushed"),
-        ("missing", {}, "does not exist"),
+        ("missing", {}, "nothing that can be pushed"),
         (".", {}, "Give a folder that holds"),
     ]
     for artifact, options, message in cases:
@@ -171,14 +177,13 @@ def test_damaged_folders_are_refused_before_any_request(hub, tokenizer, lm):
         Dataset.from_dict(TINY_STATS).to_parquet(f"{folder}/train.parquet")
 
     cases = [
-        (tokenizer.save_pretrained, "tokenizer.json", cut, "tokenizer.json is not JSON"),
+        (tokenizer.save_pretrained, "tokenizer.json", cut, "tokenizer.json is not a JSON object"),
         (tokenizer.save_pretrained, "bytespan.json", cut, "bytespan.json is damaged"),
-        (tokenizer.save_pretrained, "bytespan.json", lambda _: b'{"format_version": 1, "data": 1}', "is damaged"),
         (tokenizer.save_pretrained, "bytespan.json", lambda _: b'{"format_version": 2}', "later release"),
         (tokenizer.save_pretrained, "config.json", lambda _: b"{}", "no model.safetensors"),
         (lm.save_pretrained, "model.safetensors", cut, "model.safetensors is damaged"),
-        (save_stats, "train.parquet", cut, "not a whole Parquet file"),
-        (save_stats, "test-0.parquet", lambda _: b"", "would be mixed"),
+        (save_stats, "train.parquet", cut, "cannot be read"),
+        (save_stats, "test-0.parquet", lambda path: path.with_name("train.parquet").read_bytes(), "would be mixed"),
         (save_stats, "UNFINISHED.json", lambda _: b"{}", "only partly scored"),
     ]
     for folder, (save, name, change, message) in enumerate(cases):
@@ -197,13 +202,24 @@ def test_damaged_folders_are_refused_before_any_request(hub, tokenizer, lm):
 
 
 @against_hub
+def test_a_row_that_no_parquet_page_holds_is_refused_before_any_request(hub):
+    texts = ["a"] * 300 + ["b" * 51]
+    stats = Dataset.from_dict({"text": texts, "surprisal": [np.ones(len(text), np.float32) for text in texts]})
+    stats.to_parquet("stats.parquet")
+    with patch("bytespan_hf.core.limits.MAX_SCORED_BYTES", 50):
+        for artifact in (stats, "stats.parquet", DatasetDict(train=stats.take(1), test=stats)):
+            with pytest.raises(ByteSpanError, match="51 values of 'surprisal', and a Parquet page holds 50"):
+                push_to_hub(artifact, "me/stats")
+        assert hub.requests == []
+        # A stream is read once, so its row is found later.
+        with pytest.raises(ByteSpanError, match="Parquet page"):
+            push_to_hub(stats.to_iterable_dataset(), "me/stats")
+    assert list(hub.files("me/stats", kind="dataset")) == [".gitattributes"]
+
+
+@against_hub
 def test_a_busy_hub_is_not_taken_to_lack_a_models_tokenizer(hub):
-    from small_models import random_llama
-
-    from bytespan_hf import TransformerLM
-    from bytespan_hf.lm.transformer.byte_tokenizer import byte_tokenizer
-
-    push_to_hub(TransformerLM(random_llama(pad_token_id=0, eos_token_id=1), byte_tokenizer(48)), "me/busy")
+    push_to_hub(ROOT / "tests/compat/fixtures/transformer_run/checkpoint-20", "me/busy")
 
     def refuse(request):
         if request.endswith(("tokenizer.json", "tokenizer_config.json")):

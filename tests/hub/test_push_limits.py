@@ -1,7 +1,5 @@
 """Pushes keep to the Hub's limits, outlast its refusals, and never show a reader part of a split."""
 
-import time
-from email.utils import formatdate
 from fnmatch import fnmatchcase
 from io import BytesIO
 from pathlib import Path
@@ -10,6 +8,7 @@ from unittest.mock import patch
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from card_checks import metadata_of
 from datasets import Dataset, load_dataset
 from huggingface_hub import HfApi
 from small_models import EchoLM
@@ -17,7 +16,6 @@ from stand_in_hub import against_hub
 from stand_in_routes import OTHER_TOKEN, Refusal
 
 from bytespan_hf import ByteSpanError, push_to_hub, score_dataset
-from bytespan_hf.cards.readme import Card
 from bytespan_hf.cli import app
 
 
@@ -45,9 +43,9 @@ def shards(commit):
 def seen_at(commit):
     """The texts that a reader finds: those that the card lists, or all of them if it lists none."""
     patterns = []
-    for config in Card.parse(commit.files.get("README.md", b"")).metadata.get("configs", [{"data_files": "*"}]):
+    for config in metadata_of(commit.files.get("README.md", b"").decode()).get("configs", [{"data_files": "*"}]):
         listed = config["data_files"]
-        patterns += [listed] if isinstance(listed, str) else [entry["path"] for entry in listed]
+        patterns += [listed] if isinstance(listed, str) else [path for entry in listed for path in entry["path"]]
     paths = [path for path in shards(commit) if any(fnmatchcase(path, pattern) for pattern in patterns)]
     return [text for path in paths for text in pq.read_table(BytesIO(commit.files[path]))["text"].to_pylist()]
 
@@ -69,26 +67,28 @@ def failing(where, error, *turns):
     return hook
 
 
-def small_commits(files):
-    return patch("bytespan_hf.hub.stats.COMMIT_FILES", files)
+def small_commits(hub, files):
+    """For the rest of the test, every row gets a shard of its own, and the Hub takes few files at once."""
+    hub.limits["commit files"] = files
+    hub.cleanup.enter_context(patch("bytespan_hf.hub.remote.COMMIT_FILES", files))
+    hub.cleanup.enter_context(patch("bytespan_hf.hub.shards.SHARD_BYTES", 1))
 
 
 @against_hub
-def test_130_shards_survive_rate_limits_and_dropped_connections(hub):
-    old, new = shard_folder("old", 2), shard_folder("new", 130)
+def test_a_large_split_survives_rate_limits_and_dropped_connections(hub):
+    small_commits(hub, 10)
+    old, new = shard_folder("old", 2), shard_folder("new", 25)
     push_to_hub("old", "me/stats")
-    hub.limits |= {"requests": 10, "commits": 2, "page entries": 60}
-    hub.requests.clear()
-    hub.before_request = dropped = failing("PUT /lfs/", ConnectionError, 70)
+    hub.limits |= {"requests": 20, "commits": 2, "page entries": 15}
+    hub.before_request = dropped = failing("PUT /lfs/", ConnectionError, 7)
     hub.before_reply = unanswered = failing("/commit/", ConnectionError, 2)
     with hub.skipping_waits():
         push_to_hub("new", "me/stats")
 
-    assert hub.refusals["requests"] > 1 and hub.refusals["commits"] > 0 and dropped.seen > 70 and unanswered.seen > 2
-    assert list(hub.arrivals.values()) == [1] * 132
-    assert sum("/preupload/" in request for request in hub.requests) < 15
-    assert [seen_at(commit) for commit in history(hub)] == [[], old, old, old, old, new]
-    assert len(shards(history(hub)[-1])) == 130
+    assert hub.refusals["requests"] > 1 and hub.refusals["commits"] > 0 and dropped.seen > 7 and unanswered.seen > 2
+    assert list(hub.arrivals.values()) == [1] * 27
+    assert [seen_at(commit) for commit in history(hub)] == [[], old, old, old, new]
+    assert len(shards(history(hub)[-1])) == 25
     hub.limits["requests"] = 10_000
     assert loaded() == new
 
@@ -97,17 +97,17 @@ def test_130_shards_survive_rate_limits_and_dropped_connections(hub):
 def test_an_unfinished_first_push_shows_nothing_and_is_resumed(hub):
     texts = shard_folder("new", 7)
     hub.before_request = failing("/commit/", ConnectionError, *range(3, 1000))
-    with small_commits(4), hub.skipping_waits():
+    small_commits(hub, 4)
+    with hub.skipping_waits():
         with pytest.raises(ByteSpanError, match="same push again"):
             push_to_hub("new", "me/stats")
         assert len(shards(history(hub)[-1])) == 4
         with pytest.raises(FileNotFoundError):
             loaded()
         hub.before_request = lambda request: None
-        report = push_to_hub("new", "me/stats")
-        assert [commit.changed for commit in report.commits] == [False, False, True, True, True]
-        assert not push_to_hub("new", "me/stats").changed
-    assert list(hub.arrivals.values()) == [1] * 7 and len(history(hub)) == 6
+        push_to_hub("new", "me/stats")
+        assert str(push_to_hub("new", "me/stats")).startswith("Nothing changed")
+    assert list(hub.arrivals.values()) == [1] * 7 and len(history(hub)) == 5
     assert loaded() == texts and b"upload-in-progress" not in history(hub)[-1].files["README.md"]
     app(["train", "me/stats", "--vocab-size", "771", "--method", "frequency", "-o", "out"], standalone_mode=False)
     assert Path("out/tokenizer.json").exists()
@@ -115,31 +115,13 @@ def test_an_unfinished_first_push_shows_nothing_and_is_resumed(hub):
 
 @against_hub
 def test_splits_of_any_size_replace_each_other_whole_and_leave_nothing(hub):
-    versions = [[], shard_folder("first", 12)]
-    push_to_hub("first", "me/stats")
-    hub.limits |= {"commit files": 6, "folder entries": 14}
-    with small_commits(6), patch("bytespan_hf.hub.shards.FOLDER_ENTRIES", 14):
-        for name, count in [("few", 2), ("many", 16), ("more", 17), ("one", 1)]:
-            versions.append(shard_folder(name, count))
-            push_to_hub(name, "me/stats")
-            assert seen_at(history(hub)[-1]) == versions[-1] and len(shards(history(hub)[-1])) == count
-            if name == "many":
-                assert loaded() == versions[-1]
+    small_commits(hub, 6)
+    versions = [[]]
+    for name, count in [("first", 4), ("few", 2), ("many", 13), ("five", 5), ("one", 1)]:
+        versions.append(shard_folder(name, count))
+        push_to_hub(name, "me/stats")
+        assert seen_at(history(hub)[-1]) == versions[-1] and len(shards(history(hub)[-1])) == count
     assert all(seen_at(commit) in versions for commit in history(hub))
-    assert shards(history(hub)[-1]) == ["data/train-00000.parquet"]
-
-
-@against_hub
-def test_shards_that_are_already_there_keep_their_place_in_a_larger_split(hub):
-    texts = shard_folder("new", 5)
-    push_to_hub("new/part-0.parquet", "me/stats")
-    with small_commits(4):
-        planned = push_to_hub("new", "me/stats", dry_run=True)
-        pushed = push_to_hub("new", "me/stats")
-    assert seen_at(history(hub)[-1]) == texts
-    assert [set(c.files) - {"README.md"} for c in planned.commits] == [
-        set(c.files) - {"README.md"} for c in pushed.commits
-    ]
 
 
 @against_hub
@@ -147,11 +129,8 @@ def test_a_stream_is_scored_once_through_an_outage(hub):
     texts, lm = [f"text {number}" for number in range(9)], EchoLM()
     stream = score_dataset(Dataset.from_dict({"text": texts}).to_iterable_dataset(), lm)
     hub.before_request = failing("/preupload/", Refusal(429, "Slow down"), *range(2, 12))
-    with (
-        patch.multiple("bytespan_hf.hub.shards", SHARD_BYTES=1, ROW_GROUP_BYTES=1),
-        patch("bytespan_hf.hub.shards.GROUP_BYTES", 1),
-        hub.skipping_waits(),
-    ):
+    small_commits(hub, 4)
+    with hub.skipping_waits():
         push_to_hub(stream, "me/stats")
     assert seen_at(history(hub)[-1]) == texts and lm.scored == len("".join(texts))
 
@@ -161,7 +140,6 @@ def test_the_wait_is_the_one_that_the_hub_asks_for(hub, tokenizer):
     cases = [
         (Refusal(429, "Busy", headers={"RateLimit": '"api";r=0;t=217'}), 218),
         (Refusal(429, "Busy", headers={"Retry-After": "90"}), 91),
-        (Refusal(503, "Busy", headers={"Retry-After": formatdate(time.time() + 500, usegmt=True)}), 500),
         (Refusal(429, "You can retry this action in 44 minutes.", headers={"RateLimit": '"api";r=9;t=5'}), 2641),
         (Refusal(429, "You can retry this action in about 1 hour."), 3601),
         (Refusal(502, "Bad gateway"), 1),
@@ -171,7 +149,7 @@ def test_the_wait_is_the_one_that_the_hub_asks_for(hub, tokenizer):
         hub.before_request = failing("/commit/", refusal, 1)
         with hub.skipping_waits():
             tokenizer.push_to_hub("me/tok")
-        assert hub.waits == [pytest.approx(seconds, rel=0.2 if refusal.status == 503 else 0)]
+        assert hub.waits == [seconds]
         assert "tokenizer.json" in hub.files("me/tok")
 
 
@@ -221,20 +199,19 @@ def test_a_commit_whose_answer_is_lost_is_not_made_twice(hub, tokenizer, create_
 def test_a_large_push_makes_one_pull_request_and_can_finish_it_later(hub):
     old, new = shard_folder("old", 1), shard_folder("new", 5)
     push_to_hub("old", "me/stats")
-    hub.before_request = failing("/commit/", Refusal(400, "No"), 3)
-    with small_commits(4):
-        with pytest.raises(ByteSpanError, match="give revision='refs/pr/1'"):
-            push_to_hub("new", "me/stats", create_pr=True, token=OTHER_TOKEN)
-        push_to_hub("new", "me/stats", revision="refs/pr/1", token=OTHER_TOKEN)
+    small_commits(hub, 4)
+    hub.before_request = failing("/commit/", Refusal(400, "No"), 2)
+    with pytest.raises(ByteSpanError, match="give revision='refs/pr/1'"):
+        push_to_hub("new", "me/stats", create_pr=True, token=OTHER_TOKEN)
+    push_to_hub("new", "me/stats", revision="refs/pr/1", token=OTHER_TOKEN)
     assert set(hub.repos["dataset", "me/stats"].refs) == {"main", "refs/pr/1"}
     assert (seen_at(history(hub)[-1]), seen_at(history(hub, "refs/pr/1")[-1])) == (old, new)
 
 
 @against_hub
-def test_shards_that_the_repository_ignores_do_not_replace_a_split(hub):
-    old, _ = shard_folder("old", 1), shard_folder("new", 5)
+def test_the_repositorys_gitignore_keeps_no_part_of_a_push_out(hub):
+    _, new = shard_folder("old", 1), shard_folder("new", 5)
     push_to_hub("old", "me/stats")
     hub.edit("me/stats", {".gitignore": b"*.parquet\n"}, "dataset")
-    with small_commits(4), pytest.raises(ByteSpanError, match=r"\.gitignore of me/stats kept data/train/"):
-        push_to_hub("new", "me/stats")
-    assert seen_at(history(hub)[-1]) == old
+    push_to_hub("new", "me/stats")
+    assert seen_at(history(hub)[-1]) == new

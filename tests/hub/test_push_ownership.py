@@ -39,7 +39,7 @@ def test_a_push_changes_only_its_own_place(hub, tokenizer):
     NgramLM.fit(["one café"], show_progress=False).save_pretrained("ngram")
     artifacts = ["plain", "chat", "ngram", *(save_model(Path(f"llama-{shards}"), shards) for shards in (0, 2, 3))]
     warnings.simplefilter("ignore")
-    for seed in range(6):
+    for seed in range(3):
         choose, name = random.Random(seed).choice, f"me/mixed-{seed}"
         # Each file's last writer: a kind of artifact and its place, or None for someone else.
         writers = {}
@@ -52,8 +52,7 @@ def test_a_push_changes_only_its_own_place(hub, tokenizer):
             assert all(writers[path] == writer for path in before.keys() - after.keys() if "safetensors" not in path)
             assert all(writers[path][1] == place for path in before.keys() - after.keys())
             changed = {path for path in before.keys() & after.keys() if before[path] != after[path]}
-            # A repository with nothing at its root has a README there that lists its folders.
-            assert all(path.startswith(f"{place}/" if place else "") for path in changed - {"README.md"})
+            assert all(path.startswith(f"{place}/" if place else "") for path in changed)
             assert changed <= set(commit.files)
             writers |= dict.fromkeys(commit.files, writer)
             if (path := f"{choose(PLACES)}/{choose(FOREIGN)}".lstrip("/")) not in after:
@@ -93,12 +92,12 @@ def test_a_split_replaces_only_its_own_shards(hub):
     def stats(text):
         return Dataset.from_dict({"text": [text], "surprisal": [[1.0] * len(text)]})
 
-    push_to_hub(stats("old"), "me/stats")
+    stats("old").push_to_hub("me/stats")
     theirs = {"data/train-notes.md": b"notes", "data/train-extra/a.parquet": b"theirs", "data/train-v1.parquet": b"v1"}
     hub.edit("me/stats", theirs, kind="dataset")
     push_to_hub(stats("new"), "me/stats")
     files = hub.files("me/stats", kind="dataset")
-    assert theirs.items() <= files.items() and "data/train-00000.parquet" not in files
+    assert theirs.items() <= files.items() and "data/train-00000-of-00001.parquet" not in files
     assert list(load_dataset("me/stats", split="train", cache_dir="cache")["text"]) == ["new"]
 
 

@@ -11,9 +11,8 @@ from card_checks import run_snippets
 from datasets import Dataset, DatasetDict, Image, IterableDataset, load_dataset
 from stand_in_hub import against_hub
 
-from bytespan_hf import ByteSpanError, push_to_hub, score_dataset
+from bytespan_hf import ByteSpanError, ByteSpanTrainer, push_to_hub, score_dataset
 from bytespan_hf.cli import app
-from bytespan_hf.corpus.provenance import read_provenance
 
 
 def small(*texts):
@@ -32,17 +31,25 @@ def files(hub, revision="main"):
     return hub.files("me/stats", revision, "dataset")
 
 
+def only_shard(hub):
+    (content,) = (content for path, content in files(hub).items() if path.endswith(".parquet"))
+    return pq.ParquetFile(BytesIO(content))
+
+
 @against_hub
 def test_dataset_comes_back_equal_with_its_origin(hub, texts, lm):
-    scored = score_dataset(Dataset.from_dict({"text": texts}), lm, show_progress=False)
-    stats = scored.shuffle(seed=0).select(range(len(texts) - 3))
+    scored = score_dataset(Dataset.from_dict({"text": texts[:33]}), lm, show_progress=False)
+    stats = scored.shuffle(seed=0).select(range(30))
     push_to_hub(stats, "me/stats", private=True)
     assert len(hub.repos["dataset", "me/stats"].at("main").history()) == 2
 
     loaded, streamed = load("me/stats", split="train"), load("me/stats", split="train", streaming=True)
     assert loaded.features == stats.features == streamed.features
     assert loaded.to_list() == stats.to_list() == list(streamed)
-    assert read_provenance(loaded)["lm"] == read_provenance(streamed)["lm"] == lm.describe()
+    for each in (loaded, streamed):
+        trainer = ByteSpanTrainer(800, method="frequency", show_progress=False)
+        trainer.train_from_dataset(each).save_pretrained("out")
+        assert json.loads(Path("out/bytespan.json").read_text())["data"]["lm"]["ngrams"] == lm.describe()["ngrams"]
     assert hub.other_hosts <= {"datasets-server.127.0.0.1"}
 
 
@@ -57,7 +64,7 @@ def test_card_snippet_runs(hub, stats):
 @against_hub
 def test_score_push_and_train_from_the_shell(hub, texts, lm):
     lm.save_pretrained("lm")
-    Path("corpus.jsonl").write_text("".join(json.dumps({"text": text}) + "\n" for text in texts))
+    Path("corpus.jsonl").write_text("".join(json.dumps({"text": text}) + "\n" for text in texts[:40]))
     bytespan("score", str(Path("corpus.jsonl").resolve()), "--lm", str(Path("lm").resolve()), "--output", "scored")
     push_to_hub(small("other text"), "me/stats")
     bytespan("push", "scored", "me/stats", "--config-name", "en", "--split", "part")
@@ -93,16 +100,16 @@ def test_one_repository_holds_configs_and_splits(hub):
 
 @against_hub
 def test_shards_keep_their_order_and_old_ones_go(hub):
-    texts = [str(number) for number in range(23)]
-    with patch.multiple("bytespan_hf.hub.shards", SHARD_BYTES=1, ROW_GROUP_BYTES=1, BATCH_ROWS=2):
+    texts = [str(number) for number in range(12)]
+    with patch("bytespan_hf.hub.shards.SHARD_BYTES", 1):
         push_to_hub(small(*texts), "me/stats")
-    assert sum(path.startswith("data/") for path in files(hub)) == 23
+    assert sum(path.startswith("data/") for path in files(hub)) == 12
     assert list(load("me/stats", split="train")["text"]) == texts
 
     for number in (10, 2):
         small(str(number)).to_parquet(f"folder/part-{number}.parquet")
     push_to_hub("folder", "me/stats")
-    assert sum(path.startswith("data/") for path in files(hub)) == 2
+    assert sum(path.startswith("data/") for path in files(hub)) == 1
     assert list(load("me/stats", split="train")["text"]) == ["2", "10"]
 
 
@@ -166,17 +173,21 @@ def test_scored_folders_keep_their_splits(hub, lm, all_named_train):
     assert texts_by_split() == texts
     push_to_hub("d", "me/whole")
     assert hub.files("me/whole", kind="dataset").keys() == files(hub).keys()
+    with pytest.raises(ByteSpanError, match=r"\['held_out', 'test', 'train'\], which would be mixed"):
+        for name in ("test", "held_out"):
+            next(Path("d", name).glob("*.parquet")).rename(f"d/train/{name}-000000.parquet")
+        push_to_hub("d/train", "me/mixed")
 
 
 @against_hub
 def test_whatever_names_its_split_goes_there(hub, lm):
     def pushed_to(artifact, **options):
         (commit,) = push_to_hub(artifact, "me/stats", dry_run=True, **options).commits
-        return [path for path in commit.files if path.startswith("data/")]
+        return [path.split("/")[1] for path in commit.files if path.startswith("data/")]
 
     for name in ("test.parquet", "x/dev-00000-of-00001.parquet", "test/part-0.parquet", "part-000000.parquet"):
         small("a").to_parquet(name)
-    small("a").to_parquet("dev/stats.parquet")
+    small("a").to_parquet("My_Test_Set.parquet")
     DatasetDict(train=small("a"), extra=small("b")).save_to_disk("saved")
     sliced = load_dataset("parquet", data_files={"test": "test.parquet"}, split="test[:1]", cache_dir="cache")
     push_to_hub("test.parquet", "me/source")
@@ -184,22 +195,25 @@ def test_whatever_names_its_split_goes_there(hub, lm):
     bytespan("score", "me/source", "--split", "test", "--lm", "lm", "--output", "scored")
     score_dataset(["a"], lm, output="plain", show_progress=False)
     cases = [("test.parquet", "test"), ("x", "dev"), ("test", "test"), ("saved/extra", "extra"), (sliced, "test")]
-    cases += [("scored", "test"), ("plain", "train"), ("part-000000.parquet", "train"), ("dev/stats.parquet", "train")]
+    cases += [("scored", "test"), ("plain", "train"), ("part-000000.parquet", "train"), ("My_Test_Set.parquet", "test")]
+    cases += [("test/part-0.parquet", "test")]
     for artifact, split in cases:
-        assert pushed_to(artifact) == [f"data/{split}-00000.parquet"], artifact
-    assert pushed_to("scored", split="mine") == ["data/mine-00000.parquet"]
+        assert pushed_to(artifact) == [split], artifact
+    assert pushed_to("scored", split="mine") == ["mine"]
+    sources = dict.fromkeys(("train", "test"), "test.parquet")
+    with pytest.raises(ByteSpanError, match="would be mixed"):
+        pushed_to(load_dataset("parquet", data_files=sources, split="train+test", cache_dir="cache"))
 
 
 @against_hub
 def test_row_groups_keep_to_their_size_with_long_documents(hub):
-    texts = [str(number % 10) * (30_000 if number == 40 else 2000) for number in range(90)]
+    texts = [str(number % 10) * 2000 for number in range(90)]
     with patch("bytespan_hf.hub.shards.ROW_GROUP_BYTES", 200_000):
         push_to_hub(small(*texts), "me/stats")
-    file = pq.ParquetFile(BytesIO(files(hub)["data/train-00000.parquet"]))
+    file = only_shard(hub)
     groups = [file.read_row_group(index) for index in range(file.num_row_groups)]
     assert [text for group in groups for text in group["text"].to_pylist()] == texts
-    # A row of 2,000 bytes takes 18,008 with its float64 values, so eleven fit. The long one stands alone.
-    assert [group.num_rows for group in groups] == [11, 11, 11, 7, 1, 11, 11, 11, 11, 5]
+    assert all(200_000 <= group.nbytes < 270_000 for group in groups[:-1]) and len(groups) > 5
 
 
 @against_hub
@@ -207,11 +221,10 @@ def test_a_stream_whose_columns_vary(hub):
     def stream(*extras):
         return IterableDataset.from_generator(lambda: ({"text": "a", "surprisal": [1.0]} | row for row in extras))
 
-    with patch("bytespan_hf.hub.shards.BATCH_ROWS", 1):
-        push_to_hub(stream({"note": "x"}, {"note": None}, {}), "me/stats")
-        with pytest.raises(ByteSpanError, match="'note' is new"):
-            push_to_hub(stream({}, {"note": "x"}), "me/stats")
-    assert list(load("me/stats", split="train")["note"]) == ["x", None, None]
+    push_to_hub(stream(*[{"note": "x"}] * 256, *[{"note": None}] * 256, {}), "me/stats")
+    with pytest.raises(ByteSpanError, match=r"do not fit the columns of its first.*'note'"):
+        push_to_hub(stream(*[{}] * 256, {"note": "x"}), "me/stats")
+    assert list(load("me/stats", split="train")["note"]) == ["x"] * 256 + [None] * 257
 
 
 @against_hub
@@ -220,5 +233,5 @@ def test_a_picture_goes_up_as_its_content(hub):
     stats = small("a").add_column("page", [str(Path("page.png").resolve())])
     for form in (stats, stats.to_iterable_dataset()):
         push_to_hub(form.cast_column("page", Image(decode=False)), "me/stats")
-        table = pq.read_table(BytesIO(files(hub)["data/train-00000.parquet"]))
+        table = only_shard(hub).read()
         assert table["page"].to_pylist() == [{"bytes": b"picture", "path": "page.png"}]

@@ -1,5 +1,6 @@
 """Reading a card as its readers do."""
 
+import yaml
 from markdown_it import MarkdownIt
 
 
@@ -15,3 +16,7 @@ def run_snippets(card):
     for snippet in snippets:
         exec(snippet, variables)
     return variables
+
+
+def metadata_of(card):
+    return yaml.safe_load(card.partition("\n---\n")[0]) or {}

@@ -17,6 +17,7 @@ whatever is meant for another host, such as the dataset viewer, so that no reque
 
 import contextlib
 import functools
+import hashlib
 import inspect
 import multiprocessing
 import os
@@ -39,6 +40,7 @@ class StandInHub:
 
     `before_reply` sees it once it has taken effect, so a ConnectionError there loses only the answer.
     `limits` are the real Hub's until a test lowers them. Within `skipping_waits()`, sleeping only moves their clock.
+    Under `against_hub`, `cleanup` is an ExitStack that ends with the test.
     """
 
     def __init__(self, home):
@@ -66,6 +68,8 @@ class StandInHub:
         self.requests, self.other_hosts = [], set()
         self.before_request = self.before_reply = lambda request: None
         self.limits, self.waits = dict(LIMITS), []
+        # What names the objects of its repositories.
+        self.git_hash = hashlib.sha1
         # How often each large file came in whole, and each quota was refused.
         self.arrivals, self.refusals = Counter(), Counter()
         self._spent, self._started = Counter(), time.monotonic()
@@ -131,6 +135,7 @@ def _run(module, name, fixtures):
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as cleanup:
         cleanup.callback(os.chdir, os.getcwd())
         os.chdir(folder)
+        _hub.cleanup = cleanup
         try:
             inspect.unwrap(getattr(import_module(module), name))(hub=_hub, **fixtures)
         except BaseException as error:

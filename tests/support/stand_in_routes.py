@@ -59,16 +59,16 @@ class Repo:
         return commits[revision]
 
 
-def object_id(path, content):
+def object_id(path, content, git_hash):
     if path.endswith(LARGE_FILES):
         return hashlib.sha256(content).hexdigest()
-    return hashlib.sha1(b"blob %d\0%b" % (len(content), content)).hexdigest()
+    return git_hash(b"blob %d\0%b" % (len(content), content)).hexdigest()
 
 
-def tree_entry(path, files):
+def tree_entry(path, files, git_hash):
     if path not in files:
         return {"type": "directory", "path": path, "oid": "0" * 40, "size": 0}
-    entry = {"type": "file", "path": path, "oid": object_id(path, files[path]), "size": len(files[path])}
+    entry = {"type": "file", "path": path, "oid": object_id(path, files[path], git_hash), "size": len(files[path])}
     if path.endswith(LARGE_FILES):
         entry["lfs"] = {"oid": entry["oid"], "size": entry["size"], "pointerSize": 130}
     return entry
@@ -213,12 +213,6 @@ class Handler(BaseHTTPRequestHandler):
                 refs["branches"].append({"name": name, "ref": f"refs/heads/{name}", "targetCommit": tip.sha})
         self.reply(refs)
 
-    @route("POST", API + "/super-squash/(?P<branch>.+)")
-    def squash(self, repo, branch):
-        self.check_write(repo.id)
-        repo.refs[branch] = Commit(json.loads(self.body)["message"], repo.at(branch).files)
-        self.reply({})
-
     @route("GET", API + "/commits/(?P<revision>.+)")
     def list_commits(self, repo, revision):
         history = repo.at(revision).history()
@@ -244,12 +238,12 @@ class Handler(BaseHTTPRequestHandler):
         stop = start + self.hub.limits["page entries"]
         more = f"{self.hub.url}{urlsplit(self.path).path}?{urlencode(self.query | {'cursor': stop}, doseq=True)}"
         headers = {"Link": f'<{more}>; rel="next"'} if stop < len(paths) else {}
-        self.reply([tree_entry(path, files) for path in paths[start:stop]], headers=headers)
+        self.reply([tree_entry(path, files, self.hub.git_hash) for path in paths[start:stop]], headers=headers)
 
     @route("POST", API + "/paths-info/(?P<revision>.+)")
     def paths_info(self, repo, revision):
         files, asked = repo.at(revision).files, parse_qs(self.body.decode())["paths"]
-        self.reply([tree_entry(path, files) for path in asked if path in all_paths(files)])
+        self.reply([tree_entry(path, files, self.hub.git_hash) for path in asked if path in all_paths(files)])
 
     @route("GET HEAD", SITE + "/resolve/(?P<revision>[^/]+)/(?P<path>.+)")
     def download(self, repo, revision, path):
@@ -257,7 +251,11 @@ class Handler(BaseHTTPRequestHandler):
         if path not in commit.files:
             return self.reply(b"", 404, {"X-Error-Code": "EntryNotFound", "X-Repo-Commit": commit.sha})
         content = commit.files[path]
-        headers = {"ETag": f'"{object_id(path, content)}"', "X-Repo-Commit": commit.sha, "Accept-Ranges": "bytes"}
+        headers = {
+            "ETag": f'"{object_id(path, content, self.hub.git_hash)}"',
+            "X-Repo-Commit": commit.sha,
+            "Accept-Ranges": "bytes",
+        }
         if not (span := re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", ""))):
             return self.reply(content, 200, headers)
         start, end = int(span[1]), min(int(span[2] or len(content)), len(content) - 1)
@@ -267,13 +265,13 @@ class Handler(BaseHTTPRequestHandler):
     def choose_upload_modes(self, repo, revision):
         self.check_write(repo.id, anyone="create_pr" in self.query or revision.startswith("refs/pr/"))
         files = repo.at(revision).files
-        ignored = files.get(".gitignore", b"").decode().split()
+        ignored = (json.loads(self.body).get("gitIgnore") or files.get(".gitignore", b"").decode()).split()
         answers = [
             {
                 "path": path,
                 "uploadMode": "lfs" if path.endswith(LARGE_FILES) else "regular",
                 "shouldIgnore": path not in files and any(fnmatchcase(path, rule) for rule in ignored),
-                "oid": object_id(path, files[path]) if path in files else None,
+                "oid": object_id(path, files[path], self.hub.git_hash) if path in files else None,
             }
             for path in (file["path"] for file in json.loads(self.body)["files"])
         ]
@@ -320,7 +318,7 @@ class Handler(BaseHTTPRequestHandler):
         new_pr = "create_pr" in self.query
         self.check_write(repo.id, anyone=new_pr or revision.startswith("refs/pr/"))
         parent, (header, *operations) = repo.at(revision), map(json.loads, self.body.splitlines())
-        if header["value"].get("parentCommit", parent.sha) != parent.sha:
+        if not parent.sha.startswith(header["value"].get("parentCommit", "")):
             raise Refusal(412, "A commit has happened since")
         if len(operations) > self.hub.limits["commit files"]:
             raise Refusal(413, f"A commit of {len(operations)} files is too large")
