@@ -1,137 +1,64 @@
-"""The tables of a card: users' text as Markdown that shows it and does nothing else, and the results of `evaluate`."""
+"""The tables of a card: facts as rows, and users' text as Markdown that shows it and does nothing else."""
 
 import re
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
-MAX_LIST_ITEMS = 20
-_PLAIN_WORDS = re.compile(r"[A-Za-z0-9]+( [A-Za-z0-9]+)*")
-_END_OF_A_CUT_LIST = re.compile(r"and [0-9,]+ more")
+# Any other key reads well enough with spaces for its underscores.
+_LABELS = {
+    "format_version": None,
+    "reading": "",
+    "reading_for_scoring": "when scored",
+    "data": "its training data",
+    "sources": "group",
+    "gini": "Gini coefficient of the languages' tokens (0 if all pay the same)",
+    "languages": "language",
+    "formats": "files in the format",
+    "plain_files": "files read as plain text",
+    "replaced": "damaged characters replaced",
+    "order": "bytes in an n-gram",
+    "ngrams": "distinct n-grams",
+    "tokens": "tokens (lower is better)",
+    "fertility": "fertility (lower is better)",
+    "ngram_bits_per_byte": "n-gram bits per byte (lower is better)",
+    "renyi_efficiency": "Rényi efficiency",
+    "rare_share": "share of the vocabulary that this text uses under ten times",
+}
 
 
-def code(value: Any) -> str:
-    r"""A code span for a table cell: no markup, link, line break or cell boundary inside it takes effect.
+def cell(value: Any) -> str:
+    r"""Any JSON value. Text becomes a code span, in which no markup, line break or cell boundary takes effect.
 
-    >>> print(code("<|eos|>"), code("a`b\n"))
-    `<\|eos\|>` ``a`b\n``
+    >>> print(cell([32000, 0.123456, "<|eos|>", "a`b\n"]))
+    32,000, 0.1235, `<\|eos\|>`, ``a`b\n``
     """
+    if isinstance(value, list):
+        return ", ".join(map(cell, value[:20])) + (f" and {len(value) - 20:,} more" if value[20:] else "")
+    if type(value) in (int, float):
+        return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
     text = "".join(c if c.isprintable() and c != "\\" else c.encode("unicode_escape").decode() for c in str(value))
     fence = "`" * (1 + max(map(len, re.findall("`+", text)), default=0))
     # Markdown drops one space from each end of a span that has one at both, unless it is all spaces.
     padding = " " if text.strip(" ") and (text[0] in "` " or text[-1] in "` ") else ""
-    return fence + padding + (text.replace("|", r"\|") or " ") + padding + fence
+    return fence + padding + (text.replace("|", r"\|") or '""') + padding + fence
 
 
-def cell(value: Any) -> str:
-    """Any JSON value, for a table.
-
-    >>> cell([32000, 0.123456, "en", "and 1,000 more"])
-    '32,000, 0.1235, `en`, and 1,000 more'
-    """
-    if isinstance(value, list):
-        more = len(value) - MAX_LIST_ITEMS
-        return ", ".join(map(cell, value[:MAX_LIST_ITEMS])) + (f" and {more:,} more" if more > 0 else "")
-    if isinstance(value, float):
-        return f"{value:,.0f}" if abs(value) >= 10_000 else f"{value:.4g}"
-    if isinstance(value, int) and not isinstance(value, bool):
-        return f"{value:,}"
-    if isinstance(value, str) and _END_OF_A_CUT_LIST.fullmatch(value):
-        return value
-    return "" if value is None else code(value)
+def label(*keys: str) -> str:
+    words = ": ".join(filter(None, (_LABELS.get(key, key.replace("_", " ")) for key in keys)))
+    return words[:1].upper() + words[1:]
 
 
-def prose(cells: str) -> str:
-    """What `code` or `cell` gave, for a sentence: outside a table, a bar's backslash would be shown."""
-    return cells.replace(r"\|", "|")
-
-
-def label(key: str) -> str:
-    words = key.replace("_", " ")
-    return words if _PLAIN_WORDS.fullmatch(words) else code(key)
-
-
-def rows(facts: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
-    """A label and a cell for each fact that has a value, nested ones included."""
+def rows(facts: dict[str, Any], *path: str) -> Iterator[tuple[str, str]]:
+    """A label and a cell for each fact, nested ones included. A scoring model has a table of its own."""
     for key, value in facts.items():
-        if isinstance(value, Mapping):
-            yield from rows(value, f"{prefix}{label(key)}: ")
-        elif value is not None and value != []:
-            yield prefix + label(key), cell(value)
+        if isinstance(value, dict):
+            yield from rows(value, *path, key) if key != "lm" or path else ()
+        elif _LABELS.get(key, key):
+            yield label(*path, key), cell(value)
 
 
-# Each measure's name, and what it is.
-_MEASURES = {
-    "tokens": ("Tokens (lower is better)", None),
-    "bytes_per_token": ("Bytes per token", None),
-    "fertility": (
-        "Fertility (lower is better)",
-        "Fertility is tokens per pre-token: a word, a number, or a run of punctuation or white space.",
-    ),
-    "mean_fertility": ("Mean fertility over languages (lower is better)", None),
-    "ngram_bits_per_byte": (
-        "N-gram bits per byte (lower is better)",
-        "N-gram bits per byte is how hard the text is to predict for a small model over the tokens.",
-    ),
-    "renyi_efficiency": ("Rényi efficiency", "Rényi efficiency is how evenly the tokens are used, from 0 to 1."),
-    "rare_share": ("Share of the vocabulary that this text uses under ten times", None),
-    "morph_alignment": (
-        "Morphological alignment",
-        "Alignment, coverage and boundary F1 are measured on a file of words that are split into morphemes.",
-    ),
-    "morph_coverage": ("Morphological coverage", None),
-    "boundary_f1": ("Boundary F1", None),
-    "cognitive_plausibility": (
-        "Cognitive plausibility",
-        "Cognitive plausibility is measured on a file of people's lexical decisions.",
-    ),
-    # These two are shown only if they are not 0.
-    "unknown_tokens": ("Unknown tokens", None),
-    "lossy_documents": ("Documents that lose text", "Losing text flatters a tokenizer's other scores."),
-}
-_LOSSES = ("unknown_tokens", "lossy_documents")
-_CONDITIONS = ("languages", "vocab_size", "documents", "bytes", "corpus", "baseline", "change", "ngram", "parity")
-
-
-class Score(NamedTuple):
-    name: str
-    value: str
-    baseline: str = ""
-    change: str = ""
-    meaning: str | None = None
-
-
-def scores(results: Mapping[str, Any]) -> list[Score]:
-    baseline = part(results, "baseline")
-    changes = part(results, "change")
-    found = []
-    for key, (name, meaning) in _MEASURES.items():
-        own, theirs = results.get(key), baseline.get(key)
-        if (own or theirs) if key in _LOSSES else own is not None:
-            found.append(Score(name, cell(own), cell(theirs), _change(part(changes, key)), meaning))
-    others = {key: value for key, value in results.items() if key not in (*_MEASURES, *_CONDITIONS)}
-    return found + [Score(*row) for row in rows(others)]
-
-
-def part(facts: Any, key: str) -> Mapping[str, Any]:
-    """The mapping under this key, or an empty one."""
-    value = facts.get(key) if isinstance(facts, Mapping) else None
-    return value if isinstance(value, Mapping) else {}
-
-
-def corpus_name(provenance: Mapping[str, Any]) -> str:
-    """
-    >>> corpus_name({"dataset": "me/web", "split": "test"}), corpus_name({"files": ["a.txt"]})
-    ('`me/web` (split `test`)', '`a.txt`')
-    """
-    name = cell(provenance.get("dataset") or provenance.get("files"))
-    details = ", ".join(f"{key} {cell(provenance[key])}" for key in ("config", "split") if provenance.get(key))
-    return prose((name or "a corpus whose name was not recorded") + (f" ({details})" if details else ""))
-
-
-def _change(change: Mapping[str, Any]) -> str:
-    value = change.get("value")
-    interval = change.get("interval")
-    if not isinstance(value, int | float):
-        return ""
-    has_ends = isinstance(interval, list) and [isinstance(end, int | float) for end in interval] == [True, True]
-    return f"{value:+.2%}" + (" ({:+.2%} to {:+.2%})".format(*change["interval"]) if has_ends else "")
+def change(entry: dict[str, Any]) -> str:
+    """A measure's change from the baseline, with its interval."""
+    numbers = [entry["value"], *entry.get("interval", ())] if entry and "value" in entry else []
+    shown = [f"{float(number):+.2%}" for number in numbers]
+    return "{} ({} to {})".format(*shown) if len(shown) == 3 else "".join(shown[:1])

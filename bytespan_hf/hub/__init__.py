@@ -9,7 +9,7 @@ from typing_extensions import Unpack
 
 from ..core.paths import PathLike
 from ..lm.base import ByteLM
-from .models import holds_model_or_tokenizer, push_folder
+from .models import push_folder, saved_in
 from .options import PushOptions
 from .remote import PushReport, Remote
 
@@ -62,7 +62,7 @@ def push_to_hub(
         if isinstance(artifact, ByteLM) or getattr(artifact, "is_fast", False) is True:
             artifact.save_pretrained(scratch)  # type: ignore[union-attr]
             artifact = Path(scratch)
-        if isinstance(artifact, Path) and holds_model_or_tokenizer(artifact):
+        if isinstance(artifact, Path) and saved_in(artifact):
             push_folder(artifact, remote)
         else:
             from .stats import push_stats  # It imports datasets, which is slow.

@@ -10,9 +10,9 @@ from typing import Any
 from huggingface_hub import CommitOperationAdd, CommitOperationDelete
 from safetensors import SafetensorError, safe_open
 
-from ..cards.manifest import MANIFEST_FILE, dump_manifest, new_manifest, parse_manifest, read_manifest, with_evaluation
+from ..cards.manifest import MANIFEST_FILE, dump_manifest, new_manifest, parse_manifest, with_evaluation
 from ..cards.readme import README, may_replace, read_edited
-from ..cards.render import Address, render_card
+from ..cards.render import render_card
 from ..core.errors import ByteSpanError, warn
 from ..core.output import printable
 from ..lm.location import find_checkpoints
@@ -32,37 +32,31 @@ _PRIVATE_KEYS = re.compile(r"_?name_or_path|token|use_auth_token|cache_dir|(?!gg
 _LARGEST_BYTE_VOCABULARY = 512
 
 
-def holds_model_or_tokenizer(folder: Path) -> bool:
-    return _is_saved(folder) or bool(find_checkpoints(folder) or _sizes_in(folder))
-
-
-def _is_saved(folder: Path) -> bool:
-    return (folder / "tokenizer.json").is_file() or (folder / "config.json").is_file()
-
-
-def _sizes_in(folder: Path) -> list[str]:
-    """Only folders named by a number count, so that a mistaken "." does not publish whatever lies below it."""
-    return sorted(filter(str.isdecimal, (file.parent.name for file in folder.glob("*/tokenizer.json"))), key=int)
+def saved_in(folder: Path) -> dict[str, Path]:
+    """The folder's model, newest checkpoint or tokenizer, under "", or else its tokenizers by their sizes."""
+    checkpoints = find_checkpoints(folder)
+    if checkpoints and not (folder / "config.json").is_file():
+        return {"": checkpoints[max(checkpoints)]}
+    if (folder / "tokenizer.json").is_file() or (folder / "config.json").is_file():
+        return {"": folder}
+    # Only folders named by a number count, so that a mistaken "." does not publish whatever lies below it.
+    sizes = filter(str.isdecimal, (file.parent.name for file in folder.glob("*/tokenizer.json")))
+    return {size: folder / size for size in sorted(sizes, key=int)}
 
 
 def push_folder(folder: Path, remote: Remote) -> None:
     """Each checkpoint gets a branch, or a commit if this is a pull request. The newest weights go last."""
     remote.refuse("a tokenizer or model", "config_name", "split", instead="Use subfolder to keep several apart.")
     steps = {step: _Saved(path) for step, path in find_checkpoints(folder).items()}
-    if steps and not (folder / "config.json").is_file():
-        members = {"": _Saved(find_checkpoints(folder)[max(steps)])}
-    elif _is_saved(folder):
-        members = {"": _Saved(folder)}
-    else:
+    members = {size: _Saved(path) for size, path in saved_in(folder).items()}
+    if "" not in members:
         remote.refuse("several tokenizers", "evaluation", instead="Push each with its own results and subfolder.")
-        members = {size: _Saved(folder / size) for size in _sizes_in(folder)}
     # Runs that go to different branches keep their steps apart too.
     run = "" if remote.revision == "main" else f"{remote.revision}-"
     branches = {} if remote.in_pull_request else {step: f"{run}step-{step}" for step in steps}
+    extras = {"tags": remote.options["tags"], "checkpoints": list(branches.values())}
     for saved in members.values():
-        extras = {"tags": remote.options["tags"], "checkpoints": list(branches.values())}
-        saved.manifest |= {key: value for key, value in extras.items() if value}
-        saved.manifest = with_evaluation(saved.manifest, remote.options["evaluation"])
+        saved.manifest = with_evaluation(saved.manifest | extras, remote.options["evaluation"])
 
     remote.open("model")
     message = remote.options["commit_message"] or f"Upload {saved.kind}"
@@ -79,10 +73,12 @@ class _Saved:
     def __init__(self, folder: Path) -> None:
         self.kind = "model" if (folder / "config.json").is_file() else "tokenizer"
         paths = {path for pattern in _PUBLISHED[self.kind] for path in folder.glob(pattern)}
-        self.manifest = read_manifest(folder, self.kind)
+        stored = folder / MANIFEST_FILE
+        manifest = parse_manifest(stored.read_bytes() if stored.is_file() else b"", self.kind, str(stored))
         if self.kind == "model":
             paths |= _weights_in(folder)
-            self.manifest = new_manifest("model", {"model": _describe(folder, self.manifest)} | self.manifest)
+            manifest = manifest or {"model": _describe(folder)}
+        self.manifest = new_manifest(self.kind, manifest)
         self.files = {path.relative_to(folder).as_posix(): _public_form(path) for path in sorted(paths)}
         self.edited_readme = read_edited(folder)
 
@@ -90,8 +86,8 @@ class _Saved:
         subfolder = "/".join(filter(None, [remote.options["subfolder"], size]))
         prefix = f"{subfolder}/" if subfolder else ""
         files = self.files | {MANIFEST_FILE: dump_manifest(self.manifest | {"files": list(self.files)})}
-        address = Address(remote.repo_id, subfolder, branch or remote.options["revision"])
-        card = self.edited_readme or render_card(self.manifest, address).encode()
+        revision = branch or remote.options["revision"]
+        card = self.edited_readme or render_card(self.manifest, remote.repo_id, subfolder, revision).encode()
         if may_replace(remote.read(prefix + README), card, f"{remote.repo_id}/{prefix}{README}"):
             files[README] = card
         if self.kind == "tokenizer":
@@ -105,8 +101,7 @@ class _Saved:
         would_load = _matching(names, *_PUBLISHED[self.kind])
         replaced = set()
         with suppress(ByteSpanError):  # A manifest that cannot be read proves nothing.
-            earlier = parse_manifest(remote.read(prefix + MANIFEST_FILE), MANIFEST_FILE)
-            if earlier.get("kind") == self.kind:
+            if earlier := parse_manifest(remote.read(prefix + MANIFEST_FILE), self.kind, MANIFEST_FILE):
                 # Whoever wrote them, weights and lists of tokens are a part of what they lie beside.
                 replaced = names & set(earlier.get("files", ())) | _matching(would_load, *_WEIGHTS, *_TOKEN_LISTS)
         if would_load - replaced:
@@ -130,13 +125,13 @@ def _weights_in(folder: Path) -> set[Path]:
     return {folder / name for name in names}
 
 
-def _describe(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:
+def _describe(folder: Path) -> dict[str, Any]:
     """What the config alone says, for a model that was saved without a manifest, as a checkpoint is."""
     config = _read_json(folder / "config.json")
     if config.get("model_type") == "bytespan_ngram":
         return {"kind": "ngram", "order": config.get("order")}
     size = config.get("vocab_size")
-    if "model" not in manifest and not (isinstance(size, int) and size <= _LARGEST_BYTE_VOCABULARY):
+    if not (isinstance(size, int) and size <= _LARGEST_BYTE_VOCABULARY):
         raise ByteSpanError(
             f"{folder} holds a model that is not byte-level (vocab_size is {size!r}). Send it with its own "
             "push_to_hub, and the tokenizer beside it with tokenizer.push_to_hub."

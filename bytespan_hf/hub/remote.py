@@ -68,7 +68,8 @@ class Remote:
         self.revision: str = self.options["revision"]
         # Whether the next commit is to open a pull request, which then becomes the revision.
         self.proposing = bool(self.options["create_pr"])
-        # The listing of the revision that was last looked at, by path.
+        # The commit that was last looked at, and its listing by path.
+        self._sha = ""
         self.files: dict[str, Any] = {}
         self.commits: list[Commit] = []
 
@@ -124,8 +125,8 @@ class Remote:
         """Send the large files, and free their memory. They are in no revision until a commit names them."""
         if not self.options["dry_run"]:
             # Under the repository's own .gitignore, the client would leave files out in silence.
-            options = {"revision": self.revision, "create_pr": self.proposing, "gitignore_content": "# Nothing"}
-            self._ask(self._api.preupload_lfs_files, additions=additions, **options)
+            upload = partial(self._api.preupload_lfs_files, gitignore_content="# Nothing")
+            self._ask(upload, additions=additions, revision=self.revision, create_pr=self.proposing)
 
     def commit(self, plan: Callable[[], list[Operation]], message: str, own_branch: str | None = None) -> None:
         """Carry out the plan in its order, in as many commits as it needs, on the revision or on a branch of its own.
@@ -206,7 +207,7 @@ class Remote:
         def listing(repo_id: str, **options: Any) -> list[Any]:
             return list(self._api.list_repo_tree(repo_id, revision=self._sha, recursive=True, **options))
 
-        self._sha: str = self._ask(self._api.repo_info, revision=revision).sha
+        self._sha = self._ask(self._api.repo_info, revision=revision).sha
         self.files = {entry.path: entry for entry in self._ask(listing) if hasattr(entry, "blob_id")}
 
     def _pull_requests(self) -> set[str]:

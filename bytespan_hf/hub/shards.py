@@ -95,14 +95,13 @@ class Split:
             raise ByteSpanError(f"The split {name!r} has no rows, so there is nothing to push.")
         self._tables = chain([first], tables)
         self.features = data.features or datasets.Features.from_arrow_schema(first.schema)
-        self._signals = [column.name for column in self.features.arrow_schema if _holds_signal(column.type)]
-        if not self._signals:
+        self.signals = [column.name for column in self.features.arrow_schema if _holds_signal(column.type)]
+        if not self.signals:
             raise ByteSpanError(
                 f"The dataset has no per-byte signal among its columns {list(self.features)}. Add one with "
                 "score_dataset, or send plain text with the dataset's own push_to_hub."
             )
-        # Columns may have been dropped or renamed since scoring.
-        origin = read_provenance(getattr(data, "schema", data)) | {"signals": self._signals}
+        origin = read_provenance(getattr(data, "schema", data))
         self.provenance = new_manifest("dataset", {"data": origin})["data"]
         self._schema = mark_schema(self.features.arrow_schema, self.provenance)
         for table in [first] if isinstance(data, datasets.IterableDataset) else _tables(data):
@@ -110,7 +109,7 @@ class Split:
 
     def shards(self) -> Iterator[bytes]:
         # Floats have no repeats for a dictionary to find, and compress better with their bytes regrouped.
-        floats = {"use_dictionary": False, "use_byte_stream_split": [f"{name}.list.element" for name in self._signals]}
+        floats = {"use_dictionary": False, "use_byte_stream_split": [f"{name}.list.element" for name in self.signals]}
         for groups in batched(self._row_groups(), lambda group: group.nbytes, SHARD_BYTES):
             file = io.BytesIO()
             with pq.ParquetWriter(file, self._schema, compression="zstd", write_page_index=True, **floats) as writer:
@@ -136,7 +135,7 @@ class Split:
                 f"Later rows of the split {self.name!r} do not fit the columns of its first ({error}). "
                 "Give the dataset its features, with `cast`."
             ) from error
-        for name in self._signals:
+        for name in self.signals:
             longest = pc.max(pc.list_value_length(table[name])).as_py() or 0
             limit = limits.MAX_SCORED_BYTES * 32 // table[name].type.value_type.bit_width
             if longest > limit:

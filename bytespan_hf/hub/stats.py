@@ -14,7 +14,7 @@ from huggingface_hub import CommitOperationAdd, CommitOperationDelete
 
 from ..cards.manifest import dump_manifest, new_manifest, parse_manifest
 from ..cards.readme import README, Card, may_replace, read_edited
-from ..cards.render import Address, render_card
+from ..cards.render import render_card
 from ..core.errors import ByteSpanError
 from ..corpus.provenance import mark_description
 from .layout import Layout, stem_of
@@ -31,9 +31,12 @@ def push_stats(artifact: Any, remote: Remote) -> None:
     if not (path or hasattr(artifact, "with_format")):
         raise ByteSpanError(f"A {type(artifact).__name__} cannot be pushed. Give a tokenizer, a byte model or stats.")
     try:
-        splits = _splits(open_stats(path) if path else artifact, path, remote)
-    except (pa.ArrowException, OSError, KeyError) as error:
+        _push(_splits(open_stats(path) if path else artifact, path, remote), path, remote)
+    except (pa.ArrowException, OSError) as error:
         raise ByteSpanError(f"{path or 'The data'} cannot be read ({error}). Check it, or write it again.") from error
+
+
+def _push(splits: list[Split], path: Path | None, remote: Remote) -> None:
     edited = read_edited(path) if path else None
     own_card = Card.parse(edited, f"{path}/{README}") if edited else None
     config = remote.options["config_name"] or "default"
@@ -52,7 +55,7 @@ def push_stats(artifact: Any, remote: Remote) -> None:
         layout.record(config, splits[0].features, sizes)
         for name, info in layout.infos.items():
             _describe(info, [subset["data"] for subset in manifest["subsets"] if subset.get("config") == name])
-        card = own_card or render_card(manifest, Address(remote.repo_id, None, remote.options["revision"]))
+        card = own_card or render_card(manifest, remote.repo_id, revision=remote.options["revision"])
         if not may_replace(remote.read(README), layout.applied_to(card), f"{remote.repo_id}/{README}"):
             card = layout.card
         files = {_MANIFEST_FILE: dump_manifest(manifest), README: layout.applied_to(card)}
@@ -102,11 +105,12 @@ def _upload(split: Split, stem: str, remote: Remote) -> tuple[str, list[CommitOp
 
 def _merged_manifest(remote: Remote, config: str, splits: list[Split]) -> dict[str, Any]:
     """One card describes every config and split, so those of earlier pushes are carried along."""
-    content = remote.read(_MANIFEST_FILE)
-    manifest = new_manifest("dataset", parse_manifest(content, f"{remote.repo_id}/{_MANIFEST_FILE}") if content else {})
+    stored = parse_manifest(remote.read(_MANIFEST_FILE), "dataset", f"{remote.repo_id}/{_MANIFEST_FILE}")
+    manifest = new_manifest("dataset", stored)
     subsets = {(each.get("config"), each.get("split")): {"data": {}} | each for each in manifest.get("subsets", [])}
-    for each in splits:
-        subsets[config, each.name] = {"config": config, "split": each.name, "rows": each.rows, "data": each.provenance}
+    for split in splits:
+        place = {"config": config, "split": split.name}
+        subsets[config, split.name] = place | {"rows": split.rows, "signals": split.signals, "data": split.provenance}
     tags = remote.options["tags"] or manifest.get("tags", [])
     return new_manifest("dataset", {"subsets": list(subsets.values()), "tags": tags})
 

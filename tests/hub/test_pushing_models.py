@@ -55,7 +55,7 @@ def test_folder_and_object_send_the_same_files(hub, tokenizer):
     hub.reset()
     push_to_hub("out", "tok")
     assert hub.files("me/tok") == from_object
-    local = Path("out/README.md").read_text().replace("From inside this folder:\n\n", "").replace('"."', '"me/tok"')
+    local = Path("out/README.md").read_text().replace(" Then, from inside this folder:", "").replace('"."', '"me/tok"')
     assert local.splitlines()[:-1] == from_object["README.md"].decode().splitlines()[:-1]
 
 
@@ -165,7 +165,7 @@ def test_transformer_comes_back_equal(hub, texts):
     assert_same_weights("me/llama", "run/checkpoint-10", subfolder="tiny")
     variables = run_snippets(hub.files("me/llama")["tiny/README.md"].decode())
     np.testing.assert_array_equal(variables["lm"].score(TEXT), lm.score(TEXT))
-    assert variables["logits"].shape == (1, 1 + len("Unstable"), 258)
+    assert len(load_tokenizer("me/llama", subfolder="tiny").encode("Unstable")) == len("Unstable")
 
 
 @against_hub
