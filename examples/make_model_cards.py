@@ -7,7 +7,6 @@ Software Foundation, and changes a little with each release of Python, as do the
 """
 
 import argparse
-import platform
 import shutil
 import tempfile
 from pathlib import Path
@@ -24,8 +23,7 @@ args = parser.parse_args()
 with tempfile.TemporaryDirectory() as scratch:
     work = Path(scratch)
     subsets = split_corpus(python_library())
-    # A card names the files that it was made from.
-    files = {name: str(work / f"python-{platform.python_version()}-library-{name}.parquet") for name in subsets}
+    files = {name: str(work / f"{name}.parquet") for name in subsets}
     for name, file in files.items():
         subsets[name].to_parquet(file)
 

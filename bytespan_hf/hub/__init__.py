@@ -63,7 +63,7 @@ def push_to_hub(
             artifact.save_pretrained(scratch)  # type: ignore[union-attr]
             artifact = Path(scratch)
         if isinstance(artifact, Path) and saved_in(artifact):
-            push_folder(artifact, remote)
+            push_folder(artifact, remote, Path(scratch))
         else:
             from .stats import push_stats  # It imports datasets, which is slow.
 

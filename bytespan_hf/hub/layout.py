@@ -60,7 +60,10 @@ class Layout:
                 f"The splits of a config must have the same columns. {config!r} has {info['features']} on the Hub, and "
                 f"this dataset has {columns}. Give another config_name (--config-name)."
             )
-        self.infos[config] = {"config_name": config, "features": columns}
+        # The names of classes are values from the data. The shards have them too, and load_dataset finds them there.
+        self.infos[config] = {"config_name": config} | (
+            {} if "'class_label'" in str(columns) else {"features": columns}
+        )
         # load_dataset checks every split against this list, so a list that lacks one is worse than none.
         if set(self._patterns.get(config, ())) <= set(others | splits):
             self.infos[config]["splits"] = list((others | splits).values())

@@ -2,11 +2,13 @@
 
 import json
 import re
+import secrets
 from contextlib import suppress
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+import numpy as np
 from huggingface_hub import CommitOperationAdd, CommitOperationDelete
 from safetensors import SafetensorError, safe_open
 
@@ -15,7 +17,9 @@ from ..cards.readme import README, may_replace, read_edited
 from ..cards.render import render_card
 from ..core.errors import ByteSpanError, warn
 from ..core.output import printable
+from ..core.storage import load_arrays, looks_like_ours, save_arrays
 from ..lm.location import find_checkpoints
+from ..lm.ngram.model import FORMAT_VERSION as NGRAM_VERSION
 from ..lm.transformer.settings import read_run_info, summarize_run
 from ..tokenizer.saving import portable_config, warn_about_model_config
 from .remote import Operation, Remote
@@ -44,11 +48,11 @@ def saved_in(folder: Path) -> dict[str, Path]:
     return {size: folder / size for size in sorted(sizes, key=int)}
 
 
-def push_folder(folder: Path, remote: Remote) -> None:
+def push_folder(folder: Path, remote: Remote, scratch: Path) -> None:
     """Each checkpoint gets a branch, or a commit if this is a pull request. The newest weights go last."""
     remote.refuse("a tokenizer or model", "config_name", "split", instead="Use subfolder to keep several apart.")
-    steps = {step: _Saved(path) for step, path in find_checkpoints(folder).items()}
-    members = {size: _Saved(path) for size, path in saved_in(folder).items()}
+    steps = {step: _Saved(path, scratch) for step, path in find_checkpoints(folder).items()}
+    members = {size: _Saved(path, scratch) for size, path in saved_in(folder).items()}
     if "" not in members:
         remote.refuse("several tokenizers", "evaluation", instead="Push each with its own results and subfolder.")
     # Runs that go to different branches keep their steps apart too.
@@ -70,7 +74,7 @@ def push_folder(folder: Path, remote: Remote) -> None:
 class _Saved:
     """A folder's files in the form in which they are published. The constructor checks that they are whole."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, scratch: Path) -> None:
         self.kind = "model" if (folder / "config.json").is_file() else "tokenizer"
         paths = {path for pattern in _PUBLISHED[self.kind] for path in folder.glob(pattern)}
         stored = folder / MANIFEST_FILE
@@ -79,7 +83,7 @@ class _Saved:
             paths |= _weights_in(folder)
             manifest = manifest or {"model": _describe(folder)}
         self.manifest = new_manifest(self.kind, manifest)
-        self.files = {path.relative_to(folder).as_posix(): _public_form(path) for path in sorted(paths)}
+        self.files = {path.relative_to(folder).as_posix(): _public_form(path, scratch) for path in sorted(paths)}
         self.edited_readme = read_edited(folder)
 
     def plan(self, remote: Remote, size: str, branch: str | None) -> list[Operation]:
@@ -139,7 +143,13 @@ def _describe(folder: Path) -> dict[str, Any]:
     return {"kind": "transformer"} | summarize_run(read_run_info(config.get("bytespan")))
 
 
-def _public_form(path: Path) -> bytes | Path:
+def _public_form(path: Path, scratch: Path) -> bytes | Path:
+    """A model notes its data in its own files too: an n-gram model in a header, and a Transformer in its config."""
+    if looks_like_ours(path):
+        header, arrays = load_arrays(path, "n-gram model", NGRAM_VERSION, {"nodes": np.uint32})
+        facts = new_manifest("model", {"model": header.get("facts")}).get("model", {})
+        path = scratch / secrets.token_hex()
+        save_arrays(path, "n-gram model", header["format_version"], {"order": header["order"], "facts": facts}, arrays)
     if path.suffix == ".safetensors":
         try:
             with safe_open(path, "numpy"):
@@ -150,6 +160,8 @@ def _public_form(path: Path) -> bytes | Path:
     if not path.name.endswith("config.json"):
         return path
     public = {key: value for key, value in portable_config(content).items() if not _PRIVATE_KEYS.fullmatch(key)}
+    if run := read_run_info(public.get("bytespan")):
+        public["bytespan"] = run | {"data": new_manifest("model", {"data": run["data"]}).get("data", {})}
     return path if public == content else json.dumps(public, indent=2, ensure_ascii=False).encode() + b"\n"
 
 

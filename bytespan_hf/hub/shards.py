@@ -103,7 +103,12 @@ class Split:
             )
         origin = read_provenance(getattr(data, "schema", data))
         self.provenance = new_manifest("dataset", {"data": origin})["data"]
-        self._schema = mark_schema(self.features.arrow_schema, self.provenance)
+        # Training makes tokens of the chats' roles, so they stay with the text, though no card names them.
+        stored = dict(self.provenance)
+        for account in stored.keys() & {"reading", "reading_for_scoring"}:
+            roles = {key: origin[account][key] for key in ("roles", "role_documents") if key in origin[account]}
+            stored[account] = stored[account] | roles
+        self._schema = mark_schema(self.features.arrow_schema, stored)
         for table in [first] if isinstance(data, datasets.IterableDataset) else _tables(data):
             self._checked(table)
 
