@@ -7,7 +7,7 @@ import plain
 import pyarrow as pa
 import pytest
 from paths import FIXTURES
-from small_counts import scored, trainer
+from small_counts import scored, stored, trainer
 from transformers import AutoTokenizer
 
 from bytespan_hf import (
@@ -55,7 +55,8 @@ def test_stored_counts_of_version_4_still_open():
     counts = SpanCounts.load(FIXTURES / "v4.counts")
     rows = json.loads((FIXTURES / "v1-rows.json").read_text(encoding="utf-8"))
     new = trainer(threshold=1.0, balance_by="language").count(rows)
-    assert counts == new and (counts.group_bytes, counts.group_floors) == (new.group_bytes, new.group_floors)
+    assert counts == new
+    assert all(stored(counts)[0][name] == stored(new)[0][name] for name in ("group_bytes", "group_floors"))
 
 
 V3_TEXT = "The cat(name).\nThe 42dogs"
@@ -64,19 +65,19 @@ V3_TOKENS = ["The", "Ġcat", "(", "##name", ")", "##.", "##Ċ", "##The", "Ġ42",
 
 @pytest.mark.parametrize("fast", [False, True])
 def test_a_tokenizer_with_fewer_cuts_loads_and_exports_with_its_ids(tmp_path, fast):
-    stored = AutoTokenizer.from_pretrained(FIXTURES / "v3-tokenizer")
-    assert stored.tokenize(V3_TEXT) == V3_TOKENS
+    earlier = AutoTokenizer.from_pretrained(FIXTURES / "v3-tokenizer")
+    assert earlier.tokenize(V3_TEXT) == V3_TOKENS
     assert export(FIXTURES / "v3-tokenizer", "tokenizers-1", tmp_path, texts=[V3_TEXT], fast=fast)["share"] == 1
-    assert AutoTokenizer.from_pretrained(tmp_path).encode(V3_TEXT) == stored.encode(V3_TEXT)
+    assert AutoTokenizer.from_pretrained(tmp_path).encode(V3_TEXT) == earlier.encode(V3_TEXT)
 
 
 def test_extending_a_tokenizer_with_fewer_cuts_keeps_its_ids_and_warns_of_the_new_cuts(texts):
-    stored = AutoTokenizer.from_pretrained(FIXTURES / "v3-tokenizer")
+    earlier = AutoTokenizer.from_pretrained(FIXTURES / "v3-tokenizer")
     with pytest.warns(UserWarning, match="keep their ids, but the new tokenizer makes those cuts"):
-        extended = trainer(required_tokens=stored).train_from_iterator(texts)
-    assert stored.get_vocab().items() <= extended.get_vocab().items()
+        extended = trainer(required_tokens=earlier).train_from_iterator(texts)
+    assert earlier.get_vocab().items() <= extended.get_vocab().items()
     with pytest.raises(ByteSpanError, match="prepares text in another way"):
-        trainer(required_tokens=stored, max_digits=1)
+        trainer(required_tokens=earlier, max_digits=1)
 
 
 def test_baselines_for_a_tokenizer_with_fewer_cuts_make_all_of_them():
@@ -99,8 +100,8 @@ def test_counts_of_version_1_train_with_their_own_pattern_and_add_to_default_cou
 
 def test_a_stored_tokenizer_and_report_of_version_1_still_open(run_cli, monkeypatch):
     monkeypatch.chdir(FIXTURES)
-    stored = AutoTokenizer.from_pretrained("v1-tokenizer")
-    assert stored.tokenize("the cat") == ["the", "Ġcat"]
+    earlier = AutoTokenizer.from_pretrained("v1-tokenizer")
+    assert earlier.tokenize("the cat") == ["the", "Ġcat"]
     options = ("--dry-run", "--evaluation", "v1-report.json")
     result = run_cli("push", "v1-tokenizer", "me/old", *options)
     assert (result.code, result.err) == (0, "")
@@ -108,9 +109,9 @@ def test_a_stored_tokenizer_and_report_of_version_1_still_open(run_cli, monkeypa
 
 
 def test_a_stored_model_of_version_1_still_opens():
-    stored = load_lm(FIXTURES / "v1-ngram")
+    earlier = load_lm(FIXTURES / "v1-ngram")
     expected = plain.KneserNey(["the cat sat", "the cat ran", "a café"], 4, (0.8, 1.3, 1.7)).signals("the café")
-    np.testing.assert_allclose(stored.score("the café"), expected["surprisal"], atol=1e-3)
+    np.testing.assert_allclose(earlier.score("the café"), expected["surprisal"], atol=1e-3)
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from unittest import mock
 
 import numpy as np
 import pyarrow as pa
@@ -15,12 +16,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from paths import FIXTURES
-from plain import AWKWARD, awkward_texts
+from plain import AWKWARD, PRESETS, awkward_texts
+from small_counts import LIMITS
 from small_tokenizers import like_bert
 from tokenizers import AddedToken, Tokenizer, normalizers
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, Encoder, export
-from bytespan_hf.tokenizer.patterns import PRESETS
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (vocabulary|corpus|prefix)", "ignore:.*learned tokens")
 EOS, PAD = "<|endoftext|>", "<|padding|>"
@@ -61,6 +62,12 @@ def pair(kind):
     return tokenizer.backend_tokenizer, Encoder(tokenizer)
 
 
+def calls_tokenizers(encoder):
+    with mock.patch.object(Tokenizer, "encode_batch_fast", return_value=[mock.Mock(ids=[0])]) as stock:
+        encoder.encode_to_arrow(["a text"])
+    return stock.called
+
+
 def ids_of(tokenizer, texts):
     backend = getattr(tokenizer, "backend_tokenizer", tokenizer)
     return [encoding.ids for encoding in backend.encode_batch(texts, add_special_tokens=False)]
@@ -95,7 +102,7 @@ def test_ordinary_encoding_gives_no_special_token_and_loses_no_text(kind, text):
 
 
 def test_only_unknown_patterns_are_left_to_tokenizers():
-    left = [kind for kind in [*KINDS, *STORED] if not pair(kind)[1].encoding(()).has_kernels]
+    left = [kind for kind in [*KINDS, *STORED] if calls_tokenizers(pair(kind)[1])]
     assert left == ["own pattern", "v3-tokenizer"]
 
 
@@ -138,11 +145,11 @@ def test_more_words_than_the_cache_holds_or_one_call_of_the_kernel_takes(tokeniz
 
 
 def test_a_vocabulary_too_large_for_the_trie_is_left_to_tokenizers(monkeypatch):
-    monkeypatch.setattr("bytespan_hf.encoding.trie._MOST_NODES", 1600)
+    monkeypatch.setattr(LIMITS["nodes of a trie"], 1600)
     tokenizer = ByteSpanTrainer(1001, show_progress=False).train_from_iterator(CORPUS)
     encoder = Encoder(tokenizer)
     assert encoder.encode_to_arrow(CORPUS).to_pylist() == ids_of(tokenizer, CORPUS)
-    assert not encoder.encoding(()).has_kernels
+    assert calls_tokenizers(encoder)
 
 
 @pytest.mark.parametrize(

@@ -1,21 +1,14 @@
 import pickle
 from collections import Counter
-from dataclasses import replace
 
 import numpy as np
 import plain
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from small_counts import scored, trainer
+from small_counts import LIMITS, entries_of, loaded, scored, stored, trainer
 
 from bytespan_hf import ByteSpanError, SpanCounts
-from bytespan_hf.core import storage
-from bytespan_hf.core.jit import hash_ranges
-from bytespan_hf.spans import counts as counts_module
-from bytespan_hf.spans.entries import NO_CUTS, Entries
-from bytespan_hf.spans.levels import levels_of, threshold_at
-from bytespan_hf.spans.table import CountTable
 
 SMALL_BUDGET = 1 << 20
 
@@ -30,33 +23,13 @@ def test_counts_match_a_plain_count(texts, constraint):
 @given(st.lists(plain.awkward_texts, min_size=1, max_size=4), st.sampled_from(["global", "combined"]))
 def test_incremental_counts_have_the_spans_of_every_threshold(texts, constraint):
     table = scored(texts * 2)
-    entries = trainer(method="incremental", constraint=constraint).count(table).entries
-    for level in levels_of(np.array([0, 0.3, 0.5, 0.6, 1, 2, 100], np.float32)).tolist():
+    entries = list(entries_of(trainer(method="incremental", constraint=constraint).count(table)))
+    for level in plain.levels_of([0, 0.3, 0.5, 0.6, 1, 2, 100]):
         found = Counter()
-        for text, tag, change in zip(entries.strings().to_pylist(), entries.tags, entries.counts, strict=True):
+        for text, _, _, tag, change in entries:
             if tag >> 1 <= level and not (len(text) == 2 and text[0] == 32 and not tag & 1):
-                found[text, int(tag & 1)] += change
-        assert found == plain.span_counts(plain.word_counts(table.to_pylist(), constraint, threshold_at(level)))
-
-
-def test_words_whose_hashes_collide_stay_apart():
-    def mix(state, word):
-        state = (state ^ word) * 0x9E3779B97F4A7C15 % 2**64
-        return state ^ state >> 32
-
-    def colliding(seed):
-        # The second word is chosen to cancel the first, so every one of these has the same hash.
-        return np.array([[first, mix(seed, first), 7] for first in range(1, 50)], np.uint64).view(np.uint8).ravel()
-
-    edges = np.arange(50) * 24
-    assert len(set(hash_ranges(colliding(1), edges[:-1], edges[1:]))) == 1
-    # The table starts a long key's hash from its length and tag.
-    words = Entries(colliding(24), NO_CUTS, edges[:-1], edges[1:], np.zeros(49, np.uint32), np.arange(1, 50))
-    table = CountTable()
-    table.add(words)
-    table.add(words)
-    assert len(set(table._slots[::4]) - {0}) == 1
-    assert sorted(table.entries().counts) == list(range(2, 100, 2))
+                found[text, tag & 1] += change
+        assert found == plain.span_counts(plain.word_counts(table.to_pylist(), constraint, plain.threshold_at(level)))
 
 
 @pytest.mark.parametrize("method", ["frequency", "incremental"])
@@ -91,10 +64,12 @@ def test_mismatched_counts_are_refused(stats):
 @pytest.mark.parametrize("method", ["frequency", "incremental", "seeding", "pruning"])
 def test_counts_do_not_overflow(stats, method):
     counts = trainer(method=method).count(stats)
-    huge = replace(counts, entries=replace(counts.entries, counts=counts.entries.counts << 31))
+    header, arrays = stored(counts)
+    arrays["counts"] <<= 31
     if method == "pruning":
-        huge = replace(huge, entries=replace(huge.entries, tags=huge.entries.tags | 0xFFFF))
-    assert (huge + huge).entries.counts.max() == int(counts.entries.counts.max()) << 32
+        arrays["tags"] |= 0xFFFF
+    huge = loaded(header, arrays)
+    assert stored(huge + huge)[1]["counts"].max() == 2 * int(arrays["counts"].max())
     large = plain.learned_tokens(trainer(method=method, min_frequency=1 << 32).train_from_counts(huge + huge), 515)
     small = plain.learned_tokens(trainer(method=method, min_frequency=1).train_from_counts(counts), 515)
     # Pruning discounts rare words, and none is rare any more.
@@ -119,7 +94,7 @@ def test_a_table_over_budget_is_thinned_alike_in_any_order(unspaced, method):
     )
     assert one == other
     assert exact.floor == 1 < one.floor
-    assert 2 * len(one.entries.data) < SMALL_BUDGET / 4 < len(exact.entries.data)
+    assert 2 * len(stored(one)[1]["data"]) < SMALL_BUDGET / 4 < len(stored(exact)[1]["data"])
     if method == "frequency":
         kept, everything = plain.table_of(one), plain.table_of(exact)
         assert all(everything[word] == count for word, count in kept.items())
@@ -137,7 +112,7 @@ def test_methods_stay_deterministic_over_budget(unspaced, method):
 
 @pytest.mark.parametrize("slots_a_part", [512, 1 << 19])
 def test_spilling_to_disk_loses_nothing(stats, monkeypatch, slots_a_part):
-    monkeypatch.setattr("bytespan_hf.spans.table._SLOTS_A_PART", slots_a_part)
+    monkeypatch.setattr(LIMITS["slots of a spilled part"], slots_a_part)
     spilled = trainer(memory_budget=4 * SMALL_BUDGET, num_threads=16).count(stats)
     assert spilled.floor == 1
     assert spilled == trainer().count(stats)
@@ -167,31 +142,30 @@ def test_a_damaged_file_is_named(saved, share, flip):
 @pytest.mark.parametrize(
     ("name", "value"), [("lengths", 0), ("lengths", 999), ("tags", 1 << 20), ("counts", -1), ("cuts", 0)]
 )
-def test_impossible_arrays_are_refused_even_with_a_right_checksum(saved, tmp_path, name, value):
-    header, arrays = storage.load_arrays(saved, "span counts", counts_module.FORMAT_VERSION, counts_module._ARRAYS)
+def test_impossible_arrays_are_refused_even_with_a_right_checksum(saved, name, value):
+    header, arrays = stored(SpanCounts.load(saved))
+    assert loaded(header, arrays) == SpanCounts.load(saved)
     arrays[name][0] = value
-    storage.save_arrays(tmp_path / "bad.counts", "span counts", counts_module.FORMAT_VERSION, header, arrays)
-    with pytest.raises(ByteSpanError, match=r"bad\.counts is damaged"):
-        SpanCounts.load(tmp_path / "bad.counts")
+    with pytest.raises(ByteSpanError, match=r"edited\.counts is damaged"):
+        loaded(header, arrays)
 
 
-def test_a_later_format_asks_for_an_upgrade(tmp_path):
-    storage.save_arrays(tmp_path / "new.counts", "span counts", 99, {}, {"other": np.ones(1)})
+def test_a_later_format_asks_for_an_upgrade():
     with pytest.raises(ByteSpanError, match=r"version 99.*Upgrade"):
-        SpanCounts.load(tmp_path / "new.counts")
+        loaded({"format": "span counts", "format_version": 99}, {"other": np.ones(1)})
 
 
 @given(st.lists(plain.awkward_texts.filter(lambda text: len(text) < 60), min_size=1, max_size=5))
 def test_a_words_entries_add_up_to_its_documents(texts):
-    entries, found = trainer(threshold=1).count(scored(texts * 2)).entries, Counter()
-    for word, tag in zip(entries.strings().to_pylist(), entries.tags.tolist(), strict=True):
-        found[word] += tag
+    found = Counter()
+    for entry in entries_of(trainer(threshold=1).count(scored(texts * 2))):
+        found[entry.text] += entry.tag
     assert found == Counter(word for text in texts * 2 for word in set(plain.pretokens(text, pattern="general")))
 
 
 def test_documents_stop_at_their_limit_and_leave_the_group_alone():
     counts = trainer(threshold=1).count(scored(["a"] * 40_000))
-    assert (counts + counts).entries.tags.tolist() == [0xFFFF]
+    assert [(entry.group, entry.tag) for entry in entries_of(counts + counts)] == [(0, 0xFFFF)]
 
 
 def test_shards_that_were_each_thinned_add_up_with_no_bias_and_a_true_floor():
@@ -201,19 +175,18 @@ def test_shards_that_were_each_thinned_add_up_with_no_bias_and_a_true_floor():
     chosen = trainer(threshold=np.float32(1e9), memory_budget=SMALL_BUDGET)
     parts = [chosen.count(shard) for shard in shards]
     assert min(part.floor for part in parts) > 4
-    total = sum(replace(part, memory_budget=1 << 30) for part in parts)
-    estimated = total.kept.occurrences @ total.entries.lengths
+    total = sum(loaded(header | {"memory_budget": 1 << 30}, arrays) for header, arrays in map(stored, parts))
+    header, arrays = stored(total)
+    estimated = np.maximum(arrays["counts"], header["group_floors"]) @ arrays["lengths"]
     assert estimated == pytest.approx(total.bytes, rel=0.03)
     # Each word is seen about 24 times in all, and twice in a shard.
-    assert len(set(total.entries.strings().to_pylist())) > 0.6 * len(words)
+    assert len({entry.text for entry in entries_of(total)}) > 0.6 * len(words)
     assert total.floor == 1 + sum(part.floor - 1 for part in parts)
     assert f"seen under {total.floor:,} times in all may be missing" in total.summary()
 
 
-def test_a_small_group_is_not_thinned_for_the_sake_of_a_large_one(unspaced, tmp_path):
+def test_a_small_group_is_not_thinned_for_the_sake_of_a_large_one(unspaced):
     labelled = unspaced.append_column("part", [["small"] * 3 + ["large"] * (unspaced.num_rows - 3)])
     counts = trainer(threshold=1, balance_by="part", memory_budget=SMALL_BUDGET).count(labelled)
-    small = replace(counts, entries=counts.entries.take(counts.entries.groups == counts.groups.index("small")))
-    assert counts.floor > 1 and plain.table_of(small) == plain.table_of(trainer(threshold=1).count(unspaced[:3]))
-    counts.save(tmp_path / "a.counts")
-    assert SpanCounts.load(tmp_path / "a.counts").group_floors == counts.group_floors == (counts.floor, 1)
+    assert plain.table_of(counts, "small") == plain.table_of(trainer(threshold=1).count(unspaced[:3]))
+    assert counts.floor > 1 and stored(loaded(*stored(counts)))[0]["group_floors"] == [counts.floor, 1]

@@ -1,7 +1,11 @@
+"""The kernels that cut text, against the regular expressions in the file and the plain rules for spans."""
+
+from functools import cache
 from itertools import accumulate, product
 
 import numpy as np
 import plain
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -9,18 +13,23 @@ from plain import awkward_texts
 from tokenizers import Regex
 from tokenizers.pre_tokenizers import ByteLevel, Digits, Sequence, Split
 
-from bytespan_hf import ByteSpanError, segment
-from bytespan_hf.spans.threshold import threshold_of
+from bytespan_hf import ByteSpanError, ByteSpanTrainer, segment
 from bytespan_hf.tokenizer.patterns import PATTERNS
 from bytespan_hf.tokenizer.pretokens import PreTokenizer, count_pretokens, describe_pre_tokenizer
-from bytespan_hf.tokenizer.tokens import spell
 
 BYTE_LEVEL = ByteLevel(add_prefix_space=False)
 CUSTOM = describe_pre_tokenizer(Sequence([Split(Regex(r"\s+|é"), "merged_with_next"), Digits()]))
 
 
-def test_the_alphabet_is_bytelevels():
-    assert sorted(spell(bytes(range(256)))) == sorted(ByteLevel.alphabet())
+component = cache(PreTokenizer.component)
+
+
+def agree(text, *settings):
+    """Check the kernel's pre-tokens against those of `tokenizers`, and return them."""
+    pretokens = PreTokenizer(*settings)
+    found = pretokens.split(text.encode())
+    assert found == [plain.unspell(piece) for piece, _ in component(pretokens).pre_tokenize_str(text)]
+    return found
 
 
 @pytest.mark.parametrize("pattern", [*PATTERNS, pytest.param(CUSTOM, id="custom")])
@@ -31,30 +40,46 @@ def test_the_alphabet_is_bytelevels():
     max_digits=st.sampled_from([None, None, 1, 3]),
 )
 def test_the_kernel_cuts_where_the_shipped_pretokenizer_does(pattern, text, prefix, max_digits):
-    expected = plain.pretokens(text, prefix, pattern, max_digits)
-    assert PreTokenizer(prefix, pattern, max_digits).split(text.encode()) == expected
+    agree(text, prefix, pattern, max_digits)
 
 
 @pytest.mark.parametrize("pattern", PATTERNS)
 def test_the_kernel_agrees_on_every_short_sequence_of_classes(pattern):
     text = "0".join(map("".join, product("aA中\u0301\u200d1 \t\n'’/.s_-，", repeat=4)))
-    assert PreTokenizer("##", pattern).split(text.encode()) == plain.pretokens(text, "##", pattern)
+    agree(text, "##", pattern)
 
 
-@pytest.mark.parametrize("pattern", PATTERNS)
+# Between them, these tell every class of characters from the others.
+@pytest.mark.parametrize("pattern", ["general", "words", "o200k"])
 def test_the_kernel_agrees_on_every_code_point(pattern):
     # In order, characters of one class form runs, so one that is misjudged moves a cut. The characters around the
     # first of each run then tell its class apart from the others.
-    text = "".join(chr(code) for code in range(0x110000) if not 0xD800 <= code < 0xE000)
-    runs = PreTokenizer("##", pattern, 5).split(text.encode())
-    assert runs == plain.pretokens(text, "##", pattern, 5)
+    runs = agree("".join(chr(code) for code in range(0x110000) if not 0xD800 <= code < 0xE000), "##", pattern, 5)
     firsts = (run.decode()[0] for run in runs)
     probes = "".join(
         f"a{first}a\n1{first}A\n.{first}\n"
         for first in firsts
         if ord(first) < 0x32400 or "\U000e0000" <= first < "\U000e0300"
     )
-    assert PreTokenizer("##", pattern, 5).split(probes.encode()) == plain.pretokens(probes, "##", pattern, 5)
+    agree(probes, "##", pattern, 5)
+
+
+ascii_runs = st.tuples(
+    st.sampled_from([*"aZ_09'-#(\n\r \t\x0b\x1c\x00é中", "##", "😀"]), st.sampled_from([1, 1, 1, 2, 5])
+)
+
+
+@settings(max_examples=300)
+@given(st.lists(ascii_runs, min_size=40, max_size=90), st.sampled_from(["##", "", "a_"]), st.sampled_from([None, 2]))
+def test_the_marks_for_ascii_give_the_cuts_of_the_pattern(runs, prefix, max_digits):
+    text = "".join(part * repeats for part, repeats in runs)
+    agree(text, prefix, "general", max_digits)
+
+
+@pytest.mark.parametrize("run", ["a", "7", "-", " ", "\n"])
+def test_the_marks_leave_long_runs_to_the_length_caps(run):
+    text = "".join(f"x {run * length}(" for length in range(50, 140))
+    agree(text, "##", "general")
 
 
 @settings(max_examples=300)
@@ -85,20 +110,13 @@ def test_what_each_preset_does(pattern, expected):
     assert b"|".join(pieces).decode() == expected
 
 
-CONTRACTION = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)"
-UPPER, LOWER, LEAD = r"[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]", r"[\p{Ll}\p{Lm}\p{Lo}\p{M}]", r"[^\r\n\p{L}\p{N}]?"
-REST = r"|\p{N}{1,3}| ?[^\s\p{L}\p{N}]+[\r\n%s]*|\s*[\r\n]+|\s+(?!\S)|\s+"
-PUBLISHED = {
-    "cl100k": rf"{CONTRACTION}|{LEAD}\p{{L}}+" + REST % "",
-    "o200k": f"{LEAD}{UPPER}*{LOWER}+{CONTRACTION}?|{LEAD}{UPPER}+{LOWER}*{CONTRACTION}?" + REST % "/",
-}
-
-
-@pytest.mark.parametrize("pattern", PUBLISHED)
+@pytest.mark.parametrize("pattern", plain.PUBLISHED)
 @settings(max_examples=200)
 @given(text=st.lists(st.sampled_from(plain.AWKWARD), max_size=12).map("".join))
 def test_short_runs_are_cut_as_the_published_patterns_cut_them(pattern, text):
-    expected = [piece.encode() for piece, _ in Split(Regex(PUBLISHED[pattern]), "isolated").pre_tokenize_str(text)]
+    expected = [
+        piece.encode() for piece, _ in Split(Regex(plain.PUBLISHED[pattern]), "isolated").pre_tokenize_str(text)
+    ]
     assert PreTokenizer("", pattern).split(text.encode()) == expected
 
 
@@ -156,5 +174,8 @@ def test_the_threshold_is_within_a_tenth_of_a_percentile(kind, percentile):
         "few values": random.choice([-2.1, -0.3, 0.3, 0.7, 1.1], 100_000),
     }[kind].astype(np.float32)
     ignored = np.repeat(np.array([0, -0.0, np.inf, -np.inf], np.float32), 9000)
-    threshold = threshold_of(np.concatenate([ignored, values]), percentile)
+    signal = np.concatenate([ignored, values])
+    table = pa.table({"text": ["a" * len(signal)], "own": [signal]})
+    trainer = ByteSpanTrainer(signal="own", threshold_percentile=percentile, show_progress=False)
+    threshold = trainer.find_threshold(table)
     assert 100 * (values < threshold).mean() - 0.1 <= percentile <= 100 * (values <= threshold).mean() + 0.1

@@ -1,16 +1,20 @@
 """Slow, obvious versions of the algorithms, which the kernels are checked against."""
 
 import math
+import warnings
 from collections import Counter, defaultdict
 from functools import cache
 from itertools import pairwise
 
 import numpy as np
 from hypothesis import strategies as st
+from small_counts import entries_of
+from tokenizers import Regex, Tokenizer, decoders, models, trainers
+from tokenizers.pre_tokenizers import ByteLevel, Sequence, Split
 
-from bytespan_hf.tokenizer.pretokens import PreTokenizer
-from bytespan_hf.tokenizer.tokens import unspell
+from bytespan_hf import ByteSpanTrainer
 
+PRESETS = ["general", "words", "gpt2", "cl100k", "o200k", "none"]
 AWKWARD = ["#", "##", " ", "  ", "\n", "\t", "\r\n", "\0", "\x1f", "\x85", "\xa0", "\u3000", "'", "'s", "'ll", "'re"]
 AWKWARD += ["a", "word", "Z", "1", "٣", ".", "!", "é", "e\u0301", "中", "文", "ก", "😀", "Ġ", "<", "|>", "_"]
 AWKWARD += ["’", "\u0301", "\u200d", "ि", "ǅ", "ʰ", "WORD", "'LL", "'ſ", "/", "\r", "123", "\ufe0f", "\U000e0100"]
@@ -27,13 +31,47 @@ awkward_texts = st.lists(
 ).map("".join)
 
 
+# ByteLevel spells a printable byte as itself, and the others in their order from U+0100 on.
+ALPHABET = sorted(ByteLevel.alphabet())
+BYTE_OF = dict(zip(ALPHABET, sorted(range(256), key=lambda byte: chr(byte) not in ALPHABET), strict=True))
+
+
+def unspell(token):
+    return bytes(map(BYTE_OF.get, token))
+
+
 @cache
-def _component(*settings):
-    return PreTokenizer(*settings).component()
+def _pre_tokenizer(prefix, pattern, superwords):
+    options = {"continuing_subword_prefix": prefix, "pre_tokenizer": pattern, "superwords": superwords}
+    trainer = ByteSpanTrainer(800, special_tokens=[], method="frequency", show_progress=False, **options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return trainer.train_from_dataset([{"text": "a", "surprisal": [1.0]}]).backend_tokenizer.pre_tokenizer
 
 
-def pretokens(text, prefix="##", pattern="gpt2", max_digits=None):
-    return [unspell(piece) for piece, _ in _component(prefix, pattern, max_digits).pre_tokenize_str(text)]
+def pretokens(text, prefix="##", pattern="gpt2", superwords=False):
+    """As `tokenizers` cuts the text for a trained tokenizer."""
+    return [unspell(piece) for piece, _ in _pre_tokenizer(prefix, pattern, superwords).pre_tokenize_str(text)]
+
+
+CONTRACTION = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)"
+UPPER, LOWER, LEAD = r"[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]", r"[\p{Ll}\p{Lm}\p{Lo}\p{M}]", r"[^\r\n\p{L}\p{N}]?"
+REST = r"|\p{N}{1,3}| ?[^\s\p{L}\p{N}]+[\r\n%s]*|\s*[\r\n]+|\s+(?!\S)|\s+"
+PUBLISHED = {
+    "cl100k": rf"{CONTRACTION}|{LEAD}\p{{L}}+" + REST % "",
+    "o200k": f"{LEAD}{UPPER}*{LOWER}+{CONTRACTION}?|{LEAD}{UPPER}+{LOWER}*{CONTRACTION}?" + REST % "/",
+}
+STOCK_PATTERNS = ["gpt2", *PUBLISHED]
+
+
+def stock_bpe(texts, size, pattern):
+    tokenizer = Tokenizer(models.BPE())
+    steps = [Split(Regex(PUBLISHED[pattern]), "isolated")] if pattern in PUBLISHED else []
+    tokenizer.pre_tokenizer = Sequence([*steps, ByteLevel(add_prefix_space=False, use_regex=not steps)])
+    tokenizer.decoder = decoders.ByteLevel()
+    trainer = trainers.BpeTrainer(vocab_size=size, initial_alphabet=ALPHABET, show_progress=False)
+    tokenizer.train_from_iterator(texts, trainer)
+    return tokenizer
 
 
 def joins(word, values, index, constraint, threshold, margin):
@@ -104,13 +142,22 @@ def seeded_bpe(words, seeds, size):
     return learned
 
 
-def table_of(counts):
-    """SpanCounts as `word_counts` gives them."""
-    entries, table = counts.entries, Counter()
-    for start, end, count in zip(entries.starts, entries.ends, entries.counts, strict=True):
-        cuts = [start, *(start + 1 + np.flatnonzero(entries.cuts[start + 1 : end])), end]
-        table[tuple(entries.data[first:last].tobytes() for first, last in pairwise(cuts))] += int(count)
+def table_of(counts, group=None):
+    """SpanCounts, or one group of them, as `word_counts` gives them."""
+    table = Counter()
+    for entry in entries_of(counts):
+        if group is None or counts.groups[entry.group] == group:
+            table[tuple(entry.text[start:end] for start, end in pairwise([*entry.cuts, None]))] += entry.count
     return table
+
+
+def levels_of(values):
+    """The incremental method's thresholds are the floats with three bits after the first. This numbers those from 0."""
+    return ((np.array(values, np.float32).view(np.uint32) >> 20) + 2048).tolist()
+
+
+def threshold_at(level):
+    return float(np.uint32(level - 2048 << 20).view(np.float32))
 
 
 def learned_tokens(tokenizer, first_id=771):

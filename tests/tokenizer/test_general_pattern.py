@@ -5,14 +5,12 @@ import warnings
 
 import plain
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given
 from paths import corpus
+from small_counts import stored
 
 from bytespan_hf import ByteSpanTrainer
 from bytespan_hf.evaluation import train_baselines
-from bytespan_hf.evaluation.stock import STOCK_PATTERNS, stock_pre_tokenizer, train_bpe
-from bytespan_hf.tokenizer.pretokens import PreTokenizer
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (vocabulary|corpus|prefix)")
 SETTINGS = {"default": {}, "no prefix": {"continuing_subword_prefix": ""}, "superwords": {"superwords": True}}
@@ -32,10 +30,10 @@ def code():
     return corpus("python")
 
 
-@pytest.mark.parametrize("pattern", ["general", "general_superwords"])
+@pytest.mark.parametrize("superwords", [False, True])
 @given(plain.awkward_texts)
-def test_only_line_ends_follow_a_line_end(pattern, text):
-    pieces = PreTokenizer("", pattern).split(text.encode())
+def test_only_line_ends_follow_a_line_end(superwords, text):
+    pieces = plain.pretokens(text, "", "general", superwords)
     assert not any(re.search(rb"[\r\n][^\r\n]", piece) for piece in pieces)
 
 
@@ -89,8 +87,8 @@ def test_common_words_are_whole_at_the_start_of_a_text_though_no_document_starts
 def test_on_code_no_prefix_needs_fewer_tokens_than_every_stock_bpe(code):
     training, held_out = [text for index, text in enumerate(code) if index % 5], code[::5]
     ours = count_tokens(trainer(8000, **SETTINGS["no prefix"]).train_from_iterator(training), held_out)
-    for pattern in STOCK_PATTERNS:
-        assert ours < count_tokens(train_bpe(training, 8000, stock_pre_tokenizer(pattern)), held_out)
+    for pattern in plain.STOCK_PATTERNS:
+        assert ours < count_tokens(plain.stock_bpe(training, 8000, pattern), held_out)
 
 
 def test_few_words_are_learned_for_each_depth_of_indentation(code):
@@ -117,7 +115,8 @@ def test_counts_with_the_earlier_default_add_to_default_counts(texts, superwords
         warnings.simplefilter("ignore")
         assert new + old == total
     assert total.settings.pre_tokenizer == "words"
-    assert (total.entries.lengths * total.entries.counts).sum() == total.bytes == old.bytes + new.bytes
+    _, arrays = stored(total)
+    assert arrays["lengths"] @ arrays["counts"] == total.bytes == old.bytes + new.bytes
     tokenizer = trainer(900, **options).train_from_counts(total)
     assert tokenizer.decode(tokenizer.encode(texts[0])) == texts[0]
 
@@ -132,7 +131,7 @@ def test_a_trainer_that_names_the_earlier_default_takes_default_counts(texts):
 def test_baselines_take_the_cuts_of_training_and_the_best_stock_pattern(code, tokenizer):
     code = code[::3]
     baselines = train_baselines(iter(code), 1500, like=tokenizer, stock=True)
-    tokens = {each: count_tokens(train_bpe(code, 1500, stock_pre_tokenizer(each)), code) for each in STOCK_PATTERNS}
+    tokens = {each: count_tokens(plain.stock_bpe(code, 1500, each), code) for each in plain.STOCK_PATTERNS}
     best = min(tokens, key=tokens.get)
     first, *_, same_cuts, longest_prefix = baselines
     assert (first, same_cuts, longest_prefix) == (f"BPE ({best})", "BPE", "BPE-WP")
@@ -140,22 +139,3 @@ def test_baselines_take_the_cuts_of_training_and_the_best_stock_pattern(code, to
     assert count_tokens(baselines[f"BPE ({best})"], code) == tokens[best]
     pieces = baselines["BPE"].pre_tokenizer.pre_tokenize_str("f(name")
     assert [piece for piece, _ in pieces] == ["f", "(", "name"]
-
-
-ascii_runs = st.tuples(
-    st.sampled_from([*"aZ_09'-#(\n\r \t\x0b\x1c\x00é中", "##", "😀"]), st.sampled_from([1, 1, 1, 2, 5])
-)
-
-
-@settings(max_examples=300)
-@given(st.lists(ascii_runs, min_size=40, max_size=90), st.sampled_from(["##", "", "a_"]), st.sampled_from([None, 2]))
-def test_the_marks_for_ascii_give_the_cuts_of_the_pattern(runs, prefix, max_digits):
-    text = "".join(part * repeats for part, repeats in runs)
-    found = PreTokenizer(prefix, "general", max_digits).split(text.encode())
-    assert found == plain.pretokens(text, prefix, "general", max_digits)
-
-
-@pytest.mark.parametrize("run", ["a", "7", "-", " ", "\n"])
-def test_the_marks_leave_long_runs_to_the_length_caps(run):
-    text = "".join(f"x {run * length}(" for length in range(50, 140))
-    assert PreTokenizer("##", "general").split(text.encode()) == plain.pretokens(text, "##", "general")

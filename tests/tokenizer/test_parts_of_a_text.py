@@ -31,9 +31,8 @@ real_words = st.lists(st.sampled_from(["The", " the", "object", "(", ".", "\n", 
 @given(text=st.one_of(plain.awkward_texts, real_words.map("".join)))
 def test_a_text_that_is_split_at_any_cut_of_training_encodes_as_its_two_parts_do(loaded, text):
     backend, data = loaded.backend_tokenizer, text.encode()
-    pretokens = ByteSpanTrainer(continuing_subword_prefix=backend.model.continuing_subword_prefix)._pipeline().pretokens
     whole, cut = backend.encode(text).ids, 0
-    for piece in pretokens.split(data):
+    for piece in plain.pretokens(text, backend.model.continuing_subword_prefix, "general"):
         cut += len(piece)
         assert backend.encode(data[:cut].decode()).ids + backend.encode(data[cut:].decode()).ids == whole
 

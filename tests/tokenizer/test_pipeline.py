@@ -17,8 +17,6 @@ from tokenizers import pre_tokenizers as pre
 from transformers import AutoTokenizer
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, SpanCounts, score_dataset
-from bytespan_hf.tokenizer.patterns import PRESETS
-from bytespan_hf.tokenizer.pipeline import Normalize
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (vocabulary|corpus)")
 CORPUS = [f"### {n * 997} It's a##b <0x41> masked किताबें ﬁn cafe\u0301 {'#' * n}\n{' ' * n}x" for n in range(30)]
@@ -44,7 +42,7 @@ def pieces(tokenizer, text):
     return [tokenizer.decode([token]) for token in tokenizer.encode(text)]
 
 
-@pytest.mark.parametrize("pattern", [*PRESETS, *OWN])
+@pytest.mark.parametrize("pattern", [*plain.PRESETS, *OWN])
 @given(
     text=st.one_of(plain.awkward_texts, st.sampled_from(HOSTILE + CORPUS)),
     prefix=st.sampled_from(["##", ""]),
@@ -124,7 +122,7 @@ def test_a_single_word_token_that_no_word_can_start_with_is_fine():
     assert tokenizer.decode(tokenizer.encode("<mask>ed <mask>"), skip_special_tokens=True) == "<mask>ed "
 
 
-def test_the_fast_check_of_unicode_forms_agrees_with_tokenizers():
+def test_the_fast_check_of_unicode_forms_agrees_with_tokenizers(lm):
     assigned = (chr(code) for code in range(0x30000) if unicodedata.category(chr(code)) not in ("Cn", "Cs", "Co"))
     texts = [
         f"a{character}\u0301"
@@ -133,7 +131,8 @@ def test_the_fast_check_of_unicode_forms_agrees_with_tokenizers():
     ]
     for name, form in (("nfc", normalizers.NFC()), ("nfkc", normalizers.NFKC())):
         both = texts + [text[1] for text in texts]
-        assert list(map(Normalize(name), both)) == list(map(form.normalize_str, both))
+        scored = score_dataset(both, lm, normalizer=name, show_progress=False)
+        assert scored.data["text"].to_pylist() == list(map(form.normalize_str, both))
 
 
 @pytest.mark.parametrize("normalizer", ["nfkc", normalizers.Lowercase(), normalizers.Replace("a", "aa")])

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import threading
 import warnings
 from dataclasses import fields
 from unittest import mock
@@ -12,7 +13,6 @@ from tokenizers import AddedToken, Regex, normalizers
 from transformers import AutoTokenizer
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, SpanCounts
-from bytespan_hf.core import parallel
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (vocabulary|corpus|prefix)", "ignore:Parity was not")
 METHODS = ["pruning", "frequency", "seeding", "incremental"]
@@ -118,9 +118,12 @@ def test_the_settings_for_how_a_job_runs(stats, capsys):
     assert all(json.loads(line) for line in capsys.readouterr().err.splitlines() or ["{}"])
     trainer(show_progress=False, progress_format="json").count(stats)
     assert capsys.readouterr().err == ""
-    with mock.patch.object(parallel, "ThreadPoolExecutor", wraps=parallel.ThreadPoolExecutor) as pool:
-        trainer(num_threads=3).count(stats)
-    assert {call.args[0] for call in pool.call_args_list} == {3}
+    started = []
+    for threads in (1, 3):
+        with mock.patch.object(threading.Thread, "start", autospec=True, side_effect=threading.Thread.start) as start:
+            trainer(num_threads=threads, threshold=1).count(stats.repeat(30))
+        started.append(start.call_count)
+    assert started[0] < started[1]
 
 
 def test_a_warning_comes_once_and_also_for_an_attribute_that_is_set_later(stats):

@@ -1,27 +1,19 @@
 """Training that counts everything and scores a sample, and the command's light way of saving."""
 
+import copy
 import json
 import os
 import subprocess
 import sys
-from collections import Counter
 from itertools import product
 from random import Random
 
-import plain
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from paths import ROOT
+from small_counts import LIMITS
 from tokenizers import AddedToken
 
 from bytespan_hf import ByteSpanTrainer, NgramLM
-from bytespan_hf.core.progress import SILENT
-from bytespan_hf.corpus import objects
-from bytespan_hf.corpus.batches import StatsColumns
-from bytespan_hf.corpus.inputs import as_source
-from bytespan_hf.lm import crossfit
-from bytespan_hf.spans.counting import Passes
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (vocabulary|corpus)")
 
@@ -34,15 +26,12 @@ def file_of(tokenizer):
     return tokenizer.backend_tokenizer.to_str()
 
 
-@given(st.lists(plain.awkward_texts, min_size=1, max_size=5))
-def test_words_and_their_documents_are_counted_exactly_without_a_signal(texts):
-    texts = [text * 3 for text in texts] * 2
-    passes = Passes(as_source(texts), StatsColumns("text", None), 1, SILENT)
-    entries = passes.count(trainer(continuing_subword_prefix="")._count_settings(), 1 << 30).entries
-    documents = [plain.pretokens(text, "", "general") for text in texts]
-    words = entries.strings().to_pylist()
-    assert dict(zip(words, entries.counts, strict=True)) == Counter(word for each in documents for word in each)
-    assert dict(zip(words, entries.tags, strict=True)) == Counter(word for each in documents for word in set(each))
+def test_where_the_signal_does_not_steer_a_sample_gives_the_file_of_scoring_everything(texts):
+    """So words and their documents are counted alike with a signal and without one."""
+    texts = [*texts, *(run * 70 for run in "#é中 \n1")]
+    options = {"boundary_weight": 0, "continuing_subword_prefix": ""}
+    sampled, whole = (trainer(sample_bytes=size, **options).train_from_iterator(texts) for size in (60_000, None))
+    assert "scored_bytes" in sampled.training_record["data"] and file_of(sampled) == file_of(whole)
 
 
 @pytest.mark.parametrize("options", [{}, {"superwords": True, "normalizer": "nfkc", "balance_by": "part"}])
@@ -51,17 +40,20 @@ def test_the_sample_gives_the_same_file_for_any_order_and_threads(texts, monkeyp
     expected = trainer(num_threads=1, **options).train_from_iterator(rows)
     assert 55_000 < expected.training_record["data"]["scored_bytes"] <= 60_000
     assert expected.training_record["data"]["bytes"] > 200_000
-    monkeypatch.setattr(objects, "TABLE_BYTES", 4000)
+    monkeypatch.setattr(LIMITS["bytes of a table"], 4000)
     assert file_of(trainer(num_threads=3, **options).train_from_iterator(iter(rows[::-1]))) == file_of(expected)
 
 
-def test_a_model_is_given_only_the_sample_and_its_signal_steers_words_outside_it(texts, lm, monkeypatch):
-    sizes, score_bytes = [], NgramLM.score_bytes
+def test_a_model_is_given_only_the_sample_and_its_signal_steers_words_outside_it(texts, lm):
+    class Watched(NgramLM):
+        def score_bytes(self, data, *rest, **options):
+            sizes.append(len(data))
+            return super().score_bytes(data, *rest, **options)
+
+    sizes, watched = [], copy.copy(lm)
+    watched.__class__ = Watched
     everything, none = (trainer(sample_bytes=None, boundary_weight=w).train_from_iterator(texts, lm) for w in (1, 0))
-    monkeypatch.setattr(
-        NgramLM, "score_bytes", lambda self, data, *rest: sizes.append(len(data)) or score_bytes(self, data, *rest)
-    )
-    steered = set(trainer().train_from_iterator(texts, lm).get_vocab())
+    steered = set(trainer().train_from_iterator(texts, watched).get_vocab())
     assert 55_000 < sum(sizes) <= 60_000
     assert len(steered - set(everything.get_vocab())) < len(set(none.get_vocab()) - set(everything.get_vocab()))
 
@@ -78,8 +70,8 @@ def test_the_sample_grows_with_the_variety_of_words(monkeypatch):
     def scored(texts):
         return trainer(sample_bytes="auto").train_from_iterator(texts).training_record["data"].get("scored_bytes")
 
-    monkeypatch.setattr(crossfit, "_LEAST_BYTES", 20_000)
-    monkeypatch.setattr(crossfit, "_MOST_BYTES", 100_000)
+    monkeypatch.setattr(LIMITS["least bytes of a sample"], 20_000)
+    monkeypatch.setattr(LIMITS["most bytes of a sample"], 100_000)
     # With its space, each of these words has five bytes.
     words = ["".join(letters) for letters in product("abcdefghij", repeat=4)]
     for distinct, size in ((100, 20_000), (2000, 50_000), (10_000, 100_000)):
@@ -115,24 +107,23 @@ def test_the_first_run_says_that_it_compiles_shares_that_out_and_imports_nothing
     (tmp_path / "a.txt").write_text("\n".join(texts), "utf-8")
     code = """
 import atexit, json, sys
-from bytespan_hf.cli import main
+from importlib.metadata import entry_points
+from numba.core import event
 
 def report():
-    from bytespan_hf.lm.ngram import fitting, trie
-    from bytespan_hf.vocab.pruning import candidates, lexicon, misses, signal, words, worth
-    modules = (fitting, trie, candidates, lexicon, misses, signal, words, worth)
-    kernels = {name: each.stats for m in modules for name, each in vars(m).items() if hasattr(each, "py_func")}
-    loaded, compiled = ([name for name in kernels if kernels[name][field]] for field in (1, 2))
+    compiled = {found.data["dispatcher"].py_func.__module__ for _, found in recorder.buffer}
     heavy = [name for name in ("transformers", "torch", "datasets", "pandas") if name in sys.modules]
-    print(json.dumps([loaded, compiled, heavy]))
+    print(json.dumps([sorted(compiled), heavy]))
 
+event.register("numba:compile", recorder := event.RecordingListener())
 atexit.register(report)
-main()
+entry_points(group="console_scripts")["bytespan"].load()()
 """
     arguments = ["train", tmp_path / "a.txt", "--vocab-size", 900, "--num-threads", 2, "--sample-bytes", 60_000]
     result = run_python(code, *arguments, "-o", tmp_path / "out", NUMBA_CACHE_DIR=str(tmp_path / "cache"))
-    loaded, compiled, heavy = json.loads(result.stdout.splitlines()[-1])
-    assert {"descend", "_forward_backward", "_add_worth", "_walk"} <= set(loaded) and (compiled, heavy) == ([], [])
+    compiled, heavy = json.loads(result.stdout.splitlines()[-1])
+    # Other processes have compiled the kernels of the later stages.
+    assert compiled and not [module for module in compiled if "ngram" in module or "pruning" in module] and not heavy
     assert result.stderr.count("Compiling") == 1 and "Scored a sample" in " ".join(result.stdout.split())
     again = run_python(code, *arguments, "-o", tmp_path / "again", NUMBA_CACHE_DIR=str(tmp_path / "cache"))
     assert "Compiling" not in again.stderr

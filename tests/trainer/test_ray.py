@@ -7,15 +7,17 @@ import sys
 import threading
 import time
 from contextlib import contextmanager
+from unittest import mock
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from paths import ROOT
+from small_counts import LIMITS, stored
 from small_models import STORED_CHECKPOINT
 
-from bytespan_hf import ByteSpanError, ByteSpanTrainer, Encoder, NgramLM, load_lm, score_dataset
+from bytespan_hf import ByteSpanError, ByteSpanTrainer, Encoder, NgramLM, load_lm, score_dataset, score_files
 
 sys.path.append(str(ROOT / "examples"))
 import local_ray
@@ -44,6 +46,19 @@ def table(stats):
 def in_blocks(ray, table, count):
     size = -(-table.num_rows // count)
     return ray.data.from_arrow([table.slice(start, size) for start in range(0, table.num_rows, size)])
+
+
+def mapped(dataset, function, folder, **options):
+    """The function is passed over until Ray knows the columns, which it finds by running a block."""
+    armed = folder / "armed"
+
+    def run(block):
+        yield from function(block) if armed.exists() else [block]
+
+    dataset = dataset.map_batches(run, batch_size=None, batch_format="pyarrow", **options)
+    dataset.schema()
+    armed.touch()
+    return dataset
 
 
 def trainer(**settings):
@@ -116,8 +131,7 @@ def test_no_block_is_lost_or_counted_twice_when_a_worker_is_killed(ray, table, t
             os.kill(os.getpid(), signal.SIGKILL)
         yield block.slice(1)
 
-    dataset = in_blocks(ray, table, 4).map_batches(die_once, batch_size=None, batch_format="pyarrow")
-    dataset.bytespan_columns = table.column_names  # Or the worker would die while Ray looks for the columns.
+    dataset = mapped(in_blocks(ray, table, 4), die_once, tmp_path)
     each = trainer(threshold=0.5)
     counts = each.count(dataset)
     assert killed.exists()
@@ -139,7 +153,8 @@ def test_scoring_loads_the_model_once_a_worker_and_survives_its_death(ray, table
                 os.kill(os.getpid(), signal.SIGKILL)
             return super().score_bytes(*arguments)
 
-    watched = Watched(lm._nodes, lm.order, {})
+    watched = copy.copy(lm)
+    watched.__class__ = Watched
     texts = in_blocks(ray, table.select(["text", "part"]).rename_columns(["body", "part"]), 6)
     scored = score_dataset(texts, watched, ["surprisal", "entropy"], text_column="body")
     assert isinstance(scored, ray.data.Dataset)
@@ -171,19 +186,18 @@ def test_scoring_into_a_folder_reads_first_and_in_order(ray, lm, tmp_path):
                 break
             time.sleep(0.1)
         (tmp_path / block["text"][0].as_py()).touch()
-        return block
+        yield block
 
-    dataset = in_blocks(ray, pa.table({"text": texts}), 4)
-    dataset = dataset.map_batches(first_is_last, batch_size=None, batch_format="pyarrow")
-    dataset.bytespan_columns = ["text"]
+    dataset = mapped(in_blocks(ray, pa.table({"text": texts}), 4), first_is_last, tmp_path)
     with no_hang():
         assert list(score_dataset(dataset, lm, output=tmp_path / "stats", show_progress=False)["text"]) == texts
     assert not dataset.context.execution_options.preserve_order
 
 
 @pytest.mark.integration
-def test_scoring_goes_on_beside_a_job_that_holds_a_core(ray, lm):
-    from bytespan_hf.lm.cluster import pooled
+def test_scoring_goes_on_beside_a_job_that_holds_a_core(ray, cluster, lm, texts, tmp_path):
+    pq.write_table(pa.table({"text": texts}), tmp_path / "a.parquet")
+    options = {"shard_bytes": 20_000, "ray_address": cluster.address, "show_progress": False}
 
     @ray.remote(num_cpus=1)
     class Neighbour:
@@ -192,35 +206,43 @@ def test_scoring_goes_on_beside_a_job_that_holds_a_core(ray, lm):
 
     with no_hang():
         ray.get((neighbour := Neighbour.remote()).started.remote())
-        with pooled(lm) as pool:
-            for _ in range(pool.concurrent_calls(1)):
-                np.testing.assert_array_equal(pool.score("a café"), lm.score("a café"))
+        score_files(tmp_path / "a.parquet", tmp_path / "stats", lm, **options)
     ray.kill(neighbour)
+    scored = pq.read_table(sorted((tmp_path / "stats").glob("*.parquet")))
+    assert scored["text"].to_pylist() == texts
+    np.testing.assert_array_equal(scored["surprisal"][-1].as_py(), lm.score(texts[-1]))
+
+
+def gpus_asked_for(ray, lm):
+    """The most workers with a GPU that scoring would start. Nothing runs, since the result is lazy."""
+    dataset = ray.data.from_arrow(pa.table({"text": ["a"]}))
+    kind = ray.data.Dataset
+    with mock.patch.object(kind, "map_batches", autospec=True, side_effect=kind.map_batches) as calls:
+        score_dataset(dataset, lm)
+    return sum(call.kwargs["compute"].max_size for call in calls.call_args_list if call.kwargs.get("num_gpus"))
 
 
 def test_a_model_that_was_put_on_the_cpu_asks_for_no_gpu(ray, monkeypatch):
-    from bytespan_hf.lm.cluster import _placement
-
-    monkeypatch.setattr(ray, "cluster_resources", lambda: {"CPU": 8, "GPU": 4})
-    assert _placement(load_lm(STORED_CHECKPOINT)) == ("GPU", 4)
-    assert _placement(load_lm(STORED_CHECKPOINT, device="cpu")) == ("CPU", 8)
+    resources = ray.cluster_resources() | {"GPU": 4}
+    monkeypatch.setattr(ray, "cluster_resources", lambda: resources)
+    assert gpus_asked_for(ray, load_lm(STORED_CHECKPOINT)) == 4
+    assert gpus_asked_for(ray, load_lm(STORED_CHECKPOINT, device="cpu")) == 0
 
 
 def test_a_cluster_that_can_grow_is_asked_for_workers(ray, lm, monkeypatch):
     from ray._private.state import state
 
-    from bytespan_hf.lm.cluster import _placement
-
-    monkeypatch.setattr(ray, "cluster_resources", lambda: {"memory": 1})
-    monkeypatch.setattr(state, "get_max_resources_from_cluster_config", lambda: {"CPU": sys.maxsize, "GPU": 8})
-    assert _placement(load_lm(STORED_CHECKPOINT)) == ("GPU", 8)
-    assert _placement(lm) == ("CPU", 64)
+    for gpus, expected in ((8, 8), (sys.maxsize, 64)):
+        most = {"CPU": sys.maxsize, "GPU": gpus}
+        monkeypatch.setattr(state, "get_max_resources_from_cluster_config", most.copy)
+        assert gpus_asked_for(ray, load_lm(STORED_CHECKPOINT)) == expected
+    assert gpus_asked_for(ray, lm) == 0
 
 
 @pytest.mark.integration
-def test_a_cluster_with_no_core_says_so(ray, lm, monkeypatch):
-    from bytespan_hf.corpus import cluster as on_ray
-    from bytespan_hf.lm.cluster import pooled
+def test_a_cluster_with_no_core_says_so(ray, cluster, lm, table, monkeypatch, tmp_path):
+    (tmp_path / "a.txt").write_text("a café", "utf-8")
+    dataset = in_blocks(ray, table, 2)
 
     @ray.remote(num_cpus=1)
     class Neighbour:
@@ -231,13 +253,12 @@ def test_a_cluster_with_no_core_says_so(ray, lm, monkeypatch):
     neighbours = [Neighbour.remote() for _ in range(2)]
     ray.get([neighbour.started.remote() for neighbour in neighbours])
     monkeypatch.setattr(ray, "cluster_resources", lambda: {"memory": 1})
-    monkeypatch.setattr(on_ray, "SECONDS_FOR_A_NODE_TO_JOIN", 0)
-    task = ray.remote(lambda: None).remote()
+    monkeypatch.setattr(LIMITS["seconds for a node to join"], 0)
     try:
-        with no_hang(), pytest.raises(ByteSpanError, match="no node with a CPU"), pooled(lm) as pool:
-            pool.score("a café")
         with no_hang(), pytest.raises(ByteSpanError, match="no node with a CPU"):
-            on_ray.with_watchdog(lambda: ray.get(task))
+            score_files(tmp_path / "a.txt", tmp_path / "stats", lm, ray_address=cluster.address, show_progress=False)
+        with no_hang(), pytest.raises(ByteSpanError, match="no node with a CPU"):
+            trainer(threshold=1.0).count(dataset)
     finally:
         for neighbour in neighbours:
             ray.kill(neighbour)
@@ -277,8 +298,6 @@ def losing_a_node(cluster, signal_file):
 
 @pytest.mark.integration
 def test_scoring_outlives_a_node(cluster, lm, texts, tmp_path):
-    from bytespan_hf import score_files
-
     pq.write_table(pa.table({"text": texts}), tmp_path / "a.parquet")
     options = {"shard_bytes": 20_000, "show_progress": False}
     score_files(tmp_path / "a.parquet", tmp_path / "here", lm, **options)
@@ -310,15 +329,12 @@ def test_counting_with_damage_outlives_a_node(ray, cluster, lm, texts, tmp_path)
 
         def slow(block):
             hang_if_on_that_node()
-            return block
+            yield block
 
-        dataset = in_blocks(ray, table, 8).map_batches(
-            slow, batch_size=None, batch_format="pyarrow", scheduling_strategy=there_first
-        )
-        dataset.bytespan_columns = ["text"]
+        dataset = mapped(in_blocks(ray, table, 8), slow, tmp_path, scheduling_strategy=there_first)
         there = each.count_text(dataset, lm, errors="skip")
     here = each.count_text(table, lm, errors="skip")
-    assert here == there and here.provenance == there.provenance
+    assert here == there and stored(here)[0] == stored(there)[0]
 
 
 @pytest.mark.integration
@@ -328,7 +344,7 @@ def test_a_job_may_start_before_a_lost_node_is_noticed(ray, cluster, lm):
     cluster.remove_node(node, allow_graceful=False)
     # Ray picks a node at random, so one job would often be lucky.
     jobs = [score_dataset(dataset, lm) for _ in range(6)]
-    assert [job.bytespan_origin()["lm"] for job in jobs] == [lm.describe()] * 6
+    assert [trainer(threshold=1.0).count(job).documents for job in jobs] == [2] * 6
 
 
 @pytest.mark.integration
@@ -337,12 +353,13 @@ def test_nested_and_damaged_text_is_read_and_counted_as_in_one_process(ray, clus
         (tmp_path / f"{name}.jsonl").write_text('{"messages": [{"content": "cut \\ud83d off"}]}\n' * 2)
     each = trainer(threshold=1.0)
     here, there = (each.count_files(tmp_path, errors="replace", ray_address=at) for at in (None, cluster.address))
-    assert here == there and here.provenance == there.provenance and there.provenance["reading"]["replaced"] == 4
+    assert here == there and stored(here)[0] == stored(there)[0]
+    assert stored(there)[0]["provenance"]["reading"]["replaced"] == 4
 
     table = pa.table({"title": [b"one", b"tw\xff"], "parts": [[{"prose": "a b"}]] * 2})
     options = {"text_column": ["title", "parts.prose"], "errors": "skip"}
     here, there = (each.count_text(data, lm, **options) for data in (table, in_blocks(ray, table, 2)))
-    assert here == there and here.provenance == there.provenance and there.bytes == len("one\na b")
+    assert here == there and stored(here)[0] == stored(there)[0] and there.bytes == len("one\na b")
 
 
 @pytest.mark.integration

@@ -4,11 +4,12 @@ import warnings
 from collections import Counter
 
 import numpy as np
+import plain
 import pyarrow as pa
 import pytest
+from small_counts import entries_of
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, SpanCounts
-from bytespan_hf.tokenizer.pretokens import PreTokenizer
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (vocabulary|corpus)")
 
@@ -27,15 +28,14 @@ def test_a_weight_is_as_good_as_copies_of_the_row(stats, method):
     copies = trainer(method=method).count(stats.data.table.take(np.repeat(np.arange(len(stats)), weights)))
     counts = trainer(method=method, weight_column="n").count(weighted(stats, weights))
     assert counts.threshold == copies.threshold
-    for ours, theirs in zip(counts._arrays().values(), copies._arrays().values(), strict=True):
-        assert np.array_equal(ours, theirs)
+    assert list(entries_of(counts)) == list(entries_of(copies))
 
 
 def test_fractions_count_on_average_whatever_the_order_and_the_shards(stats, tmp_path):
     table = weighted(stats, np.full(len(stats), 0.3))
     chosen = trainer(weight_column="n", threshold=1.0)
     counts, whole = chosen.count(table), trainer(threshold=1.0).count(stats)
-    assert counts.entries.counts.sum() == pytest.approx(0.3 * whole.entries.counts.sum(), rel=0.03)
+    assert plain.table_of(counts).total() == pytest.approx(0.3 * plain.table_of(whole).total(), rel=0.03)
     shuffled = table.take(np.random.default_rng(0).permutation(len(table)))
     chosen.num_threads = 1
     chosen.count(shuffled[:30]).save(tmp_path / "a.counts")
@@ -48,7 +48,7 @@ def test_fractions_count_on_average_whatever_the_order_and_the_shards(stats, tmp
 
 @pytest.mark.parametrize("settings", [{}, {"continuing_subword_prefix": ""}, {"sample_bytes": 10_000}], ids=str)
 def test_a_table_of_words_gives_nearly_the_tokenizer_of_its_text(texts, settings):
-    words = Counter(word.decode() for text in texts[::2] for word in PreTokenizer("", "general").split(text.encode()))
+    words = Counter(word.decode() for text in texts[::2] for word in plain.pretokens(text, "", "general"))
     table = pa.table({"word": list(words), "count": list(words.values())})
     with pytest.warns(UserWarning, match="'count' is not used.*--weight-column count"):
         ignored = trainer(**settings).train_from_iterator(table)

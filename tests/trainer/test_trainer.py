@@ -9,17 +9,12 @@ import numpy as np
 import plain
 import pyarrow as pa
 import pytest
+from small_counts import LIMITS, trainer
 from tokenizers.trainers import BpeTrainer
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, score_dataset
-from bytespan_hf.corpus import objects
-from bytespan_hf.tokenizer.tokens import BYTES_IN_ID_ORDER
 
 METHODS = ["frequency", "incremental", "seeding", "pruning"]
-
-
-def trainer(**settings):
-    return ByteSpanTrainer(**{"vocab_size": 1200, "show_progress": False, **settings})
 
 
 def file_of(tokenizer):
@@ -29,7 +24,7 @@ def file_of(tokenizer):
 @pytest.fixture
 def small_tables(monkeypatch):
     """So that even a small corpus is shared among threads."""
-    monkeypatch.setattr(objects, "TABLE_BYTES", 4000)
+    monkeypatch.setattr(LIMITS["bytes of a table"], 4000)
 
 
 @pytest.mark.parametrize("balance_by", [None, "part"])
@@ -77,7 +72,7 @@ def test_a_stream_that_can_be_read_once_works_with_a_percentile(stats, small_tab
 
 
 def test_releasing_a_mapped_datasets_pages_changes_nothing(stats, tmp_path, monkeypatch):
-    monkeypatch.setattr("bytespan_hf.core.memory._RELEASE_EVERY_BYTES", 1000)
+    monkeypatch.setattr(LIMITS["bytes between releases of pages"], 1000)
     stats.save_to_disk(str(tmp_path))
     assert trainer().count(datasets.load_from_disk(str(tmp_path))) == trainer().count(stats)
 
@@ -95,8 +90,10 @@ def test_signals_of_any_numeric_type_and_in_many_chunks(stats, kind):
 def test_the_authors_layout(stats):
     rows = [{"text": " " + row["text"], "surprisal": [9.0, *row["surprisal"]]} for row in stats.select(range(6))]
 
+    id_of = {byte: index for index, byte in enumerate(plain.BYTE_OF.values(), 2)}
+
     def ids(row):
-        return [2 + BYTES_IN_ID_ORDER.index(byte) for byte in row["text"].encode()]
+        return [id_of[byte] for byte in row["text"].encode()]
 
     theirs = [{"text": row["text"][1:], "input_ids": ids(row), "Surprisal": row["surprisal"]} for row in rows]
     packed = {

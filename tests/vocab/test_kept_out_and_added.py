@@ -9,12 +9,11 @@ import warnings
 from collections import Counter
 
 import pytest
+from small_counts import stored
 from tokenizers import AddedToken
 from transformers import AutoTokenizer
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, Encoder, export, read_files, score_dataset, score_files
-from bytespan_hf.corpus.provenance import read_provenance
-from bytespan_hf.hub.shards import open_stats
 
 SECRET = "zqxSecretKeyName"
 METHODS = ["pruning", "frequency", "incremental", "seeding"]
@@ -212,21 +211,21 @@ def test_chats_that_several_jobs_scored_teach_every_role(texts, lm, tmp_path):
         score_files(chats, jobs[-1], lm=lm, shard_bytes=50_000, show_progress=False)
     shards = sorted(tmp_path.glob("*/*.parquet"))
     assert len(shards) > 2
-    counter = trainer(threshold=1.0)
-    for counts in (
-        counter.count_files(jobs),
-        counter.count_files(jobs[0]) + counter.count_files(jobs[1]),
-        counter.count({job.name: read_files(job) for job in jobs}),
-    ):
-        assert counts.provenance["reading_for_scoring"]["files"] == 2
-        tokenizer = counter.train_from_counts(counts)
-        assert [len(tokenizer.encode(role)) for role in ("assistant", "moderator")] == [1, 1]
     (tmp_path / "all").mkdir()
     for index, shard in enumerate(shards):
         shutil.copy(shard, tmp_path / "all" / f"{index}.parquet")
-    assert read_provenance(open_stats(tmp_path / "all").schema)["reading"]["roles"] == ["assistant", "moderator"]
+    counter = trainer(threshold=1.0)
+    for counts in (
+        counter.count_files(jobs),
+        counter.count_files(tmp_path / "all"),
+        counter.count_files(jobs[0]) + counter.count_files(jobs[1]),
+        counter.count({job.name: read_files(job) for job in jobs}),
+    ):
+        assert stored(counts)[0]["provenance"]["reading_for_scoring"]["files"] == 2
+        tokenizer = counter.train_from_counts(counts)
+        assert [len(tokenizer.encode(role)) for role in ("assistant", "moderator")] == [1, 1]
     of_one_job = counter.count_files(shards[0]) + counter.count_files(shards[1])
-    assert of_one_job.provenance["reading_for_scoring"]["files"] == 1
+    assert stored(of_one_job)[0]["provenance"]["reading_for_scoring"]["files"] == 1
 
 
 @pytest.mark.parametrize("method", ["pruning", "frequency"])

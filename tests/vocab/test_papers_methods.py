@@ -10,7 +10,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bytespan_hf import ByteSpanTrainer
-from bytespan_hf.spans.levels import levels_of, threshold_at
 
 BASE = 771
 pytestmark = pytest.mark.filterwarnings("ignore:The vocabulary has")
@@ -49,10 +48,9 @@ def test_groups_take_turns(rows):
 def test_incremental_stops_at_the_first_threshold_that_fills_the_vocabulary(rows, size):
     # Values on a coarse grid leave few thresholds to try one by one.
     rows = [row | {"surprisal": np.ceil(row["surprisal"]).clip(1, 8).tolist()} for row in rows]
-    levels = levels_of(np.arange(1, 9, dtype=np.float32)) + 1
     found = [
-        plain.ranked(plain.span_counts(plain.word_counts(rows, "global", threshold_at(level))), 4)[:size]
-        for level in levels.tolist()
+        plain.ranked(plain.span_counts(plain.word_counts(rows, "global", plain.threshold_at(level + 1))), 4)[:size]
+        for level in plain.levels_of(range(1, 9))
     ]
     assert learn(rows, size, method="incremental", min_frequency=4) == max(found, key=len)
 

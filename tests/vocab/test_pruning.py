@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bytespan_hf import ByteSpanTrainer
-from bytespan_hf.evaluation.baselines import train_baselines
+from bytespan_hf.evaluation import train_baselines
 from bytespan_hf.vocab.pruning import matching_for
 from bytespan_hf.vocab.pruning.candidates import find_candidates
 from bytespan_hf.vocab.pruning.lexicon import lexicon_shares

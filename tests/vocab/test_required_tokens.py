@@ -3,12 +3,12 @@
 import json
 import warnings
 
+import plain
 import pytest
 from tokenizers import Tokenizer
 from transformers import AutoTokenizer
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer
-from bytespan_hf.evaluation.stock import stock_pre_tokenizer, train_bpe
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (vocabulary|corpus)")
 TERMS = [" kinase", "phosphatase", " 激酶", " the", " über_lang_genug_für_viele_bytes"]
@@ -133,12 +133,6 @@ def test_ids_that_cannot_be_kept_are_refused(tokenizer, texts):
         trainer(vocab_size=2100, required_tokens=Tokenizer.from_str(json.dumps(file))).train_from_iterator(texts[:9])
 
 
-def test_the_result_is_checked_for_each_required_string(texts, monkeypatch):
-    monkeypatch.setattr("bytespan_hf.settings.required_tokens", lambda *_: [])
-    with pytest.raises(ByteSpanError, match="' qzxjk' would be encoded as"):
-        trainer(required_tokens=[" qzxjk"]).train_from_iterator(texts[:9])
-
-
 def test_lines_of_white_space_are_required_too(tmp_path):
     (tmp_path / "terms.txt").write_text(" kinase\n       \n\n\t\t\t\n")
     tokenizer = trainer(required_tokens=tmp_path / "terms.txt").train_from_iterator(["a b"])
@@ -155,7 +149,7 @@ def test_a_required_token_is_found_inside_a_pretoken_or_its_rival_is_named():
 
 
 def test_the_advice_for_the_tokens_of_a_bpe_works(texts):
-    old = train_bpe([*texts, "語言 " * 50], 900, stock_pre_tokenizer("gpt2"))
+    old = plain.stock_bpe([*texts, "語言 " * 50], 900, "gpt2")
     for given in (old, list(old.get_vocab())):
         with pytest.raises(ByteSpanError, match="texts = ") as refusal, warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -6,11 +6,11 @@ import numpy as np
 import plain
 import pytest
 from hypothesis import given
+from small_counts import stored
 from transformers import AutoTokenizer
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer
 from bytespan_hf.evaluation import train_baselines
-from bytespan_hf.tokenizer.tokens import unspell
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (vocabulary|corpus)")
 METHODS = ["pruning", "frequency", "seeding", "incremental"]
@@ -29,7 +29,7 @@ def trained(method="pruning"):
 
 
 def learned(tokenizer, first=259):
-    return [unspell(token) for token in tokenizer.convert_ids_to_tokens(list(range(first, len(tokenizer))))]
+    return [plain.unspell(token) for token in tokenizer.convert_ids_to_tokens(list(range(first, len(tokenizer))))]
 
 
 @given(plain.awkward_texts)
@@ -88,7 +88,7 @@ def test_counts_add_and_keep_to_the_budget_in_any_order(stats):
     rows = [{"text": text, "surprisal": [len(text) % 3] * len(text.encode())} for text in map(" ".join, words)]
     one, other = (trainer(threshold=1, memory_budget=1 << 20, num_threads=threads) for threads in (1, 3))
     counts = one.count(rows)
-    assert counts.floor > 1 and 2 * len(counts.entries.data) < 1 << 18
+    assert counts.floor > 1 and 2 * len(stored(counts)[1]["data"]) < 1 << 18
     assert one.train_from_counts(counts).get_vocab() == other.train_from_dataset(rows[::-1]).get_vocab()
 
 
