@@ -163,7 +163,7 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
         """
         lm = settings.pop("lm", None)
         earlier = self._settings_for_other_text(special_tokens_map or {})
-        if earlier.pop("forbidden", None) and "forbidden" not in settings:
+        if earlier.pop("forbidden") and "forbidden" not in settings:
             raise ByteSpanError(
                 "This tokenizer was trained with forbidden patterns, which are not stored. Give forbidden= again, or "
                 "forbidden=None."
@@ -177,7 +177,7 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
                 del earlier["pre_tokenizer"]
         if settings.get("method", earlier["method"]) != earlier["method"]:
             for name in ("constraint", "seed_fraction", "boundary_weight", "lexicon_weight", "sample_bytes"):
-                earlier.pop(name, None)
+                del earlier[name]
         trained = self.trainer_class(**earlier | settings).train_from_iterator(text_iterator, lm, length=length)
         for name in ("chat_template", "model_max_length", "padding_side", "truncation_side"):
             setattr(trained, name, getattr(self, name))
@@ -190,23 +190,24 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
         training = self.training_record or {}
         if training.get("settings") is None:
             raise ByteSpanError("This tokenizer has no record of its settings. Train a new one with ByteSpanTrainer.")
-        settings = {"pre_tokenizer": "gpt2", **training["settings"]}
+        settings = dict(training["settings"])
         settings |= dict.fromkeys(("threshold", "balance_by", "group_weights", "weight_column"))
         if "lm" not in training["data"]:
             settings["signal"] = "surprisal"
-        if not isinstance(settings.get("required_tokens"), list):
+        if not isinstance(settings["required_tokens"], list):
             settings["required_tokens"] = None
 
         named = [token for _, token in sorted(self.added_tokens_decoder.items())]
-        last = [*(settings.get("added_tokens") or ()), *reserved_names(settings.get("reserved_tokens", 0))]
+        added = settings["added_tokens"] or ()
+        last = [*added, *reserved_names(settings["reserved_tokens"])]
         settings["special_tokens"] = [
             as_special(token, renamed(token)) for token in named if token.special and str(token) not in last
         ]
-        settings["added_tokens"] = [token for token in named if str(token) in (settings.get("added_tokens") or ())]
+        settings["added_tokens"] = [token for token in named if str(token) in added]
         for role in ROLES:
             token = self.special_tokens_map.get(role)
             settings[role] = renamed(token) if token else None
-        template = settings.get("template")
+        template = settings["template"]
         if template:
             templates = [template] if isinstance(template, str) else template
             settings["template"] = [renamed_in(each, renamed) for each in templates]

@@ -2,15 +2,13 @@
 
 import os
 import re
-import reprlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, asdict, dataclass, fields, replace
 from difflib import get_close_matches
 from functools import wraps
 from inspect import signature
-from numbers import Integral, Real
-from types import NoneType, UnionType
-from typing import Any, Literal, TypeVar, Union, cast, get_args, get_origin
+from pathlib import Path
+from typing import Any, Literal, TypeVar, cast
 
 import numpy as np
 from tokenizers import AddedToken, Regex, Tokenizer
@@ -36,19 +34,8 @@ from .tokenizer.pipeline import Pipeline, describe_normalizer
 from .tokenizer.pretokens import describe_pre_tokenizer
 from .tokenizer.special import ROLES, as_added, as_special, check_special_token, reserved_names, usual_roles
 from .tokenizer.tokens import Token, base_tokens, spell, spelling
-from .vocab import METHODS, MethodName
+from .vocab import METHODS, MethodName, required
 from .vocab.request import VocabRequest
-from .vocab.required import (
-    check_not_forbidden,
-    earlier_names,
-    forbidden_patterns,
-    is_tokenizer,
-    read_required_tokens,
-    required_tokens,
-    tokens_of_roles,
-    warnings_about_earlier,
-    warnings_about_strings,
-)
 
 DEFAULT_SPECIAL_TOKENS = ("<|padding|>", "<|endoftext|>", "<|unk|>")
 # Settings that say how a job runs, and are no part of what its card says.
@@ -58,12 +45,30 @@ _INHERITED = ("pre_tokenizer", "max_digits", "normalizer")
 _ONLY_FOR = {"group_weights": ("pruning", "frequency"), "parity_texts": ("pruning",), "min_documents": ("pruning",)}
 # What people try to set, by habit from `Tokenizer`.
 _INSTEAD = {"post_processor": "template", "pattern": "pre_tokenizer", "prefix": "continuing_subword_prefix"}
-# For each simple annotation, the types that will do, and their name in a message.
-_KINDS: dict[type, tuple[Any, str]] = {
-    int: (Integral, "a whole number"),
-    float: (Real, "a number"),
-    bool: ((Integral, np.bool_, NoneType), "True or False"),
-    str: (str, "a string"),
+# The lowest and the highest value of each number. One whose default is None may be that too.
+_WHOLE_NUMBERS = {
+    "vocab_size": (1, MAX_VOCAB_SIZE),
+    "memory_budget": (MIN_BUDGET, None),
+    "min_frequency": (0, 2**62),
+    "min_documents": (0, 2**62),
+    "max_token_length": (1, None),
+    "max_digits": (1, MAX_PRETOKEN_CHARACTERS),
+}
+_NUMBERS = {
+    "threshold": (-1e38, 1e38),
+    "threshold_percentile": (0, 100),
+    "margin": (0, 1e38),
+    "seed_fraction": (0, 1),
+    "boundary_weight": (0, 100),
+    "lexicon_weight": (0, 1),
+}
+# The settings that are lists, each with the advice for someone who gives a dict.
+_LISTS = {
+    "special_tokens": 'They take the ids 0, 1, ... in their order. Give roles as arguments, as in eos_token="</s>".',
+    "added_tokens": "They take the last ids, in their order.",
+    "required_tokens": "Give strings, a Path, or an earlier tokenizer itself.",
+    "forbidden": "Give regular expressions.",
+    "initial_alphabet": "Give characters.",
 }
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
@@ -75,29 +80,19 @@ class _UsualPrefix(str):
 _USUAL_PREFIX = _UsualPrefix("##")
 
 
-class UnknownSettingError(ByteSpanError, AttributeError, TypeError):
-    """A name that the trainer does not have, as an attribute or an argument."""
-
-
-class WrongTypeError(ByteSpanError, TypeError):
-    """An argument of a type that cannot be used."""
+class ArgumentError(ByteSpanError, AttributeError, TypeError):
+    """An argument or an attribute that the trainer does not have, or that is of a kind that it cannot use."""
 
 
 def explains_wrong_arguments(method: _Method) -> _Method:
     """Python's own error for a wrong keyword suggests nothing, and may name a base class that users do not know."""
-    expected = signature(method)
+    known = list(signature(method).parameters)[1:]
 
     @wraps(method)
     def checked(self: "TrainerSettings", *values: Any, **keywords: Any) -> Any:
         for name in keywords:
-            if name not in expected.parameters:
-                if method.__name__ == "__init__":
-                    raise _no_such_setting(self, name)
-                raise _no_such_argument(self, name, list(expected.parameters)[2:])
-        try:
-            expected.bind(self, *values, **keywords)
-        except TypeError as error:
-            raise WrongTypeError(f"{type(self).__name__}() got {error}. Give each once, by name.") from None
+            if name not in known:
+                raise _unknown(self, name, known)
         return method(self, *values, **keywords)
 
     return cast(_Method, checked)
@@ -160,15 +155,16 @@ class TrainerSettings:
     _required_from = ""
 
     def __post_init__(self) -> None:
-        self._check_types()
-        self.special_tokens = self._listed_special_tokens()
-        self.initial_alphabet = list(self.initial_alphabet or ())
+        if self.special_tokens is None:
+            self.special_tokens = DEFAULT_SPECIAL_TOKENS
+        if self.initial_alphabet is None:
+            self.initial_alphabet = ()
         self._prepare()
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Users' subclasses may keep whatever they like.
         if type(self).__module__.startswith(f"{__package__}.") and not hasattr(type(self), name):
-            raise _no_such_setting(self, name)
+            raise _unknown(self, name, list(self.__dataclass_fields__))
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -193,10 +189,17 @@ class TrainerSettings:
 
     def _prepare(self, *arguments: object) -> None:
         """Called again before each job, with its arguments, since settings are attributes and may have been changed."""
-        self._refuse_tokenizer_or_trainer(arguments)
-        self._check_types()
+        for value in arguments:
+            # People pass these by habit from `Tokenizer.train(files, trainer)`.
+            if isinstance(value, Trainer | TrainerSettings) or required.is_tokenizer(value):
+                raise ArgumentError(
+                    f"{type(self).__name__} was given a {type(value).__name__}. It needs no tokenizer and no other "
+                    "trainer, since it builds the tokenizer itself: write tokenizer = trainer.train(files), or "
+                    "tokenizer = trainer.train_from_iterator(texts)."
+                )
         self._read_inputs()
-        self._check()
+        self._check_each_alone()
+        self._check_together()
         for message in [*self._idle_settings(), *self._likely_mistakes()]:
             if message not in self._warned:
                 self._warned |= {message}
@@ -206,30 +209,13 @@ class TrainerSettings:
         """Put the contents of files and iterators in their place, so that each is read once."""
         if isinstance(self.required_tokens, os.PathLike):
             self._required_from = os.path.abspath(os.path.expanduser(self.required_tokens))
-        self.required_tokens = read_required_tokens(self.required_tokens)
-        for name in ("added_tokens", "forbidden"):
+            self.required_tokens = required.read_file(Path(self._required_from))
+        for name in _LISTS:
             given = getattr(self, name)
-            if given is not None:
-                # A set's order would differ from run to run.
-                setattr(self, name, sorted(given, key=str) if isinstance(given, set | frozenset) else list(given))
+            if given is not None and not (name == "required_tokens" and required.is_tokenizer(given)):
+                setattr(self, name, _as_list(name, given))
         if self.parity_texts is not None:
             self.parity_texts = read_parallel_texts(self.parity_texts, self.balance_by, "parity_texts")
-
-    def _check(self) -> None:
-        """It reads nothing and changes nothing."""
-        self._check_groups()
-        self._check_each_alone()
-        self._check_together()
-
-    def _refuse_tokenizer_or_trainer(self, arguments: Iterable[object]) -> None:
-        """People pass these by habit from `Tokenizer.train(files, trainer)`."""
-        for value in arguments:
-            if isinstance(value, Trainer | TrainerSettings) or is_tokenizer(value):
-                raise WrongTypeError(
-                    f"{type(self).__name__} was given a {type(value).__name__}. It needs no tokenizer and no other "
-                    "trainer, since it builds the tokenizer itself: write tokenizer = trainer.train(files), or "
-                    "tokenizer = trainer.train_from_iterator(texts)."
-                )
 
     def _check_each_alone(self) -> None:
         if self.limit_alphabet is not None:
@@ -239,25 +225,21 @@ class TrainerSettings:
         check_choice("method", self.method, METHODS)
         check_choice("constraint", self._constraint, CONSTRAINTS)
         check_choice("progress_format", self.progress_format, FORMATS)
-        check_integer("vocab_size", self.vocab_size, 1, MAX_VOCAB_SIZE)
-        check_integer("memory_budget", self.memory_budget, MIN_BUDGET)
-        check_integer("min_frequency", self.min_frequency or 0, 0, 2**62)
-        check_integer("min_documents", self.min_documents or 0, 0, 2**62)
+        for name, limits in (_WHOLE_NUMBERS | _NUMBERS).items():
+            check: Callable[..., object] = check_integer if name in _WHOLE_NUMBERS else check_number
+            if getattr(self, name) is not None or getattr(TrainerSettings, name) is not None:
+                check(name, getattr(self, name), *limits)
         check_integer("reserved_tokens", self.reserved_tokens, 0, self.vocab_size)
-        if self.max_token_length is not None:
-            check_integer("max_token_length", self.max_token_length, 1)
         if self.sample_bytes not in ("auto", None):
             check_integer("sample_bytes", self.sample_bytes, 10_000)
-        if self.max_digits is not None:
-            check_integer("max_digits", self.max_digits, 1, MAX_PRETOKEN_CHARACTERS)
         thread_count(self.num_threads)
-        if self.threshold is not None:
-            check_number("threshold", self.threshold, -1e38, 1e38)
-        check_number("threshold_percentile", self.threshold_percentile, 0, 100)
-        check_number("margin", self.margin, 0, 1e38)
-        check_number("seed_fraction", self.seed_fraction, 0, 1)
-        check_number("boundary_weight", self.boundary_weight, 0, 100)
-        check_number("lexicon_weight", self.lexicon_weight, 0, 1)
+        for name in ("show_progress", "superwords", "trim_offsets", "add_prefix_space"):
+            if getattr(self, name) not in (True, False, None):
+                raise ArgumentError(f"{name}={getattr(self, name)!r} cannot be used. Give True or False.")
+        if not isinstance(self.group_weights, Mapping | None):
+            raise ArgumentError(f'group_weights={self.group_weights!r} cannot be used. Give a dict: {{"code": 2}}.')
+        for label, weight in (self.group_weights or {}).items():
+            check_number(f"group_weights[{label!r}]", weight, 0, 1e9)
         _check_text("signal", self.signal)
         for name in ("balance_by", "weight_column", "continuing_subword_prefix"):
             if getattr(self, name) not in (None, ""):
@@ -266,6 +248,17 @@ class TrainerSettings:
             _check_text("initial_alphabet", character)
 
     def _check_together(self) -> None:
+        for name, methods in _ONLY_FOR.items():
+            if getattr(self, name) is not None and self.method not in methods:
+                raise ByteSpanError(
+                    f"method={self.method!r} cannot honour {name}. Use method={' or '.join(map(repr, methods))}."
+                )
+        for label in map(str, self.group_weights or ()):
+            if label in self._parallel:
+                raise ByteSpanError(
+                    f"group_weights gives {label!r} a weight, and parity_texts would find another. "
+                    "Leave it out of one of them."
+                )
         if self.method == "incremental" and self._constraint == "monotonic":
             raise ByteSpanError(
                 "The incremental method raises a threshold, and the monotonic constraint has none. "
@@ -335,31 +328,14 @@ class TrainerSettings:
                 f"Give the trainer {name}={theirs!r}, or count again."
             )
 
-    def _check_groups(self) -> None:
-        for name, methods in _ONLY_FOR.items():
-            if getattr(self, name) is not None and self.method not in methods:
-                raise ByteSpanError(
-                    f"method={self.method!r} cannot honour {name}. Use method={' or '.join(map(repr, methods))}."
-                )
-        for label, weight in (self.group_weights or {}).items():
-            check_number(f"group_weights[{label!r}]", weight, 0, 1e9)
-        if isinstance(self.parity_texts, ParallelTexts):
-            for label in map(str, self.group_weights or ()):
-                if label in self.parity_texts:
-                    raise ByteSpanError(
-                        f"group_weights gives {label!r} a weight, and parity_texts would find another. "
-                        "Leave it out of one of them."
-                    )
-
     def _parity_tokens(self, tokenizer: Tokenizer) -> dict[str, int]:
         """What the parallel text, if there is any, takes in each group."""
-        return self.parity_texts.count_tokens(tokenizer) if isinstance(self.parity_texts, ParallelTexts) else {}
+        return self._parallel.count_tokens(tokenizer)
 
     def _weights_of(self, groups: Sequence[str]) -> list[float]:
         """A weight for each of the data's groups, or none if they were left alone."""
         given = {str(label): float(weight) for label, weight in (self.group_weights or {}).items()}
-        parallel = list(self.parity_texts) if isinstance(self.parity_texts, ParallelTexts) else []
-        for name, labels in (("group_weights", list(given)), ("parity_texts", parallel)):
+        for name, labels in (("group_weights", list(given)), ("parity_texts", list(self._parallel))):
             if labels and not groups:
                 raise ByteSpanError(
                     f"{name} needs data in groups. Name a column of labels with balance_by, or give the sources by "
@@ -401,10 +377,7 @@ class TrainerSettings:
                 yield f"{name}={value!r} has no effect with {reason}. Leave it out."
 
     def _likely_mistakes(self) -> Iterator[str]:
-        if isinstance(self.required_tokens, list):
-            yield from warnings_about_strings(self.required_tokens)
-        elif self.required_tokens is not None:
-            yield from warnings_about_earlier(self.required_tokens)
+        yield from required.likely_mistakes(self.required_tokens)
         longer = [entry for entry in self.initial_alphabet or () if len(entry) > 1]
         if longer:
             yield (
@@ -425,36 +398,9 @@ class TrainerSettings:
                     "would then be found only after a space. Leave it out."
                 )
 
-    def _check_types(self) -> None:
-        def refuse(name: str, wanted: str, fix: str = "") -> WrongTypeError:
-            value = getattr(self, name)
-            found = "None" if value is None else f"the {type(value).__name__} {reprlib.repr(value)}"
-            return WrongTypeError(f"{type(self).__name__}'s {name} must be {wanted}, not {found}.{fix}")
-
-        for field in fields(TrainerSettings):
-            kind, is_optional = _simple_type(field.type)
-            value = getattr(self, field.name)
-            is_unset = is_optional and (value is None or (isinstance(value, Real) and value == 0))
-            if kind is not None and not is_unset:
-                accepted, description = _KINDS[kind]
-                if not isinstance(value, accepted):
-                    raise refuse(field.name, description)
-        for name in ("special_tokens", "added_tokens", "forbidden"):
-            if isinstance(getattr(self, name), str | bytes | AddedToken | re.Pattern):
-                raise refuse(name, "a list", f" Write [{getattr(self, name)!r}].")
-        if isinstance(self.added_tokens, Mapping):
-            raise refuse("added_tokens", "a list", " They take the last ids, in their order.")
-        if isinstance(self.special_tokens, Mapping) and not self.special_tokens.keys().isdisjoint(ROLES):
-            raise refuse("special_tokens", "a list", ' Give roles as arguments, as in eos_token="</s>".')
-        if not isinstance(self.group_weights, Mapping | None):
-            raise refuse("group_weights", 'a dict such as {"code": 2}')
-        required = self.required_tokens
-        is_possible = isinstance(required, Iterable | os.PathLike | None) or is_tokenizer(required)
-        if isinstance(required, str | bytes | Mapping) or not is_possible:
-            raise refuse("required_tokens", "a list of strings, a Path, or an earlier tokenizer itself")
-        for name in ("special_tokens", "added_tokens", "forbidden", "initial_alphabet"):
-            if not isinstance(getattr(self, name), Iterable | None):
-                raise refuse(name, "a list")
+    @property
+    def _parallel(self) -> ParallelTexts:
+        return self.parity_texts if isinstance(self.parity_texts, ParallelTexts) else ParallelTexts()
 
     @property
     def _constraint(self) -> str:
@@ -475,26 +421,12 @@ class TrainerSettings:
     def _progress(self) -> Progress:
         return Progress(self.progress_format if self.show_progress else "silent")
 
-    def _listed_special_tokens(self) -> list[str | AddedToken]:
-        listed = DEFAULT_SPECIAL_TOKENS if self.special_tokens is None else self.special_tokens
-        if isinstance(listed, set | frozenset):  # Its order would differ from run to run.
-            return sorted(listed, key=str)
-        if not isinstance(listed, Mapping):
-            return list(listed)
-        ids: Mapping[Any, int] = listed
-        if set(ids.values()) != set(range(len(listed))):
-            raise ByteSpanError(
-                f"special_tokens={dict(listed)!r} asks for ids that cannot be given: special tokens take the ids 0, 1, "
-                "... Give a list in the order that you want."
-            )
-        return sorted(listed, key=lambda token: ids[token])
-
     def _given_special_tokens(self) -> list[str | AddedToken]:
         """Those listed, then any that were given only as a role. Flags count wherever they were given."""
         distinct: dict[str, str | AddedToken] = {}
-        listed = [] if self.special_tokens is None else self._listed_special_tokens()
         last = {str(token) for token in self._added_tokens() if token.special}
-        for token in [*listed, *(token for token in self._given_roles().values() if str(token) not in last)]:
+        of_roles = [token for token in self._given_roles().values() if str(token) not in last]
+        for token in [*(self.special_tokens or ()), *of_roles]:
             _check_text("special_tokens", token.content if isinstance(token, AddedToken) else token)
             earlier = distinct.setdefault(str(token), token)
             if isinstance(earlier, str):
@@ -573,17 +505,17 @@ class TrainerSettings:
 
     def _ids(self, tokens: Iterable[Token]) -> dict[str, int]:
         """An earlier tokenizer's tokens come first, then the special tokens, then these, and last the added ones."""
-        names = [*earlier_names(self.required_tokens), *map(str, self._special_tokens())]
+        names = [*required.earlier_names(self.required_tokens), *map(str, self._special_tokens())]
         names += [spelling(token, self._prefix) for token in tokens]
         names += map(str, self._added_tokens())
         return {name: index for index, name in enumerate(dict.fromkeys(names))}
 
     def _request(self, pipeline: Pipeline, chat_roles: Sequence[str] = ()) -> VocabRequest:
-        required = required_tokens(self.required_tokens, pipeline)
-        forbidden = forbidden_patterns(self.forbidden or ())
-        check_not_forbidden([*required, *((character.encode(), 0) for character in self._characters())], forbidden)
+        asked_for = required.required_tokens(self.required_tokens, pipeline)
+        forbidden = required.forbidden_patterns(self.forbidden or ())
+        required.check_not_forbidden([*asked_for, *((each.encode(), 0) for each in self._characters())], forbidden)
         base = base_tokens(bool(self._prefix), self.method != "pruning", self._characters())
-        base = list(dict.fromkeys([*base, *required]))
+        base = list(dict.fromkeys([*base, *asked_for]))
         added = [str(token) for token in self._added_tokens()]
         for name in set(added).intersection(spelling(token, self._prefix) for token in base):
             raise ByteSpanError(f"The added token {name!r} is a token of the vocabulary already. Leave it out.")
@@ -615,7 +547,7 @@ class TrainerSettings:
             forbidden=forbidden,
             min_documents=int(self.min_documents or 0),
         )
-        return request.including(tokens_of_roles(chat_roles, pipeline))
+        return request.including(required.tokens_of_roles(chat_roles, pipeline))
 
     def _as_json(self, pipeline: Pipeline) -> dict[str, Any]:
         """The settings as JSON values, for the tokenizer's card."""
@@ -626,7 +558,7 @@ class TrainerSettings:
         # The patterns may spell the very strings that must stay private.
         values["forbidden"] = plural(len(self.forbidden), "pattern") if self.forbidden else None
         values["added_tokens"] = [str(token) for token in self.added_tokens] if self.added_tokens else None
-        if is_tokenizer(self.required_tokens):
+        if required.is_tokenizer(self.required_tokens):
             values["required_tokens"] = "those of an earlier tokenizer"
         if self.group_weights is not None:
             values["group_weights"] = {str(label): float(weight) for label, weight in self.group_weights.items()}
@@ -636,28 +568,27 @@ class TrainerSettings:
         return {name: value for name, value in plain.items() if value is not None or name not in ROLES}
 
 
-def _simple_type(annotation: Any) -> tuple[type | None, bool]:
-    """Which of `_KINDS` an annotation stands for, if it is just one of them, and whether it also allows None."""
-    options = set(get_args(annotation)) if get_origin(annotation) in (Union, UnionType) else {annotation}
-    kinds = [str if get_origin(option) is Literal else option for option in options - {NoneType}]
-    return (kinds[0] if len(kinds) == 1 and kinds[0] in _KINDS else None), NoneType in options
+def _as_list(name: str, given: Any) -> list[Any]:
+    if isinstance(given, str | bytes | AddedToken | re.Pattern) and name != "initial_alphabet":
+        of_a_file = " For a file, give a pathlib.Path." if name == "required_tokens" else ""
+        raise ArgumentError(f"{name} must be a list. Write [{given!r}].{of_a_file}")
+    if isinstance(given, Mapping) or not isinstance(given, Iterable):
+        raise ArgumentError(f"{name} must be a list, not {type(given).__name__}. {_LISTS[name]}")
+    # A set's order would differ from run to run.
+    return sorted(given, key=str) if isinstance(given, set | frozenset) else list(given)
 
 
-def _no_such_setting(trainer: TrainerSettings, name: str) -> UnknownSettingError:
+def _unknown(trainer: TrainerSettings, name: str, known: list[str]) -> ArgumentError:
+    """`known` has the settings, or else the arguments of a method that takes files."""
     owner = type(trainer).__name__
-    close = get_close_matches(_INSTEAD.get(name, name), [field.name for field in fields(TrainerSettings)], 1)
-    fix = f"Did you mean {close[0]!r}?" if close else f"help({owner}) lists them."
-    return UnknownSettingError(f"{owner} has no setting {name!r}. {fix}")
-
-
-def _no_such_argument(trainer: TrainerSettings, name: str, known: list[str]) -> UnknownSettingError:
-    owner = type(trainer).__name__
-    close = get_close_matches(name, known, 1)
+    close = get_close_matches(_INSTEAD.get(name, name), known, 1)
+    if "files" not in known:
+        fix = f"Did you mean {close[0]!r}?" if close else f"help({owner}) lists them."
+        return ArgumentError(f"{owner} has no setting {name!r}. {fix}")
+    fix = f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(known[1:])}."
     if name in trainer.__dataclass_fields__:
         fix = f"It is a setting: write {owner}({name}=...)."
-    else:
-        fix = f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(known)}."
-    return UnknownSettingError(f"{owner} takes no argument {name!r} with its files. {fix}")
+    return ArgumentError(f"{owner} takes no argument {name!r} with its files. {fix}")
 
 
 def _check_text(name: str, value: Any) -> None:

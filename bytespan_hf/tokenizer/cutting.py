@@ -1,10 +1,10 @@
 """The preset patterns as kernels, after the classes of characters that they are made of.
 
-Each `_end` function gives the end of the pre-token that starts at `position`. In all of them, `most` is the longest
-run of characters, and `digits` the longest number.
+Each `_end` function gives the end of the pre-token that starts at `position`.
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from tokenizers import NormalizedString, Regex
@@ -83,36 +83,49 @@ def _classify(start: int, stop: int) -> None:
     _classes[start:stop] = np.repeat(kinds, [len(run) for run in runs])
 
 
+class _Text(NamedTuple):
+    """The segment `data[start:end]`, and the rules for cutting it."""
+
+    data: np.ndarray
+    start: int
+    end: int
+    classes: np.ndarray
+    # The bytes that are spelled like the continuation prefix.
+    clash: np.ndarray
+    # The longest run of characters, and the longest number.
+    most: int
+    digits: int
+    is_general: bool
+
+
 @inline
-def character(data: np.ndarray, position: int, end: int, classes: np.ndarray) -> tuple[int, int]:
+def character(text: _Text, position: int) -> tuple[int, int]:
     """The class and length of the character here: no class at the end, and SYMBOL for a byte of a broken one."""
-    if position >= end:
+    if position >= text.end:
         return 0, 0
-    lead = np.int64(data[np.uint64(position)])
+    lead = np.int64(text.data[np.uint64(position)])
     if lead < 0x80:
-        return int(np.int64(classes[np.uint64(lead)])), 1
+        return int(np.int64(text.classes[np.uint64(lead)])), 1
     length = 2 if lead < 0xE0 else 3 if lead < 0xF0 else 4
-    if lead < 0xC0 or position + length > end:
+    if lead < 0xC0 or position + length > text.end:
         return SYMBOL, 1
     code = lead & (0x7F >> length)
     for following in range(position + 1, position + length):
-        if data[np.uint64(following)] & 0xC0 != 0x80:
+        if text.data[np.uint64(following)] & 0xC0 != 0x80:
             return SYMBOL, 1
-        code = code << 6 | data[np.uint64(following)] & 0x3F
-    return (int(np.int64(classes[np.uint64(code)])) if code < len(classes) else SYMBOL), length
+        code = code << 6 | text.data[np.uint64(following)] & 0x3F
+    return (int(np.int64(text.classes[np.uint64(code)])) if code < len(text.classes) else SYMBOL), length
 
 
 @inline
-def run_of(
-    data: np.ndarray, position: int, end: int, classes: np.ndarray, wanted: int, most: int, noted: int
-) -> tuple[int, int, int]:
+def run_of(text: _Text, position: int, wanted: int, most: int, noted: int) -> tuple[int, int, int]:
     """Pass up to `most` characters of the wanted classes.
 
     Returns where that stops, the class that stands there, and the end of the last one passed of a `noted` class, or -1.
     """
     after_noted = -1
     while True:
-        kind, length = character(data, position, end, classes)
+        kind, length = character(text, position)
         if not kind & wanted or most == 0:
             return position, kind, after_noted
         position, most = position + length, most - 1
@@ -120,32 +133,32 @@ def run_of(
 
 
 @inline
-def character_before(data: np.ndarray, position: int, start: int) -> int:
+def character_before(text: _Text, position: int, start: int) -> int:
     before = position - 1
-    while before > max(start, position - 4) and data[np.uint64(before)] & 0xC0 == 0x80:
+    while before > max(start, position - 4) and text.data[np.uint64(before)] & 0xC0 == 0x80:
         before -= 1
     return before
 
 
 @inline
-def _ascii_letters(data: np.ndarray, position: int, end: int, case_bits: np.uint64) -> int:
-    word = load_word(data, position, end - position)
+def _ascii_letters(text: _Text, position: int, case_bits: np.uint64) -> int:
+    word = load_word(text.data, position, text.end - position)
     folded = (word | case_bits) & np.uint64(0x7F7F7F7F7F7F7F7F)
     from_a, past_z = folded + np.uint64(0x1F1F1F1F1F1F1F1F), folded + np.uint64(0x0505050505050505)
     return trailing_zeros((~from_a | past_z | word) & np.uint64(0x8080808080808080)) >> 3
 
 
 @inline
-def ascii_word_end(data: np.ndarray, position: int, end: int, either_case: bool) -> int:
+def ascii_word_end(text: _Text, position: int, either_case: bool) -> int:
     """The end of an optional space and 1 to 15 ASCII letters before another ASCII character, or else 0.
 
     Most pre-tokens are of this kind, and this looks at eight bytes at once.
     """
-    body, case_bits = position + (data[position] == SPACE_BYTE), np.uint64(0x2020202020202020 * either_case)
-    letters = _ascii_letters(data, body, end, case_bits)
+    body, case_bits = position + (text.data[position] == SPACE_BYTE), np.uint64(0x2020202020202020 * either_case)
+    letters = _ascii_letters(text, body, case_bits)
     if letters == 8:
-        letters += _ascii_letters(data, body + 8, end, case_bits)
-    return body + letters if 0 < letters < 16 and body + letters < end and data[body + letters] < 0x80 else 0
+        letters += _ascii_letters(text, body + 8, case_bits)
+    return body + letters if 0 < letters < 16 and body + letters < text.end and text.data[body + letters] < 0x80 else 0
 
 
 _WORD, _OTHER = LETTER | MARK | JOINER, PUNCTUATION | MARK | JOINER
@@ -197,31 +210,23 @@ def mark_general_stops(
 
 @inline
 def _take_ascii(
-    data: np.ndarray,
-    clash: np.ndarray,
-    marks: np.ndarray,
-    mark_bits: np.ndarray,
-    position: int,
-    end: int,
-    longest: int,
-    count: int,
-    most_count: int,
-    found: np.ndarray,
+    text: _Text, marked: tuple[np.ndarray, np.ndarray], position: int, count: int, limit: int, found: np.ndarray
 ) -> tuple[int, int]:
     """Add pre-tokens for as long as the marks settle them. Returns their count, and where they end.
 
     Mark `i` is for the place after byte `i`, and `mark_bits` has a bit for each that is not 0.
     """
-    end = min(end, 8 * len(mark_bits) - 64)
-    window = (np.uint64(1) << np.uint64(longest)) - np.uint64(1)
-    mark = marks[np.uint64(position - 1)] if 0 < position < end else 0
-    while count < most_count and (
-        mark == _CUT or (mark == _BEFORE_PREFIX and not _starts_with(data, position, end, clash))
+    marks, mark_bits = marked
+    last_marked = min(text.end, 8 * len(mark_bits) - 64)
+    window = (np.uint64(1) << np.uint64(min(text.most, _BITS_AHEAD))) - np.uint64(1)
+    mark = marks[np.uint64(position - 1)] if 0 < position < last_marked else 0
+    while count < limit and (
+        mark == _CUT or (mark == _BEFORE_PREFIX and not _opens_with_prefix(text, position, last_marked))
     ):
         # Each load of the bits has to wait for the one before it, so it serves several pre-tokens.
         origin = position + 1
         bits = load_word(mark_bits, position >> 3, 8) >> np.uint64(position & 7) & window
-        if not bits or origin + _BITS_AHEAD >= end:
+        if not bits or origin + _BITS_AHEAD >= last_marked:
             break
         for _ in range(4):
             stop = origin + trailing_zeros(bits)
@@ -236,70 +241,65 @@ def _take_ascii(
 
 
 @inline
-def _general_end(data: np.ndarray, position: int, end: int, classes: np.ndarray, most: int, digits: int) -> int:
-    body, kind, _ = run_of(data, position, end, classes, BLANK, most, 0)
+def _general_end(text: _Text, position: int) -> int:
+    body, kind, _ = run_of(text, position, BLANK, text.most, 0)
     if kind & _SYMBOL:
         takes_word = APOSTROPHE | HYPHEN | WIDE_PUNCTUATION
-        stop, kind, after_taker = run_of(data, body, end, classes, _SYMBOL, MAX_SYMBOLS, takes_word)
+        stop, kind, after_taker = run_of(text, body, _SYMBOL, MAX_SYMBOLS, takes_word)
         if kind & _SYMBOL & ASCII_PUNCTUATION:
-            stop, kind, after_taker = run_of(
-                data, stop, end, classes, _SYMBOL & ASCII_PUNCTUATION, MAX_FURTHER_ASCII, takes_word
-            )
+            stop, kind, after_taker = run_of(text, stop, _SYMBOL & ASCII_PUNCTUATION, MAX_FURTHER_ASCII, takes_word)
         body, kind = stop, kind & (NEWLINE | _NAME if after_taker == stop else NEWLINE)
     wanted = _NAME if kind & _NAME else kind & (NUMBER | NEWLINE)
-    return run_of(data, body, end, classes, wanted, digits if kind == NUMBER else most, 0)[0]
+    return run_of(text, body, wanted, text.digits if kind == NUMBER else text.most, 0)[0]
 
 
 @inline
-def _words_end(data: np.ndarray, position: int, end: int, classes: np.ndarray, most: int, digits: int) -> int:
-    body, kind, after_blank = run_of(data, position, end, classes, SPACE, most, BLANK)
+def _words_end(text: _Text, position: int) -> int:
+    body, kind, after_blank = run_of(text, position, SPACE, text.most, BLANK)
     if body > position and (after_blank != body or not kind & ~SPACE):
         return body
     if kind & PUNCTUATION:
-        stop, following, after_apostrophe = run_of(
-            data, body, end, classes, PUNCTUATION, MAX_OPENING_PUNCTUATION, APOSTROPHE | CURLY_APOSTROPHE
-        )
+        apostrophes = APOSTROPHE | CURLY_APOSTROPHE
+        stop, following, after_apostrophe = run_of(text, body, PUNCTUATION, MAX_OPENING_PUNCTUATION, apostrophes)
         if following & (MARK | JOINER) or (following & LETTER and after_apostrophe == stop):
             body, kind = stop, following
     if kind & _WORD:
-        wanted, longest = _WORD, most
+        wanted, longest = _WORD, text.most
     elif kind & PUNCTUATION:
-        wanted, longest = PUNCTUATION, 2 * most
+        wanted, longest = PUNCTUATION, 2 * text.most
     else:
-        wanted, longest = NUMBER, digits
-    return run_of(data, body, end, classes, wanted, longest, 0)[0]
+        wanted, longest = NUMBER, text.digits
+    return run_of(text, body, wanted, longest, 0)[0]
 
 
 @inline
-def _links(data: np.ndarray, position: int, end: int, classes: np.ndarray, word: int) -> bool:
+def _links(text: _Text, position: int, word: int) -> bool:
     """Whether the punctuation here links the word before it to another."""
     for _ in range(MAX_LINK):
-        kind, length = character(data, position, end, classes)
-        if not (kind == CURLY_APOSTROPHE or (kind & PUNCTUATION and 0x20 < data[position] < 0x7F)):
+        kind, length = character(text, position)
+        if not (kind == CURLY_APOSTROPHE or (kind & PUNCTUATION and 0x20 < text.data[position] < 0x7F)):
             return False
         position += length
-        if character(data, position, end, classes)[0] & word:
+        if character(text, position)[0] & word:
             return True
     return False
 
 
 @inline
-def _run_of_words_end(
-    data: np.ndarray, position: int, end: int, classes: np.ndarray, before: int, room: int, is_general: bool
-) -> int:
+def _run_of_words_end(text: _Text, position: int, before: int, room: int) -> int:
     """The end of a run that has begun, with a character of the class `before`, and has room for this many more."""
-    word = _NAME if is_general else _WORD
+    word = _NAME if text.is_general else _WORD
     after_word = 0
     while True:
-        kind, length = character(data, position, end, classes)
+        kind, length = character(text, position)
         if not kind & word:
             if before != BLANK:
                 after_word = position
-            following = character(data, position + length, end, classes)[0]
+            following = character(text, position + length)[0]
             if not kind & PUNCTUATION:
-                goes_on = kind == BLANK and data[position] == SPACE_BYTE and following & (word | PUNCTUATION) != 0
-            elif before & word or (is_general and kind & WIDE_PUNCTUATION and not following & LETTER):
-                goes_on = _links(data, position, end, classes, word)
+                goes_on = kind == BLANK and text.data[position] == SPACE_BYTE and following & (word | PUNCTUATION) != 0
+            elif before & word or (text.is_general and kind & WIDE_PUNCTUATION and not following & LETTER):
+                goes_on = _links(text, position, word)
             else:
                 goes_on = True
             if not goes_on:
@@ -311,35 +311,32 @@ def _run_of_words_end(
 
 
 @inline
-def _superwords_end(
-    data: np.ndarray, position: int, end: int, classes: np.ndarray, most: int, digits: int, is_general: bool
-) -> int:
+def _superwords_end(text: _Text, position: int) -> int:
     solid = _WORD | PUNCTUATION
-    opening = _SYMBOL if is_general else PUNCTUATION
-    after_opening = run_of(data, position, end, classes, opening, 2 * MAX_OPENING_PUNCTUATION, 0)[0]
-    body, kind, _ = run_of(data, after_opening, end, classes, BLANK if is_general else SPACE, most, 0)
+    opening = _SYMBOL if text.is_general else PUNCTUATION
+    after_opening = run_of(text, position, opening, 2 * MAX_OPENING_PUNCTUATION, 0)[0]
+    body, kind, _ = run_of(text, after_opening, BLANK if text.is_general else SPACE, text.most, 0)
     if body == after_opening or not kind & solid:
         body = position
-    first, length = character(data, body, end, classes)
+    first, length = character(text, body)
     if not first & solid:
-        if is_general:
-            return _general_end(data, position, end, classes, most, digits)
-        return _words_end(data, position, end, classes, most, digits)
+        return _general_end(text, position) if text.is_general else _words_end(text, position)
     stop = body + length
-    if is_general and first & WIDE_PUNCTUATION:
-        stop = run_of(data, body, end, classes, WIDE_PUNCTUATION, MAX_SYMBOLS, 0)[0]
-    stop = _run_of_words_end(data, stop, end, classes, first, 2 * most, is_general)
-    if is_general and not character(data, character_before(data, stop, body), end, classes)[0] & _NAME:
-        return run_of(data, stop, end, classes, NEWLINE, most, 0)[0]
+    if text.is_general and first & WIDE_PUNCTUATION:
+        stop = run_of(text, body, WIDE_PUNCTUATION, MAX_SYMBOLS, 0)[0]
+    stop = _run_of_words_end(text, stop, first, 2 * text.most)
+    if text.is_general and not character(text, character_before(text, stop, body))[0] & _NAME:
+        return run_of(text, stop, NEWLINE, text.most, 0)[0]
     return stop
 
 
 @inline
-def _contraction(data: np.ndarray, position: int, end: int, either_case: bool) -> int:
+def _contraction(text: _Text, position: int, either_case: bool) -> int:
     """The length of the contraction here, such as 's or 'll, or 0."""
-    if position + 1 >= end or data[position] != ord("'"):
+    if position + 1 >= text.end or text.data[position] != ord("'"):
         return 0
-    first, second = np.int64(data[position + 1]), np.int64(data[position + 2] if position + 2 < end else 0)
+    first = np.int64(text.data[position + 1])
+    second = np.int64(text.data[position + 2] if position + 2 < text.end else 0)
     if either_case:
         if first == 0xC5 and second == 0xBF:  # The long s.
             return 3
@@ -351,85 +348,85 @@ def _contraction(data: np.ndarray, position: int, end: int, either_case: bool) -
 
 
 @inline
-def _spaces_end(data: np.ndarray, position: int, end: int, classes: np.ndarray, most: int, ending: int) -> int:
+def _spaces_end(text: _Text, position: int, ending: int) -> int:
     """White space ends at its last character of the `ending` class, or else leaves its last one to what follows."""
-    stop, following, after_ending = run_of(data, position, end, classes, SPACE, most, ending)
+    stop, following, after_ending = run_of(text, position, SPACE, text.most, ending)
     if after_ending > 0:
         return after_ending
-    last = character_before(data, stop, position)
+    last = character_before(text, stop, position)
     return last if following & ~SPACE and last > position else stop
 
 
 @inline
-def _gpt2_end(
-    data: np.ndarray, position: int, start: int, end: int, classes: np.ndarray, most: int, digits: int
-) -> int:
-    length = _contraction(data, position, end, False)
+def _gpt2_end(text: _Text, position: int) -> int:
+    length = _contraction(text, position, False)
     if length:
-        before = character(data, character_before(data, position, start), end, classes)[0] if position > start else 0
+        before = character(text, character_before(text, position, text.start))[0] if position > text.start else 0
         if not before & _OTHER:
             return position + length
-    body = position + (data[position] == SPACE_BYTE)
-    kind = character(data, body, end, classes)[0]
+    body = position + (text.data[position] == SPACE_BYTE)
+    kind = character(text, body)[0]
     if not kind & ~SPACE:
-        return _spaces_end(data, position, end, classes, most, 0)
+        return _spaces_end(text, position, 0)
     wanted = LETTER if kind & LETTER else _OTHER if kind & _OTHER else NUMBER
-    return run_of(data, body, end, classes, wanted, digits if kind == NUMBER else most, 0)[0]
+    return run_of(text, body, wanted, text.digits if kind == NUMBER else text.most, 0)[0]
 
 
 @inline
-def _non_word_end(
-    data: np.ndarray, position: int, end: int, classes: np.ndarray, most: int, digits: int, trailing: int
-) -> int:
+def _non_word_end(text: _Text, position: int, trailing: int) -> int:
     """What cl100k and o200k share."""
-    stop = run_of(data, position, end, classes, NUMBER, digits, 0)[0]
+    stop = run_of(text, position, NUMBER, text.digits, 0)[0]
     if stop > position:
         return stop
-    body = position + (data[position] == SPACE_BYTE)
-    stop = run_of(data, body, end, classes, _OTHER, most, 0)[0]
+    body = position + (text.data[position] == SPACE_BYTE)
+    stop = run_of(text, body, _OTHER, text.most, 0)[0]
     if stop > body:
-        return run_of(data, stop, end, classes, trailing, most, 0)[0]
-    return _spaces_end(data, position, end, classes, most, NEWLINE)
+        return run_of(text, stop, trailing, text.most, 0)[0]
+    return _spaces_end(text, position, NEWLINE)
 
 
 @inline
-def _cl100k_end(data: np.ndarray, position: int, end: int, classes: np.ndarray, most: int, digits: int) -> int:
-    length = _contraction(data, position, end, True)
+def _cl100k_end(text: _Text, position: int) -> int:
+    length = _contraction(text, position, True)
     if length:
         return position + length
-    kind, length = character(data, position, end, classes)
+    kind, length = character(text, position)
     body = position + length if kind & (_OTHER | BLANK) else position
-    stop = run_of(data, body, end, classes, LETTER, most, 0)[0]
-    return stop if stop > body else _non_word_end(data, position, end, classes, most, digits, NEWLINE)
+    stop = run_of(text, body, LETTER, text.most, 0)[0]
+    return stop if stop > body else _non_word_end(text, position, NEWLINE)
 
 
 @inline
-def _o200k_end(data: np.ndarray, position: int, end: int, classes: np.ndarray, most: int, digits: int) -> int:
+def _o200k_end(text: _Text, position: int) -> int:
+    stop = ascii_word_end(text, position, False)
+    if stop:
+        return stop + _contraction(text, stop, True)
     either = CASELESS | MARK
-    kind, length = character(data, position, end, classes)
+    kind, length = character(text, position)
     body = position + length if kind & (_OTHER | BLANK) else position
-    capitals, _, after_either = run_of(data, body, end, classes, UPPER | either, most, either)
-    stop = run_of(data, capitals, end, classes, LOWER | either, most, 0)[0]
+    capitals, _, after_either = run_of(text, body, UPPER | either, text.most, either)
+    stop = run_of(text, capitals, LOWER | either, text.most, 0)[0]
     # With no small letter, the pattern backs up to a character that can stand for one, a leading mark included.
     if stop == capitals and after_either > 0:
         stop = after_either
     elif stop == capitals and kind == MARK:
         stop = body
     elif stop == body:
-        return _non_word_end(data, position, end, classes, most, digits, NEWLINE | SLASH)
-    return stop + _contraction(data, stop, end, True)
+        return _non_word_end(text, position, NEWLINE | SLASH)
+    return stop + _contraction(text, stop, True)
 
 
 @inline
-def _none_end(data: np.ndarray, position: int, end: int, classes: np.ndarray, most: int, digits: int) -> int:
-    stop = run_of(data, position, end, classes, NUMBER, digits, 0)[0]
+def _none_end(text: _Text, position: int) -> int:
+    stop = run_of(text, position, NUMBER, text.digits, 0)[0]
     if stop > position:
         return stop
-    return run_of(data, position, end, classes, ANY & ~NUMBER if digits else ANY, most, 0)[0]
+    return run_of(text, position, ANY & ~NUMBER if text.digits else ANY, text.most, 0)[0]
 
 
 @inline
-def _starts_with(data: np.ndarray, position: int, end: int, clash: np.ndarray) -> bool:
+def _opens_with_prefix(text: _Text, position: int, end: int) -> bool:
+    data, clash = text.data, text.clash
     if len(clash) == 0 or data[np.uint64(position)] != clash[0] or position + len(clash) > end:
         return False
     matched = 1
@@ -444,17 +441,27 @@ def classes_after_a_space(
 ) -> None:
     """The class of each pre-token's second character, or 0 unless it follows a space and could start a pre-token."""
     for index in range(len(starts)):
-        second, end = starts[index] + 1, ends[index]
-        can_start = second < end and data[second - 1] == SPACE_BYTE and not _starts_with(data, second, end, clash)
-        found[index] = character(data, second, end, classes)[0] if can_start else 0
+        text, second = _Text(data, starts[index], ends[index], classes, clash, 0, 0, False), starts[index] + 1
+        is_spaced = second < text.end and data[text.start] == SPACE_BYTE
+        found[index] = character(text, second)[0] if is_spaced and not _opens_with_prefix(text, second, text.end) else 0
+
+
+_ENDS = {
+    "general": _general_end,
+    "words": _words_end,
+    "gpt2": _gpt2_end,
+    "cl100k": _cl100k_end,
+    "o200k": _o200k_end,
+    "none": _none_end,
+}
 
 
 @cache
 def finder(preset: str) -> Function:
-    """The kernel for one preset. numba drops the branches of the others before it compiles."""
-    is_words, is_gpt2, is_cl100k, is_o200k = (preset == name for name in ("words", "gpt2", "cl100k", "o200k"))
-    is_general, is_superwords = preset.startswith("general"), preset.endswith("superwords")
-    has_whole_words = is_words or is_gpt2 or is_cl100k
+    """The kernel for one preset. Its flags are constants, so the branches of the others are compiled away."""
+    end_of = _ENDS.get(preset, _superwords_end)
+    is_general, has_marks = preset.startswith("general"), preset == "general"
+    has_whole_words = preset in ("words", "gpt2", "cl100k")
 
     def find(
         data: np.ndarray,
@@ -475,47 +482,24 @@ def finder(preset: str) -> Function:
         """Fill `found` with a block of pre-tokens. Returns their number, and the segment and position to go on from."""
         count = 0
         while segment < len(starts):
-            start, end = starts[segment], ends[segment]
-            position = max(position, start)
-            while position < end:
+            text = _Text(data, starts[segment], ends[segment], classes, clash, most, digits, is_general)
+            position = max(position, text.start)
+            while position < text.end:
                 if count >= block_size:
                     return count, segment, position
-                stop = 0
-                if has_whole_words:
-                    stop = ascii_word_end(data, position, end, True)
-                elif is_o200k:
-                    stop = ascii_word_end(data, position, end, False)
-                    stop += _contraction(data, stop, end, True) if stop else 0
-                if stop:
-                    pass
-                elif is_words:
-                    stop = _words_end(data, position, end, classes, most, digits or most)
-                elif is_superwords:
-                    stop = _superwords_end(data, position, end, classes, most, digits or most, is_general)
-                elif is_general:
-                    stop = _general_end(data, position, end, classes, most, digits or most)
-                elif is_gpt2:
-                    stop = _gpt2_end(data, position, start, end, classes, most, digits or most)
-                elif is_cl100k:
-                    stop = _cl100k_end(data, position, end, classes, most, digits or 3)
-                elif is_o200k:
-                    stop = _o200k_end(data, position, end, classes, most, digits or 3)
-                else:
-                    stop = _none_end(data, position, end, classes, most, digits)
-                is_prefix = _starts_with(data, position, end, clash)
+                stop = ascii_word_end(text, position, True) if has_whole_words else 0
+                stop = stop or end_of(text, position)
+                is_prefix = _opens_with_prefix(text, position, text.end)
                 if is_prefix:
                     if clash_is_text:
                         stop = position + len(clash)
-                    while position + len(clash) < stop and _starts_with(data, position, stop, clash):
+                    while position + len(clash) < stop and _opens_with_prefix(text, position, stop):
                         found[0, count], found[1, count] = position, position + len(clash)
                         count, position = count + 1, position + len(clash)
                 found[0, count], found[1, count] = position, stop
                 count, position = count + 1, stop
-                if is_general and not is_superwords and not is_prefix:
-                    longest = min(most, _BITS_AHEAD)
-                    count, position = _take_ascii(
-                        data, clash, marks, mark_bits, position, end, longest, count, block_size, found
-                    )
+                if has_marks and not is_prefix:
+                    count, position = _take_ascii(text, (marks, mark_bits), position, count, block_size, found)
             segment += 1
         return count, segment, position
 

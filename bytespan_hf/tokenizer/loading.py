@@ -5,7 +5,6 @@ import os
 import posixpath
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Union
 
@@ -18,7 +17,7 @@ from ..core.libraries import quiet_transformers
 from ..core.output import printable
 from ..core.paths import PathLike, repository_and_subfolder, similar_path
 from .components import is_byte_wordpiece, is_export
-from .saving import TOKENIZER_CONFIG, warn_if_loaded_otherwise
+from .saving import TOKENIZER_CONFIG
 from .special import could_be_eos, usual_roles
 
 if TYPE_CHECKING:
@@ -33,15 +32,6 @@ _SLOW_FILES = ("vocab.txt", "vocab.json", "*.model")
 
 def load_tokenizer(tokenizer: TokenizerLike) -> Tokenizer:
     """The `tokenizers.Tokenizer` behind it, with no truncation, padding or dropout. The original is not changed."""
-    backend = backend_of(tokenizer)
-    if isinstance(tokenizer, str | os.PathLike) and is_byte_wordpiece(backend):
-        name = os.fspath(tokenizer)
-        warn_if_loaded_otherwise(name, partial(file_beside, name))
-    return backend
-
-
-def backend_of(tokenizer: TokenizerLike) -> Tokenizer:
-    """`load_tokenizer` without its warning, for which transformers may have to be imported."""
     if isinstance(tokenizer, str | os.PathLike):
         backend = _from_name(os.fspath(tokenizer))
     else:
@@ -60,6 +50,9 @@ def backend_of(tokenizer: TokenizerLike) -> Tokenizer:
         if has_dropout:
             backend.model.dropout = None
     return backend
+
+
+backend_of = load_tokenizer
 
 
 def require_ours(tokenizer: Tokenizer) -> None:

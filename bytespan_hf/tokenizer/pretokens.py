@@ -108,7 +108,8 @@ class PreTokenizer:
         if len(marks):
             first_of_clash = clash[0] if clash else 0x80
             mark_general_stops(data[:-1], data[1:], bool(self.max_digits), first_of_clash, marks)
-        rules = classes, np.frombuffer(clash, np.uint8), is_text, self.max_characters, self.max_digits or 0
+        digits = self.max_digits or {"cl100k": 3, "o200k": 3, "none": 0}.get(self._preset, self.max_characters)
+        rules = classes, np.frombuffer(clash, np.uint8), is_text, self.max_characters, digits
         return *rules, marks, np.packbits(marks, bitorder="little")
 
     def blocks(self, data: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> Iterator[Block]:

@@ -5,10 +5,9 @@ Writing it needs no transformers, which takes seconds to import.
 
 import json
 import tempfile
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
-from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -93,10 +92,6 @@ _GENERIC_CLASSES = ("ByteSpanTokenizer", "TokenizersBackend", "PreTrainedTokeniz
 _LOADER_KEYS = ("backend", "is_local", "local_files_only")
 # transformers takes a vocabulary of over this size, beside such a model, for Mistral's own.
 _MISTRAL_VOCAB_SIZE, _MISTRAL_TYPES = 100_000, ("mistral", "mistral3", "ministral", "pixtral", "voxtral")
-_LOAD_IT_ALONE = (
-    "Load this tokenizer with PreTrainedTokenizerFast.from_pretrained, or give a server a folder that holds the "
-    "tokenizer alone."
-)
 # What other tokenizers are saved as.
 _OTHERS_FILES = (
     *("vocab.json", "vocab.txt", "merges.txt", "added_tokens.json", "special_tokens_map.json", "tekken.json"),
@@ -134,7 +129,7 @@ def repair_config(
 ) -> None:
     """Make portable the config that transformers has just saved for this tokenizer, or for an export of it."""
     config = json.loads(path.read_bytes()) | {"model_input_names": list(tokenizer.model_input_names)}
-    if any(kind.__name__ == "ByteSpanTokenizer" for kind in type(tokenizer).__mro__):
+    if hasattr(tokenizer, "training_record"):  # Ours, or a user's subclass of it.
         config["tokenizer_class"] = "ByteSpanTokenizer"
     write_config(path, config, tokenizer.backend_tokenizer, added_tokens or tokenizer.added_tokens_decoder)
 
@@ -161,50 +156,28 @@ def _framing_keys(config: dict[str, Any], backend: Tokenizer) -> dict[str, bool]
     return keys
 
 
-def _named_in(config: bytes | None, key: str) -> str | None:
-    try:
-        name = json.loads(config or b"")[key]
-    except (ValueError, KeyError, TypeError, RecursionError):
-        return None
-    return name if isinstance(name, str) else None
-
-
 def warn_about_model_config(content: bytes | None, vocab_size: int) -> None:
     """Warn if transformers would not load our file as it is beside a config.json with this content."""
-    model_type = _named_in(content, "model_type")
+    try:
+        model_type = json.loads(content or b"")["model_type"]
+    except (ValueError, KeyError, TypeError, RecursionError):
+        return
     if model_type in _MISTRAL_TYPES and vocab_size > _MISTRAL_VOCAB_SIZE:
         warn(
             f"Beside a config.json with model_type {model_type!r}, transformers may call this tokenizer's pattern "
             "incorrect and advise fix_mistral_regex=True. Ignore that advice: it swaps in Mistral's pattern, which "
             "changes the ids and loses text."
         )
-    outcome = _swap_by_auto_tokenizer(model_type, "PreTrainedTokenizerFast") if model_type else None
-    if outcome:
-        warn(f"Beside a config.json with model_type {model_type!r}, AutoTokenizer {outcome}. {_LOAD_IT_ALONE}")
-
-
-def warn_if_loaded_otherwise(name: str, read: Callable[[str], bytes | None]) -> None:
-    """Warn if AutoTokenizer would not give the ids of our file in this folder, whose other files `read` gives."""
-    model_type = _named_in(read("config.json"), "model_type")
-    named_class = _named_in(read(TOKENIZER_CONFIG), "tokenizer_class") or "PreTrainedTokenizerFast"
-    is_generic = named_class in (*_GENERIC_CLASSES, "PreTrainedTokenizerFast")
-    if (is_generic and model_type is None) or find_spec("transformers") is None:
-        return
-    outcome = _swap_by_auto_tokenizer(model_type or "", "PreTrainedTokenizerFast" if is_generic else named_class)
-    if outcome:
-        cause = f"config.json has model_type {model_type!r}"
-        if not is_generic:
-            cause = f"{TOKENIZER_CONFIG} names {named_class}"
+    if isinstance(model_type, str) and model_type and _swaps_in_another_class(model_type):
         warn(
-            printable(
-                f"We use the tokenizer.json in {name} as it is. But its {cause}, so AutoTokenizer {outcome}. "
-                + _LOAD_IT_ALONE
-            )
+            f"Beside a config.json with model_type {model_type!r}, AutoTokenizer swaps in that model's own tokenizer "
+            "class, which cannot read this file. Load this tokenizer with PreTrainedTokenizerFast.from_pretrained, or "
+            "give a server a folder that holds the tokenizer alone."
         )
 
 
 @cache
-def _swap_by_auto_tokenizer(model_type: str, tokenizer_class: str) -> str | None:
+def _swaps_in_another_class(model_type: str) -> bool:
     """The rule changes with each release of transformers, so we let the installed one load a tiny file like ours."""
     with quiet_transformers():
         from transformers import AutoTokenizer, PretrainedConfig
@@ -214,14 +187,12 @@ def _swap_by_auto_tokenizer(model_type: str, tokenizer_class: str) -> str | None
     probe = Tokenizer(models.WordPiece({"?": 0, "a": 1, "b": 2, "ab": 3}, unk_token="?"))
     with tempfile.TemporaryDirectory() as folder:
         probe.save(str(Path(folder, "tokenizer.json")))
-        Path(folder, TOKENIZER_CONFIG).write_text(json.dumps({"tokenizer_class": tokenizer_class}))
+        Path(folder, TOKENIZER_CONFIG).write_text(json.dumps({"tokenizer_class": "PreTrainedTokenizerFast"}))
         try:
             loaded = AutoTokenizer.from_pretrained(folder, config=config, trust_remote_code=False)
-            if loaded.encode("ab ab") == probe.encode("ab ab").ids and loaded.encode("ab") == [3]:
-                return None
+            return loaded.encode("ab ab") != probe.encode("ab ab").ids or loaded.encode("ab") != [3]
         except Exception:  # Whatever the other class makes of a file that is not its own.
-            return "swaps in that model's own tokenizer class, which cannot read this file"
-    return f"swaps in {type(loaded).__name__}, which cannot give this file's ids"
+            return True
 
 
 def warn_about_neighbours(folder: Path, saved: Collection[str], vocab_size: int) -> None:

@@ -64,12 +64,6 @@ def advice(learned: Learned, counts: SpanCounts, request: VocabRequest, method: 
             f"Many of the learned tokens are rare: the corpus uses {rare / len(learned.tokens):.0%} of them under "
             f"{RARE_USES} times, and `bytespan audit` lists those. {remedy} or lower vocab_size{smaller_size}."
         )
-    example = _cut_short_by_a_phrase(learned, request) if request.superwords else None
-    if example:
-        yield (
-            f"With superwords, a phrase can take the start of a required token: {example[0]!r} ends as {example[1]!r} "
-            "begins. After that phrase's first words, the token is split. Train without superwords to rule this out."
-        )
     if learned.prefix_cost > _MOST_PREFIX_COST:
         yield (
             f"The prefix costs about {learned.prefix_cost:.1%} more tokens on this corpus, since many tokens are "
@@ -117,16 +111,6 @@ def parity_advice(tokens: Mapping[str, int]) -> Iterator[str]:
             f"Parity was not reached: {dearest!r} still needs {excess:.0%} more tokens than the mean. Give it more "
             "training text, raise vocab_size, or check that parity_texts holds the same content for each group."
         )
-
-
-def _cut_short_by_a_phrase(learned: Learned, request: VocabRequest) -> tuple[str, str] | None:
-    """A learned phrase whose last word is the start of a required token, and that token."""
-    phrases = {text[text.rfind(b" ") :]: text for text, _ in learned.tokens if b" " in text.lstrip()}
-    for text, _ in request.base:
-        for end in range(2, len(text)):
-            if text[:end] in phrases:
-                return phrases[text[:end]].decode(errors="replace"), text.decode(errors="replace")
-    return None
 
 
 def _sensible_size(fixed: int, learned: int, uses: np.ndarray | None) -> str:

@@ -32,22 +32,14 @@ def spans_of(words: Words, inner_form: int) -> Spans:
     room = int(words.lengths.sum()) // 2 + 1
     found = np.empty((3, room), np.int64)
     tags = np.empty(room, np.uint32)
-    arrays = (read_only(array) for array in (words.cuts, words.starts, words.ends, words.tags, words.counts))
-    count = _spans(*arrays, inner_form, found, tags)
+    arrays = tuple(map(read_only, (words.cuts, words.starts, words.ends, words.tags, words.counts)))
+    count = _spans(arrays, inner_form, found, tags)
     return Spans(words.data, NO_CUTS, found[0, :count], found[1, :count], tags[:count], found[2, :count])
 
 
 @kernel
-def _spans(
-    cuts: np.ndarray,
-    starts: np.ndarray,
-    ends: np.ndarray,
-    groups: np.ndarray,
-    counts: np.ndarray,
-    inner_form: int,
-    found: np.ndarray,
-    tags: np.ndarray,
-) -> int:
+def _spans(words: tuple[np.ndarray, ...], inner_form: int, found: np.ndarray, tags: np.ndarray) -> int:
+    cuts, starts, ends, groups, counts = words
     count = np.uint64(0)
     for word in range(len(starts)):
         start, end, tag = starts[word], ends[word], np.int64(groups[word]) & ~BELOW_GROUP

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.jit import offsets_of
+from ..core.limits import MAX_PRETOKEN_BYTES
 from ..core.parallel import slices
-from ..core.progress import Progress
+from ..core.progress import SILENT, Progress
 from ..spans.entries import Spans
 from ..spans.table import places_among
 from ..tokenizer.tokens import CONTINUES, Token, ends_in_loose_space
@@ -22,19 +23,19 @@ class VocabRequest:
     base: Sequence[Token]
     # Without a continuation prefix a token has one form, which serves anywhere in a word.
     has_prefix: bool
-    superwords: bool
-    min_frequency: int
-    max_length: int
+    superwords: bool = False
+    min_frequency: int = 1
+    max_length: int = MAX_PRETOKEN_BYTES
     # How many of the learned tokens the seeding method takes by frequency.
-    seeds: int
-    boundary_weight: float
-    lexicon_weight: float
+    seeds: int = 0
+    boundary_weight: float = 0.0
+    lexicon_weight: float = 0.0
     # Where the incremental method starts.
-    lowest_threshold: float | None
+    lowest_threshold: float | None = None
     # The most bytes of words that a method may hold with its arrays for each of them.
-    max_word_bytes: int
-    threads: int
-    progress: Progress
+    max_word_bytes: int = 1 << 20
+    threads: int = 1
+    progress: Progress = SILENT
     # Each group's share, in the order of the counts' groups. Empty for equal shares.
     group_weights: Sequence[float] = ()
     # Given the learned tokens: how many tokens the parallel text takes in each group, with 0 where there is none.
@@ -47,14 +48,19 @@ class VocabRequest:
 
     def including(self, tokens: list[Token]) -> "VocabRequest":
         """The request with those of the tokens in its base that may be learned, as far as there is room."""
-        new = [token for token in dict.fromkeys(tokens) if token not in self.base]
-        new = [token for token in new if len(token[0]) <= self.max_length and not self.forbids(token[0])][: self.size]
+        new = [token for token in dict.fromkeys(tokens) if token not in self.base and self.allows(token[0])]
+        new = new[: self.size]
         return replace(self, base=[*self.base, *new], size=self.size - len(new), seeds=max(self.seeds - len(new), 0))
 
     def forbids(self, text: bytes) -> bool:
         # A part of a character must not be taken for U+FFFD.
         decoded = text.decode(errors="surrogateescape")
         return any(pattern.search(decoded) for pattern in self.forbidden)
+
+    def allows(self, text: bytes) -> bool:
+        """As `are_allowed`, for one token."""
+        is_loose = self.superwords and ends_in_loose_space(text)
+        return len(text) <= self.max_length and not is_loose and not self.forbids(text)
 
     @property
     def inner_form(self) -> int:
@@ -76,15 +82,12 @@ def tokens_of(spans: Spans) -> list[Token]:
     return list(zip(spans.strings().to_pylist(), spans.forms.tolist(), strict=True))
 
 
-def _as_spans(tokens: list[Token]) -> Spans:
-    data = np.frombuffer(b"".join(text for text, _ in tokens), np.uint8)
-    offsets = offsets_of(np.array([len(text) for text, _ in tokens], np.int64))
-    return Spans.of(data, offsets[:-1], offsets[1:], forms=np.array([form for _, form in tokens]))
-
-
 def find(tokens: list[Token], spans: Spans) -> np.ndarray:
     """Each span's index among these distinct tokens, or -1."""
-    return places_among(_as_spans(tokens), spans.as_tokens())
+    data = np.frombuffer(b"".join(text for text, _ in tokens), np.uint8)
+    offsets = offsets_of(np.array([len(text) for text, _ in tokens], np.int64))
+    known = Spans.of(data, offsets[:-1], offsets[1:], forms=np.array([form for _, form in tokens]))
+    return places_among(known, spans.as_tokens())
 
 
 def are_allowed(spans: Spans, request: VocabRequest) -> np.ndarray:

@@ -1,20 +1,21 @@
 """Tokens that the user asks for: strings as they stand in text, or all those of an earlier tokenizer."""
 
 import json
-import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 from tokenizers import Tokenizer
 
 from ..core.errors import ByteSpanError, utf8
+from ..core.inputs import protect
 from ..tokenizer.components import as_json, is_byte_wordpiece
 from ..tokenizer.loading import load_tokenizer
 from ..tokenizer.pipeline import Pipeline
 from ..tokenizer.pretokens import has_fewer_cuts, preset_of
-from ..tokenizer.tokens import CONTINUES, Token, spell, token_of, unspell
+from ..tokenizer.tokens import CONTINUES, Token, token_of, unspell
 
 _SPELLED_SPACE = "Ġ"
 # A string that can be in one pre-token with any of these is needed with the prefix too.
@@ -150,34 +151,22 @@ def earlier_names(given: Any) -> list[str]:
 
 
 def check_promises(trained: Tokenizer, given: Any) -> None:
-    """Refuse a result in which an earlier tokenizer's id has moved, or a required string is not one token."""
-    if is_tokenizer(given):
-        for name, index in load_tokenizer(given).get_vocab().items():
-            if trained.token_to_id(name) != index:
-                raise ByteSpanError(
-                    f"The token {name!r} has the id {index} in required_tokens, and would have "
-                    f"{trained.token_to_id(name)}, which would ruin a model's embeddings. Nothing was saved. Give the "
-                    "tokenizer as it was trained, with no gaps in its ids."
-                )
-        return
-    added = {token.content for token in trained.get_added_tokens_decoder().values()}
-    for text in given or ():
-        if text in added:
-            continue
-        tokens = [token.value for token in trained.model.tokenize(spell(text.encode()))]
-        if len(tokens) > 1:
+    """Refuse a result in which an earlier tokenizer's id has moved."""
+    for name, index in load_tokenizer(given).get_vocab().items() if is_tokenizer(given) else ():
+        if trained.token_to_id(name) != index:
             raise ByteSpanError(
-                f"The required token {text!r} would be encoded as {tokens}. Nothing was saved. Leave it out, or make "
-                "it a special token."
+                f"The token {name!r} has the id {index} in required_tokens, and would have "
+                f"{trained.token_to_id(name)}, which would ruin a model's embeddings. Nothing was saved. Give the "
+                "tokenizer as it was trained, with no gaps in its ids."
             )
 
 
 def warnings_about_overlaps(trained: Tokenizer, given: Any) -> Iterator[str]:
-    """Longest match takes no notice of a required token such as "[Se]" after a token that ends in "[".
+    """Longest match takes no notice of "[Se]" after a token that ends in "[", nor of " theremin" after " of the".
 
-    Any word can be split in that way, so only strings that start with a symbol are tried.
+    Any word can be split in that way, so only strings that start with a symbol or a space are tried.
     """
-    texts = [] if is_tokenizer(given) else [text for text in given or () if re.match(r"[^\w\s]\S", text)]
+    texts = [] if is_tokenizer(given) else [text for text in given or () if re.match(r"\W\S", text)]
     rests = {text[:end]: text[end:] for text in texts for end in range(1, len(text))}
     for token in trained.decode_batch([[index] for index in range(trained.get_vocab_size())]) if rests else ():
         for start in range(1, len(token)):
@@ -193,8 +182,10 @@ def warnings_about_overlaps(trained: Tokenizer, given: Any) -> Iterator[str]:
                     return
 
 
-def warnings_about_earlier(tokenizer: Any) -> Iterator[str]:
-    if has_fewer_cuts(load_tokenizer(tokenizer)):
+def likely_mistakes(given: Any) -> Iterator[str]:
+    if not is_tokenizer(given):
+        yield from _missing_spaces(given or ())
+    elif has_fewer_cuts(load_tokenizer(given)):
         yield (
             "The tokenizer in required_tokens is from version 0.2, which made no cut before a word that follows "
             "punctuation, a digit or a line end. Its tokens keep their ids, but the new tokenizer makes those cuts: "
@@ -203,7 +194,7 @@ def warnings_about_earlier(tokenizer: Any) -> Iterator[str]:
         )
 
 
-def warnings_about_strings(texts: Sequence[str]) -> Iterator[str]:
+def _missing_spaces(texts: Sequence[str]) -> Iterator[str]:
     """Warnings for words that were probably meant to follow a space."""
     if any(text.startswith(" ") and text.strip() for text in texts):
         return
@@ -220,27 +211,19 @@ def warnings_about_strings(texts: Sequence[str]) -> Iterator[str]:
             return
 
 
-def read_required_tokens(given: Any) -> Any:
-    """A list, a tokenizer or None, from whatever `required_tokens` may be."""
-    if isinstance(given, os.PathLike):
-        return _read_file(os.path.expanduser(given))
-    if isinstance(given, set | frozenset):  # Its order would differ from run to run.
-        return sorted(given, key=str)
-    return given if given is None or is_tokenizer(given) else list(given)
-
-
-def _read_file(path: str) -> Any:
-    """From a file with one on each line or a JSON list of them, or else from a tokenizer's folder or file."""
-    from ..corpus.files.streams import DecodingError, open_text
-
-    if os.path.isdir(path) or os.path.basename(path) == "tokenizer.json":
+def read_file(path: Path) -> Any:
+    """The tokens in a file with one on each line or a JSON list of them, or else the tokenizer there."""
+    if path.is_dir() or path.name == "tokenizer.json":
         return load_tokenizer(path)
+    protect(path, is_data=True)
     try:
-        with open_text(path) as file:
-            content = file.read()
-    except DecodingError:
+        data = path.read_bytes()
+        content = data.decode(json.detect_encoding(data))
+    except OSError as error:
+        raise ByteSpanError(f"Cannot read the required tokens in {path}: {error.strerror}. Check the path.") from None
+    except UnicodeDecodeError:
         raise ByteSpanError(f"{path} is neither UTF-8 nor UTF-16. Save the required tokens as UTF-8.") from None
-    if path.lower().endswith(".json") or content.lstrip().startswith(('["', "[\n", "[\r")):
+    if path.suffix.lower() == ".json" or content.lstrip().startswith(('["', "[\n", "[\r")):
         try:
             tokens = json.loads(content)
         except (ValueError, RecursionError) as error:

@@ -16,7 +16,7 @@ from ..spans.counts import SpanCounts
 from ..spans.entries import Spans, Words
 from ..spans.floors import thinned
 from ..spans.table import CountTable
-from ..tokenizer.tokens import Token, ends_in_loose_space
+from ..tokenizer.tokens import Token
 from .frequency import most_frequent, span_counts, spans_of
 from .request import Learned, VocabRequest, find
 
@@ -65,6 +65,8 @@ def _with_seeds_whole(words: Words, seeds: list[Token], inner_form: int) -> Word
 _SYMBOL, _WORD, _LEFT, _RIGHT, _PAIR, _EARLIER, _LATER = range(7)
 _KEY, _COUNT, _HEAD, _SIZE, _STAMP = range(5)
 _NONE = -1
+# The positions, the words' counts, the pairs, and the pairs' hash index.
+_Links = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 def merge_pairs(known: list[Token], words: "LinkedWords", request: VocabRequest) -> list[Token]:
@@ -78,8 +80,7 @@ def merge_pairs(known: list[Token], words: "LinkedWords", request: VocabRequest)
         for pair, key, count in rows:
             left, right = divmod(key, 1 << 32)
             (head, form), (tail, _) = tokens[left], tokens[right]
-            is_loose = request.superwords and ends_in_loose_space(head + tail)
-            if len(head) + len(tail) <= request.max_length and not is_loose and not request.forbids(head + tail):
+            if request.allows(head + tail):
                 heapq.heappush(heap, (-count, head + tail, form, len(head), pair, left, right))
 
     # Only pairs at least as frequent as the cutoff are queued: the rare majority is never looked at in Python.
@@ -126,7 +127,10 @@ class LinkedWords:
         self._used = self._stamp = 0
         for part in slices(0, size, 1 << 16):
             self._reserve(part.stop - part.start)
-            self._used = _link_all(positions, self._counts, self.pairs, self._index, self._used, part.start, part.stop)
+            self._used = _link_all(self._links(), self._used, part.start, part.stop)
+
+    def _links(self) -> _Links:
+        return self._positions, self._counts, self.pairs, self._index
 
     def _reserve(self, more: int) -> None:
         if self._used + more > len(self.pairs):
@@ -147,8 +151,7 @@ class LinkedWords:
         """Replace a pair everywhere. Returns the pairs that this made more frequent, as `frequent` does."""
         self._reserve(2 * self.pairs.item(pair, _SIZE))
         self._stamp += 1
-        state = (self._positions, self._counts, self.pairs, self._index, self._used)
-        self._used, found = _merge(*state, pair, symbol, cutoff, self._stamp, self._touched)
+        self._used, found = _merge(self._links(), self._used, pair, symbol, cutoff, self._stamp, self._touched)
         return self._touched[:found].tolist()
 
 
@@ -167,8 +170,9 @@ def _reindex(pairs: np.ndarray, index: np.ndarray, used: int) -> None:
 
 
 @inline
-def _link(positions: np.ndarray, counts: np.ndarray, pairs: np.ndarray, index: np.ndarray, used: int, at: int) -> int:
+def _link(links: _Links, used: int, at: int) -> int:
     """Count the pair that starts at a position. Returns the number of pairs known."""
+    positions, counts, pairs, index = links
     key = np.int64(positions[at, _SYMBOL]) << 32 | positions[positions[at, _RIGHT], _SYMBOL]
     slot = _slot(pairs, index, key)
     if index[slot] == _NONE:
@@ -202,28 +206,19 @@ def _unlink(positions: np.ndarray, counts: np.ndarray, pairs: np.ndarray, at: in
 
 
 @kernel
-def _link_all(
-    positions: np.ndarray, counts: np.ndarray, pairs: np.ndarray, index: np.ndarray, used: int, start: int, stop: int
-) -> int:
+def _link_all(links: _Links, used: int, start: int, stop: int) -> int:
+    positions = links[0]
     for at in range(start, stop):
         if positions[at, _RIGHT] != _NONE:
-            used = _link(positions, counts, pairs, index, used, at)
+            used = _link(links, used, at)
     return used
 
 
 @kernel
 def _merge(
-    positions: np.ndarray,
-    counts: np.ndarray,
-    pairs: np.ndarray,
-    index: np.ndarray,
-    used: int,
-    pair: int,
-    symbol: int,
-    cutoff: int,
-    stamp: int,
-    touched: np.ndarray,
+    links: _Links, used: int, pair: int, symbol: int, cutoff: int, stamp: int, touched: np.ndarray
 ) -> tuple[int, int]:
+    positions, counts, pairs, _ = links
     found = 0
     while pairs[pair, _HEAD] != _NONE:
         at = pairs[pair, _HEAD]
@@ -239,7 +234,7 @@ def _merge(
             positions[after, _LEFT] = at
         for changed in (before, at):
             if changed != _NONE and positions[changed, _RIGHT] != _NONE:
-                used = _link(positions, counts, pairs, index, used, changed)
+                used = _link(links, used, changed)
                 new = positions[changed, _PAIR]
                 if pairs[new, _STAMP] != stamp:
                     pairs[new, _STAMP], touched[found, 0] = stamp, new

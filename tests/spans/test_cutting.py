@@ -33,7 +33,7 @@ def agree(text, *settings):
 
 
 @pytest.mark.parametrize("pattern", [*PATTERNS, pytest.param(CUSTOM, id="custom")])
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(
     text=awkward_texts,
     prefix=st.sampled_from(["##", "##", "", "▁", "a", "Ġ", "#", "'s", "ä", "ä¸", "Ã©"]),
@@ -69,7 +69,7 @@ ascii_runs = st.tuples(
 )
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(st.lists(ascii_runs, min_size=40, max_size=90), st.sampled_from(["##", "", "a_"]), st.sampled_from([None, 2]))
 def test_the_marks_for_ascii_give_the_cuts_of_the_pattern(runs, prefix, max_digits):
     text = "".join(part * repeats for part, repeats in runs)

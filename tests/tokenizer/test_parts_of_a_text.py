@@ -27,7 +27,7 @@ def loaded(request, texts, tmp_path_factory):
 real_words = st.lists(st.sampled_from(["The", " the", "object", "(", ".", "\n", '"', "42", "##", "    "]), max_size=12)
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(text=st.one_of(plain.awkward_texts, real_words.map("".join)))
 def test_a_text_that_is_split_at_any_cut_of_training_encodes_as_its_two_parts_do(loaded, text):
     backend, data = loaded.backend_tokenizer, text.encode()

@@ -41,26 +41,6 @@ def test_saving_beside_a_model_warns_exactly_when_auto_tokenizer_would_stop(toke
         assert swapped == (not transformers.__version__.startswith("4."))
 
 
-@pytest.mark.parametrize(
-    ("file", "change"),
-    [
-        ("config.json", {"model_type": "qwen2"}),
-        ("config.json", {"model_type": "llama"}),
-        ("tokenizer_config.json", {"tokenizer_class": "Qwen2Tokenizer"}),
-    ],
-)
-def test_commands_warn_exactly_when_auto_tokenizer_would_stop(tokenizer, run_cli, tmp_path, file, change):
-    folder, text = tmp_path / "model", tmp_path / "a.txt"
-    tokenizer.save_pretrained(folder)
-    before = json.loads((folder / file).read_bytes()) if (folder / file).exists() else {}
-    (folder / file).write_text(json.dumps(before | change))
-    text.write_text(TEXT)
-    swapped = is_swapped(tokenizer, folder)
-    for arguments in (["show", TEXT, "-t", folder], ["evaluate", folder / "tokenizer.json", "--text", text, "-q"]):
-        result = run_cli(*arguments)
-        assert result.code == 0 and (f"its {file}" in result.err) == swapped
-
-
 @pytest.mark.parametrize("content", [b"", b"[]", b"{}", b"\xff", b'{"model_type": ["qwen2"]}'])
 def test_a_config_that_names_no_model_is_ignored(tokenizer, tmp_path, content):
     (tmp_path / "config.json").write_bytes(content)

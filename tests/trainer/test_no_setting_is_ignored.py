@@ -145,12 +145,6 @@ def test_options_for_reading_text_are_not_ignored_on_counts(stats, tmp_path, run
     assert "--trim-offsets has no effect on counts" in result.err
 
 
-def test_ids_for_special_tokens_are_honoured_or_refused():
-    assert trainer(special_tokens={"</s>": 1, "<s>": 0}).special_tokens == ["<s>", "</s>"]
-    with pytest.raises(ByteSpanError, match=r"3999.*take the ids 0, 1"):
-        trainer(special_tokens={"<pad>": 3999})
-
-
 def test_a_whole_word_in_the_initial_alphabet_is_named():
     with pytest.warns(UserWarning, match="only the first of 'vpaddq'.*required_tokens"):
         trainer(initial_alphabet=["vpaddq"])

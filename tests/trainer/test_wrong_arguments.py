@@ -30,33 +30,31 @@ class WithAField(ByteSpanTrainer):
         ({"vocabsize": 1000}, "has no setting 'vocabsize'. Did you mean 'vocab_size'?"),
         ({"post_processor": None}, "Did you mean 'template'?"),
         ({"xyz": 1}, "help(ByteSpanTrainer) lists them."),
-        ({"vocab_size": "1000"}, "vocab_size must be a whole number, not the str '1000'."),
-        ({"vocab_size": 3e4}, "vocab_size must be a whole number, not the float 30000.0."),
-        ({"vocab_size": None}, "vocab_size must be a whole number, not None."),
-        ({"min_frequency": "2"}, "min_frequency must be a whole number"),
-        ({"threshold": [1]}, "threshold must be a number, not the list [1]."),
-        ({"superwords": "false"}, "superwords must be True or False"),
-        ({"continuing_subword_prefix": b"##"}, "must be a string, not the bytes"),
-        ({"special_tokens": 3}, "special_tokens must be a list, not the int 3."),
+        ({"vocab_size": "1000"}, "vocab_size='1000' cannot be used. Give a whole number"),
+        ({"vocab_size": 3e4}, "vocab_size=30000.0 cannot be used. Give a whole number"),
+        ({"vocab_size": None}, "vocab_size=None cannot be used"),
+        ({"min_frequency": "2"}, "min_frequency='2' cannot be used"),
+        ({"threshold": [1]}, "threshold=[1] cannot be used. Give a number"),
+        ({"superwords": "false"}, "superwords='false' cannot be used. Give True or False."),
+        ({"continuing_subword_prefix": b"##"}, "b'##' cannot be used for continuing_subword_prefix"),
+        ({"special_tokens": 3}, "special_tokens must be a list, not int."),
         ({"special_tokens": "<s>"}, "Write ['<s>']."),
         ({"special_tokens": {"eos_token": "</s>"}}, "Give roles as arguments"),
+        ({"special_tokens": {"<pad>": 3999}}, "take the ids 0, 1"),
         ({"initial_alphabet": 256}, "initial_alphabet must be a list"),
+        ({"group_weights": [1, 2]}, "Give a dict"),
     ],
 )
-def test_a_mistake_is_named_in_our_name(settings, message):
-    with pytest.raises(TypeError, match=r"^ByteSpanTrainer\b") as caught:
+def test_a_mistake_is_named(settings, message):
+    with pytest.raises(ByteSpanError) as caught:
         ByteSpanTrainer(**settings)
-    assert isinstance(caught.value, ByteSpanError) and message in str(caught.value)
+    assert message in str(caught.value)
 
 
-def test_mistakes_of_position_and_in_attributes():
-    with pytest.raises(TypeError, match=r"^ByteSpanTrainer\(\) got multiple values for argument 'vocab_size'"):
-        ByteSpanTrainer(1000, vocab_size=1000)
-    with pytest.raises(TypeError, match=r"^ByteSpanTrainer\(\) got too many positional"):
-        ByteSpanTrainer(*range(11))
+def test_a_mistake_in_an_attribute_is_named():
     trainer = ByteSpanTrainer()
     trainer.vocab_size = "1000"
-    with pytest.raises(TypeError, match="vocab_size must be a whole number"):
+    with pytest.raises(ByteSpanError, match="vocab_size='1000' cannot be used"):
         trainer.train_from_iterator(["text"])
 
 
@@ -83,11 +81,10 @@ def test_a_misspelled_keyword_is_named_before_any_file_is_opened(method, name, f
 
 
 def test_types_that_stand_in_for_the_declared_ones_are_taken():
-    numbers = {"vocab_size": np.int64(900), "threshold": np.float32(1), "margin": 1, "min_frequency": 0.0}
+    numbers = {"vocab_size": np.int64(900), "threshold": np.float32(1), "margin": 1, "min_frequency": 0}
     flags = {"show_progress": 0, "add_prefix_space": np.True_, "superwords": None}
     trainer = ByteSpanTrainer(special_tokens=iter(["<s>"]), initial_alphabet="éß", **numbers, **flags)
     assert (trainer.special_tokens, trainer.initial_alphabet) == (["<s>"], ["é", "ß"])
-    assert ByteSpanTrainer(special_tokens={"<s>": 0}).special_tokens == ["<s>"]
 
 
 def test_the_signature_subclasses_and_copies_are_those_of_a_dataclass():

@@ -51,7 +51,7 @@ def prepared(texts, seed=0, **settings):
     request = request_of(trainer(**settings))
     words = words_of(counts, request)
     candidates = find_candidates(words.text, words.weighted_counts, request)
-    return words, candidates, tokens_of(candidates.spans(words.text, np.arange(len(candidates))))
+    return words, candidates, tokens_of(candidates.spans(words.text, np.arange(candidates.size)))
 
 
 @given(corpora, st.integers(1, 3), st.integers(2, 9), st.sampled_from(["##", ""]))
@@ -104,7 +104,7 @@ def plain_cost(matching, vocabulary):
 @given(corpora, st.integers(0), st.sampled_from([0, 1, 2.5]))
 def test_worth_is_the_exact_change_in_cost(texts, seed, boundary_weight):
     words, candidates, tokens = prepared(texts, seed)
-    kept = np.random.default_rng(seed).random(len(candidates)) < 0.4
+    kept = np.random.default_rng(seed).random(candidates.size) < 0.4
     kept[0] = True
     # Large weights, so that rounding to whole units hides nothing.
     words, misses = replace(words, weights=words.weights << 20), miss_chances(words, candidates)
@@ -129,7 +129,7 @@ def test_worth_is_the_exact_change_in_cost(texts, seed, boundary_weight):
 @given(corpora, st.integers(0))
 def test_uses_are_those_of_plain_longest_prefix_matching(texts, seed):
     words, candidates, tokens = prepared(texts, seed)
-    kept = np.random.default_rng(seed).random(len(candidates)) < 0.4
+    kept = np.random.default_rng(seed).random(candidates.size) < 0.4
     vocabulary, expected = {tokens[index] for index in np.flatnonzero(kept) if index}, Counter()
     for word in (word for text in texts for word in plain.pretokens(text, pattern="words")):
         place = 0
@@ -318,7 +318,7 @@ def test_a_word_that_one_document_repeats_counts_for_less():
 def test_too_many_candidates_raise_the_floor(stats):
     request = request_of(trainer(BASE + 10))
     words = words_of(trainer().count(stats), request)
-    assert 10 < len(find_candidates(words.text, words.weighted_counts, replace(request, max_word_bytes=16_000))) <= 1000
+    assert 10 < find_candidates(words.text, words.weighted_counts, replace(request, max_word_bytes=16_000)).size <= 1000
 
 
 def tokens_against_bpe(train, held_out, size, **settings):

@@ -64,7 +64,7 @@ def test_words_that_were_probably_meant_to_follow_a_space_are_named():
 
 
 def test_a_phrase_that_can_split_a_required_token_is_named(texts):
-    with pytest.warns(UserWarning, match="the' ends as ' theremin' begins"):
+    with pytest.warns(UserWarning, match="the' takes the start of the required token ' theremin'"):
         tokenizer = trainer(superwords=True, required_tokens=[" theremin", " red fox"]).train_from_iterator(texts)
     assert len(tokenizer.encode(" red fox")) == 1
 
@@ -131,6 +131,14 @@ def test_ids_that_cannot_be_kept_are_refused(tokenizer, texts):
     del file["model"]["vocab"][tokenizer.convert_ids_to_tokens(900)]
     with pytest.raises(ByteSpanError, match="would ruin a model's embeddings"):
         trainer(vocab_size=2100, required_tokens=Tokenizer.from_str(json.dumps(file))).train_from_iterator(texts[:9])
+
+
+@pytest.mark.parametrize(("content", "cause"), [(None, "Cannot read"), (b" caf\xe9\n", "UTF-8"), (b"\n", "no tokens")])
+def test_a_file_of_tokens_that_cannot_be_read_is_named(tmp_path, content, cause):
+    if content:
+        (tmp_path / "terms.txt").write_bytes(content)
+    with pytest.raises(ByteSpanError, match=cause):
+        trainer(required_tokens=tmp_path / "terms.txt")
 
 
 def test_lines_of_white_space_are_required_too(tmp_path):

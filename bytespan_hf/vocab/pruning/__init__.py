@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.parallel import side_by_side
-from ...core.progress import SILENT
 from ...spans.counts import CountSettings, SpanCounts
 from ...spans.entries import Words
 from ...spans.table import CountTable
@@ -94,19 +93,5 @@ def warm_up() -> None:
     settings = CountSettings(
         signal="surprisal", constraint="monotonic", margin=0, incremental=False, threshold=None, balance_by=None
     )
-    request = VocabRequest(
-        size=1,
-        base=[(b" ", 0)],
-        has_prefix=True,
-        superwords=False,
-        min_frequency=1,
-        max_length=9,
-        seeds=0,
-        boundary_weight=1.0,
-        lexicon_weight=1.0,
-        lowest_threshold=None,
-        max_word_bytes=1 << 20,
-        threads=1,
-        progress=SILENT,
-    )
+    request = VocabRequest(size=1, base=[(b" ", 0)], has_prefix=True, boundary_weight=1.0, lexicon_weight=1.0)
     learn(SpanCounts(settings, word, groups=(), documents=1, bytes=len(data), skipped=0), request)

@@ -1,10 +1,11 @@
 """Step 2, the candidates: every whole word and character, and every string that two places in the distinct words share.
 
 They are found by sorting all positions by the bytes that follow, which also gives each position its candidates.
+`descend` notes a string that several places share, and `_note_lone_place` a word or a character that stands at one.
 """
 
-from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,13 +14,23 @@ from ...core.limits import MAX_PRETOKEN_BYTES
 from ...core.parallel import PerThread, imap, stop_if_abandoned
 from ...spans.entries import Spans
 from ..request import VocabRequest
+from .words import Text
 
 # A candidate must occur once for each time that the distinct words hold this many bytes a token. Rarer ones never win.
 _BYTES_A_TOKEN = 100
+# Candidate 0 stands for any single byte.
+BYTE = 0
+# The table that the search fills has a row for each candidate, with the first fields of `Candidates`.
+_PARENT, _LENGTH, _EXAMPLE, _PLACES, _ENDINGS, _COLUMNS = range(6)
+# An item to sort packs a position, how far a candidate may reach from it, and its next byte plus one.
+_POSITION, _REACH_SHIFT, _SYMBOL_SHIFT = 0xFFFFFFFF, 32, 48
+_ITEMS_PER_CALL = 1 << 22
+_AHEAD = 16
+# The stack has ranges of items that share their first bytes: start, end, how many bytes, and the last candidate met.
+_STACK_SHAPE = (257 * (MAX_PRETOKEN_BYTES + 2), 4)
 
 
-@dataclass(frozen=True)
-class Candidates:
+class Candidates(NamedTuple):
     """Candidates in the order of their bytes, bare forms first."""
 
     # Each one's longest prefix that is also a candidate.
@@ -35,7 +46,8 @@ class Candidates:
     # For each word, the candidate that is all of it, or BYTE.
     whole: np.ndarray
 
-    def __len__(self) -> int:
+    @property
+    def size(self) -> int:
         return len(self.parents)
 
     def spans(self, words: Spans, chosen: np.ndarray) -> Spans:
@@ -44,19 +56,26 @@ class Candidates:
         return Spans.of(words.data, starts, starts + self.lengths[chosen], forms=forms)
 
 
-def _least_weighted_count(words: Spans, weighted_counts: np.ndarray, request: VocabRequest) -> int:
-    """The least weighted count of a candidate. Rarer strings hardly ever win, and would only cost time."""
+class _Search(NamedTuple):
+    text: Text
+    counts: np.ndarray
+    weighted_counts: np.ndarray
+    # For each position, its word and its longest candidate so far.
+    word_of: np.ndarray
+    longest: np.ndarray
+    superwords: bool
+    # The least count and the least weighted count of a candidate.
+    min_frequency: int
+    floor: int
+
+
+def find_candidates(words: Spans, weighted_counts: np.ndarray, request: VocabRequest) -> Candidates:
+    """Those that occur `min_frequency` times and reach a floor, which rises if memory has no room for them."""
     size = request.size + len(request.base)
     floor = max(1, len(words.data) // (_BYTES_A_TOKEN * size))
     # Commoner whole words could fill the vocabulary. The search for parity changes which words those are.
     if size <= len(words) and not request.parity_tokens:
         floor = max(floor, int(np.partition(weighted_counts, -size)[-size]))
-    return floor
-
-
-def find_candidates(words: Spans, weighted_counts: np.ndarray, request: VocabRequest) -> Candidates:
-    """Those that occur `min_frequency` times and reach the floor, which rises if memory has no room for them."""
-    floor = _least_weighted_count(words, weighted_counts, request)
     most = max(request.max_word_bytes // 16, 8 * request.size)
     most = min(most, len(words.data) * int(words.lengths.max()))  # There are no more strings.
     while (candidates := _find_within(words, weighted_counts, request, floor, most)) is None:
@@ -73,32 +92,30 @@ def _find_within(
     buckets[words.starts] = words.data[words.starts]
     edges = offsets_of(np.bincount(buckets, minlength=512))
     items = np.empty(len(buckets), np.int64)
-    longest = np.zeros(len(buckets), np.int32)
-    list_items(words.data, words.starts, words.ends, buckets, edges.copy(), request.max_length, items)
+    text, longest = Text.of(words), np.zeros(len(buckets), np.int32)
+    _list_items(text, buckets, edges.copy(), request.max_length, items)
     word_of = np.repeat(np.arange(len(words), dtype=np.int32), words.lengths)
-    text = (words.data, words.starts, words.ends, words.counts, weighted_counts, word_of, longest)
-    scratch = PerThread(lambda: (np.empty((most + 4, COLUMNS), np.int32), new_stack()))
+    rules = request.superwords, request.min_frequency, floor
+    search = _Search(text, words.counts, weighted_counts, word_of, longest, *rules)
+    scratch = PerThread(lambda: (np.empty((most + 4, _COLUMNS), np.int32), np.empty(_STACK_SHAPE, np.int64)))
 
-    def search(bounds: tuple[int, int]) -> np.ndarray:
+    def in_bucket(bounds: tuple[int, int]) -> np.ndarray:
         own = items[slice(*bounds)]
-        (table, stack) = scratch.mine()
+        table, stack = scratch.mine()
         stack[0] = (0, len(own), 1, BYTE)
-        pending = int(len(own) > 0)
-        found = 1
-        spare = (np.empty(len(own), np.int64), np.empty(258, np.int64))
+        pending, found = int(len(own) > 0), 1
+        room = (table, stack, np.empty(len(own), np.int64), np.empty(258, np.int64))
         while pending and found <= most:
             stop_if_abandoned()
-            pending, found = descend(
-                *text, own, request.superwords, request.min_frequency, floor, pending, found, table, stack, *spare
-            )
+            pending, found = descend(search, own, room, pending, found)
         return table[1:found].copy()
 
-    tables = [np.zeros((1, COLUMNS), np.int32)]
+    tables = [np.zeros((1, _COLUMNS), np.int32)]
     firsts = [0]
-    tables[0][BYTE, LENGTH] = 1
+    tables[0][BYTE, _LENGTH] = 1
     threads = request.threads if len(items) > 1 << 18 else 1
-    for table in imap(search, pairwise(edges.tolist()), threads, results_are_small=True):
-        table[:, PARENT] += (table[:, PARENT] != BYTE) * np.int32(firsts[-1])
+    for table in imap(in_bucket, pairwise(edges.tolist()), threads, results_are_small=True):
+        table[:, _PARENT] += (table[:, _PARENT] != BYTE) * np.int32(firsts[-1])
         tables.append(table)
         firsts.append(firsts[-1] + len(table))
         if firsts[-1] >= most:
@@ -115,36 +132,15 @@ def _renumber(buckets: np.ndarray, firsts: np.ndarray, longest: np.ndarray) -> N
         longest[position] += firsts[buckets[position]] * (longest[position] != BYTE)
 
 
-# Candidate 0 stands for any single byte.
-BYTE = 0
-PARENT, LENGTH, EXAMPLE, PLACES, ENDINGS, COLUMNS = range(6)
-# An item to sort packs a position, how far a candidate may reach from it, and its next byte plus one.
-_POSITION, _REACH_SHIFT, _SYMBOL_SHIFT = 0xFFFFFFFF, 32, 48
-_ITEMS_PER_CALL = 1 << 22
-_AHEAD = 16
-
-
-def new_stack() -> np.ndarray:
-    """For ranges of items that share their first bytes: start, end, how many bytes, and the last candidate met."""
-    return np.empty((257 * (MAX_PRETOKEN_BYTES + 2), 4), np.int64)
-
-
 @inline
 def _is_inside_character(data: np.ndarray, position: int, end: int) -> bool:
     return position < end and data[position] & 0xC0 == 0x80
 
 
 @kernel
-def list_items(
-    data: np.ndarray,
-    starts: np.ndarray,
-    ends: np.ndarray,
-    buckets: np.ndarray,
-    filled: np.ndarray,
-    max_length: int,
-    items: np.ndarray,
-) -> None:
+def _list_items(text: Text, buckets: np.ndarray, filled: np.ndarray, max_length: int, items: np.ndarray) -> None:
     """Put each position in its bucket. From inside a character, a candidate reaches only to its end."""
+    data, starts, ends = text
     for word in range(len(starts)):
         start, end = starts[word], ends[word]
         for position in range(start, end):
@@ -213,19 +209,21 @@ def _suits_superwords(data: np.ndarray, position: int, length: int, ends_words: 
 
 @inline
 def _note(table: np.ndarray, row: int, parent: int, length: int, position: int, places: int, endings: int) -> None:
-    table[row, PARENT], table[row, LENGTH], table[row, EXAMPLE] = parent, length, position
-    table[row, PLACES], table[row, ENDINGS] = places, endings
+    table[row, _PARENT], table[row, _LENGTH], table[row, _EXAMPLE] = parent, length, position
+    table[row, _PLACES], table[row, _ENDINGS] = places, endings
 
 
 @inline
 def _note_lone_place(
-    data: np.ndarray, item: int, word_start: int, word_end: int, length: int, parent: int, table: np.ndarray, found: int
+    search: _Search, item: int, length: int, parent: int, table: np.ndarray, found: int
 ) -> tuple[int, int]:
     """A string that stands at one place alone is a candidate if it is a whole character or a whole word.
 
     Returns the position's longest candidate, and the table's height.
     """
     position, reach = item & _POSITION, item >> _REACH_SHIFT & 0xFFFF
+    data, word = search.text.data, search.word_of[position]
+    word_start, word_end = search.text.starts[word], search.text.ends[word]
     is_whole_word = position == word_start and reach == word_end - position and reach > 1
     size = 1 + (data[position] == SPACE_BYTE)
     while _is_inside_character(data, position + size, word_end):
@@ -241,22 +239,12 @@ def _note_lone_place(
 
 
 @inline
-def _read_next_bytes(
-    data: np.ndarray,
-    ends: np.ndarray,
-    counts: np.ndarray,
-    word_of: np.ndarray,
-    items: np.ndarray,
-    start: int,
-    end: int,
-    length: int,
-    superwords: bool,
-    floor: int,
-) -> tuple[int, int]:
+def _read_next_bytes(search: _Search, items: np.ndarray, start: int, end: int, length: int) -> tuple[int, int]:
     """Put into each item the byte after its first `length`.
 
     Returns at how many of the places a word ends there, and, as far as superwords need it, how often.
     """
+    data, word_of, superwords = search.text.data, search.word_of, search.superwords
     endings = ending_occurrences = 0
     for index in range(start, end):
         prefetch(data, (items[min(index + _AHEAD, len(items) - 1)] & _POSITION) + length)
@@ -266,11 +254,11 @@ def _read_next_bytes(
         items[index] = item | symbol << _SYMBOL_SHIFT
         is_ending = not _is_letter(symbol - 1)
         # The longest allowed string may stop in the middle of a word.
-        if superwords and not symbol and position + length < ends[word_of[position]]:
+        if superwords and not symbol and position + length < search.text.ends[word_of[position]]:
             is_ending = not _is_letter(data[position + length])
         endings += is_ending
-        if superwords and 2 * ending_occurrences < floor and is_ending:
-            ending_occurrences += counts[word_of[position]]
+        if superwords and 2 * ending_occurrences < search.floor and is_ending:
+            ending_occurrences += search.weighted_counts[word_of[position]]
     return endings, ending_occurrences
 
 
@@ -285,50 +273,28 @@ def _occur(counts: np.ndarray, word_of: np.ndarray, items: np.ndarray, start: in
 
 
 @kernel
-def descend(
-    data: np.ndarray,
-    starts: np.ndarray,
-    ends: np.ndarray,
-    counts: np.ndarray,
-    weighted_counts: np.ndarray,
-    word_of: np.ndarray,
-    longest: np.ndarray,
-    items: np.ndarray,
-    superwords: bool,
-    min_frequency: int,
-    floor: int,
-    pending: int,
-    found: int,
-    table: np.ndarray,
-    stack: np.ndarray,
-    spare: np.ndarray,
-    sizes: np.ndarray,
-) -> tuple[int, int]:
+def descend(search: _Search, items: np.ndarray, room: tuple[Any, ...], pending: int, found: int) -> tuple[int, int]:
     """Sort ranges of items from the stack by one more byte, and note candidates on the way.
 
     It stops now and then, so that Ctrl-C is noticed. Returns the stack's height and the table's.
     """
-    work = 0
+    table, stack, spare, sizes = room
+    data, work = search.text.data, 0
     while pending and work < _ITEMS_PER_CALL and found < len(table) - 1:
         pending -= 1
         start, end, length, candidate = stack[pending, 0], stack[pending, 1], stack[pending, 2], stack[pending, 3]
         work += end - start
         position = items[start] & _POSITION
-        is_frequent = _occur(weighted_counts, word_of, items, start, end, floor)
-        is_frequent = is_frequent and _occur(counts, word_of, items, start, end, min_frequency)
+        is_frequent = _occur(search.weighted_counts, search.word_of, items, start, end, search.floor)
+        is_frequent = is_frequent and _occur(search.counts, search.word_of, items, start, end, search.min_frequency)
 
         if is_frequent and end - start == 1:
-            word = word_of[position]
-            candidate, found = _note_lone_place(
-                data, items[start], starts[word], ends[word], length, candidate, table, found
-            )
+            candidate, found = _note_lone_place(search, items[start], length, candidate, table, found)
         elif is_frequent:
-            endings, ending_occurrences = _read_next_bytes(
-                data, ends, weighted_counts, word_of, items, start, end, length, superwords, floor
-            )
+            endings, ending_occurrences = _read_next_bytes(search, items, start, end, length)
             is_new = length > 1 and _ends_well(data, position, length, len(data))
-            if is_new and superwords:
-                is_new = _suits_superwords(data, position, length, 2 * ending_occurrences >= floor)
+            if is_new and search.superwords:
+                is_new = _suits_superwords(data, position, length, 2 * ending_occurrences >= search.floor)
             if is_new:
                 _note(table, found, candidate, length, position, end - start, endings)
                 candidate, found = found, found + 1
@@ -342,5 +308,5 @@ def descend(
                     pending, end = pending + 1, index
         # The positions that go no further keep this candidate.
         for index in range(start, end):
-            longest[items[index] & _POSITION] = candidate
+            search.longest[items[index] & _POSITION] = candidate
     return pending, found

@@ -4,19 +4,19 @@ The signal sees a word only from the left. This is a unigram model of pieces, as
 distinct words by expectation maximization. It splits only between characters.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core.jit import gather_ranges, inline, kernel, prefetch
-from ...core.limits import MAX_PRETOKEN_BYTES
-from ...core.parallel import PerThread, run_all, slices
 from ...spans.entries import Spans
 from ...spans.table import factorize
 from ...tokenizer.pretokens import PreTokenizer
 from ..request import VocabRequest
 from .candidates import BYTE, Candidates, find_candidates
-from .words import SHARE_UNIT, WeightedWords
+from .words import SHARE_UNIT, Job, Text, WeightedWords, sum_over
 
 # A piece starts out as a candidate that so many places in the distinct words share.
 FEWEST_PLACES = 3
@@ -27,24 +27,19 @@ DISCOUNT = 2
 COUNT_UNIT = 1024
 # Every way of splitting a word has as many bytes, so this factor for each cancels out. It keeps chances from vanishing.
 _BYTE_FACTOR = 4.0
-_WORDS_PER_JOB = 1 << 13
 _AHEAD = 16
 
 
-@dataclass(frozen=True)
-class _Pieces:
+class _Pieces(NamedTuple):
     """A tree, as `Candidates` is. Piece 0 stands for any one character, which is known by its first byte."""
 
     parents: np.ndarray
     lengths: np.ndarray
-    counts: np.ndarray
-
-    def keeping(self, kept: np.ndarray) -> tuple["_Pieces", np.ndarray]:
-        """Fewer pieces, and for each of the present ones, the new number of its longest prefix among them."""
-        kept[BYTE] = True
-        numbers = np.empty(len(kept), np.int32)
-        _renumber(self.parents, kept, numbers)
-        return _Pieces(numbers[self.parents[kept]], self.lengths[kept], self.counts[kept]), numbers
+    chances: np.ndarray
+    character_chances: np.ndarray
+    # Each position's longest piece of the last round, and each of those pieces' longest prefix in this round.
+    longest: np.ndarray
+    numbers: np.ndarray
 
 
 def lexicon_shares(text: Spans, weights: np.ndarray, candidates: Candidates, threads: int) -> np.ndarray:
@@ -54,18 +49,25 @@ def lexicon_shares(text: Spans, weights: np.ndarray, candidates: Candidates, thr
     weights = COUNT_UNIT * np.sqrt(weights / weight_of_one)
     ends = candidates.examples + candidates.lengths
     is_whole = ~_continues_a_character(text.data, candidates.examples) & ~_continues_a_character(text.data, ends)
-    pieces = _Pieces(candidates.parents, candidates.lengths, COUNT_UNIT * candidates.places.astype(np.int64))
+    parents, lengths, counts = candidates.parents, candidates.lengths, COUNT_UNIT * candidates.places.astype(np.int64)
     kept = is_whole & (candidates.places >= FEWEST_PLACES)
     character_counts = COUNT_UNIT * np.bincount(text.data, minlength=256)
     longest = candidates.longest.copy()
     shares = np.zeros(len(text.data), np.uint8)
     for _ in range(ROUNDS):
-        pieces, numbers = pieces.keeping(kept)
-        expected = _expected_counts(text, weights, pieces, character_counts, numbers, longest, shares, threads)
+        kept[BYTE] = True
+        numbers = np.empty(len(kept), np.int32)
+        _renumber(parents, kept, numbers)
+        parents, lengths, counts = numbers[parents[kept]], lengths[kept], counts[kept]
+        total = int(character_counts.sum() + counts[1:].sum())
+        chances = counts / total * _BYTE_FACTOR ** np.minimum(lengths, 256)
+        pieces = _Pieces(parents, lengths, chances, character_counts / total, longest, numbers)
+        add = partial(_forward_backward, Text.of(text), weights, pieces, shares)
+        expected = sum_over(text, add, 256 + len(chances), threads)
         # No character may become impossible.
         character_counts = expected[:256] + COUNT_UNIT // 8
-        pieces = _Pieces(pieces.parents, pieces.lengths, expected[256:] - DISCOUNT * COUNT_UNIT)
-        kept = pieces.counts > 0
+        counts = expected[256:] - DISCOUNT * COUNT_UNIT
+        kept = counts > 0
     return shares
 
 
@@ -86,31 +88,6 @@ def _continues_a_character(data: np.ndarray, positions: np.ndarray) -> np.ndarra
     return (positions < len(data)) & (data[np.minimum(positions, len(data) - 1)] & 0xC0 == 0x80)
 
 
-def _expected_counts(
-    text: Spans,
-    weights: np.ndarray,
-    pieces: _Pieces,
-    character_counts: np.ndarray,
-    numbers: np.ndarray,
-    longest: np.ndarray,
-    shares: np.ndarray,
-    threads: int,
-) -> np.ndarray:
-    """One round: how often each first byte and then each piece is used. It also updates `longest` and `shares`."""
-    total = int(character_counts.sum() + pieces.counts[1:].sum())
-    chances = pieces.counts / total * _BYTE_FACTOR ** np.minimum(pieces.lengths, 256)
-    model = (pieces.parents, pieces.lengths, chances, character_counts / total)
-    sums = PerThread(lambda: np.zeros(256 + len(chances), np.int64))
-
-    def add(part: slice) -> None:
-        scratch = np.empty((2, MAX_PRETOKEN_BYTES + 1))
-        own = (text.data, text.starts[part], text.ends[part], weights[part])
-        _forward_backward(*own, numbers, longest, *model, *scratch, shares, sums.mine())
-
-    run_all(add, slices(0, len(text), _WORDS_PER_JOB), threads)
-    return np.sum(list(sums.drain()), axis=0)
-
-
 @kernel
 def _renumber(parents: np.ndarray, kept: np.ndarray, numbers: np.ndarray) -> None:
     count = 0
@@ -125,28 +102,19 @@ def _is_inner(data: np.ndarray, start: np.uint64, place: np.uint64) -> bool:
 
 
 @kernel
-def _forward_backward(
-    data: np.ndarray,
-    starts: np.ndarray,
-    ends: np.ndarray,
-    weights: np.ndarray,
-    numbers: np.ndarray,
-    longest: np.ndarray,
-    parents: np.ndarray,
-    lengths: np.ndarray,
-    chances: np.ndarray,
-    character_chances: np.ndarray,
-    before: np.ndarray,
-    after: np.ndarray,
-    shares: np.ndarray,
-    sums: np.ndarray,
-) -> None:
-    """`after` is the chance of a word's rest from each place, and `before` that of its start over that of all of it."""
-    one = np.uint64(1)
-    for position in range(starts[0], ends[-1]):
-        prefetch(numbers, longest[min(position + _AHEAD, ends[-1] - 1)])
+def _forward_backward(text: Text, weights: np.ndarray, pieces: _Pieces, shares: np.ndarray, job: Job) -> None:
+    """Add up how often each first byte and then each piece is used, and update `longest` and `shares`.
+
+    `after` is the chance of a word's rest from each place, and `before` that of its start over that of all of it.
+    """
+    data, starts, ends = text
+    parents, lengths, chances, character_chances, longest, numbers = pieces
+    before, after, sums = job.forwards, job.backwards, job.sums
+    one, end = np.uint64(1), ends[job.stop - 1]
+    for position in range(starts[job.first], end):
+        prefetch(numbers, longest[min(position + _AHEAD, end - 1)])
         longest[position] = numbers[np.uint32(longest[position])]
-    for word in range(len(starts)):
+    for word in range(job.first, job.stop):
         start, length = np.uint64(starts[word]), np.uint64(ends[word] - starts[word])
         after[length], before[length] = 1, 0
         for back in range(length):

@@ -38,12 +38,12 @@ class Selection:
         # The others that may be chosen.
         self.allowed = ~self._fixed
         if request.forbidden:
-            self.allowed &= ~are_forbidden(candidates.spans(words.text, np.arange(len(candidates))), request)
+            self.allowed &= ~are_forbidden(candidates.spans(words.text, np.arange(candidates.size)), request)
         if request.min_documents > 1:
-            self.allowed &= sightings_of(words, candidates)[0] >= request.min_documents
+            self.allowed &= sightings_of(words, candidates) >= request.min_documents
         self.kept = self._fixed | _first_choice(words, candidates, self.allowed, request)
         # Each candidate's, as it was before the last change.
-        self.worth = np.zeros(len(candidates), np.int64)
+        self.worth = np.zeros(candidates.size, np.int64)
 
     def prune(self, steps: tuple[float, ...], repairs: int) -> None:
         for step in steps:
@@ -112,7 +112,7 @@ class Selection:
 
 
 def _among(tokens: list[Token], words: WeightedWords, candidates: Candidates) -> np.ndarray:
-    found = np.zeros(len(candidates), np.bool_)
+    found = np.zeros(candidates.size, np.bool_)
     short = np.flatnonzero(candidates.lengths <= max(len(text) for text, _ in tokens))
     found[short] = find(tokens, candidates.spans(words.text, short)) >= 0
     return found
@@ -132,16 +132,15 @@ def _first_choice(
     words: WeightedWords, candidates: Candidates, allowed: np.ndarray, request: VocabRequest
 ) -> np.ndarray:
     """The weightiest whole words, or whole phrases, and then the strings that most words share."""
-    weight = np.zeros(len(candidates), np.int64)
-    chosen = np.zeros(len(candidates), np.bool_)
+    weight = np.zeros(candidates.size, np.int64)
+    chosen = np.zeros(candidates.size, np.bool_)
     weight[candidates.whole] = words.text.counts if request.superwords else words.weights
     if request.superwords:
         weight += candidates.endings * (words.text.data[candidates.examples] < ord("A"))
     whole = request.size * (3 if request.superwords else 2) // 2
     chosen[_best(np.flatnonzero(allowed & (weight > 0)), weight, candidates, whole)] = True
-    chosen[_best(np.flatnonzero(allowed & ~chosen), candidates.places, candidates, _START * request.size - whole)] = (
-        True
-    )
+    others = np.flatnonzero(allowed & ~chosen)
+    chosen[_best(others, candidates.places, candidates, _START * request.size - whole)] = True
     return chosen
 
 

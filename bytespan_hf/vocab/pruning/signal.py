@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core.jit import hash_range, kernel, prefetch
 from ...core.limits import MAX_PRETOKEN_BYTES
-from .words import SHARE_UNIT, WeightedWords
+from .words import SHARE_UNIT, Text, WeightedWords
 
 # The characters before and after a place that make its context. Each context refines the one before it.
 _CONTEXTS = ((2, 1), (3, 2))
@@ -27,9 +27,9 @@ def smoothed_shares(words: WeightedWords, slots_a_byte: int = 8) -> tuple[np.nda
     slots = np.empty(len(own), np.int32)
     size = min(_MAX_SLOTS, slots_a_byte << len(own).bit_length())
     others = None
-    for before, after in _CONTEXTS:
+    for context in _CONTEXTS:
         edges = np.empty(MAX_PRETOKEN_BYTES + 1, np.int64)
-        _find_slots(text.data, text.starts, text.ends, before, after, size, edges, slots)
+        _find_slots(Text.of(text), context, size, edges, slots)
         if others is None:
             evidence = is_scored & (slots != _NOT_A_PLACE)
             if not evidence.any():
@@ -38,24 +38,16 @@ def smoothed_shares(words: WeightedWords, slots_a_byte: int = 8) -> tuple[np.nda
         sums = np.zeros((size, 2), np.uint32 if SHARE_UNIT * len(own) < 1 << 32 else np.int64)
         _refine(slots, own, evidence, sums, others)
     moments, shares = np.zeros(6, np.int64), own.copy()
-    _blend(text.starts, text.ends, words.scored, slots, others, shares, moments)
+    _blend(Text.of(text), words.scored, slots, others, shares, moments)
     count, x, y, xx, yy, xy = moments.tolist()
     spread = (count * xx - x * x) * (count * yy - y * y)
     return shares, max(0.0, (count * xy - x * y) / spread**0.5) if spread else 0.0
 
 
 @kernel
-def _find_slots(
-    data: np.ndarray,
-    starts: np.ndarray,
-    ends: np.ndarray,
-    before: int,
-    after: int,
-    size: int,
-    edges: np.ndarray,
-    slots: np.ndarray,
-) -> None:
+def _find_slots(text: Text, context: tuple[int, int], size: int, edges: np.ndarray, slots: np.ndarray) -> None:
     """Hash the context of each place between two characters of a word."""
+    (data, starts, ends), (before, after) = text, context
     for word in range(len(starts)):
         count = 0
         for position in range(starts[word], ends[word]):
@@ -86,17 +78,11 @@ def _refine(slots: np.ndarray, own: np.ndarray, evidence: np.ndarray, sums: np.n
 
 @kernel
 def _blend(
-    starts: np.ndarray,
-    ends: np.ndarray,
-    scored: np.ndarray,
-    slots: np.ndarray,
-    others: np.ndarray,
-    shares: np.ndarray,
-    sums: np.ndarray,
+    text: Text, scored: np.ndarray, slots: np.ndarray, others: np.ndarray, shares: np.ndarray, sums: np.ndarray
 ) -> None:
     """Also adds up the moments that the correlation needs."""
-    for word in range(len(starts)):
-        for position in range(starts[word] + 1, ends[word]):
+    for word in range(len(text.starts)):
+        for position in range(text.starts[word] + 1, text.ends[word]):
             if slots[position] != _NOT_A_PLACE:
                 x, y = np.int64(shares[position]), np.int64(others[position])
                 shares[position] = (scored[word] * x + _OTHERS_WEIGHT * y) // (scored[word] + _OTHERS_WEIGHT)

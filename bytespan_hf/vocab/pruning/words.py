@@ -1,11 +1,14 @@
 """Step 1: the distinct words, each weighted by how much of new text it stands for."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...core.jit import hash_ranges, kernel, read_only
+from ...core.limits import MAX_PRETOKEN_BYTES
+from ...core.parallel import PerThread, run_all, slices
 from ...spans.counts import SpanCounts
 from ...spans.entries import Spans, Words
 from ...spans.floors import Sample, group_scales, thinned
@@ -24,6 +27,51 @@ _ENOUGH_DOCUMENTS = 20
 _LONE_SHARE, _LONE_CAPITAL_SHARE = 1 / 48, 1 / 24
 # Given more text than this for each token, a sample of the rare words stands for all of them.
 _BYTES_A_TOKEN = 500
+_WORDS_PER_JOB, _SUMS_PER_JOB = 1 << 13, 1 << 16
+# Each thread needs sums of its own. Threads are left idle rather than have more sums than this.
+_MAX_SUMS = 1 << 24
+
+
+class Text(NamedTuple):
+    """Words as kernels take them."""
+
+    data: np.ndarray
+    starts: np.ndarray
+    ends: np.ndarray
+
+    @classmethod
+    def of(cls, words: Spans) -> "Text":
+        return cls(words.data, words.starts, words.ends)
+
+
+class Job(NamedTuple):
+    """Some words for a kernel to pass over, with two numbers for each place in a word, and the sums to add to."""
+
+    first: int
+    stop: int
+    forwards: np.ndarray
+    backwards: np.ndarray
+    sums: np.ndarray
+
+
+def sum_over(words: Spans, add: Callable[[Job], None], size: int, threads: int) -> np.ndarray:
+    """Share the words among threads, which each add to `size` sums."""
+    sums, parts = PerThread(lambda: np.zeros(size, np.int64)), slices(0, len(words), _WORDS_PER_JOB)
+    threads = min(threads, len(parts), max(1, _MAX_SUMS // size))
+
+    def add_words(part: slice) -> None:
+        forwards, backwards = np.empty((2, MAX_PRETOKEN_BYTES + 1))
+        add(Job(part.start, part.stop, forwards, backwards, sums.mine()))
+
+    run_all(add_words, parts, threads)
+    total, *others = sums.drain()
+
+    def add_up(part: slice) -> None:
+        for other in others:
+            total[part] += other[part]
+
+    run_all(add_up, slices(0, size, _SUMS_PER_JOB), threads if len(others) > 2 else 1)
+    return total
 
 
 @dataclass(frozen=True)
@@ -158,21 +206,16 @@ def _cut_shares(text: Spans, scored: Words, ids: np.ndarray) -> tuple[np.ndarray
     """How often each distinct word was scored, and its bytes' shares of cuts. `ids` says which each scored one is."""
     times_scored = _sums(ids, scored.counts, len(text))
     times_cut = np.zeros(len(text.data), np.int64)
-    _add_cuts(*map(read_only, (scored.cuts, scored.starts, scored.ends, scored.counts)), text.starts[ids], times_cut)
+    entries = tuple(map(read_only, (scored.cuts, scored.starts, scored.ends, scored.counts)))
+    _add_cuts(entries, text.starts[ids], times_cut)
     shares = np.empty(len(text.data), np.uint8)
-    _as_shares(times_cut, text.starts, text.ends, times_scored, shares)
+    _as_shares(Text.of(text), times_cut, times_scored, shares)
     return times_scored, shares
 
 
 @kernel
-def _add_cuts(
-    cuts: np.ndarray,
-    starts: np.ndarray,
-    ends: np.ndarray,
-    counts: np.ndarray,
-    word_starts: np.ndarray,
-    times_cut: np.ndarray,
-) -> None:
+def _add_cuts(scored: tuple[np.ndarray, ...], word_starts: np.ndarray, times_cut: np.ndarray) -> None:
+    cuts, starts, ends, counts = scored
     for entry in range(len(starts)):
         shift = word_starts[entry] - starts[entry]
         for position in range(starts[entry], ends[entry]):
@@ -180,9 +223,7 @@ def _add_cuts(
 
 
 @kernel
-def _as_shares(
-    times_cut: np.ndarray, starts: np.ndarray, ends: np.ndarray, times_scored: np.ndarray, shares: np.ndarray
-) -> None:
-    for word in range(len(starts)):
-        for position in range(starts[word], ends[word]):
+def _as_shares(text: Text, times_cut: np.ndarray, times_scored: np.ndarray, shares: np.ndarray) -> None:
+    for word in range(len(text.starts)):
+        for position in range(text.starts[word], text.ends[word]):
             shares[position] = np.int64(SHARE_UNIT * (times_cut[position] / max(times_scored[word], 1)))

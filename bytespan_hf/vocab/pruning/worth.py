@@ -6,20 +6,25 @@ chance that matching gets there. From those follows what the word would cost if 
 """
 
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core.jit import inline, kernel
-from ...core.limits import MAX_PRETOKEN_BYTES
-from ...core.parallel import PerThread, run_all, slices
 from .candidates import BYTE, Candidates
 from .prices import Prices
-from .words import WeightedWords
+from .words import Job, Text, WeightedWords, sum_over
 
-_WORDS_PER_JOB, _SUMS_PER_JOB = 1 << 13, 1 << 16
-# Each thread needs a sum of its own for every candidate. Threads are left idle rather than have more sums than this.
-_MAX_SUMS = 1 << 24
 _MAY_MISS = 1 << 15
+
+
+class _Vocabulary(NamedTuple):
+    candidates: Candidates
+    misses: np.ndarray
+    # Each candidate's longest prefix in the vocabulary and, in a smaller array, its length and whether it may miss.
+    nearest: np.ndarray
+    matched: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -32,55 +37,31 @@ class Matching:
     prices: Prices
     threads: int
 
-    def _nearest(self, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        nearest = np.empty(len(kept), np.uint32)
-        matched = np.empty(len(kept), np.uint16)
-        _find_nearest(self.candidates.parents, self.candidates.lengths, self.misses, kept, nearest, matched)
-        return nearest, matched
+    def _vocabulary(self, kept: np.ndarray) -> _Vocabulary:
+        nearest, matched = np.empty(len(kept), np.uint32), np.empty(len(kept), np.uint16)
+        vocabulary = _Vocabulary(self.candidates, self.misses, nearest, matched)
+        _find_nearest(vocabulary, kept)
+        return vocabulary
 
     def worth(self, kept: np.ndarray) -> np.ndarray:
         """What the words' cost would rise by without each kept candidate, and fall by with each other one.
 
         In the place of BYTE stands that cost itself.
         """
-        words, candidates = self.words.text, self.candidates
-        sums = PerThread(lambda: np.zeros(len(candidates), np.int64))
-        text = (words.starts, words.ends, self.words.weights, *self.prices)
-        tree = (candidates.parents, candidates.lengths, candidates.longest, self.misses, *self._nearest(kept))
-
-        def add(part: slice) -> None:
-            _add_worth(*text, *tree, part.start, part.stop, *np.empty((2, MAX_PRETOKEN_BYTES + 1)), sums.mine())
-
-        jobs = slices(0, len(words), _WORDS_PER_JOB)
-        threads = min(self.threads, len(jobs), max(1, _MAX_SUMS // len(candidates)))
-        run_all(add, jobs, threads)
-        total, *others = sums.drain()
-
-        def add_up(part: slice) -> None:
-            for other in others:
-                total[part] += other[part]
-
-        run_all(add_up, slices(0, len(total), _SUMS_PER_JOB), threads if len(others) > 2 else 1)
-        return total
+        add = partial(_add_worth, Text.of(self.words.text), self.words.weights, self.prices, self._vocabulary(kept))
+        return sum_over(self.words.text, add, len(kept), self.threads)
 
     def uses(self, kept: np.ndarray) -> np.ndarray:
         """How often each token is matched in the words as they are, with no misses."""
-        words = self.words.text
         uses = np.zeros(len(kept), np.int64)
-        _add_uses(words.starts, words.ends, words.counts, self.candidates.longest, *self._nearest(kept), uses)
+        _add_uses(Text.of(self.words.text), self.words.text.counts, self._vocabulary(kept), uses)
         return uses
 
 
 @kernel
-def _find_nearest(
-    parents: np.ndarray,
-    lengths: np.ndarray,
-    misses: np.ndarray,
-    kept: np.ndarray,
-    nearest: np.ndarray,
-    matched: np.ndarray,
-) -> None:
-    """Each candidate's longest prefix in the vocabulary, and in a small array, what is most asked of that."""
+def _find_nearest(vocabulary: _Vocabulary, kept: np.ndarray) -> None:
+    candidates, misses, nearest, matched = vocabulary
+    parents, lengths = candidates.parents, candidates.lengths
     nearest[BYTE], matched[BYTE] = BYTE, 1
     for candidate in range(1, len(parents)):
         if kept[candidate]:
@@ -91,72 +72,44 @@ def _find_nearest(
 
 
 @kernel
-def _add_uses(
-    starts: np.ndarray,
-    ends: np.ndarray,
-    counts: np.ndarray,
-    longest: np.ndarray,
-    nearest: np.ndarray,
-    matched: np.ndarray,
-    uses: np.ndarray,
-) -> None:
-    for word in range(len(starts)):
-        position = starts[word]
-        while position < ends[word]:
-            uses[nearest[longest[position]]] += counts[word]
-            position += matched[longest[position]] & ~_MAY_MISS
+def _add_uses(text: Text, counts: np.ndarray, vocabulary: _Vocabulary, uses: np.ndarray) -> None:
+    candidates, _, nearest, matched = vocabulary
+    for word in range(len(counts)):
+        position = text.starts[word]
+        while position < text.ends[word]:
+            uses[nearest[candidates.longest[position]]] += counts[word]
+            position += matched[candidates.longest[position]] & ~_MAY_MISS
 
 
 @inline
 def _rest_after(
-    candidate: np.uint32,
-    low: float,
-    high: float,
-    place: np.uint64,
-    rest: np.ndarray,
-    tree: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    vocabulary: _Vocabulary, candidate: np.uint32, low: float, high: float, place: np.uint64, rest: np.ndarray
 ) -> float:
     """The cost of the rest after matching a prefix of this candidate, summed over the draws from `low` to `high`."""
-    parents, lengths, misses, nearest, matched = tree
+    candidates, misses, nearest, matched = vocabulary
     if matched[candidate] < _MAY_MISS:
         return (high - low) * rest[place + matched[candidate]]
     total = 0.0
     while high > low:
         token = nearest[candidate]
         cutoff = max(np.float64(misses[token]), low)
-        total += (high - cutoff) * rest[place + lengths[token]]
-        high, candidate = cutoff, np.uint32(parents[token])
+        total += (high - cutoff) * rest[place + candidates.lengths[token]]
+        high, candidate = cutoff, np.uint32(candidates.parents[token])
     return total
 
 
 @kernel
-def _add_worth(
-    starts: np.ndarray,
-    ends: np.ndarray,
-    weights: np.ndarray,
-    shares: np.ndarray,
-    neutral_share: int,
-    strengths: np.ndarray,
-    parents: np.ndarray,
-    lengths: np.ndarray,
-    longest: np.ndarray,
-    misses: np.ndarray,
-    nearest: np.ndarray,
-    matched: np.ndarray,
-    first_word: int,
-    last_word: int,
-    rest: np.ndarray,
-    reached: np.ndarray,
-    sums: np.ndarray,
-) -> None:
-    tree = (parents, lengths, misses, nearest, matched)
-    for word in range(first_word, last_word):
-        start, length = np.uint64(starts[word]), np.uint64(ends[word] - starts[word])
+def _add_worth(text: Text, weights: np.ndarray, prices: Prices, vocabulary: _Vocabulary, job: Job) -> None:
+    candidates, misses, _, matched = vocabulary
+    parents, lengths, longest = candidates.parents, candidates.lengths, candidates.longest
+    reached, rest, sums = job.forwards, job.backwards, job.sums
+    for word in range(job.first, job.stop):
+        start, length = np.uint64(text.starts[word]), np.uint64(text.ends[word] - text.starts[word])
         rest[length] = 0
         for back in range(length):
             place = length - np.uint64(1) - back
-            after = _rest_after(np.uint32(longest[start + place]), 0.0, 1.0, place, rest, tree)
-            cost = 1 + strengths[word] * (neutral_share - np.int64(shares[start + place]))
+            after = _rest_after(vocabulary, np.uint32(longest[start + place]), 0.0, 1.0, place, rest)
+            cost = 1 + prices.strengths[word] * (prices.neutral_share - np.int64(prices.shares[start + place]))
             rest[place], reached[place] = cost + after, 0
         reached[0] = weights[word]
         sums[BYTE] += np.int64(reached[0] * rest[0])
@@ -166,13 +119,10 @@ def _add_worth(
             weight, high = reached[place], 1.0 * (reached[place] >= 1)
             candidate = np.uint32(longest[start + place])
             while high > 0:
-                low, parent, following = (
-                    np.float64(misses[candidate]),
-                    np.uint32(parents[candidate]),
-                    place + lengths[candidate],
-                )
+                low, parent = np.float64(misses[candidate]), np.uint32(parents[candidate])
+                following = place + lengths[candidate]
                 if candidate != BYTE and high > low:
-                    saving = _rest_after(parent, low, high, place, rest, tree) - (high - low) * rest[following]
+                    saving = _rest_after(vocabulary, parent, low, high, place, rest) - (high - low) * rest[following]
                     sums[candidate] += np.int64(weight * saving)
                 if matched[candidate] & ~_MAY_MISS == lengths[candidate]:
                     reached[following] += weight * (high - low)
