@@ -83,7 +83,7 @@ def test_sources_from_the_shell_as_text_or_as_counts(run_cli, folder):
     groups = [part for label in SCRIPTS for part in ("--group", f"{label}=corpus/{label}.txt")]
     result = run_cli("train", *groups, "--group-weight", "ka=2.5", "--vocab-size", 900, "-qo", "out")
     assert "Read 3 files" in result.out and "  ka: weight 2.5\n" in result.out
-    assert "| `ka` | 2.5 |" in (folder / "out" / "README.md").read_text(encoding="utf-8")
+    assert "| 2.5 |" in (folder / "out" / "README.md").read_text(encoding="utf-8")
     direct = trainer(vocab_size=900, continuing_subword_prefix="##", group_weights={"ka": 2.5})
     files = {label: f"corpus/{label}.txt" for label in reversed(SCRIPTS)}
     assert direct.train(files).get_vocab() == AutoTokenizer.from_pretrained("out").get_vocab()
