@@ -10,8 +10,7 @@ import argparse
 
 import numpy as np
 
-from bytespan_hf import score_dataset
-from bytespan_hf.corpus.files import read_files
+from bytespan_hf import read_files, score_dataset
 from bytespan_hf.lm.base import ByteLM
 from bytespan_hf.lm.transformer.settings import PRESETS
 from bytespan_hf.lm.transformer.windows import batches, default_batch_size

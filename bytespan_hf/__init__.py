@@ -12,8 +12,7 @@ __version__ = "0.4.0"
 
 if TYPE_CHECKING:
     from .core.errors import ByteSpanError as ByteSpanError
-    from .corpus.files import read_files as read_files
-    from .corpus.subsets import split_corpus as split_corpus
+    from .corpus import read_files as read_files
     from .encoding.encoder import Encoder as Encoder
     from .encoding.tokenizing import tokenize_files as tokenize_files
     from .evaluation import evaluate as evaluate
@@ -25,6 +24,7 @@ if TYPE_CHECKING:
     from .lm.ngram import NgramLM as NgramLM
     from .lm.scoring import score_dataset as score_dataset
     from .lm.scoring import score_files as score_files
+    from .lm.subsets import split_corpus as split_corpus
     from .lm.transformer import TransformerLM as TransformerLM
     from .spans.constraints import segment as segment
     from .spans.counts import SpanCounts as SpanCounts
@@ -44,11 +44,11 @@ else:
         "inspect_files": ".inspection",
         "load_lm": ".lm.loading",
         "push_to_hub": ".hub",
-        "read_files": ".corpus.files",
+        "read_files": ".corpus",
         "score_dataset": ".lm.scoring",
         "score_files": ".lm.scoring",
         "segment": ".spans.constraints",
-        "split_corpus": ".corpus.subsets",
+        "split_corpus": ".lm.subsets",
         "tokenize_files": ".encoding.tokenizing",
     }
     __all__ = list(_MODULES)

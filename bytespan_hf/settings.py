@@ -22,8 +22,7 @@ from .core.limits import MAX_PRETOKEN_BYTES, MAX_PRETOKEN_CHARACTERS, MAX_VOCAB_
 from .core.output import plural
 from .core.parallel import thread_count
 from .core.progress import FORMATS, Progress, ProgressFormat
-from .corpus.inputs import Corpus, read_parallel_texts
-from .corpus.mixture import ParallelTexts, check_labels
+from .corpus import CorpusLike
 from .spans.budget import DEFAULT_BUDGET, MIN_BUDGET
 from .spans.constraints import CONSTRAINTS, ConstraintName
 from .spans.counts import CountSettings
@@ -35,6 +34,7 @@ from .tokenizer.pretokens import describe_pre_tokenizer
 from .tokenizer.special import ROLES, as_added, as_special, check_special_token, reserved_names, usual_roles
 from .tokenizer.tokens import Token, base_tokens, spell, spelling
 from .vocab import METHODS, MethodName, required
+from .vocab.parallel import ParallelTexts, check_labels, read_parallel_texts
 from .vocab.request import VocabRequest
 
 DEFAULT_SPECIAL_TOKENS = ("<|padding|>", "<|endoftext|>", "<|unk|>")
@@ -131,7 +131,7 @@ class TrainerSettings:
     weight_column: str | None = None
     balance_by: str | None = None
     group_weights: Mapping[str, float] | None = None
-    parity_texts: Corpus | None = None
+    parity_texts: CorpusLike | None = None
     pre_tokenizer: PresetName | str | Regex | PreTokenizer | None = None
     max_digits: int | None = None
     superwords: bool = False

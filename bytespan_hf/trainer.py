@@ -1,15 +1,15 @@
 """ByteSpanTrainer, which joins the stages. Its public methods come first, and then the steps of training in order."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from copy import copy
 from dataclasses import replace
-from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from tokenizers import Tokenizer
+from typing_extensions import Unpack
 
 from .core.errors import ByteSpanError, check_integer, empty_corpus, warn
 from .core.inputs import note_output, protect, protect_artifact
@@ -18,26 +18,24 @@ from .core.libraries import quiet_transformers, require_extra
 from .core.output import claimed_folder, plural, printable
 from .core.parallel import ending_threads
 from .core.paths import PathLike, Paths
-from .corpus.batches import StatsColumns, is_signal_name
-from .corpus.fields import SOURCE_COLUMN, TextColumn, find_column, group_column, require_text
-from .corpus.files.data_file import FileFormat
-from .corpus.files.source import ReadOptions, open_paths
-from .corpus.inputs import Corpus, as_source
-from .corpus.mixture import Grouped
-from .corpus.path_info import PathInfo
-from .corpus.provenance import chat_roles
-from .corpus.reading import ErrorHandling
-from .corpus.source import InMemory, Source, normalized, repeatable
-from .corpus.splits import is_usual_split
+from .core.progress import Progress
+from .corpus import Corpus, CorpusLike, ErrorHandling, ReadOptions, TextColumn, as_corpus, repeatable
+from .corpus.corpus import group_column, grouped, in_memory, normalized
+from .corpus.fields import find_column, is_signal_name, require_text
+from .corpus.files.reader import OpenFiles, open_files
+from .corpus.objects import USUAL_SPLIT
+from .corpus.origin import Origin, add_accounts
+from .corpus.sections import cut
 from .lm import crossfit
 from .lm.base import ByteLM
-from .lm.crossfit import CrossFitLM, Sampled
+from .lm.crossfit import CrossFitLM, Sampler
 from .lm.loading import as_lm
-from .lm.signals import Scored, model_signal
+from .lm.signals import model_signal, scored
 from .settings import TrainerSettings, explains_wrong_arguments
 from .spans.budget import MIN_BUDGET
 from .spans.counting import Passes
-from .spans.counts import CountSettings, DocumentsUsing, SpanCounts, add_counts, as_group, cut_again, load_counts
+from .spans.counts import CountSettings, SpanCounts, add_counts, as_group, cut_again, load_counts
+from .spans.signal import StatsColumns
 from .spans.threshold import find_percentile
 from .spans.weights import find_weight_column, warn_of_unused_counts
 from .tokenizer.assembly import assemble
@@ -50,10 +48,10 @@ from .vocab.required import check_promises, warnings_about_overlaps
 
 if TYPE_CHECKING:
     from .pretrained import ByteSpanTokenizer
-    from .spans.cluster import RayPasses
 
 # Files, or the files of each group by its label.
 Files = Paths | Mapping[str, Paths]
+Model = ByteLM | PathLike | None
 
 
 class _Trained(NamedTuple):
@@ -135,7 +133,7 @@ class ByteSpanTrainer(TrainerSettings):
     __init__ = explains_wrong_arguments(TrainerSettings.__init__)
 
     @ending_threads()
-    def train_from_dataset(self, dataset: Corpus) -> "ByteSpanTokenizer":
+    def train_from_dataset(self, dataset: CorpusLike) -> "ByteSpanTokenizer":
         """Train on a stats dataset, which has text and a column with one value of the signal for each of its bytes.
 
         To compare signals, give the trainer `lexicon_weight=0`, which leaves the signal alone in charge of the cuts.
@@ -157,18 +155,16 @@ class ByteSpanTrainer(TrainerSettings):
         ['un', '##do']
         """
         with ExitStack() as training:
-            with self._compiling_method():
-                counts = self._count_stats_dataset(dataset, training)
-            return self.train_from_counts(counts)
+            return self.train_from_counts(self._count(self._open(dataset), None, False, training))
 
     @ending_threads()
     def train_from_iterator(
         self,
-        texts: Corpus | None = None,
+        texts: CorpusLike | None = None,
         lm: ByteLM | PathLike | None = None,
         *,
         length: int | None = None,
-        iterator: Corpus | None = None,
+        iterator: CorpusLike | None = None,
         text_column: TextColumn = None,
         errors: ErrorHandling = "strict",
     ) -> "ByteSpanTokenizer":
@@ -196,13 +192,10 @@ class ByteSpanTrainer(TrainerSettings):
         """
         if (texts is None) == (iterator is None):
             raise ByteSpanError("Give the texts once: as the first argument, as texts= or as iterator=.")
-        source = self._open_objects(iterator if texts is None else texts, lm, length, text_column, errors)
+        corpus = self._open(iterator if texts is None else texts, lm, text_column, errors)
         with ExitStack() as training:
-            with self._compiling_method():
-                counts = self._count_raw_text(source, lm, training)
-            return self.train_from_counts(counts)
+            return self.train_from_counts(self._count(corpus, lm, True, training))
 
-    @explains_wrong_arguments
     @ending_threads()
     def train(
         self,
@@ -210,13 +203,7 @@ class ByteSpanTrainer(TrainerSettings):
         lm: ByteLM | PathLike | None = None,
         *,
         ray_address: str | None = None,
-        text_column: TextColumn = None,
-        encoding: str | None = None,
-        format: FileFormat | None = None,
-        config_name: str | None = None,
-        split: str | None = None,
-        errors: ErrorHandling | None = "strict",
-        exclude: Paths | None = None,
+        **options: Unpack[ReadOptions],
     ) -> "ByteSpanTokenizer":
         """Train on files of raw text, of a stats dataset or of counts.
 
@@ -225,7 +212,7 @@ class ByteSpanTrainer(TrainerSettings):
                 groups.
             lm: As in `train_from_iterator`. Without it, a signal that the files hold is used.
             ray_address: A running Ray cluster, which then reads and counts the files.
-            text_column, encoding, format, config_name, split, errors, exclude: As in `read_files`.
+            **options: As in `read_files`.
 
         Returns:
             A `PreTrainedTokenizerFast`, which is saved and pushed with a card.
@@ -239,13 +226,9 @@ class ByteSpanTrainer(TrainerSettings):
         >>> len(ByteSpanTrainer(vocab_size=1000, show_progress=False).train("corpus.txt"))
         1000
         """
-        options = ReadOptions(text_column, encoding, format, config_name, split, errors, exclude)
         with ExitStack() as training:
-            with self._compiling_method():
-                counts = self._count_files(files, options, lm, ray_address, training)
-            return self.train_from_counts(counts)
+            return self.train_from_counts(self._count_files(files, options, lm, ray_address, training))
 
-    @explains_wrong_arguments
     @ending_threads()
     def train_to_folder(
         self,
@@ -255,20 +238,14 @@ class ByteSpanTrainer(TrainerSettings):
         *,
         vocab_sizes: Sequence[int] = (),
         ray_address: str | None = None,
-        text_column: TextColumn = None,
-        encoding: str | None = None,
-        format: FileFormat | None = None,
-        config_name: str | None = None,
-        split: str | None = None,
-        errors: ErrorHandling | None = "strict",
-        exclude: Paths | None = None,
+        **options: Unpack[ReadOptions],
     ) -> str:
         """`train` and `save_pretrained` in one, without importing transformers, which is slow.
 
         Args:
             output: The folder for the tokenizer.
             vocab_sizes: Sizes in place of `vocab_size`. With several, one pass gives a folder `output/SIZE` for each.
-            files, lm, ray_address, text_column, encoding, format, config_name, split, errors, exclude: As in `train`.
+            files, lm, ray_address, **options: As in `train`.
 
         Returns:
             A summary of what was read and saved, to print.
@@ -284,7 +261,6 @@ class ByteSpanTrainer(TrainerSettings):
         sizes = _distinct_sizes(vocab_sizes) or [self.vocab_size]
         folders = [Path(output, str(size)) for size in sizes] if len(sizes) > 1 else [Path(output)]
         trainers = [self._at_size(size) for size in sizes]
-        options = ReadOptions(text_column, encoding, format, config_name, split, errors, exclude)
         with ExitStack() as training:
             for folder in folders:
                 training.enter_context(claimed_folder(folder, TOKENIZER_FILES))
@@ -292,8 +268,7 @@ class ByteSpanTrainer(TrainerSettings):
             if self._required_from:
                 protect(self._required_from)
                 protect_artifact(self._required_from)
-            with self._compiling_method():
-                counts = trainers[-1]._count_files(files, options, lm, ray_address, training)
+            counts = trainers[-1]._count_files(files, options, lm, ray_address, training)
             lines = [counts.summary()]
             for folder, trainer in zip(folders, trainers, strict=True):
                 trained = trainer._learn(counts)
@@ -328,7 +303,7 @@ class ByteSpanTrainer(TrainerSettings):
         return wrap_tokenizer(trained.backend, trained.roles, trained.facts, ByteSpanTrainer)
 
     @ending_threads()
-    def count(self, dataset: Corpus) -> SpanCounts:
+    def count(self, dataset: CorpusLike) -> SpanCounts:
         """Count the spans of a stats dataset. `SpanCounts` has an example.
 
         Args:
@@ -340,12 +315,12 @@ class ByteSpanTrainer(TrainerSettings):
         Raises:
             ByteSpanError: If the signal is missing, or does not fit the text.
         """
-        return self._count_stats_dataset(dataset, None)
+        return self._count(self._open(dataset), None, False, None)
 
     @ending_threads()
     def count_text(
         self,
-        texts: Corpus,
+        texts: CorpusLike,
         lm: ByteLM | PathLike | None = None,
         *,
         length: int | None = None,
@@ -366,9 +341,8 @@ class ByteSpanTrainer(TrainerSettings):
         >>> ByteSpanTrainer(show_progress=False).count_text(["one text", "", "another"]).documents
         2
         """
-        return self._count_raw_text(self._open_objects(texts, lm, length, text_column, errors), lm, None)
+        return self._count(self._open(texts, lm, text_column, errors), lm, True, None)
 
-    @explains_wrong_arguments
     @ending_threads()
     def count_files(
         self,
@@ -376,18 +350,12 @@ class ByteSpanTrainer(TrainerSettings):
         lm: ByteLM | PathLike | None = None,
         *,
         ray_address: str | None = None,
-        text_column: TextColumn = None,
-        encoding: str | None = None,
-        format: FileFormat | None = None,
-        config_name: str | None = None,
-        split: str | None = None,
-        errors: ErrorHandling | None = "strict",
-        exclude: Paths | None = None,
+        **options: Unpack[ReadOptions],
     ) -> SpanCounts:
         """Count what `train` would, scoring all of a raw text, or add up files of counts.
 
         Args:
-            files, lm, ray_address, text_column, encoding, format, config_name, split, errors, exclude: As in `train`.
+            files, lm, ray_address, **options: As in `train`.
 
         Returns:
             Counts that can be saved, added to others, and given to `train_from_counts`.
@@ -395,11 +363,10 @@ class ByteSpanTrainer(TrainerSettings):
         Raises:
             ByteSpanError: If the files cannot be read, or are counts that were made with different settings.
         """
-        options = ReadOptions(text_column, encoding, format, config_name, split, errors, exclude)
         return self._count_files(files, options, lm, ray_address, None)
 
     @ending_threads()
-    def find_threshold(self, dataset: Corpus) -> float:
+    def find_threshold(self, dataset: CorpusLike) -> float:
         """Find the threshold of a stats dataset. Shards that are counted apart must all be given the same one.
 
         Args:
@@ -416,9 +383,8 @@ class ByteSpanTrainer(TrainerSettings):
         >>> ByteSpanTrainer(show_progress=False).find_threshold(stats)
         3.0
         """
-        self._prepare(dataset)
-        source = as_source(dataset)
-        with self._passes(source, self._stats_columns(source), self._count_settings(), several=True) as passes:
+        corpus = self._open(dataset)
+        with self._passes(corpus, self._columns(corpus, is_raw=False), self._count_settings(), several=True) as passes:
             return find_percentile(passes.histogram, self.threshold_percentile)
 
     def _at_size(self, vocab_size: int) -> "ByteSpanTrainer":
@@ -427,186 +393,150 @@ class ByteSpanTrainer(TrainerSettings):
         trainer._prepare()
         return trainer
 
-    def _compiling_method(self) -> AbstractContextManager[None]:
-        """On a first run, pruning's kernels are compiled on another core while this block counts."""
-        return compiling_ahead(pruning.warm_up if self.method == "pruning" and self._threads > 1 else None)
-
     # Step 1: open the input. If a vocabulary is to follow, `training` holds whatever must stay open until then.
 
-    def _open_objects(
-        self, texts: object, lm: object, length: int | None, text_column: TextColumn, errors: ErrorHandling
-    ) -> Source:
-        self._prepare(texts, lm)
-        source = as_source(texts, text_column, errors)
-        source.num_rows = source.num_rows or length
-        return source
+    def _open(self, data: object, lm: object = None, text_column: TextColumn = None, errors: str = "strict") -> Corpus:
+        self._prepare(data, lm)
+        return as_corpus(data, text_column, errors)
 
     def _count_files(
-        self,
-        files: Files,
-        options: ReadOptions,
-        lm: ByteLM | PathLike | None,
-        ray_address: str | None,
-        training: ExitStack | None,
+        self, files: Files, options: ReadOptions, lm: Model, ray_address: str | None, training: ExitStack | None
     ) -> SpanCounts:
         self._prepare(files, lm)
-        sources, counts_files = _open_files(files, options, self._threads)
-        if counts_files:
-            return _add_counts_files(counts_files, options, lm, ray_address)
-
+        for name in options.keys() & self.__dataclass_fields__.keys():
+            raise ByteSpanError(f"{name} is a setting, and no option for files: write ByteSpanTrainer({name}=...).")
+        found = {label: open_files(paths, True, **options) for label, paths in _paths_by_label(files).items()}
+        if any(each.counts for each in found.values()):
+            return _add_counts_files(found, {"lm": lm, "ray_address": ray_address, **options})
         with ExitStack() as counting:
+            corpora = {label: each.corpus(self._threads) for label, each in found.items()}
             if ray_address is not None:
                 require_extra("ray", "ray")
-                from .corpus.cluster import FilesOnRay, connected
+                from .core.cluster import connected
+                from .corpus.cluster import of_files
 
-                sources = {label: FilesOnRay(source) for label, source in sources.items()}
+                corpora = {label: of_files(each) for label, each in found.items()}
                 (training or counting).enter_context(connected(ray_address, self.show_progress))
-            source = sources[None] if None in sources else Grouped({str(key): each for key, each in sources.items()})
-            if lm is None and self._is_stats_dataset(source):
-                return self._count_stats_dataset(source, training)
-            return self._count_raw_text(source, lm, training)
+            corpus = grouped(corpora) if isinstance(files, Mapping) else corpora[""]
+            # One that has a signal, but not ours, is then refused. It is never scored anew in silence.
+            has_signal = any(is_signal_name(name) and name in corpus.columns for name in corpus.signals)
+            has_signal |= not is_signal_name(self.signal) and find_column(self.signal, corpus.columns) is not None
+            return self._count(corpus, lm, lm is not None or not has_signal, training)
 
-    def _count_stats_dataset(self, dataset: Corpus, training: ExitStack | None) -> SpanCounts:
-        self._prepare(dataset)
-        source = as_source(dataset)
-        columns = self._stats_columns(source)
-        source, documents_using = self._kept_open(source, columns, training)
-        return replace(self._count_stats(source, columns, self._count_settings()), documents_using=documents_using)
-
-    def _kept_open(
-        self, source: Source, columns: StatsColumns, training: ExitStack | None
-    ) -> tuple[Source, DocumentsUsing | None]:
-        """`min_documents` has to read the corpus again. Returns the source to count, and the pass that does so."""
-        if training is None or (self.min_documents or 0) < 2:
-            return source, None
-        if source.is_on_ray:
-            from .corpus.cluster import scored_once
-
-            source = scored_once(source, columns.columns)
+    def _columns(self, corpus: Corpus, is_raw: bool) -> StatsColumns:
+        """Mistakes about groups and weights show here, before the long work, as far as they can."""
+        if is_raw:
+            require_text(corpus.columns)
+            columns = StatsColumns("text", None, group_column(corpus.columns, self.balance_by or None))
         else:
-            source = training.enter_context(repeatable(source, columns.columns))
-        # The signal is needed only to tell whether the ids of the authors' datasets are the text.
-        names = replace(columns, signal=None) if columns.content == "text" else columns
-
-        def documents_using(file: str, id_limit: int, left_out_groups: Collection[str]) -> np.ndarray:
-            with self._passes(source, names, self._count_settings(), several=False) as passes:
-                return passes.documents_using(file, id_limit, left_out_groups)
-
-        return source, documents_using
-
-    def _is_stats_dataset(self, source: Source) -> bool:
-        """One that has a signal, but not ours, is then refused. It is never scored anew in silence."""
-        if any(is_signal_name(name) and name in source.columns for name in source.signals):
-            return True
-        return not is_signal_name(self.signal) and find_column(self.signal, source.columns) is not None
-
-    def _stats_columns(self, source: Source) -> StatsColumns:
-        return self._with_mixture(source, StatsColumns.find(source.columns, self.signal, self.balance_by or None))
-
-    def _text_columns(self, source: Source) -> StatsColumns:
-        group = group_column(source.columns, self.balance_by or None)
-        return self._with_mixture(source, StatsColumns("text", None, group))
-
-    def _with_mixture(self, source: Source, columns: StatsColumns) -> StatsColumns:
-        """Add the column of weights. Mistakes about groups show here, before the long work, as far as they can."""
-        if columns.group is None:
-            self._weights_of(())
-        elif source.groups:
-            self._weights_of(source.groups)
+            columns = StatsColumns.find(corpus.columns, self.signal, self.balance_by or None)
+        if columns.group is None or corpus.groups:
+            self._weights_of(corpus.groups)
         if not self.weight_column:
-            warn_of_unused_counts(source.columns)
-        return replace(columns, weight=find_weight_column(source.columns, self.weight_column or None))
+            warn_of_unused_counts(corpus.columns)
+        return replace(columns, weight=find_weight_column(corpus.columns, self.weight_column or None))
+
+    def _count(self, corpus: Corpus, lm: Model, is_raw: bool, training: ExitStack | None) -> SpanCounts:
+        """Steps 2 and 3."""
+        if is_raw:
+            _warn_of_unused_signals(corpus, has_lm=lm is not None)
+        columns = self._columns(corpus, is_raw)
+        model = None if lm is None else as_lm(lm)
+        documents_using = None
+        if training is not None and (self.min_documents or 0) > 1:
+            # That takes passes of its own, while the vocabulary is learned.
+            corpus = training.enter_context(_kept(corpus, columns))
+            # The signal is needed only to tell whether the ids of the authors' datasets are the text.
+            names = replace(columns, signal=None) if columns.content == "text" else columns
+            documents_using = _passes_over(corpus, names, self._threads, self._progress).documents_using
+        # On a first run, pruning's kernels are compiled on another core meanwhile.
+        is_pruning = training is not None and self.method == "pruning"
+        with compiling_ahead(pruning.warm_up if is_pruning and self._threads > 1 else None):
+            if not is_raw:
+                counts = self._count_stats(corpus, columns, self._count_settings())
+            elif is_pruning and self.sample_bytes is not None and corpus.blocks is None:
+                counts = self._score_a_sample(self._prepared(corpus), columns, model)
+            else:
+                counts = self._score_all(self._prepared(corpus), columns, model)
+        for message in counts.origin.reading.get("counting_warnings", ()):
+            warn(message)
+        for label in set(corpus.groups) - set(counts.groups):
+            raise ByteSpanError(f"The group {label!r} has no text. Check its files, or leave it out.")
+        return replace(counts, documents_using=documents_using)
 
     # Step 2: give raw text a signal.
 
-    def _count_raw_text(self, source: Source, lm: ByteLM | PathLike | None, training: ExitStack | None) -> SpanCounts:
-        _warn_of_unused_signals(source, has_lm=lm is not None)
-        columns = self._text_columns(source)
-        require_text(source.columns)
+    def _prepared(self, corpus: Corpus) -> Corpus:
+        model_signal(self.signal)
+        return normalized(cut(corpus), self._pipeline().normalize)
+
+    def _score_all(self, corpus: Corpus, columns: StatsColumns, lm: ByteLM | None) -> SpanCounts:
         signal = model_signal(self.signal)
-        model = None if lm is None else as_lm(lm)
-        source, documents_using = self._kept_open(source, columns, training)
-        source = normalized(source, self._pipeline().normalize)
-        sample_bytes = self.sample_bytes if training is not None and self.method == "pruning" else None
-        if sample_bytes is None or source.is_on_ray:
-            counts = self._score_all(source, columns, model, signal)
-        else:
-            counts = self._score_a_sample(Sampled(source, sample_bytes, self._threads), columns, model, signal)
-        return replace(counts, documents_using=documents_using)
-
-    def _score_all(self, source: Source, columns: StatsColumns, lm: ByteLM | None, signal: str) -> SpanCounts:
         # Fitting a model takes a pass of its own.
-        with repeatable(source, columns.columns) if lm is None else nullcontext(source) as source:
-            lm = lm or CrossFitLM.fit(source, progress=self._progress, num_threads=self._threads)
-            if not source.is_on_ray:
-                return self.count(Scored(source, columns.columns, lm, signal, self._threads))
-            from .lm.cluster import score_on_ray
+        with repeatable(corpus, columns.columns) if lm is None else nullcontext(corpus) as corpus:
+            lm = lm or CrossFitLM.fit(corpus, progress=self._progress, num_threads=self._threads)
+            if corpus.blocks is None:
+                stats = scored(corpus, columns.columns, lm, signal, self._threads)
+            else:
+                from .lm.cluster import score_on_ray
 
-            return self.count(score_on_ray(source, columns.columns, lm, [signal]))
+                stats = score_on_ray(corpus, columns.columns, lm, [signal]).bytespan_corpus
+            return self._count_stats(stats, replace(columns, signal=signal), self._count_settings())
 
-    def _score_a_sample(self, source: Sampled, columns: StatsColumns, lm: ByteLM | None, signal: str) -> SpanCounts:
+    def _score_a_sample(self, corpus: Corpus, columns: StatsColumns, lm: ByteLM | None) -> SpanCounts:
         """Pruning needs every word's count, but only a fair idea of its cuts."""
-        settings = self._count_settings()
+        settings, signal, threads = self._count_settings(), model_signal(self.signal), self._threads
+        sampler = Sampler(corpus, self.sample_bytes or "auto", threads)
         # Pruning would thin a larger table anyway.
         budget = max(self.memory_budget // 4, MIN_BUDGET)
-        with compiling_ahead(crossfit.warm_up if lm is None and self._threads > 1 else None):
-            words = Passes(source, columns, self._threads, self._progress, is_normalized=True).count(settings, budget)
+        with compiling_ahead(crossfit.warm_up if lm is None and threads > 1 else None):
+            words = Passes(sampler.corpus, columns, threads, self._progress, is_normalized=True).count(settings, budget)
         distinct_bytes = int(words.entries.lengths.sum())
-        whole = source.whole(distinct_bytes)
+        whole = sampler.whole(distinct_bytes)
         if whole is not None:
-            return self._score_all(whole, columns, lm, signal)
+            return self._score_all(whole, columns, lm)
 
-        sample = source.sample(distinct_bytes)
-        if lm is None:
-            order = crossfit.order_for(sample)
-            lm = CrossFitLM.fit(sample, order, progress=self._progress, num_threads=self._threads)
-        stats = InMemory.of(Scored(sample, ["text"], lm, signal, self._threads), self._progress, "Scoring a sample")
+        sample, parts = sampler.sample(distinct_bytes), []
+        lm = lm or CrossFitLM.fit(sample, crossfit.order_for(sample), progress=self._progress, num_threads=threads)
+        stats = scored(sample, ["text"], lm, signal, threads)
+        with self._progress.stage("Scoring a sample", stats.size) as advance:
+            for rows in stats.read():
+                parts.append(rows)
+                advance(rows.input_bytes)
         # The sample is normalized already, and has neither groups nor weights.
-        sample_settings = replace(settings, normalizer=None, balance_by=None, weight_column=None)
-        scored = self._count_stats(stats, StatsColumns("text", signal), sample_settings)
-        counts = replace(
+        plain = replace(settings, normalizer=None, balance_by=None, weight_column=None)
+        cuts = self._count_stats(in_memory(parts, stats.origin(), stats.columns), StatsColumns("text", signal), plain)
+        return replace(
             words,
-            settings=replace(words.settings, threshold=scored.threshold),
-            provenance=words.provenance | {"lm": scored.provenance["lm"], "scored_bytes": scored.bytes},
-            sample=scored.kept.words,
+            settings=replace(words.settings, threshold=cuts.threshold),
+            origin=replace(words.origin, lm=lm.describe(), scored_bytes=cuts.bytes),
+            sample=cuts.kept.words,
         )
-        _report_on_pass(counts, columns)
-        return counts
 
     # Step 3: find the threshold, and count the spans.
 
-    def _count_stats(self, source: Source, columns: StatsColumns, settings: CountSettings) -> SpanCounts:
+    def _count_stats(self, corpus: Corpus, columns: StatsColumns, settings: CountSettings) -> SpanCounts:
         percentile = settings.threshold_percentile
-        with self._passes(source, columns, settings, several=percentile is not None) as passes:
+        with self._passes(corpus, columns, settings, several=percentile is not None) as passes:
             if percentile is not None:
                 settings = replace(settings, threshold=find_percentile(passes.histogram, percentile))
-            counts = passes.count(settings, self.memory_budget)
-        _report_on_pass(counts, columns)
-        return counts
+            return passes.count(settings, self.memory_budget)
 
     @contextmanager
     def _passes(
-        self, source: Source, columns: StatsColumns, settings: CountSettings, *, several: bool
-    ) -> Iterator["Passes | RayPasses"]:
-        provenance = source.provenance()
-        is_normalized = provenance.get("normalizer") == settings.normalizer
-        passes = Passes(source, columns, self._threads, self._progress, is_normalized, "lm" not in provenance)
-        if source.is_on_ray:
-            from .spans.cluster import RayPasses
-
-            yield RayPasses.over(source, passes, several)
-        elif several:
-            with repeatable(source, columns.columns) as again:
-                yield replace(passes, source=again)
-        else:
-            yield passes
+        self, corpus: Corpus, columns: StatsColumns, settings: CountSettings, several: bool
+    ) -> Iterator[Passes]:
+        origin = corpus.origin()
+        with _kept(corpus, columns) if several else nullcontext(corpus) as corpus:
+            passes = _passes_over(corpus, columns, self._threads, self._progress)
+            yield replace(passes, is_normalized=origin.normalizer == settings.normalizer, is_foreign=origin.lm is None)
 
     # Step 4: learn the vocabulary, and assemble the tokenizer.
 
     def _learn(self, counts: SpanCounts) -> _Trained:
         self._prepare()
         counts = self._usable(counts)
-        request = self._request(counts.settings, chat_roles(counts.provenance))
+        request = self._request(counts.settings, _chat_roles(counts.origin))
         request = replace(request, group_weights=self._weights_of(counts.groups))
         roles = self._roles()
 
@@ -636,16 +566,16 @@ class ByteSpanTrainer(TrainerSettings):
         check_promises(backend, self.required_tokens)
 
         parity = self._parity_tokens(backend)
-        for message in chain(
-            advice(learned, counts, request, self.method, self.vocab_size),
-            parity_advice(parity),
-            warnings_about_overlaps(backend, self.required_tokens),
-        ):
+        for message in [
+            *advice(learned, counts, request, self.method, self.vocab_size),
+            *parity_advice(parity),
+            *warnings_about_overlaps(backend, self.required_tokens),
+        ]:
             warn(message)
         facts = {
             "settings": self._as_json(counts.settings),
             "threshold": learned.threshold,
-            "data": counts.provenance | {"documents": counts.documents, "bytes": counts.bytes},
+            "data": counts.origin.as_json() | {"documents": counts.documents, "bytes": counts.bytes},
         }
         groups = _facts_about_groups(counts, request, learned, parity)
         return _Trained(backend, roles, facts | ({"groups": groups} if groups else {}))
@@ -684,51 +614,52 @@ def _distinct_sizes(vocab_sizes: Iterable[int] | None) -> list[int]:
     return list(dict.fromkeys(check_integer("vocab_sizes", size, 1) for size in sizes))
 
 
-def _open_files(
-    files: Files, options: ReadOptions, threads: int
-) -> tuple[dict[str | None, Source], dict[str | None, list[PathInfo]]]:
-    """Each group's text, or else each group's files of counts. Without groups, the one label is None."""
-    paths_by_label: dict[str | None, Paths]
+def _paths_by_label(files: Files) -> dict[str, Paths]:
+    """Without groups, the one label is empty."""
     if not isinstance(files, Mapping):
-        paths_by_label = {None: files}
-    elif files and not any(is_usual_split(str(label).lower()) for label in files):
-        paths_by_label = {str(label): paths for label, paths in files.items()}
-    else:
+        return {"": files}
+    if not files or any(USUAL_SPLIT.fullmatch(str(label)) for label in files):
         raise ByteSpanError(
             f"A dict of files gives the groups to train on, and {list(files)} does not look like their labels. "
             "Give the training files alone, or choose other labels."
         )
-    sources = {}
-    counts_files = {}
-    for label, paths in paths_by_label.items():
-        opened = open_paths(paths, options, may_be_counts=True, threads=threads)
-        if isinstance(opened, Source):
-            sources[label] = opened
-        else:
-            counts_files[label] = opened
-    if sources and counts_files:
-        raise ByteSpanError(f"The group {next(iter(sources))!r} is text, unlike the others. Count it first.")
-    return sources, counts_files
+    return {str(label): paths for label, paths in files.items()}
 
 
-def _add_counts_files(
-    files: dict[str | None, list[PathInfo]], options: ReadOptions, lm: object, ray_address: str | None
-) -> SpanCounts:
-    if lm is not None:
+def _add_counts_files(found: dict[str, OpenFiles], options: dict[str, Any]) -> SpanCounts:
+    for label in (label for label, each in found.items() if not each.counts):
+        raise ByteSpanError(f"The group {label!r} is text, unlike the others. Count it first.")
+    if options["lm"] is not None:
         raise ByteSpanError("lm (--lm) scores raw text, and these files are counts. Leave it out.")
-    for name, value in (vars(options) | {"ray_address": ray_address}).items():
+    for name, value in options.items():
         if name not in ("exclude", "split") and value not in (None, "strict"):
             warn(f"{name}={value!r} has no effect on files of counts. Leave it out.")
-
-    def loaded() -> Iterator[SpanCounts]:
-        for label, own_files in files.items():
-            for counts in map(load_counts, own_files):
-                yield counts if label is None else as_group(counts, label)
-
-    return add_counts(loaded())
+    loaded = ((label, load_counts(file)) for label, each in found.items() for file in each.counts)
+    return add_counts(as_group(counts, label) if label else counts for label, counts in loaded)
 
 
-def _warn_of_unused_signals(source: Source, has_lm: bool) -> None:
+def _kept(corpus: Corpus, columns: StatsColumns) -> AbstractContextManager[Corpus]:
+    """The corpus for several passes. A stream is copied, and text is scored only once."""
+    if corpus.blocks is None:
+        return repeatable(corpus, columns.columns)
+    from .corpus.cluster import materialized
+
+    return nullcontext(materialized(corpus, columns.columns))
+
+
+def _passes_over(corpus: Corpus, columns: StatsColumns, threads: int, progress: Progress) -> Passes:
+    if corpus.blocks is None:
+        return Passes(corpus, columns, threads, progress)
+    from .spans.cluster import RayPasses
+
+    return RayPasses(corpus, columns, threads, progress)
+
+
+def _chat_roles(origin: Origin) -> list[str]:
+    return add_accounts(origin.reading, origin.reading_for_scoring).get("roles", [])
+
+
+def _warn_of_unused_signals(source: Corpus, has_lm: bool) -> None:
     for name, fit in source.signals.items():
         # Giving a model for a stats dataset is how to ask for new scores.
         if not (has_lm and is_signal_name(name)):
@@ -737,16 +668,6 @@ def _warn_of_unused_signals(source: Source, has_lm: bool) -> None:
                 "text is scored anew. To train on it, it needs one value for each byte of every text, and "
                 f"signal={name!r} (--signal {name}) with train_from_dataset or train."
             )
-
-
-def _report_on_pass(counts: SpanCounts, columns: StatsColumns) -> None:
-    """Give the warnings that the threads or the cluster have collected, and refuse a source that gave no text."""
-    for message in counts.provenance.get("reading", {}).get("counting_warnings", ()):
-        warn(message)
-    if columns.group == SOURCE_COLUMN:
-        for label in counts.provenance.get("sources", ()):
-            if label not in counts.groups:
-                raise ByteSpanError(f"The group {label!r} has no text. Check its files, or leave it out.")
 
 
 def _facts_about_groups(

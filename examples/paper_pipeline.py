@@ -18,7 +18,7 @@ from pathlib import Path
 from datasets import load_dataset, load_from_disk
 
 from bytespan_hf import ByteSpanTrainer, TransformerLM, evaluate, push_to_hub, score_dataset, split_corpus
-from bytespan_hf.corpus.provenance import mark_description
+from bytespan_hf.corpus.origin import mark_description
 from bytespan_hf.evaluation import format_table, train_baselines
 
 PAPER_SETTINGS = [

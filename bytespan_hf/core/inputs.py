@@ -100,3 +100,7 @@ def _identity(path: PathLike | int) -> _Identity | None:
 
 def _is_an_input(name: str) -> ByteSpanError:
     return ByteSpanError(f"Cannot write {name!r}: that file is one of the inputs. Choose another output path.")
+
+
+def is_output(path: str) -> bool:
+    return os.path.realpath(path) in outputs()

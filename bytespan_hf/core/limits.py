@@ -3,6 +3,8 @@
 MAX_DOCUMENT_BYTES = 1 << 30
 # A document's signal, of four bytes for each, must fit one page of a Parquet file, which holds 2 GiB.
 MAX_SCORED_BYTES = 500 << 20
+# Rows that are shorter than this are a few words, which two people may well write alike. So they are never copies.
+SHORTEST_COPY_BYTES = 64
 MAX_VOCAB_SIZE = 1 << 24
 MAX_NGRAM_ORDER = 32
 # Lists and objects within one another, in a field that is copied. Arrow and Parquet cannot store many more.

@@ -260,3 +260,13 @@ def _signals_postponed() -> Iterator[None]:
                     earlier = signal.signal(number, lambda number, _: postponed.callback(signal.raise_signal, number))
                     restore.callback(signal.signal, number, earlier)
         yield
+
+
+@contextmanager
+def writing_scratch() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise ByteSpanError(
+            f"Cannot write a temporary file in {tempfile.gettempdir()}: {error}. Set TMPDIR to a folder with more room."
+        ) from error

@@ -4,13 +4,12 @@ import ast
 import json
 import re
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
 import numpy as np
-import pyarrow as pa
 
 from ..core.errors import ByteSpanError
 from ..core.limits import MAX_NESTING
@@ -20,8 +19,6 @@ Signal = Literal["surprisal", "entropy", "space_surprisal", "eos_surprisal"]
 SIGNALS = get_args(Signal)
 # The same, as the authors' datasets name them.
 AUTHORS_SIGNALS = ("Surprisal", "Entropy", "Space Probability", "EOS Probability")
-# The column in which sources that are groups give each row's label.
-SOURCE_COLUMN = "bytespan_group"
 
 TextColumn = str | Sequence[str] | None
 # The keys that lead to a value. Lists on the way take no key.
@@ -38,8 +35,6 @@ LISTS = (list, tuple, np.ndarray)
 OPTION = "text_column (--text-column)"
 AS_TEXT_ADVICE = 'pass format="text" (--format text) to read the file as plain text'
 
-_STRINGS = (pa.string(), pa.large_string(), pa.string_view())
-_BINARIES = (pa.binary(), pa.large_binary(), pa.binary_view())
 _NAME_OF_AN_ID = re.compile(r"(.*[_ ])?(id|uid|uuid|url|hash)")
 _CALENDAR = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}|[ap]m|gmt|utc"
 # Numbers, dates and lists of them; hashes; and addresses and paths.
@@ -51,7 +46,6 @@ _BASE64 = re.compile(r"[A-Za-z0-9+/=_\\\r\n-]{64,}")
 _GLANCE, _LABEL_LENGTH, _ROWS_A_LABEL = 200, 40, 10
 # The share of the text that makes a field the clear winner, and the share that is enough for one where text is usual.
 _CLEAR_SHARE, _USUAL_SHARE = 0.9, 0.5
-_NUMBER = re.compile(r"\s*[-+]?\d[\d.,]*\s*")
 
 
 def normal_name(name: str) -> str:
@@ -70,55 +64,14 @@ def find_column(wanted: str, names: Collection[str]) -> str | None:
     return next((name for name in names if normal_name(name) == normal_name(wanted)), None)
 
 
-def distinct_names(records: Iterable[Collection[str]]) -> list[str]:
-    """The fields of these records, each as first spelled. Two spellings are one field unless a record has both."""
-    names: dict[str, None] = {}
-    first_spellings: dict[str, str] = {}
-    for keys in records:
-        for key in keys:
-            if first_spellings.setdefault(normal_name(key), key) in keys:
-                names[key] = None
-    return list(names)
-
-
 def list_names(names: Sequence[str]) -> str:
     shown = ", ".join(repr(name[:40]) for name in names[:20])
     return f"{shown} and {len(names) - 20} more" if len(names) > 20 else shown or "none"
 
 
-def with_text_named(columns: Sequence[str], text: str | None) -> dict[str, str]:
-    """Each column by the name that a source gives it. One called "text" that is not the one chosen is renamed.
-
-    Without a chosen column, the text is joined from several and comes first.
-
-    >>> with_text_named(["title", "text"], None)
-    {'text': '', 'title': 'title', 'original_text': 'text'}
-    """
-    named = {"text": ""} if text is None else {}
-    for column in columns:
-        if column == text:
-            named["text"] = column
-        elif column.lower() == "text":
-            named[f"original_{column}"] = column
-        else:
-            named[column] = column
-    return named
-
-
-def group_column(columns: Sequence[str], balance_by: str | None) -> str | None:
-    if SOURCE_COLUMN in columns:
-        if balance_by is not None:
-            raise ByteSpanError("The sources are the groups here, so balance_by cannot name others. Leave it out.")
-        return SOURCE_COLUMN
-    if balance_by is None:
-        return None
-    column = find_column(balance_by, columns)
-    if column is None:
-        raise ByteSpanError(
-            f"balance_by={balance_by!r} is not a column. The columns are: {', '.join(columns)}. "
-            "Name the one that holds each document's group, such as its language."
-        )
-    return column
+def is_signal_name(column: str) -> bool:
+    """Whether this is one of our signals or the authors'."""
+    return column.lower() in map(str.lower, SIGNALS + AUTHORS_SIGNALS)
 
 
 def require_text(columns: Sequence[str]) -> None:
@@ -141,10 +94,6 @@ def is_missing(value: Any) -> bool:
     return value is None or (isinstance(value, float) and value != value)
 
 
-def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
-
-
 def named_fields(text_column: TextColumn) -> tuple[str, ...]:
     """What the user gave as `text_column`, checked."""
     if text_column is None:
@@ -153,24 +102,6 @@ def named_fields(text_column: TextColumn) -> tuple[str, ...]:
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise ByteSpanError(f'text_column={text_column!r} cannot be used. Give a name, "a.dotted.path" or a list.')
     return tuple(dict.fromkeys(filter(None, names)))
-
-
-def holds_text(type: pa.DataType) -> bool:
-    return (type.value_type if pa.types.is_dictionary(type) else type) in _STRINGS + _BINARIES
-
-
-def is_binary(type: pa.DataType) -> bool:
-    return type in _BINARIES
-
-
-def string_fields(type: pa.DataType, path: Field) -> list[Field]:
-    """The paths to the strings in a column. Bytes inside an object are an image or a sound."""
-    if pa.types.is_struct(type):
-        return [found for field in type for found in string_fields(field.type, (*path, field.name))]
-    if hasattr(type, "value_type"):
-        return string_fields(type.value_type, path)
-    opaque = pa.types.is_map(type) or isinstance(type, pa.JsonType)
-    return [path] if opaque or type in _STRINGS or (len(path) == 1 and type in _BINARIES) else []
 
 
 def covers(path: Field, field: Field) -> bool:
@@ -199,18 +130,12 @@ class TextFields:
     # The names that the user gave, and those of them that the records have.
     wanted: Sequence[str]
     present: Sequence[str]
-    # Whether it is running text, and whether another column holds real text too.
-    has_prose: bool
-    has_rivals: bool
+    # Whether it is what was named, or has a usual name, or is running text in the only column that has any.
+    is_plainly_text: bool
 
     @property
     def roots(self) -> list[str]:
         return list(dict.fromkeys(path[0] for path in self.paths))
-
-    @property
-    def is_expected(self) -> bool:
-        """Whether the user named these fields, or they have a usual name for text."""
-        return bool(self.wanted) or normal_name(self.roots[0]) in TEXT_NAMES
 
     def join(self, record: Mapping[str, Any], roles: set[str]) -> str | bytes | None:
         """Raises TypeError, with the name of the type, for a value that is not text. `roles` gets those of a chat."""
@@ -346,85 +271,43 @@ def dotted(fields: Iterable[Field]) -> list[str]:
     return list(dict.fromkeys(name.encode(errors="backslashreplace").decode() for name in names))
 
 
-@dataclass(frozen=True)
-class _Survey:
-    """What the schema and the first records show of each field."""
-
-    columns: Sequence[str]
-    strings: dict[Field, list[str]]
-    # Characters of real text.
-    sizes: dict[Field, int]
-    # The columns that hold anything other than one string a row.
-    nested: set[str]
-
-    @classmethod
-    def of(
-        cls, columns: Sequence[str], schema: pa.Schema | None, records: Sequence[Mapping[str, Any]], paths: list[Field]
-    ) -> "_Survey":
-        strings: dict[Field, list[str]] = {}
-        nested = set()
-        for column in schema or ():
-            for field in string_fields(column.type, (column.name,)):
-                strings[field] = []
-            if not holds_text(column.type) and column.type != pa.null():
-                nested.add(column.name)
-        names = dict.fromkeys(columns)
-        for (root, *rest), values in strings_by_field(records, paths).items():
-            strings.setdefault((find_column(root, names) or root, *rest), []).extend(values)
-        nested.update(field[0] for field in strings if len(field) > 1)
-        for record in records:
-            nested.update(key for key, value in record.items() if isinstance(value, (*LISTS, Mapping)))
-        sizes = {field: sum(map(len, real_text(field, values))) for field, values in strings.items()}
-        return cls(columns, strings, sizes, nested)
-
-    def is_flat(self, path: Field) -> bool:
-        return len(path) == 1 and path[0] not in self.nested
-
-    def has(self, path: Field) -> bool:
-        if self.is_flat(path) and path[0] in self.columns:
-            return True
-        return any(covers(path, field) for field in self.strings)
-
-
 def find_fields(
     columns: Sequence[str],
+    flat: Collection[str],
+    records: Sequence[Mapping[str, Any]],
     wanted: Sequence[str],
-    first_records: Callable[[], Sequence[Mapping[str, Any]]],
-    schema: pa.Schema | None,
-    subject: str,
+    name: str,
 ) -> TextFields:
     """Those of the wanted fields that are there, or else "text", or else the field with clearly the most real text.
 
-    `first_records` is called only if the schema does not settle the matter.
+    `flat` has the columns that hold one string a row, and `records` are the first ones of the data called `name`.
     """
-    column = find_column(wanted[0] if wanted else "text", columns) if len(wanted) < 2 else None
-    is_settled = schema is not None and column is not None and holds_text(schema.field(column).type)
-    records = [] if is_settled and normal_name(column or "") not in SHAPES else first_records()
-    paths = [_path_of(name, columns) for name in wanted]
-    if column and not wanted:
-        paths = [(column,)]
-    survey = _Survey.of(columns, schema, records, paths)
+    paths = [_path_of(each, columns) for each in wanted or ["text"] if wanted or find_column(each, columns)]
+    strings: dict[Field, list[str]] = {(column,): [] for column in flat}
+    for (root, *rest), values in strings_by_field(records, paths).items():
+        strings.setdefault((find_column(root, columns) or root, *rest), []).extend(values)
+    # A column of strings that have been opened, as a chat is, is not flat.
+    flat = set(flat) - {field[0] for field in strings if len(field) > 1}
+    sizes = {field: sum(map(len, real_text(field, values))) for field, values in strings.items()}
+    sizes = {field: size for field, size in sizes.items() if strings[field] or field[0] in flat}
 
-    paths = paths or _clear_winner(survey)
-    if not any(map(survey.has, paths)):
-        error = NoTextError(_refusal(subject, columns, paths, survey.sizes, schema))
-        error.has_no_text = not any(survey.sizes.values()) and len(records) > 1
+    paths = paths or _clear_winner(sizes, [(column,) for column in flat if sizes[column,] or not any(strings[column,])])
+    read = [field for field in sizes if any(covers(path, field) for path in paths)]
+    if not read:
+        error = NoTextError(_refusal(name, columns, paths, sizes))
+        error.has_no_text = not any(sizes.values()) and len(records) > 1
         raise error
-    present = [name for name, path in zip(wanted, paths, strict=False) if survey.has(path)]
-    # Later records may have a field that the first ones lack, but a schema is final.
-    if schema is not None:
-        paths = list(filter(survey.has, paths))
-
-    read = dict.fromkeys([field for field in survey.strings if any(covers(path, field) for path in paths)] or paths)
-    unread = [field for field in survey.strings if field not in read]
+    unread = [field for field in sizes if field not in read]
+    column = paths[0][0] if len(paths) == len(paths[0]) == 1 and paths[0][0] in flat else None
+    is_prose_alone = any(is_prose(string) for field in read for string in strings[field]) and len(records) > 1
+    is_prose_alone &= column is not None and not any(sizes[field] for field in unread if field[0] in flat)
     return TextFields(
         paths=tuple(paths),
-        column=paths[0][0] if len(paths) == 1 and survey.is_flat(paths[0]) else None,
+        column=column,
         account={"fields": dotted(read), "unread_fields": dotted(unread)},
         wanted=wanted,
-        present=present,
-        has_prose=any(is_prose(string) for field in read for string in survey.strings.get(field, ())),
-        has_rivals=any(survey.sizes[field] for field in unread if survey.is_flat(field)),
+        present=[each for each, path in zip(wanted, paths, strict=False) if any(covers(path, field) for field in read)],
+        is_plainly_text=bool(wanted) or normal_name(paths[0][0]) in TEXT_NAMES or is_prose_alone,
     )
 
 
@@ -434,62 +317,38 @@ def _path_of(name: str, names: Sequence[str]) -> Field:
     return (find_column(root, names) or root, *rest)
 
 
-def _clear_winner(survey: _Survey) -> list[Field]:
-    """The paths of the one choice that holds nearly all of the real text, or none."""
-    choices = _choices(survey)
-    expected = _expected_choices(survey, choices)
+def _clear_winner(sizes: dict[Field, int], possible: list[Field]) -> list[Field]:
+    """The paths of the one choice that holds nearly all of the real text, or none.
+
+    `possible` has the flat columns with real text, and those that have been empty so far.
+    """
+    # A chat's turns, or a translation's languages, are one choice together.
+    shapes = tuple({field[:1]: None for field in sizes if len(field) > 1 and normal_name(field[0]) in SHAPES})
+    choices: dict[tuple[Field, ...], int] = {(field,): size for field, size in sizes.items() if field[:1] not in shapes}
+    if shapes:
+        choices[shapes] = sum(size for field, size in sizes.items() if any(covers(shape, field) for shape in shapes))
+    expected = [paths for paths in choices if len(paths[0]) == 1 and normal_name(paths[0][0]) in TEXT_NAMES]
+    possible = [field for field in possible if not _NAME_OF_AN_ID.fullmatch(normal_name(field[0]))]
+    if not expected and len(possible) == 1:
+        expected = [tuple(possible)]
     total = sum(choices.values())
     if not total:
         return list(expected[0]) if len(expected) == 1 else []
-    best = max(choices, key=lambda choice: choices[choice])
-    needed_share = _USUAL_SHARE if best in expected else _CLEAR_SHARE
-    return list(best) if choices[best] > needed_share * total else []
+    best = max(choices, key=choices.__getitem__)
+    return list(best) if choices[best] > (_USUAL_SHARE if best in expected else _CLEAR_SHARE) * total else []
 
 
-def _choices(survey: _Survey) -> dict[tuple[Field, ...], int]:
-    """The real text in each field. A chat's turns, or a translation's languages, are one choice together."""
-    roots = dict.fromkeys(field[0] for field in survey.sizes)
-    shapes = tuple((root,) for root in roots if normal_name(root) in SHAPES and root in survey.nested)
-    in_shapes = [size for field, size in survey.sizes.items() if any(covers(shape, field) for shape in shapes)]
-    choices: dict[tuple[Field, ...], int] = {shapes: sum(in_shapes)} if in_shapes else {}
-    for field, size in survey.sizes.items():
-        if field[:1] not in shapes:
-            choices[(field,)] = size
-    return choices
-
-
-def _expected_choices(survey: _Survey, choices: Iterable[tuple[Field, ...]]) -> list[tuple[Field, ...]]:
-    """Those with a usual name for text, or else the only column that could be it."""
-    named = [paths for paths in choices if len(paths[0]) == 1 and normal_name(paths[0][0]) in TEXT_NAMES]
-    if named:
-        return named
-    possible = []
-    for field, size in survey.sizes.items():
-        # A column that has been empty so far may have text further on.
-        may_have_text = size or not any(survey.strings[field])
-        if survey.is_flat(field) and may_have_text and not _NAME_OF_AN_ID.fullmatch(normal_name(field[0])):
-            possible.append(field)
-    if list(survey.sizes) == [("url",)]:
-        possible = [("url",)]
-    return [tuple(possible)] if len(possible) == 1 else []
-
-
-def _refusal(
-    subject: str, names: Sequence[str], paths: list[Field], sizes: dict[Field, int], schema: pa.Schema | None
-) -> str:
+def _refusal(subject: str, names: Sequence[str], paths: list[Field], sizes: dict[Field, int]) -> str:
     choices = list_names(dotted(sorted(sizes, key=lambda field: -sizes[field])))
-    if not paths and not any(sizes.values()):
-        return (
-            f'{subject} has no "text" column, and no text but labels, dates, numbers or hashes. It has: '
-            f"{list_names(names)}. To read one all the same, name it with {OPTION}."
-        )
-    if not paths:
+    if paths:
+        fault = "has no text in column" if paths[0][0] in names and not paths[0][1:] else "has no column"
+        return f"{subject} {fault} {'.'.join(paths[0])!r}. Give {OPTION} one of the fields with text: {choices}."
+    if any(sizes.values()):
         return f'{subject} has no "text" column. These fields could be it: {choices}. Name one or more with {OPTION}.'
-    root, *rest = paths[0]
-    fault = f"has no column {'.'.join(paths[0])!r}"
-    if root in names and not rest:
-        fault = f"has no text in column {root!r}" + (f", which holds {schema.field(root).type}" if schema else "")
-    return f"{subject} {fault}. Give {OPTION} one of the fields with text: {choices}."
+    return (
+        f'{subject} has no "text" column, and no text but labels, dates, numbers or hashes. It has: '
+        f"{list_names(names)}. To read one all the same, name it with {OPTION}."
+    )
 
 
 def check_all_present(wanted: Sequence[str], found: Sequence[TextFields], subject: str) -> None:

@@ -1,11 +1,13 @@
-"""Python objects as sources: datasets, frames, tables, and iterables of strings, rows or batches."""
+"""Python's objects as a corpus: datasets, frames, tables, iterables of strings, rows or batches, and dicts of those."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
-from itertools import chain, groupby
-from typing import Any
+from itertools import chain, groupby, islice
+from typing import Any, TypeAlias, cast
 
 import pyarrow as pa
 
@@ -13,138 +15,169 @@ from ..core.errors import ByteSpanError, empty_corpus, warn
 from ..core.libraries import is_instance
 from ..core.memory import page_releaser
 from ..core.parallel import batched
-from .fields import LISTS, NoTextError, check_all_present, is_turn, list_names
-from .provenance import add_accounts, origin_of
-from .reading import Reading
-from .records import ColumnMap, Part, Where, in_batches
-from .source import TABLE_BYTES, Rows, Source, document_sizes, split_table, stored_bytes
+from .corpus import TABLE_BYTES, Columns, Corpus, Rows, grouped, row_sizes, split_tables, stored_bytes
+from .fields import (
+    LISTS,
+    TEXT_NAMES,
+    NoTextError,
+    TextColumn,
+    check_all_present,
+    is_turn,
+    list_names,
+    named_fields,
+    normal_name,
+    real_text,
+)
+from .origin import Origin, add_accounts, origin_of, stored_origin
+from .reading import PassLog, Reading
+from .records import ColumnMap, Part, in_batches
 
-_FILE_ENDINGS = (".txt", ".md", ".json", ".jsonl", ".csv", ".tsv", ".parquet", ".arrow", ".gz", ".zst", ".zip")
-FILES_ADVICE = "Give file names to trainer.train(), or pass read_files(names) in place of the texts."
+# What `read_files` returns; a dataset of any kind, a frame or a table; strings or rows, singly or in batches; or a dict
+# of those by label.
+CorpusLike: TypeAlias = Corpus | pa.Table | Iterable[Any]
+_FILE_NAME = re.compile(r"\S*\.(txt|md|jsonl?|[ct]sv|parquet|arrow|gz|zst|zip)", re.I)
+_FILES_ADVICE = "Give file names to trainer.train(), or pass read_files(names) in place of the texts."
+USUAL_SPLIT = re.compile(r"train(ing)?|valid(ation)?|dev|val|test(ing)?|eval(uation)?", re.I)
 
 
-def table_source(table: pa.Table, wanted: Sequence[str] = (), errors: str = "strict") -> "NamedColumns":
-    return NamedColumns(table, lambda _: [table], wanted, errors, origin_of(table.schema)).sized(len(table), table)
+def as_corpus(data: Any, text_column: TextColumn = None, errors: str = "strict") -> Corpus:
+    """Of a dataset's splits, it takes the one for training."""
+    if isinstance(data, Corpus):
+        if text_column or errors != "strict":
+            warn(f"{'text_column' if text_column else 'errors'} has no effect on open files. Give it to read_files().")
+        return data
+    data, make = unframed(data), partial(of_parts, wanted=named_fields(text_column), log=PassLog(Reading(errors)))
+    if isinstance(data, pa.Table):
+        return make(data, lambda _: [data], stored_origin([data.schema]), stored_bytes(data))
+    if is_instance(data, "datasets", "DatasetDict", "IterableDatasetDict"):
+        if "train" not in data and len(data) != 1:
+            raise ByteSpanError(
+                f'There is no "train" split, only {list(data)}. Pass the one to use, as dataset["name"].'
+            )
+        return as_corpus(data["train"] if "train" in data else next(iter(data.values())), text_column, errors)
+    if is_by_label(data):
+        _check_are_not_columns(data)
+        return grouped({str(label): as_corpus(each, text_column, errors) for label, each in data.items()})
+    if is_instance(data, "datasets", "Dataset"):
+        return _of_dataset(data, make)
+    if is_instance(data, "ray.data", "Dataset"):
+        from .cluster import of_ray_dataset
 
-
-def list_source(items: Sequence[Any], wanted: Sequence[str], errors: str) -> "NamedColumns":
-    source = NamedColumns(next(parts_of(items[:128])), lambda _: parts_of(items), wanted, errors, {})
-    if items and isinstance(items[0], str) and all(item is None or isinstance(item, str) for item in items):
-        source.num_rows, source.total_bytes = len(items), sum(map(len, filter(None, items)))
-    return source
-
-
-def stream_source(parts: Iterator[Part], wanted: Sequence[str], errors: str, origin: dict[str, Any]) -> "NamedColumns":
+        return of_ray_dataset(data, named_fields(text_column), PassLog(Reading(errors)), of_parts)
+    if isinstance(data, str | bytes | os.PathLike | Mapping) or not isinstance(data, Iterable):
+        raise ByteSpanError(
+            f"Expected a Dataset or an iterable of strings, but got {type(data).__name__}. "
+            f"Put one text in a list, or use Dataset.from_dict() on columns. {_FILES_ADVICE}"
+        )
+    # A look at the first texts of a list would use up any generators or open files in it.
+    if isinstance(data, list | tuple) and not any(issubclass(kind, Iterator) for kind in set(map(type, data))):
+        if data and all(map(_is_file_name, data[:100])):
+            warn(f"{data[0]!r} is read as a text, and not as the name of a file. {_FILES_ADVICE}")
+        size = sum(len(item) for item in data if isinstance(item, str)) or None
+        return make(next(_parts_of(data[:128])), lambda _: _parts_of(data), Origin(), size)
+    is_dataset = is_instance(data, "datasets", "IterableDataset")
+    parts = cast(Any, data).with_format("arrow").iter(batch_size=256) if is_dataset else _parts_of(data)
     first = next(parts, None)
     if first is None:
         raise empty_corpus(cause="the stream gave no rows, so it may have already been read")
     stream = chain([first], parts)
-    source = NamedColumns(first, lambda _: stream, wanted, errors, origin)
-    source.repeatable = False
-    return source
+    return replace(make(first, lambda _: stream, origin_of(data) if is_dataset else Origin(), None), repeatable=False)
 
 
-def dataset_source(dataset: Any, wanted: Sequence[str], errors: str) -> "NamedColumns":
+def held_out_corpus(data: CorpusLike, text_column: TextColumn = None, errors: str = "strict") -> Corpus:
+    """For text to measure on, where taking the "train" split would be a mistake."""
+    if isinstance(data, Mapping) and "train" in data and len(data) > 1:
+        raise ByteSpanError(f'The data has the splits {list(data)}. Pass the held-out one, as dataset["name"].')
+    return as_corpus(data, text_column, errors)
+
+
+def of_parts(
+    first: Part,
+    parts: Callable[[list[str]], Iterable[Part]],
+    origin: Origin,
+    size: int | None,
+    wanted: Sequence[str],
+    log: PassLog,
+) -> Corpus:
+    """`first` holds the first rows. `parts` gives all of them, with at least the stored columns asked for."""
+    columns = ColumnMap.find(first, wanted, "The data")
+    check_all_present(wanted, [columns.text] if columns.text else [], "The data")
+
+    def read(names: Columns) -> Iterator[Rows]:
+        chosen, reading, row = columns.select(names, "The data"), log.start(), 0
+        looked_at = chosen.looked_at(first.schema) if isinstance(first, pa.Table) else chosen.needed
+        for whole in parts(looked_at):
+            pieces: Iterable[Part] = [whole]
+            if isinstance(whole, pa.Table):
+                if not set(chosen.needed) & set(looked_at) <= set(whole.column_names):
+                    raise ByteSpanError(f"row {row} lacks one of {chosen.needed}. Give every row the same columns.")
+                pieces = split_tables([whole.select([name for name in looked_at if name in whole.column_names])])
+            elif names is None:
+                chosen = chosen.with_fields_of(whole)
+            for part in pieces:
+                table = chosen.checked_table(part, reading, "row {}".format, row)
+                yield Rows.unpacked(table, row, None, stored_bytes(table))
+                row += len(part)
+        log.finish()
+
+    # Nothing was chosen if "text" is all the text that there is.
+    fields = columns.text.account if columns.text and add_accounts(columns.text.account) != {"fields": ["text"]} else {}
+    noted = lambda: replace(origin, reading=add_accounts(fields, log.account()))  # noqa: E731
+    return Corpus(columns.columns, read, noted, size, signals=columns.signals)
+
+
+def _of_dataset(dataset: Any, make: Callable[..., Corpus]) -> Corpus:
     def transformed(needed: list[str]) -> Iterator[Part]:
-        return in_batches(enumerate(row for batch in dataset.iter(64) for row in rows_of(batch)))
+        return in_batches(enumerate(row for batch in dataset.iter(64) for row in _rows_of(batch)))
+
+    def stored(needed: list[str]) -> Iterator[pa.Table]:
+        # Indexing, unlike `dataset.data`, follows a shuffle, a selection or a filter.
+        view = dataset.with_format("arrow", columns=needed)
+        release_pages = page_releaser([file["filename"] for file in dataset.cache_files])
+        start, step = 0, 16
+        while start < len(view):
+            yield (table := view[start : start + step].select(needed))
+            release_pages(stored_bytes(table), table.num_rows)
+            start, step = start + step, max(1, min(4 * step, step * TABLE_BYTES // int(row_sizes(table).sum())))
 
     if dataset.format["type"] == "custom" and len(dataset):
         with suppress(NoTextError):
-            source = NamedColumns(next(transformed([])), transformed, wanted, errors, origin_of(dataset))
-            # A transform may be random, and two passes must see the same text.
-            source.num_rows = len(dataset)
-            source.repeatable = False
-            if "text" in source.columns or source.signals:
-                return source
+            corpus = make(next(transformed([])), transformed, origin_of(dataset), None)
+            if "text" in corpus.columns or corpus.signals:
+                # A transform may be random, and two passes must see the same text.
+                return replace(corpus, repeatable=False)
         warn("The dataset's transform gives no text, so the stored rows are read without it.")
     view = dataset.with_format("arrow")
-    source = NamedColumns(view[:128], partial(_stored_tables, dataset), wanted, errors, origin_of(dataset))
     # From a sample, since asking every stored batch for its size takes long.
-    return source.sized(len(view), view[list(range(0, len(view), max(1, len(view) // 256)))])
+    sample = view[list(range(0, len(view), max(1, len(view) // 256)))]
+    return make(view[:128], stored, origin_of(dataset), stored_bytes(sample) * len(view) // max(1, len(sample)))
 
 
-def _stored_tables(dataset: Any, needed: list[str]) -> Iterator[pa.Table]:
-    # Indexing, unlike `dataset.data`, follows a shuffle, a selection or a filter.
-    view = dataset.with_format("arrow", columns=needed)
-    release_pages = page_releaser([file["filename"] for file in dataset.cache_files])
-    start, step = 0, 16
-    while start < len(view):
-        table = view[start : start + step].select(needed)
-        yield table
-        release_pages(stored_bytes(table), table.num_rows)
-        start += step
-        step = max(1, min(4 * step, step * TABLE_BYTES // int(document_sizes(table).sum())))
+def is_by_label(data: Any) -> bool:
+    """Whether this is a dict of corpora, and neither a dataset's splits nor its columns."""
+    if not isinstance(data, Mapping) or not data or hasattr(data, "column_names"):
+        return False
+    is_text = [normal_name(str(key)) in TEXT_NAMES and not _has_fields(value) for key, value in data.items()]
+    return not any(is_text) and not any(USUAL_SPLIT.fullmatch(str(key)) for key in data)
 
 
-def row_name(number: int) -> str:
-    return f"row {number}"
+def _has_fields(value: Any) -> bool:
+    return hasattr(value, "columns") or hasattr(value, "column_names")
 
 
-class NamedColumns(Source):
-    """A source that presents the user's text, wherever it is in a row, as the column "text"."""
-
-    def __init__(
-        self,
-        first: Part,
-        parts: Callable[[list[str]], Iterable[Part]],
-        wanted: Sequence[str],
-        errors: str,
-        origin: dict[str, Any],
-    ) -> None:
-        """`first` holds the first rows. `parts` gives all of them, with at least the stored columns asked for."""
-        self._parts = parts
-        self.reading = Reading(errors)
-        self.origin = origin
-        self.column_map = ColumnMap.find(first, wanted, "The data", row_name)
-        self._schema = first.schema if isinstance(first, pa.Table) else None
-        self.columns = list(self.column_map.stored)
-        self.signals = self.column_map.signals
-        check_all_present(wanted, [self.column_map.text] if self.column_map.text else [], "The data")
-
-    def sized(self, num_rows: int, sample: pa.Table) -> "NamedColumns":
-        size = stored_bytes(sample.select(self.column_map.text.roots) if self.column_map.text else sample)
-        self.num_rows, self.total_bytes = num_rows, size * num_rows // max(1, len(sample))
-        return self
-
-    def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
-        chosen = self.column_map if columns is None else self.column_map.select(columns, "The data")
-        looked_at = chosen.looked_at(self._schema) if self._schema else chosen.needed
-        self.reading.start()
-        row = 0
-        for whole in self._parts(looked_at):
-            parts: Iterable[Part] = [whole]
-            if isinstance(whole, pa.Table):
-                missing = set(chosen.needed) - set(whole.column_names)
-                if missing:
-                    raise ByteSpanError(f"row {row} lacks {sorted(missing)}. Give every row the same columns.")
-                parts = split_table(
-                    whole.select([name for name in looked_at if name in whole.column_names]), TABLE_BYTES
-                )
-            elif columns is None:
-                chosen = chosen.with_fields_of(whole, row_name)
-            for part in parts:
-                table = checked_table(chosen, part, self.reading, row_name, row)
-                size = stored_bytes(table["text"] if chosen.text else table)
-                if self.total_bytes is not None and self.num_rows:
-                    before, after = (self.total_bytes * end // self.num_rows for end in (row, row + len(part)))
-                    size = after - before
-                yield Rows(table, row, None, size)
-                row += len(part)
-        self.reading.finish()
-
-    def provenance(self) -> dict[str, Any]:
-        fields = self.column_map.text.account if self.column_map.text else {}
-        # Nothing was chosen if "text" is all the text that there is.
-        account = add_accounts({} if add_accounts(fields) == {"fields": ["text"]} else fields, self.reading.account())
-        return self.origin | ({"reading": account} if account else {})
-
-
-def checked_table(columns: ColumnMap, part: Part, reading: Reading, where: Where, first_row: int = 0) -> pa.Table:
-    table = columns.table(part, reading, where, first_row)
-    text = columns.text
-    if text:
-        reading.check_documents(table, lambda _: list_names(text.account["fields"]))
-    return table
+def _check_are_not_columns(data: Mapping[Any, Any]) -> None:
+    """Lists of one length may be the columns of a table. If one of them holds labels, they are."""
+    are_lists = all(isinstance(each, Collection) and not _has_fields(each) for each in data.values())
+    if len(data) < 2 or not are_lists or len(set(map(len, data.values()))) > 1:
+        return
+    fix = "For columns, give Dataset.from_dict(data). For groups, give each list as iter(texts)."
+    for key, column in data.items():
+        if isinstance(next(iter(column), ""), Mapping):
+            return
+        if not real_text((str(key),), list(map(str, islice(column, 1000)))):
+            raise ByteSpanError(f"The dict looks like a table's columns, since {key!r} holds labels or numbers. {fix}")
+    names = list_names(list(map(str, data)))
+    warn(f"{names} are taken for groups of equal weight, but are as long as one another. {fix}")
 
 
 def unframed(data: Any) -> Any:
@@ -169,14 +202,8 @@ def unframed(data: Any) -> Any:
     return values.to_dict("records") if data.ndim == 2 else values.tolist()
 
 
-def warn_of_file_names(items: Sequence[Any]) -> None:
-    def is_name(item: Any) -> bool:
-        if not isinstance(item, str) or len(item) > 1024 or "\n" in item:
-            return False
-        return os.path.isfile(item) or (" " not in item and item.lower().endswith(_FILE_ENDINGS))
-
-    if items and all(map(is_name, items[:100])):
-        warn(f"{items[0]!r} is read as a text, and not as the name of a file. {FILES_ADVICE}")
+def _is_file_name(item: Any) -> bool:
+    return isinstance(item, str) and len(item) < 1024 and bool(_FILE_NAME.fullmatch(item) or os.path.isfile(item))
 
 
 def _is_batch(item: Mapping[str, Any]) -> bool:
@@ -190,7 +217,7 @@ def _is_batch(item: Mapping[str, Any]) -> bool:
     return len(set(map(len, columns))) == 1 and holds_rows and not is_sentence and not any(map(is_turn, cells))
 
 
-def rows_of(batch: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+def _rows_of(batch: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     if not all(hasattr(column, "__len__") for column in batch.values()) or len(set(map(len, batch.values()))) > 1:
         raise ByteSpanError(f"The columns {list(batch)} of a batch differ in length. Give each one value a row.")
     columns = [column.tolist() if hasattr(column, "tolist") else column for column in batch.values()]
@@ -204,16 +231,16 @@ def _rows_and_tables(items: Iterable[Any]) -> Iterator[Any]:
             yield item
         elif isinstance(item, Mapping):
             are_batches = _is_batch(item) if are_batches is None else are_batches
-            yield from rows_of(item) if are_batches else [item]
+            yield from _rows_of(item) if are_batches else [item]
         elif isinstance(item, os.PathLike):
-            raise ByteSpanError(f"Expected texts, but got the path {os.fspath(item)!r}. {FILES_ADVICE}")
+            raise ByteSpanError(f"Expected texts, but got the path {os.fspath(item)!r}. {_FILES_ADVICE}")
         else:
             item = unframed(item)
             is_batch = isinstance(item, Iterable) and not isinstance(item, bytes | pa.Table)
             yield from item if is_batch else [item]
 
 
-def parts_of(items: Iterable[Any]) -> Iterator[Part]:
+def _parts_of(items: Iterable[Any]) -> Iterator[Part]:
     """Group strings, rows, and batches of either."""
     number = 0
     for are_tables, group in groupby(_rows_and_tables(items), lambda item: isinstance(item, pa.Table)):

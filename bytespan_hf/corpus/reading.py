@@ -6,23 +6,20 @@ text, whatever format or object they came from.
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, get_args
 
 import numpy as np
 import pyarrow as pa
 
 from ..core.errors import check_choice, warn
-from .batches import text_buffers
+from .corpus import Rows, text_buffers
 from .fields import OPTION, TextFields, dotted, is_base64, unread_text
-from .provenance import add_accounts
-from .source import Rows
+from .origin import Account, add_accounts
 
 ErrorHandling = Literal["strict", "replace", "skip"]
 ERRORS = get_args(ErrorHandling)
 ERRORS_ADVICE = 'Or go on with errors="replace" or errors="skip" (--errors replace or --errors skip).'
-# Half of a character. A decoder that must go on leaves one for bytes that it cannot read.
-SURROGATE = re.compile(r"[\ud800-\udfff]")
 
 # An object or a list on one line. Indented JSON is taken for source code.
 _SERIALIZED = re.compile(r"""\s*(\[?\{ ?(["'])[^\n]*?\2 ?:|\[(["']|-?[\d.]+, ?-?\d))[^\n]*([]}],?\s*\n|\Z)""")
@@ -59,64 +56,34 @@ RecordsAt = Callable[[list[int]], Sequence[Mapping[str, Any]]]
 class Reading:
     """The state of one pass: the damage that it has met, and the sizes that its check has found."""
 
-    def __init__(
-        self, errors: str = "strict", *, syntax_is_wanted: bool = False, is_silent: bool = False, threads: int = 1
-    ) -> None:
+    def __init__(self, errors: str = "strict", syntax_is_wanted: bool = False) -> None:
         check_choice("errors", errors, ERRORS)
-        self.errors, self.strict = errors, errors == "strict"
-        self._syntax_is_wanted, self._is_silent = syntax_is_wanted, is_silent
-        # For checking UTF-8 and for parsing JSON Lines.
-        self.threads = threads
-        # The part of the account that comes from the pass: damage, and the roles of chats.
-        self.noted: dict[str, Any] = {}
+        self.errors, self.strict, self._syntax_is_wanted = errors, errors == "strict", syntax_is_wanted
+        self.noted = Account()
         # Bytes by a key of `_FINDINGS`, or "read", and the file or field that they are in.
         self.sizes = Counter[tuple[str, str]]()
-        # Files of records with text that are read as they stand, since no one field is clearly the text.
-        self.records_as_text = set[str]()
 
-    def for_a_task(self) -> "Reading":
-        """One for a part of the corpus, or for a trial, which gives no warnings."""
-        task = Reading(self.errors, syntax_is_wanted=self._syntax_is_wanted, is_silent=True)
-        task.records_as_text = self.records_as_text
-        return task
+    def fresh(self) -> "Reading":
+        return Reading(self.errors, self._syntax_is_wanted)
 
-    def continue_from(self, other: "Reading") -> None:
-        """Forget the last pass, but not the files that were left out before it."""
-        left_out = Counter({key: size for key, size in self.sizes.items() if key[0] == "file"})
-        self.noted, self.sizes = other.noted, left_out + other.sizes
-
-    def start(self) -> None:
-        self.continue_from(Reading())
-
-    def finish(self) -> None:
-        """A source is read several times, and warns once."""
-        if not self._is_silent:
-            for message in self.warnings():
-                self._is_silent = True
-                warn(message)
-
-    def add(self, other: "Reading") -> None:
-        self.noted = add_accounts(self.noted, other.noted)
+    def add(self, other: "Reading") -> "Reading":
+        self.note(other.noted)
         self.sizes.update(other.sizes)
+        return self
+
+    def note(self, account: Account) -> None:
+        self.noted = add_accounts(self.noted, account)
 
     def skip(self, what: str, why: str = "damaged") -> None:
-        self.noted = add_accounts(self.noted, {"left_out": {f"{why} {what}": 1}})
+        self.note({"left_out": {f"{why} {what}": 1}})
 
-    def note_roles(self, roles: Collection[str]) -> None:
-        if roles:
-            self.noted = add_accounts(self.noted, {"roles": roles})
-
-    def mend(self, text: str | bytes, what: str) -> bytes | None:
+    def mend(self, damaged: bytes, what: str) -> bytes | None:
         """Damaged text as UTF-8, or None if it is to be left out."""
         if self.errors == "skip":
             self.skip(what)
             return None
-        if isinstance(text, bytes):
-            mended = text.decode(errors="replace")
-            count = mended.count("\ufffd") - text.count("\ufffd".encode())
-        else:
-            mended, count = SURROGATE.subn("\ufffd", text)
-        self.noted["replaced"] = self.noted.get("replaced", 0) + count
+        mended = damaged.decode(errors="replace")
+        self.note({"replaced": mended.count("\ufffd") - damaged.count("\ufffd".encode())})
         return mended.encode()
 
     def _places(self) -> np.ndarray:
@@ -130,8 +97,6 @@ class Reading:
         for place, row in zip(places.tolist(), (np.searchsorted(offsets, places, "right") - 1).tolist(), strict=True):
             start, end = offsets[row : row + 2].tolist()
             kind = _kind_at(data[start:end], place - start)
-            if kind is None and self.records_as_text and name_of(row) in self.records_as_text:
-                kind = "serialized"
             if kind == "base64" or (kind and not self._syntax_is_wanted):
                 self.sizes[kind, name_of(row)] += len(data) // len(places)
 
@@ -164,8 +129,28 @@ class Reading:
                 messages.append(message.format(share=min(sizes.total() / whole, 1), where=", ".join(worst)))
         return messages
 
-    def account(self) -> dict[str, Any]:
+    def account(self) -> Account:
         return add_accounts(self.noted, {"warnings": self.warnings()})
+
+
+class PassLog:
+    """What the latest pass over a corpus has met, beside what was known before any. It gives each warning once."""
+
+    def __init__(self, before: Reading, warns: bool = True) -> None:
+        self._before, self._has_warned = before, not warns
+        self.latest = before.fresh()
+
+    def start(self) -> Reading:
+        self.latest = self._before.fresh()
+        return self.latest
+
+    def account(self) -> Account:
+        return self._before.fresh().add(self._before).add(self.latest).account()
+
+    def finish(self) -> None:
+        for message in [] if self._has_warned else self.account().get("warnings", []):
+            self._has_warned = True
+            warn(message)
 
 
 def _kind_at(document: np.ndarray, place: int) -> str | None:

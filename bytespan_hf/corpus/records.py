@@ -1,39 +1,36 @@
-"""Stored rows, whether in Arrow or in Python values as JSON and CSV give them, become tables with a "text" column."""
+"""Stored rows, in Arrow or as Python's values, become tables with a "text" column."""
 
+import hashlib
 import json
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 
+from ..core import limits
 from ..core.errors import ByteSpanError
-from ..core.limits import MAX_NESTING
 from ..core.parallel import batched
-from .batches import describe_fit, is_signal_name
+from .corpus import DOCUMENT, TABLE_BYTES
 from .fields import (
     LISTS,
     OPTION,
     TEXT_NAMES,
     NoTextError,
     TextFields,
-    distinct_names,
     find_column,
     find_fields,
-    holds_text,
-    is_binary,
     is_missing,
-    is_number,
+    is_signal_name,
     list_names,
     normal_name,
-    string_fields,
-    with_text_named,
 )
-from .reading import ERRORS_ADVICE, SURROGATE, Reading
-from .source import TABLE_BYTES, check_document_size
+from .origin import add_accounts
+from .reading import ERRORS_ADVICE, Reading
 
 # The line on which a record starts, or its row, and its fields.
 Record = tuple[int, Mapping[str, Any]]
@@ -41,48 +38,53 @@ Record = tuple[int, Mapping[str, Any]]
 Part: TypeAlias = pa.Table | list[Record]
 # Names such a line or row in a message.
 Where = Callable[[int], str]
-_MAX_ROWS = 1 << 14
-_TEXT_ROWS, _SIGNAL_ROWS = 128, 8
-_UNFIT = (pa.ArrowException, OverflowError, UnicodeError, TypeError, RecursionError)
+_MAX_ROWS, _TEXT_ROWS, _SIGNAL_ROWS = 1 << 14, 128, 8
+_SURROGATE = re.compile(r"[\ud800-\udfff]")
+_EXTRA_VALUES = {
+    0: "one value for each byte",
+    1: "one value for each byte and one more, as if for a BOS or an EOS",
+    2: "one value for each byte and two more, as if for a BOS and an EOS",
+    -1: "one value for each byte but one, as if no BOS came before the first",
+}
 
 
 def in_batches(records: Iterable[Record], limit: int = TABLE_BYTES) -> Iterator[list[Record]]:
-    return batched(records, _record_size, limit, _MAX_ROWS)
-
-
-def _record_size(record: Record) -> int:
-    size = 0
-    for value in record[1].values():
-        if isinstance(value, str):
-            size += len(value)
-        else:
-            size += 8 if isinstance(value, (int, float)) else _size(value)
-    return size
+    return batched(records, lambda record: _size(record[1]), limit, _MAX_ROWS)
 
 
 def _size(value: Any, depth: int = 0) -> int:
     if isinstance(value, str | bytes):
         return len(value)
     if depth < 8 and (isinstance(value, dict) or (isinstance(value, list) and value and type(value[0]) in (dict, str))):
-        return sum(_size(item, depth + 1) for item in (value.values() if isinstance(value, dict) else value))
+        return sum([_size(item, depth + 1) for item in (value.values() if isinstance(value, dict) else value)])
     # A list counts several times over, as each of its Python numbers takes 32 bytes.
     return 4 * len(value) if isinstance(value, list) else getattr(value, "nbytes", 8)
 
 
-def field_names(batch: list[Record], where: Where) -> list[str]:
-    first_lines: dict[tuple[str, ...], int] = {}
-    for line, fields in batch:
-        first_lines.setdefault(tuple(fields), line)
-    for keys, line in first_lines.items():
+def distinct_names(records: Iterable[Iterable[str]]) -> list[str]:
+    """The fields of these records, each as first spelled. Two spellings are one field unless a record has both."""
+    names: dict[str, None] = {}
+    first_spellings: dict[str, str] = {}
+    for keys in map(dict.fromkeys, dict.fromkeys(map(tuple, records))):
         for key in keys:
-            if not isinstance(key, str) or SURROGATE.search(key):
-                fault = "has a lone surrogate" if isinstance(key, str) else "is not a string"
-                raise ByteSpanError(f"{where(line)}: the name {key!a} {fault}. Rename the field.")
-    return distinct_names(map(dict.fromkeys, first_lines))
+            if not isinstance(key, str) or _SURROGATE.search(key):
+                raise ByteSpanError(f"A field is called {key!a}, which is no valid string. Rename it.")
+            if first_spellings.setdefault(normal_name(key), key) in keys:
+                names[key] = None
+    return list(names)
 
 
-def _values(batch: list[Record], name: str) -> list[Any]:
-    return [fields[name] if name in fields else fields.get(find_column(name, fields) or name) for _, fields in batch]
+def names_in(part: Part) -> list[str]:
+    return part.column_names if isinstance(part, pa.Table) else distinct_names(fields for _, fields in part)
+
+
+def holds_text(type: pa.DataType) -> bool:
+    return str(type.value_type if pa.types.is_dictionary(type) else type).endswith(("string", "binary", "_view"))
+
+
+def string_columns(schema: pa.Schema) -> list[str]:
+    """Those with strings at any depth."""
+    return [each.name for each in schema if re.search(r"\b(large_)?string(_view)?\b|json", str(each.type))]
 
 
 @dataclass(frozen=True)
@@ -90,89 +92,143 @@ class ColumnMap:
     """Each column by the name that we give it, with the name that it is stored under. `text` fills "text"."""
 
     stored: dict[str, str]
-    text: TextFields | None
-    # As in `Source`.
-    signals: Mapping[str, str]
+    text: TextFields | None = None
+    # As in `Corpus`.
+    signals: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
-    def find(
-        cls,
-        first: Part,
-        wanted: Sequence[str],
-        subject: str,
-        where: Where,
-        read_first: Callable[[list[str]], list[Any]] | None = None,
-    ) -> "ColumnMap":
-        """`read_first` reads some columns of the first rows, if `first` is only a schema."""
-        schema = first.schema if isinstance(first, pa.Table) else None
-        names = field_names(first, where) if schema is None else schema.names
-        read_first = read_first or partial(first_records, first)
+    def find(cls, first: Part, wanted: Sequence[str], name: str, more: Iterable[pa.Table] = ()) -> "ColumnMap":
+        """From the first rows of the data called `name`. If `first` is only a schema, `more` is read if need be."""
+        names = names_in(first)
+        if isinstance(first, pa.Table):
+            first = first if len(first) else next(iter(more), first)
+            flat = [each.name for each in first.schema if holds_text(each.type) or each.type == pa.null()]
+            lists = [each.name for each in first.schema if re.match(r"\w*list<|.*tensor", str(each.type))]
+            floats = [each for each in lists if re.search(r": \w*(float|double)( not null)?>", str(first[each].type))]
+            records = to_python(first[:_TEXT_ROWS], list({*string_columns(first.schema), *flat}))
+            numbers = to_python(first[:_SIGNAL_ROWS], [each for each in floats if not is_signal_name(each)])
+        else:
+            records = numbers = [fields for _, fields in first]
+            flat = [each for each in names if all(_is_flat(_value(record, each)) for record in records)]
+            lists = [each for each in names if any(isinstance(record.get(each), LISTS) for record in records)]
+            floats = [each for each in lists if any(_is_floats(record.get(each)) for record in records[:_SIGNAL_ROWS])]
+        signals = dict.fromkeys(filter(is_signal_name, lists), "")
         # A stats dataset may have ids in place of text, and its strings are then labels.
-        may_lack_text = not wanted and find_column("input_ids", names) and not find_column("text", names)
-        text = None
-        if not (may_lack_text and any(map(is_signal_name, names))):
-            read_strings = partial(read_first, string_columns(schema) if schema else [])
-            try:
-                text = find_fields(names, wanted, read_strings, schema, subject)
-            except NoTextError:
-                if not may_lack_text:
-                    raise
-        stored = with_text_named(names, text.column) if text else {name: name for name in names}
-        return cls(stored, text, _find_signals(names, text, schema, read_first))
+        if not wanted and find_column("input_ids", names) and not find_column("text", names):
+            with suppress(NoTextError):
+                if not signals:
+                    return cls._named(names, find_fields(names, flat, records, wanted, name), signals)
+            return cls({each: each for each in names}, None, signals)
+        text = find_fields(names, flat, records, wanted, name)
+        for each in set(floats) - set(signals):
+            pairs = [(own.get(each), text.join(row, set())) for own, row in zip(numbers, records[:8], strict=False)]
+            filled = [(len(values), _bytes_of(joined or "")) for values, joined in pairs if isinstance(values, LISTS)]
+            if filled and (fit := describe_fit(*zip(*filled, strict=True))):
+                signals[each] = fit
+        return cls._named(names, text, signals)
 
-    def select(self, columns: Sequence[str], subject: str) -> "ColumnMap":
+    @classmethod
+    def _named(cls, names: list[str], text: TextFields, signals: Mapping[str, str]) -> "ColumnMap":
+        """Text that is joined from several fields comes first. Another column that is called "text" is renamed."""
+        stored = {} if text.column else {"text": ""}
+        for name in names:
+            stored["text" if name == text.column else f"original_{name}" if name.lower() == "text" else name] = name
+        return cls(stored, text, signals)
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in self.stored if name != DOCUMENT]
+
+    def select(self, columns: Sequence[str] | None, subject: str) -> "ColumnMap":
+        if columns is None:
+            return self
         selected = {}
-        for column in columns:
+        for column in [*columns, *self.stored.keys() & {DOCUMENT}]:
             found = find_column(column, self.stored)
             if found is None:
                 raise ByteSpanError(
-                    f"{subject} has no column {column!r}, only {list_names(list(self.stored))}. "
-                    "All of the files need the columns that are used."
+                    f"{subject} has no column {column!r}, only {list_names(self.columns)}. "
+                    "All of the data needs the columns that are used."
                 )
             selected[column] = self.stored[found]
         return ColumnMap(selected, self.text if "text" in selected else None, self.signals)
 
-    def with_fields_of(self, part: Part, where: Where) -> "ColumnMap":
+    def with_fields_of(self, part: Part) -> "ColumnMap":
         """Records may have fields that the first ones lacked."""
-        names = part.column_names if isinstance(part, pa.Table) else field_names(part, where)
         known = {*self.stored, *self.stored.values()}
-        later = {name: name for name in names if not find_column(name, known)}
-        return replace(self, stored=self.stored | later)
-
-    @property
-    def others(self) -> dict[str, str]:
-        return {name: own for name, own in self.stored.items() if name != "text"}
+        return replace(
+            self, stored=self.stored | {name: name for name in names_in(part) if not find_column(name, known)}
+        )
 
     @property
     def needed(self) -> list[str]:
         """The stored columns that ours are made from."""
-        return list(dict.fromkeys([*(self.text.roots if self.text else ()), *self.others.values()]))
+        others = [own for name, own in self.stored.items() if name != "text"]
+        return list(dict.fromkeys([*(self.text.roots if self.text else ()), *others]))
 
     def looked_at(self, schema: pa.Schema) -> list[str]:
         """Those that are needed, and those in which the check looks for text that is passed over."""
-        if self.text is None or self.text.wanted or self.signals:
-            return self.needed
-        strings = [name for name in string_columns(schema) if not is_binary(schema.field(name).type)]
-        return list(dict.fromkeys([*self.needed, *strings]))
+        is_checked = self.text is not None and not self.text.wanted and not self.signals
+        wanted = {*self.needed, *(string_columns(schema) if is_checked else ())}
+        return [name for name in schema.names if name in wanted]
 
-    def table(self, part: Part, reading: Reading, where: Where, first_row: int = 0) -> pa.Table:
+    def checked_table(self, part: Part, reading: Reading, where: Where, first_row: int = 0, file: str = "") -> pa.Table:
         """Records carry their numbers, and Arrow's rows count from `first_row`. Sound text in Arrow is not copied."""
+        is_arrow = isinstance(part, pa.Table)
         arrays, skipped = {}, list[int]()
-        for name, own in self.others.items():
-            arrays[name] = part[own] if isinstance(part, pa.Table) else _array(part, own, where)
-        if self.text:
+        for name, own in self.stored.items():
+            if name != "text" or self.text is None:
+                arrays[name] = _column(part, own) if is_arrow else _array(part, own, where)
+                continue
             column = self.text.column
-            if not isinstance(part, pa.Table):
-                arrays["text"], skipped = _text_array(part, self.text, reading, where)
-            elif column and is_valid_utf8(part[column]):
-                arrays["text"] = part[column]
-            else:
-                records: list[Record] = list(enumerate(to_python(part.select(self.text.roots)), first_row))
-                arrays["text"], skipped = _text_array(records, self.text, reading, where)
-            if not self.signals and (not isinstance(part, pa.Table) or part.column_names != [column]):
-                reading.check_records(arrays["text"], self.text, partial(_records_at, part, column))
-        table = pa.Table.from_pydict({name: arrays[name] for name in self.stored})
+            arrays[name] = as_strings(part[column]) if is_arrow and column else None  # type: ignore[call-overload]
+            if arrays[name] is None:
+                records = list(enumerate(to_python(part, self.text.roots), first_row)) if is_arrow else part
+                arrays[name], skipped = _text_array(records, self.text, reading, where)
+            if not self.signals and names_in(part) != [column]:
+                reading.check_records(arrays[name], self.text, partial(_records_at, part, column))
+        table = pa.Table.from_arrays(list(arrays.values()), list(arrays))
+        if self.text:
+            fields = list_names(self.text.account["fields"])
+            reading.check_documents(table, lambda _: f"{file} ({fields})" if file else fields)
         return table.take(np.delete(np.arange(table.num_rows), skipped)) if skipped else table
+
+
+def _is_flat(value: Any) -> bool:
+    return isinstance(value, str | bytes) or is_missing(value)
+
+
+def _is_floats(value: Any) -> bool:
+    return isinstance(value, LISTS) and float in map(type, value[:8])
+
+
+def _value(record: Mapping[str, Any], name: str) -> Any:
+    return record[name] if name in record else record.get(find_column(name, record) or name)
+
+
+def _bytes_of(text: str | bytes) -> bytes:
+    """Half of a character becomes one byte that is no UTF-8."""
+    if isinstance(text, bytes):
+        return text
+    with suppress(UnicodeError):
+        return text.encode()
+    return _SURROGATE.sub("\udcff", text).encode(errors="surrogateescape")
+
+
+def describe_fit(lengths: Sequence[int], texts: Sequence[bytes]) -> str:
+    """What lists of these lengths have one value for, if that shows.
+
+    >>> describe_fit([6, 3], ["café".encode(), b"ab"])
+    'one value for each byte and one more, as if for a BOS or an EOS'
+    """
+    extra = {length - len(text) for length, text in zip(lengths, texts, strict=True)}
+    if extra != {0} and list(lengths) == [len(text.decode(errors="replace")) for text in texts]:
+        return "one for each character"
+    if len(extra) == 1 and min(extra) in _EXTRA_VALUES:
+        return _EXTRA_VALUES[min(extra)]
+    are_fewer = all(length < len(text) <= 12 * length for length, text in zip(lengths, texts, strict=True))
+    # Embeddings all have one length.
+    return "about one for each token or word" if are_fewer and (len(set(lengths)) > 1 or len(texts) == 1) else ""
 
 
 def _records_at(part: Part, without: str | None, rows: list[int]) -> Sequence[Mapping[str, Any]]:
@@ -183,67 +239,31 @@ def _records_at(part: Part, without: str | None, rows: list[int]) -> Sequence[Ma
     return to_python(pa.concat_tables(strings.slice(row, 1) for row in rows).combine_chunks())
 
 
-def _find_signals(
-    names: list[str], text: TextFields | None, schema: pa.Schema | None, read_first: Callable[[list[str]], list[Any]]
-) -> dict[str, str]:
-    """A column with the name of a signal is one, unless it has one number a row. Any other must fit the text."""
-    if schema is not None:
-        names = [name for name in names if is_signal_name(name) or _is_list_of_floats(schema.field(name).type)]
-        if all(is_signal_name(name) and _is_list_of_floats(schema.field(name).type) for name in names):
-            return dict.fromkeys(names, "")
-    records = read_first([*names, *(text.roots if text else ())])[:_SIGNAL_ROWS]
-    signals = {}
-    for name in names:
-        values = [record.get(name) for record in records]
-        if is_signal_name(name):
-            if not any(isinstance(value, str | int | float) and is_number(f"{value}"[:8]) for value in values):
-                signals[name] = ""
-        elif text and any(isinstance(value, LISTS) and float in map(type, value[:8]) for value in values):
-            with suppress(TypeError, UnicodeError):
-                pairs = [
-                    (value, text.join(record, set())) for value, record in zip(values, records, strict=True) if value
-                ]
-                texts = [each.encode() if isinstance(each, str) else each or b"" for _, each in pairs]
-                signals[name] = describe_fit([len(value) for value, _ in pairs], texts)
-    return {name: fit for name, fit in signals.items() if fit or is_signal_name(name)}
-
-
-def _is_list_of_floats(type: pa.DataType) -> bool:
-    return hasattr(type, "value_type") and pa.types.is_floating(type.value_type)
-
-
-def is_valid_utf8(column: pa.ChunkedArray) -> bool:
-    """Whether a column holds nothing but valid UTF-8 and nulls."""
+def as_strings(column: pa.ChunkedArray) -> pa.ChunkedArray | None:
+    """None unless it holds nothing but valid UTF-8 and nulls."""
     try:
-        if column.type in (pa.string(), pa.large_string()):
-            column.validate(full=True)
-        else:
-            column.cast(pa.large_binary()).cast(pa.large_string())
+        if column.type not in (pa.string(), pa.large_string()):
+            column = column.cast(pa.large_binary()).cast(pa.large_string())
+        column.validate(full=True)
     except pa.ArrowException:
-        return False
-    return True
+        return None
+    return column
 
 
-def first_records(part: Part, columns: list[str]) -> list[Any]:
-    """Enough records for `ColumnMap.find` to judge these columns by."""
-    if not isinstance(part, pa.Table):
-        return [fields for _, fields in part]
-    rows = _TEXT_ROWS if set(columns) <= set(string_columns(part.schema)) else _SIGNAL_ROWS
-    return to_python(part.select(list(dict.fromkeys(columns))).slice(0, rows))
+def _column(table: pa.Table, name: str) -> pa.ChunkedArray | pa.Array:
+    is_damaged = table[name].type == pa.string() and as_strings(table[name]) is None
+    return as_json_text([row[name] for row in to_python(table, [name])]) if is_damaged else table[name]
 
 
-def string_columns(schema: pa.Schema) -> list[str]:
-    return [field.name for field in schema if string_fields(field.type, (field.name,))]
-
-
-def to_python(table: pa.Table) -> list[dict[str, Any]]:
-    columns = []
-    for column in table.columns:
+def to_python(table: pa.Table, names: Sequence[str] | None = None) -> list[Mapping[str, Any]]:
+    columns = {}
+    for name in table.column_names if names is None else [name for name in names if name in table.column_names]:
+        column = table[name]
         # As bytes only if need be, so that the damage can be named or mended.
-        damaged = holds_text(column.type) and not is_valid_utf8(column)
-        values = (column.cast(pa.large_binary()) if damaged else column).to_pylist(maps_as_pydicts="lossy")
-        columns.append([_parsed(value, column.type) for value in values] if "json" in str(column.type) else values)
-    return [dict(zip(table.column_names, row, strict=True)) for row in zip(*columns, strict=True)]
+        is_damaged = holds_text(column.type) and as_strings(column) is None
+        values = (column.cast(pa.large_binary()) if is_damaged else column).to_pylist(maps_as_pydicts="lossy")
+        columns[name] = [_parsed(value, column.type) for value in values] if "json" in str(column.type) else values
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def _parsed(value: Any, type: pa.DataType) -> Any:
@@ -251,34 +271,37 @@ def _parsed(value: Any, type: pa.DataType) -> Any:
     if isinstance(value, list):
         return [_parsed(item, type.value_type) for item in value]
     if isinstance(value, dict) and pa.types.is_struct(type):
-        return {field.name: _parsed(value[field.name], field.type) for field in type}
+        return {each.name: _parsed(value[each.name], each.type) for each in type}
     return json.loads(value) if value and isinstance(type, pa.JsonType) else value
 
 
 def _text_array(batch: list[Record], text: TextFields, reading: Reading, where: Where) -> tuple[pa.Array, list[int]]:
     """The documents, and the places of those that are to be left out."""
-    values = _values(batch, text.column) if text.column else [None] * len(batch)
-    if all(isinstance(value, str) and len(value) < TABLE_BYTES // 4 for value in values):
-        with suppress(UnicodeError):
-            return pa.array(values, pa.string()), []
+    if text.column:
+        values = [fields.get(text.column) for _, fields in batch]
+        if set(map(type, values)) == {str}:
+            with suppress(UnicodeError):
+                return pa.array(values, pa.large_string()), []
 
-    label = text.column or ", ".join(map(".".join, text.paths))
+    label = ", ".join(map(".".join, text.paths))
     documents: list[bytes | None] = []
-    skipped = []
-    roles = set[str]()
-    for index, (value, (line, fields)) in enumerate(zip(values, batch, strict=True)):
-        document = None
+    skipped, chats = [], []
+    for index, (line, fields) in enumerate(batch):
+        roles, document = set[str](), None
         try:
-            value = value if text.column else text.join(fields, roles)
-            document = _as_utf8(value)
-            if document is None:
-                _check_absence(fields, text, where, line)
-        except UnicodeError as error:
+            value = _value(fields, text.column) if text.column else None
+            value = value if isinstance(value, str | bytes) else text.join(fields, roles)
+            document = None if value is None else _bytes_of(value)
+            (document or b"").decode()
+        except UnicodeDecodeError as error:
             if reading.strict:
-                raise ByteSpanError(f"{where(line)}{_describe(error, label)} {ERRORS_ADVICE}") from None
-            document = reading.mend(value or "", "records")
-            if document is None:
-                skipped.append(index)
+                fault = "has a lone surrogate, or a byte that is not valid UTF-8,"
+                raise ByteSpanError(
+                    f"{where(line)} {fault} at byte {error.start} of {label!r}. Mend it, or check the encoding "
+                    f"(--encoding). {ERRORS_ADVICE}"
+                ) from None
+            document = reading.mend(error.object, "records")
+            skipped += [index] * (document is None)
         except (TypeError, RecursionError) as error:
             if reading.strict:
                 raise ByteSpanError(
@@ -287,58 +310,43 @@ def _text_array(batch: list[Record], text: TextFields, reading: Reading, where: 
                 ) from None
             reading.skip("records")
             skipped.append(index)
-        if document and len(document) > TABLE_BYTES:
-            check_document_size(len(document), where(line))
+        if document is None and not any(find_column(root, fields) for root in text.roots):
+            _check_absence(fields, text, where(line))
+        if roles and document:
+            chats.append(_account_of_chat(roles, document))
         documents.append(document)
-    reading.note_roles(roles)
-    return pa.array(documents, pa.binary()).view(pa.string()), skipped
+    reading.note(add_accounts(*chats))
+    return pa.array(documents, pa.large_binary()).view(pa.large_string()), skipped
 
 
-def _as_utf8(value: object) -> bytes | None:
-    """Raises UnicodeError for damaged text, and TypeError, with the name of the type, for a value that is not text."""
-    if isinstance(value, str):
-        return value.encode()
-    if isinstance(value, bytes):
-        return value.decode().encode()
-    if not is_missing(value):
-        raise TypeError(type(value).__name__)
-    return None
+def _account_of_chat(roles: set[str], document: bytes) -> dict[str, Any]:
+    is_short = len(document) < limits.SHORTEST_COPY_BYTES
+    identity = {"short": 1} if is_short else {"hashes": [hashlib.sha256(document).hexdigest()[:12]]}
+    return {"roles": roles, "role_documents": dict.fromkeys(roles, {"chats": 1} | identity)}
 
 
-def _describe(error: Any, label: str) -> str:
-    if isinstance(error, UnicodeDecodeError):
-        return (
-            f" is not valid UTF-8 at byte {error.start} of {label!r} "
-            f"({error.object[error.start : error.start + 3].hex(' ')}). Convert the text to UTF-8."
-        )
-    return (
-        f" has a lone surrogate at position {error.start} of {label!r} ({error.object[error.start]!a}), "
-        "which is half of a character. Remove it, or restore its other half."
-    )
-
-
-def _check_absence(fields: Mapping[str, Any], text: TextFields, where: Where, line: int) -> None:
+def _check_absence(fields: Mapping[str, Any], text: TextFields, where: str) -> None:
     """A record with no text is an empty row, unless it seems to have its text under another name."""
     other = next((key for key in fields if normal_name(key) in TEXT_NAMES and fields[key]), None)
-    if other and not any(find_column(root, fields) for root in text.roots):
+    if other:
         raise ByteSpanError(
-            f"{where(line)}: this record has {other!r} but no {text.roots[0]!r}. "
+            f"{where}: this record has {other!r} but no {text.roots[0]!r}. "
             f"Give the text the same name in every record, or give both names to {OPTION}."
         )
 
 
 def _array(batch: list[Record], name: str, where: Where) -> pa.Array:
     """JSON lets a field change its type from record to record. Such a field is kept, as JSON text."""
-    values = _values(batch, name)
+    values = [_value(fields, name) for _, fields in batch]
     for (line, _), value in zip(batch, values, strict=True):
-        if isinstance(value, dict | list) and _is_too_deep(value, MAX_NESTING):
+        if isinstance(value, dict | list) and _is_too_deep(value, limits.MAX_NESTING):
             raise ByteSpanError(
-                f"{where(line)}: {name!r} is nested more than {MAX_NESTING} levels deep, which is the limit for a "
-                "field that is copied. Remove the field, or store it as a string."
+                f"{where(line)}: {name!r} is nested more than {limits.MAX_NESTING} levels deep, which is the limit for "
+                "a field that is copied. Remove the field, or store it as a string."
             )
     try:
         return pa.array(values)
-    except _UNFIT:
+    except (pa.ArrowException, OverflowError, UnicodeError, TypeError):
         return as_json_text(values)
 
 
@@ -350,46 +358,8 @@ def _is_too_deep(value: dict[str, Any] | list[Any], levels: int) -> bool:
 
 
 def as_json_text(values: list[Any]) -> pa.Array:
-    texts = []
-    for value in values:
-        if not isinstance(value, str | None):
-            value = json.dumps(value, ensure_ascii=False, default=str)
-        texts.append(value and value.encode(errors="backslashreplace").decode())
-    return pa.array(texts, pa.string())
-
-
-def widen(schema: pa.Schema, other: pa.Schema) -> pa.Schema:
-    """The schema that holds both. A column whose types have nothing in common becomes text."""
-    fields = {field.name: field for field in schema}
-    for field in other:
-        name = find_column(field.name, [name for name in schema.names if name == field.name or name not in other.names])
-        if name is None:
-            fields[field.name] = field.with_nullable(True)
-        elif fields[name].type != field.type:
-            try:
-                pair = [pa.schema([fields[name]]), pa.schema([field.with_name(name)])]
-                fields[name] = pa.unify_schemas(pair, promote_options="permissive").field(0)
-            except pa.ArrowException:
-                fields[name] = pa.field(name, pa.string())
-    return pa.schema(fields.values())
-
-
-def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
-    # Parquet cannot store a struct with no fields, which is what JSON's {} gives.
-    schema = pa.schema([field.with_type(pa.string()) if "struct<>" in str(field.type) else field for field in schema])
-    columns = []
-    for field in schema:
-        name = find_column(field.name, [n for n in table.column_names if n == field.name or n not in schema.names])
-        columns.append(pa.nulls(table.num_rows, field.type) if name is None else _cast(table[name], field.type))
-    return pa.table(columns, schema=schema)
-
-
-def _cast(column: pa.ChunkedArray, type: pa.DataType) -> pa.ChunkedArray | pa.Array:
-    if column.type == type:
-        return column
-    if type == pa.string():
-        return as_json_text(column.to_pylist())
-    try:
-        return column.cast(type, safe=False)
-    except pa.ArrowException:
-        return pa.array(column.to_pylist(), type)
+    texts = [
+        value if isinstance(value, str | bytes | None) else json.dumps(value, ensure_ascii=False, default=str)
+        for value in values
+    ]
+    return pa.array([text and _bytes_of(text).decode(errors="replace") for text in texts], pa.string())

@@ -5,8 +5,9 @@ other ids there, so the sections are joined, and cut again at places that are ch
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,9 @@ import pyarrow as pa
 
 from ..core.arrow import number_array, numbers_of
 from ..core.jit import offsets_of
-from ..corpus.batches import text_buffers
+from ..corpus import Corpus, Rows, text_buffers
+from ..corpus.corpus import Columns, check_document_size
 from ..corpus.fields import require_text
-from ..corpus.source import CONTINUES, GOES_ON, Rows, Source, WrappedSource, check_document_size
 from .encoder import Encoder
 from .engine import Encoding
 
@@ -25,19 +26,24 @@ _MARGIN = 1 << 13
 _MOST_TRIES = 32
 
 
-class WithSections(WrappedSource):
-    """The text alone, and `Rows.sections` as a column, so that a digest covers where the documents end."""
+# Flags of a row: it continues the document of the row before, and its document goes on in the next.
+CONTINUES, GOES_ON = 1, 2
 
-    def __init__(self, source: Source) -> None:
-        require_text(source.columns)
-        super().__init__(source)
-        self.columns = ["text", "sections"]
 
-    def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
-        for rows in self.source.read(["text"]):
-            sections = np.zeros(rows.table.num_rows, np.uint8) if rows.sections is None else rows.sections
-            table = pa.Table.from_arrays([rows.table["text"], number_array(sections)], self.columns)
-            yield replace(rows, table=table).select(columns)
+def with_sections(corpus: Corpus) -> Corpus:
+    """The text alone, and its flags as a column, so that a digest covers where the documents end."""
+    require_text(corpus.columns)
+
+    def read(columns: Columns) -> Iterator[Rows]:
+        tables = (rows for rows in corpus.read(["text"]) if rows.table.num_rows)
+        for rows, following in pairwise(chain(tables, [None])):
+            assert rows is not None
+            continues = np.append(rows.numbers < 0, following is not None and following.numbers[0] < 0)
+            flags = (CONTINUES * continues[:-1] + GOES_ON * continues[1:]).astype(np.uint8)
+            table = pa.Table.from_arrays([rows.table["text"], number_array(flags)], ["text", "sections"])
+            yield replace(rows, table=table, documents=None).select(columns)
+
+    return replace(corpus, columns=["text", "sections"], reader=read)
 
 
 def begins_document(rows: Rows) -> np.ndarray:
@@ -81,7 +87,7 @@ class DocumentEncoder:
         }
 
     def pieces_of(self, tables: Iterable[Rows]) -> Iterator[Pieces]:
-        """One result for each table of a `WithSections`. Empty documents are left out."""
+        """One result for each table of a `with_sections`. Empty documents are left out."""
         # What has not been handed on of the document under way, and its size when there was last no place to cut.
         held = bytearray()
         searched = 0

@@ -17,11 +17,17 @@ from ..core.arrow import list_array
 from ..core.errors import ByteSpanError, utf8
 from ..core.jit import offsets_of
 from ..core.parallel import ending_threads, imap, run_all, thread_count
-from ..corpus.batches import text_buffers
-from ..corpus.fields import holds_text
-from ..corpus.records import is_valid_utf8
-from ..corpus.source import Rows, stored_bytes
-from ..tokenizer.loading import TokenizerLike, backend_of, eos_token_of, require_ours, special_tokens_of, unknown_eos
+from ..corpus import text_buffers
+from ..corpus.corpus import Rows, stored_bytes
+from ..corpus.records import as_strings, holds_text
+from ..tokenizer.loading import (
+    TokenizerLike,
+    eos_token_of,
+    load_tokenizer,
+    require_ours,
+    special_tokens_of,
+    unknown_eos,
+)
 from ..tokenizer.tokens import token_of
 from .added import search_for
 from .engine import Encoded, Encoding, Engine, engine_for
@@ -65,7 +71,7 @@ class Encoder:
     """
 
     def __init__(self, tokenizer: TokenizerLike, *, eos_token: str | None = None) -> None:
-        backend = backend_of(tokenizer)
+        backend = load_tokenizer(tokenizer)
         require_ours(backend)
         self._file = backend.to_str()
         self.special_ids = special_tokens_of(backend)
@@ -333,7 +339,7 @@ def _jobs_in_column(column: pa.Array | pa.ChunkedArray) -> Iterator[tuple[np.nda
     first_row = 0
     for chunk in column.chunks if isinstance(column, pa.ChunkedArray) else [column]:
         is_string = chunk.type in (pa.string(), pa.large_string())
-        if not is_string and not is_valid_utf8(chunk):
+        if not is_string and as_strings(pa.chunked_array([chunk])) is None:
             raise ByteSpanError("The column holds bytes that are not UTF-8. Convert the text to UTF-8.")
         data, offsets = text_buffers(Rows(pa.Table.from_arrays([chunk], ["text"]), first_row))
         for first, last in _rows_of_jobs(offsets):

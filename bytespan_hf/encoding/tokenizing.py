@@ -1,19 +1,17 @@
 """From a corpus to a model's training data."""
 
+from typing_extensions import Unpack
+
 from ..core.errors import ByteSpanError, check_integer, warn
-from ..core.output import printable
+from ..core.output import claimed_folder, printable
 from ..core.parallel import ending_threads, thread_count
 from ..core.paths import PathLike, Paths
 from ..core.progress import Progress
-from ..corpus.fields import TextColumn
-from ..corpus.files.data_file import FileFormat
-from ..corpus.files.source import read_files
-from ..corpus.provenance import describe_account
-from ..corpus.reading import ErrorHandling
-from ..corpus.source import repeatable
-from ..corpus.subsets import check_corpus
+from ..corpus import ReadOptions, repeatable
+from ..corpus.files.reader import open_files
+from ..lm.tables import check_corpus
 from ..tokenizer.loading import TokenizerLike
-from .documents import DocumentEncoder, WithSections
+from .documents import DocumentEncoder, with_sections
 from .encoder import Encoder, UnknownTokenError
 from .shards import IdsFolder
 
@@ -32,13 +30,7 @@ def tokenize_files(
     shard_bytes: int | None = None,
     show_progress: bool = True,
     num_threads: int | None = None,
-    text_column: TextColumn = None,
-    encoding: str | None = None,
-    format: FileFormat | None = None,
-    config_name: str | None = None,
-    split: str | None = None,
-    errors: ErrorHandling | None = "strict",
-    exclude: Paths | None = None,
+    **options: Unpack[ReadOptions],
 ) -> str:
     """Write the ids of a corpus, in its order, as shards that Megatron reads. Each .bin is a flat array of ids.
 
@@ -46,7 +38,7 @@ def tokenize_files(
 
     Args:
         tokenizer: One of our tokenizers, or its folder, its tokenizer.json or its Hub name.
-        files, text_column, encoding, format, config_name, split, errors, exclude: As in `read_files`.
+        files: As in `read_files`.
         output: The folder. After an interruption, the same call goes on from its last shard.
         eos_token: The token after each document. True is the tokenizer's EOS, and False is none.
         bos_token: The token before each document. True is the one that the tokenizer's template puts there. By default
@@ -55,6 +47,7 @@ def tokenize_files(
         shard_bytes: The text in a shard, which holds whole documents. By default it is 1 GiB.
         show_progress: False prints nothing.
         num_threads: By default, one for each core.
+        **options: Those of `read_files`.
 
     Returns:
         A summary of what was read and written, to print. The folder's manifest.json has the same for programs.
@@ -75,24 +68,16 @@ def tokenize_files(
     threads = thread_count(num_threads)
     shard_bytes = _SHARD_BYTES if shard_bytes is None else check_integer("shard_bytes", shard_bytes, 1)
     progress = Progress.shown(show_progress)
-    with IdsFolder.claimed(output, split) as folder:
+    with claimed_folder(output):
+        folder = IdsFolder(output, options.get("split"))
         encoder = tokenizer if isinstance(tokenizer, Encoder) else Encoder(tokenizer)
         framing = _bos_id(encoder, bos_token), _eos_id(encoder, eos_token)
         documents = DocumentEncoder(encoder, *framing, split_special_tokens)
-        source = read_files(
-            files,
-            text_column=text_column,
-            encoding=encoding,
-            format=format,
-            config_name=config_name,
-            split=split,
-            errors=errors,
-            exclude=exclude,
-        )
-        with repeatable(WithSections(source)) as text:
+        source = open_files(files, **options).corpus(threads)
+        with repeatable(with_sections(source)) as text:
             corpus = check_corpus(text, digest=True, progress=progress)
             folder.fill(corpus, documents, shard_bytes, threads, progress)
-    lines = [*describe_account(source.provenance()), *_describe(folder, documents)]
+    lines = [*source.origin().describe(), *_describe(folder, documents)]
     if corpus.empty_rows:
         lines.append(f"Empty rows skipped: {corpus.empty_rows:,}")
     return "\n".join(map(printable, [*lines, folder.describe_shards()]))

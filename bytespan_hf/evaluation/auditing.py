@@ -16,12 +16,7 @@ from ..core.output import atomic_file, plural, printable
 from ..core.parallel import ending_threads, imap, thread_count
 from ..core.paths import PathLike
 from ..core.progress import Progress
-from ..corpus.batches import text_buffers
-from ..corpus.fields import TextColumn
-from ..corpus.inputs import Corpus
-from ..corpus.provenance import describe_account
-from ..corpus.reading import ErrorHandling
-from ..corpus.source import Rows
+from ..corpus import CorpusLike, ErrorHandling, Rows, TextColumn, text_buffers
 from ..encoding.encoder import Encoder
 from ..encoding.engine import Encoded, encode_with_tokenizers
 from ..encoding.usage import DOCUMENTS, RARE_USES, USES, WHAT_A_DOCUMENT_IS, usage_in
@@ -107,7 +102,7 @@ def check_table_path(path: PathLike) -> None:
 @ending_threads()
 def audit(
     tokenizer: TokenizerLike,
-    texts: Corpus,
+    texts: CorpusLike,
     *,
     text_column: TextColumn = None,
     errors: ErrorHandling = "strict",
@@ -145,7 +140,7 @@ def audit(
         return usage, int(np.count_nonzero(np.diff(offsets))), rows.input_bytes
 
     total, documents = np.zeros((2, vocabulary.id_limit), np.int64), 0
-    with Progress.shown(show_progress).stage("Auditing", source.total_bytes) as advance:
+    with Progress.shown(show_progress).stage("Auditing", source.size) as advance:
         for usage, own_documents, input_bytes in imap(count, source.read(["text"]), threads):
             total += usage
             documents += own_documents
@@ -163,7 +158,7 @@ def audit(
             "documents": total[DOCUMENTS, ids],
         }
     )
-    lines = [*describe_account(source.provenance()), *_summary(vocabulary, total, documents)]
+    lines = [*source.origin().describe(), *_summary(vocabulary, total, documents)]
     return Audit(table, documents, int(total[USES].sum()), "\n".join(lines))
 
 

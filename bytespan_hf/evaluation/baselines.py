@@ -14,10 +14,7 @@ from ..core.errors import check_integer, warn
 from ..core.limits import MAX_VOCAB_SIZE
 from ..core.output import printable
 from ..core.progress import Progress
-from ..corpus.fields import TextColumn
-from ..corpus.inputs import Corpus
-from ..corpus.reading import ErrorHandling
-from ..corpus.source import Source, repeatable
+from ..corpus import Corpus, CorpusLike, ErrorHandling, TextColumn, repeatable
 from ..tokenizer.loading import TokenizerLike, file_beside
 from ..tokenizer.patterns import SUPERWORDS
 from ..tokenizer.pretokens import PreTokenizer, preset_of
@@ -41,7 +38,7 @@ _TWO_STAGE = "Two-stage BPE"
 
 
 def train_baselines(
-    texts: Corpus,
+    texts: CorpusLike,
     vocab_size: int,
     *,
     like: TokenizerLike | None = None,
@@ -91,7 +88,7 @@ class Baselines(NamedTuple):
 
 def baselines_for(
     tokenizers: Mapping[str, TokenizerLike],
-    texts: Corpus,
+    texts: CorpusLike,
     *,
     unigram: bool = False,
     stock: bool = False,
@@ -228,11 +225,11 @@ def _without_spelling(normalizer: dict[str, Any] | None) -> dict[str, Any] | Non
     return None if normalizer and normalizer["type"] == "ByteLevel" else normalizer
 
 
-def _train_all(recipes: list[_Recipe], source: Source, progress: Progress) -> dict[_Recipe, Tokenizer]:
+def _train_all(recipes: list[_Recipe], source: Corpus, progress: Progress) -> dict[_Recipe, Tokenizer]:
     trained, learned = {}, {}
     passes = sum({"BPE-WP": 0, _TWO_STAGE: 2}.get(recipe.kind, 1) for recipe in recipes)
     passes += len({recipe.cuts for recipe in recipes if recipe.kind == "BPE-WP"})
-    with progress.stage("Training baselines", source.total_bytes and passes * source.total_bytes) as advance:
+    with progress.stage("Training baselines", source.size and passes * source.size) as advance:
         read = partial(text_batches, source, advance, "text to train the baselines on")
         for recipe in sorted(recipes, key=lambda recipe: -recipe.size):
             if recipe.kind == "BPE-WP":

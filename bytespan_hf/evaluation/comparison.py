@@ -9,10 +9,9 @@ from typing_extensions import Unpack
 from ..core.errors import ByteSpanError, check_choice, check_integer
 from ..core.paths import PathLike
 from ..core.progress import Progress
-from ..corpus.fields import TextColumn
-from ..corpus.inputs import Corpus, read_parallel_texts
-from ..corpus.reading import ErrorHandling
+from ..corpus import CorpusLike, ErrorHandling, TextColumn
 from ..tokenizer.loading import TokenizerLike
+from ..vocab.parallel import read_parallel_texts
 from .gold import read_lexical_decisions, read_morphology
 from .measures import find_language_column, measure_cognition, measure_morphology, measure_parity, measure_text
 from .texts import open_texts
@@ -26,8 +25,8 @@ Scores = dict[str, Any]
 class Inputs(TypedDict, total=False):
     morphology: PathLike | None
     lexical_decision: PathLike | None
-    parallel_texts: Corpus | None
-    lm_texts: Corpus | None
+    parallel_texts: CorpusLike | None
+    lm_texts: CorpusLike | None
     ngram_order: int
     text_column: TextColumn
     errors: ErrorHandling
@@ -37,7 +36,7 @@ class Inputs(TypedDict, total=False):
 
 def evaluate(
     tokenizer: TokenizerLike,
-    texts: Corpus | None = None,
+    texts: CorpusLike | None = None,
     *,
     baseline: TokenizerLike | Mapping[str, TokenizerLike] | None = None,
     show_progress: bool = False,
@@ -88,7 +87,7 @@ def evaluate(
 
 def compare(
     tokenizers: Mapping[str, TokenizerLike],
-    texts: Corpus | None = None,
+    texts: CorpusLike | None = None,
     *,
     against: Against = None,
     show_progress: bool = False,
@@ -125,7 +124,7 @@ class Yardstick:
     2
     """
 
-    def __init__(self, texts: Corpus | None, options: Inputs) -> None:
+    def __init__(self, texts: CorpusLike | None, options: Inputs) -> None:
         for name in options:
             check_choice("option", name, Inputs.__annotations__)
         morphology, decisions = options.get("morphology"), options.get("lexical_decision")
@@ -148,7 +147,7 @@ class Yardstick:
         self.decisions = None if decisions is None else read_lexical_decisions(decisions, encoding)
 
     @classmethod
-    def read(cls, texts: Corpus | None, **options: Unpack[Inputs]) -> "Yardstick":
+    def read(cls, texts: CorpusLike | None, **options: Unpack[Inputs]) -> "Yardstick":
         """The arguments are those of `evaluate`."""
         return cls(texts, options)
 
@@ -183,10 +182,10 @@ class Yardstick:
         models = {} if self.lm_source is None else fit_ngrams(vocabularies, self.lm_source, self.ngram_order, progress)
         results = measure_text(vocabularies, self.source, self.language_column, models, baselines, progress)
         for result in results.values():
-            if corpus := self.source.provenance():
+            if corpus := self.source.origin().as_json():
                 result["corpus"] = corpus
             if self.lm_source is not None:
-                result["ngram"] = {"order": self.ngram_order, "corpus": self.lm_source.provenance()}
+                result["ngram"] = {"order": self.ngram_order, "corpus": self.lm_source.origin().as_json()}
         return results
 
     def _measure_gold(self, vocabulary: Vocabulary) -> Scores:

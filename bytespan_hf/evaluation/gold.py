@@ -1,6 +1,8 @@
 """Gold files, in the two formats of the benchmark of Uzan et al. (2024), however a spreadsheet saved them."""
 
 import ast
+import csv
+import io
 import os
 import re
 from collections.abc import Sequence
@@ -9,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.errors import ByteSpanError, warn
+from ..core.inputs import protect
 from ..core.output import printable
 from ..core.paths import PathLike
-from ..corpus.files import open_text
-from ..corpus.files.delimited import read_table
+from ..corpus.files.file import File
+from ..corpus.formats.delimited import find_header
+from ..corpus.formats.stream import as_utf8, decoding_error, encoding_of
 
 _MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
@@ -28,16 +32,22 @@ _IS_WORD = {"w": True, "word": True, "n": False, "nonword": False, "non-word": F
 
 
 def _read_cells(path: PathLike, encoding: str | None, names: Sequence[str]) -> tuple[list[str], list[list[str]]]:
-    """The header that has most of these names, and the rows below it."""
-
-    def best(headers: list[list[str]]) -> int:
-        if not headers:
-            raise ByteSpanError(f"{printable(os.fspath(path))} has no column named {names[0]}: it is empty.")
-        return int(np.argmax([len({*map(_key, names)} & {*map(_key, header)}) for header in headers]))
-
-    with open_text(path, encoding=encoding) as stream:
-        header, rows = read_table(stream, printable(os.fspath(path)), best)
-        return header, [cells for _, cells in rows]
+    """The header that has one of these names, and the rows below it."""
+    file = File.at(os.path.expanduser(path))
+    protect(file.path, is_data=True)
+    stored = b"".join(file.chunks(file.open))
+    encoding = encoding_of(stored, encoding)
+    utf8 = b"".join(as_utf8(iter([stored]), encoding))
+    try:
+        lines = io.StringIO(utf8.decode(), newline="").readlines()
+        found = find_header(lines, ",;\t|", [name.lower() for name in names], csv.QUOTE_NONE)
+        line, separator, _ = found or (1, ",", [])
+        header, *rows = csv.reader(lines[line - 1 :] or [""], delimiter=separator, skipinitialspace=True)
+    except UnicodeDecodeError:
+        raise decoding_error(file.name, utf8, encoding) from None
+    except csv.Error as error:
+        raise ByteSpanError(f"{file.name} cannot be read as CSV ({error}). Check its quotes.") from None
+    return header, rows
 
 
 def _key(name: str) -> str:

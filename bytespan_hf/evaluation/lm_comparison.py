@@ -20,9 +20,7 @@ from ..core.libraries import require_extra
 from ..core.output import atomic_file, check_writable, printable
 from ..core.paths import PathLike
 from ..core.progress import Progress
-from ..corpus.fields import TextColumn
-from ..corpus.inputs import Corpus
-from ..corpus.reading import ErrorHandling
+from ..corpus import CorpusLike, ErrorHandling, TextColumn
 from ..lm.transformer.runtime import choose_device, explaining_lack_of_memory, torch_threads
 from ..lm.transformer.settings import COMPARISON_PRESETS, ComparisonSettings, ModelOptions, override
 from ..tokenizer.loading import TokenizerLike
@@ -45,8 +43,8 @@ class ComparisonOptions(ModelOptions, total=False):
 @job()
 def compare_lm(
     tokenizers: Mapping[str, TokenizerLike],
-    train: Corpus,
-    texts: Corpus,
+    train: CorpusLike,
+    texts: CorpusLike,
     *,
     output: PathLike | None = None,
     preset: Literal["cpu", "gpu"] = "cpu",
@@ -141,8 +139,8 @@ def compare_lm(
             "seeds": seeds,
             "settings": _used(chosen),
             "precision": precision,
-            "train": sources[0].provenance() | {"bytes": training.bytes},
-            "held_out": sources[1].provenance() | {"passages": len(held_out.sizes), "bytes": held_out.bytes},
+            "train": sources[0].origin().as_json() | {"bytes": training.bytes},
+            "held_out": sources[1].origin().as_json() | {"passages": len(held_out.sizes), "bytes": held_out.bytes},
             "tokenizers": results,
         }
         _write(folder / "results.json", comparison)

@@ -12,9 +12,8 @@ import numpy as np
 from ..core.errors import ByteSpanError, empty_corpus, warn
 from ..core.output import printable
 from ..core.progress import Progress
-from ..corpus.batches import documents_of, text_buffers
+from ..corpus import Corpus, Rows, documents_of, text_buffers
 from ..corpus.fields import find_column
-from ..corpus.source import Rows, Source
 from ..encoding.usage import RARE_USES
 from ..tokenizer.loading import encode
 from ..tokenizer.pretokens import count_pretokens
@@ -133,7 +132,7 @@ class _TextMeter:
 
 def measure_text(
     vocabularies: Mapping[str, Vocabulary],
-    source: Source,
+    source: Corpus,
     column: str | None,
     models: Mapping[str, TokenNgrams],
     against: Mapping[str, str],
@@ -142,7 +141,7 @@ def measure_text(
     """Each tokenizer's measures, from one pass over the source. `column` holds the languages, if any."""
     meters = {name: _TextMeter(vocabulary, models.get(name)) for name, vocabulary in vocabularies.items()}
     languages: set[str] = set()
-    with progress.stage("Evaluating", source.total_bytes) as advance:
+    with progress.stage("Evaluating", source.size) as advance:
         for rows in source.read(["text", column] if column else ["text"]):
             texts, members = documents_of(rows), _by_language(rows, column)
             languages.update(members)
@@ -180,7 +179,7 @@ def _size(texts: list[str]) -> dict[str, int]:
     return {"documents": len(texts), "bytes": len(data), "pretokens": count_pretokens(data, offsets)}
 
 
-def find_language_column(source: Source, wanted: str | None) -> str | None:
+def find_language_column(source: Corpus, wanted: str | None) -> str | None:
     found = find_column(wanted or "language", source.columns)
     if wanted and not found:
         raise ByteSpanError(

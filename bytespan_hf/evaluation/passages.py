@@ -7,7 +7,7 @@ from typing import IO
 import numpy as np
 
 from ..core.progress import Progress
-from ..corpus.source import Source
+from ..corpus import Corpus
 from .texts import text_batches
 
 _LONGEST_BYTES = 1 << 14
@@ -23,9 +23,9 @@ class Passages:
         self.digest = hashlib.sha256(hashes.tobytes()).hexdigest()
 
     @classmethod
-    def read(cls, source: Source, file: IO[bytes], role: str, progress: Progress) -> "Passages":
+    def read(cls, source: Corpus, file: IO[bytes], role: str, progress: Progress) -> "Passages":
         digests, sizes = bytearray(), []
-        with progress.stage(f"Reading the {role}", source.total_bytes) as advance:
+        with progress.stage(f"Reading the {role}", source.size) as advance:
             for texts in text_batches(source, advance, role):
                 for passage in (passage for text in texts for passage in cut(text.encode())):
                     sizes.append(file.write(passage))

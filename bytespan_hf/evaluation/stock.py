@@ -2,9 +2,8 @@
 
 from tokenizers import Regex, Tokenizer, decoders, models, pre_tokenizers, trainers
 
-from ..corpus.batches import documents_of
-from ..corpus.source import Source
-from ..lm.crossfit import Sampled
+from ..corpus import Corpus, documents_of
+from ..lm.crossfit import Sampler
 
 _CONTRACTION = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)"
 _LEAD = r"[^\r\n\p{L}\p{N}]?"
@@ -44,10 +43,10 @@ def train_bpe(texts: list[str], vocab_size: int, pre_tokenizer: pre_tokenizers.P
     return tokenizer
 
 
-def sample_of(source: Source) -> list[str]:
+def sample_of(source: Corpus) -> list[str]:
     """Text from all over the corpus, or all of a small one."""
-    sampled = Sampled(source, _SAMPLE_BYTES)
-    for _ in sampled.read(["text"]):
+    sampled = Sampler(source, _SAMPLE_BYTES)
+    for _ in sampled.corpus.read(["text"]):
         pass
     sample = sampled.whole(0) or sampled.sample(0)
     return [text for rows in sample.read(["text"]) for text in documents_of(rows)]

@@ -4,19 +4,17 @@ from collections.abc import Iterator
 
 from ..core.errors import empty_corpus
 from ..core.progress import Advance
-from ..corpus.batches import documents_of
+from ..corpus import Corpus, CorpusLike, as_corpus, documents_of, held_out_corpus
 from ..corpus.fields import TextColumn, require_text
-from ..corpus.inputs import Corpus, as_source, held_out_source
-from ..corpus.source import Source
 
 
-def open_texts(texts: Corpus, text_column: TextColumn, errors: str, *, held_out: bool = False) -> Source:
-    source = (held_out_source if held_out else as_source)(texts, text_column, errors)
+def open_texts(texts: CorpusLike, text_column: TextColumn, errors: str, *, held_out: bool = False) -> Corpus:
+    source = (held_out_corpus if held_out else as_corpus)(texts, text_column, errors)
     require_text(source.columns)
     return source
 
 
-def text_batches(source: Source, advance: Advance, role: str) -> Iterator[list[str]]:
+def text_batches(source: Corpus, advance: Advance, role: str) -> Iterator[list[str]]:
     """The documents that are not empty. If there are none, the error says "There is no <role>"."""
     has_text = False
     for rows in source.read(["text"]):

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.errors import ByteSpanError
 from ..core.progress import Progress
-from ..corpus.source import Source
+from ..corpus import Corpus
 from .texts import text_batches
 from .vocabulary import Vocabulary
 
@@ -92,11 +92,11 @@ class TokenNgrams:
 
 
 def fit_ngrams(
-    vocabularies: Mapping[str, Vocabulary], source: Source, order: int, progress: Progress
+    vocabularies: Mapping[str, Vocabulary], source: Corpus, order: int, progress: Progress
 ) -> dict[str, TokenNgrams]:
     """A model for each tokenizer, from one pass over the source."""
     models = {name: TokenNgrams(vocabulary.id_limit, order) for name, vocabulary in vocabularies.items()}
-    with progress.stage("Counting token n-grams", source.total_bytes) as advance:
+    with progress.stage("Counting token n-grams", source.size) as advance:
         for texts in text_batches(source, advance, "text in lm_texts (--lm-text)"):
             for name, model in models.items():
                 model.add(vocabularies[name].encode(texts))

@@ -14,8 +14,7 @@ from ..core.inputs import job, protect_artifact
 from ..core.libraries import quiet_transformers
 from ..core.output import atomic_file, atomic_folder, check_writable, claimed_folder, printable
 from ..core.paths import PathLike, could_be_hub_name, repository_and_subfolder
-from ..corpus.batches import documents_of
-from ..corpus.inputs import Corpus, as_source
+from ..corpus import CorpusLike, as_corpus, documents_of
 from ..tokenizer import loading, saving
 from ..tokenizer.loading import TokenizerLike
 from ..tokenizer.special import could_be_eos, usual_roles
@@ -32,7 +31,7 @@ def export(
     to: Target,
     output: PathLike,
     *,
-    texts: Corpus | None = None,
+    texts: CorpusLike | None = None,
     fast: bool = False,
     eos_token: str | None = None,
 ) -> dict[str, Any]:
@@ -82,8 +81,8 @@ def export(
     return {"files": [str(path)], **measured}
 
 
-def _documents(texts: Corpus) -> Iterator[str]:
-    for rows in as_source(texts).read(["text"]):
+def _documents(texts: CorpusLike) -> Iterator[str]:
+    for rows in as_corpus(texts).read(["text"]):
         yield from documents_of(rows)
 
 

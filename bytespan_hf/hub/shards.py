@@ -1,7 +1,6 @@
 """A stats dataset, in memory, streamed or on disk, becomes splits, and each of those a series of Parquet files."""
 
 import io
-import json
 import re
 from collections.abc import Iterator
 from itertools import chain
@@ -20,7 +19,8 @@ from ..cards.manifest import new_manifest
 from ..core import limits
 from ..core.errors import ByteSpanError
 from ..core.parallel import batched
-from ..corpus.provenance import SHARD_KEY, UNFINISHED, mark_schema, origin_in, read_provenance
+from ..core.shard_folder import UNFINISHED
+from ..corpus.origin import SHARD_KEY, mark_schema, record_of
 
 # Before compression. A shard is made in memory, and streaming fetches a row group at a time.
 SHARD_BYTES, ROW_GROUP_BYTES = 250 << 20, 32 << 20
@@ -33,7 +33,7 @@ class ParquetFiles:
         schemas = [pq.read_schema(path) for path in self.paths]
         if not all(schema.equals(schemas[0]) for schema in schemas):
             raise ByteSpanError(f"The files in {paths[0].parent} differ in their columns. Push each to its own config.")
-        self.schema = mark_schema(schemas[0], origin_in(json.dumps(read_provenance(schema)) for schema in schemas))
+        self.schema = mark_schema(schemas[0], record_of(*schemas))
         self.features = datasets.Features.from_arrow_schema(self.schema)
 
     def tables(self) -> Iterator[pa.Table]:
@@ -80,7 +80,7 @@ def splits_named(data: Any, path: Path | None) -> set[str]:
         is_among_splits = (folder.parent / "dataset_dict.json").exists() or _is_scored(folder.parent / "train")
         if not names and (folder.name.lower() in _USUAL_SPLITS or is_among_splits):
             return {folder.name}
-    origin = getattr(data, "split", None) or read_provenance(getattr(data, "schema", data)).get("split") or "train"
+    origin = getattr(data, "split", None) or record_of(data).get("split") or "train"
     return names or set(re.sub(r"\[.*?\]", "", str(origin)).split("+"))
 
 
@@ -101,7 +101,7 @@ class Split:
                 f"The dataset has no per-byte signal among its columns {list(self.features)}. Add one with "
                 "score_dataset, or send plain text with the dataset's own push_to_hub."
             )
-        origin = read_provenance(getattr(data, "schema", data))
+        origin = record_of(data)
         self.provenance = new_manifest("dataset", {"data": origin})["data"]
         # Training makes tokens of the chats' roles, so they stay with the text, though no card names them.
         stored = dict(self.provenance)

@@ -16,7 +16,7 @@ from ..cards.manifest import dump_manifest, new_manifest, parse_manifest
 from ..cards.readme import README, Card, may_replace, read_edited
 from ..cards.render import render_card
 from ..core.errors import ByteSpanError
-from ..corpus.provenance import mark_description
+from ..corpus.origin import mark_description
 from .layout import Layout, stem_of
 from .options import check_name
 from .remote import Operation, Remote

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import lru_cache
 from queue import Empty, SimpleQueue
 from typing import Any
@@ -13,12 +14,14 @@ import numpy as np
 import pyarrow as pa
 import ray
 
+from ..core.cluster import Watchdog, capacity
 from ..core.errors import ByteSpanError
 from ..core.parallel import stop_if_abandoned
 from ..core.paths import PathLike
-from ..corpus.cluster import Block, Watchdog, capacity
+from ..corpus import Corpus, Rows
+from ..corpus.cluster import WHOLE_BLOCKS
+from ..corpus.corpus import split_tables
 from ..corpus.fields import require_text
-from ..corpus.source import Source
 from .base import ByteLM
 from .signals import score_rows
 from .transformer import TransformerLM
@@ -61,7 +64,7 @@ class _Scorer:
             self._lm.model.to(choose_device(None if _may_use_gpu(self._lm) else "cpu"))
 
     def __call__(self, table: pa.Table) -> Iterator[pa.Table]:
-        return (score_rows(rows, self._lm, self._signals, 1) for rows in Block(table).read())
+        return (score_rows(Rows(part, None), self._lm, self._signals, 1) for part in split_tables([table]))
 
     def score_bytes(self, data: np.ndarray, offsets: np.ndarray, signals: Sequence[str]) -> dict[str, np.ndarray]:
         return self._lm.score_bytes(data, offsets, signals, 1)
@@ -79,24 +82,28 @@ def _score_block(table: pa.Table, shared: list[Any], signals: tuple[str, ...]) -
     yield from _scorer_of_this_worker(shared[0], signals)(table)
 
 
-def score_on_ray(source: Source, columns: Sequence[str], lm: ByteLM, signals: Sequence[str]) -> Any:
-    """A lazy Ray dataset of these columns and the signals."""
+def score_on_ray(corpus: Corpus, columns: Sequence[str], lm: ByteLM, signals: Sequence[str]) -> Any:
+    """A lazy Ray dataset of these columns and the signals. Its `bytespan_corpus` is the same as a corpus."""
     require_text(columns)
-    blocks = source.blocks(columns)
+    assert corpus.blocks is not None
+    blocks = corpus.blocks(columns)
     arguments = (_share(lm), tuple(signals))
-    whole_blocks = {"batch_size": None, "batch_format": "pyarrow"}
     resource, workers = _placement(lm)
     if resource == "GPU":
         pool = ray.data.ActorPoolStrategy(min_size=1, max_size=workers)
         scored = blocks.map_batches(
-            _Scorer, fn_constructor_args=arguments, compute=pool, num_cpus=0, num_gpus=1, **whole_blocks
+            _Scorer, fn_constructor_args=arguments, compute=pool, num_cpus=0, num_gpus=1, **WHOLE_BLOCKS
         )
     else:
         # Tasks, since actors that held every core would leave none for reading and counting.
-        scored = blocks.map_batches(_score_block, fn_args=arguments, **whole_blocks)
-    # Asking Ray for the columns would run the model.
-    scored.bytespan_columns = list(dict.fromkeys([*columns, *signals]))
-    scored.bytespan_origin = lambda: source.provenance() | {"lm": lm.describe()}
+        scored = blocks.map_batches(_score_block, fn_args=arguments, **WHOLE_BLOCKS)
+    scored.bytespan_corpus = replace(
+        corpus,
+        columns=list(dict.fromkeys([*columns, *signals])),
+        origin=lambda: replace(corpus.origin(), lm=lm.describe()),
+        repeatable=False,
+        blocks=lambda _: scored,
+    )
     return scored
 
 

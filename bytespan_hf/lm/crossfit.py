@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ from ..core.errors import ByteSpanError
 from ..core.parallel import imap, side_by_side, slices, thread_count
 from ..core.paths import PathLike
 from ..core.progress import SILENT, Progress
-from ..corpus.batches import text_buffers
+from ..corpus import Corpus, Rows, text_buffers
+from ..corpus.corpus import Columns, in_memory, text_table
 from ..corpus.fields import require_text
-from ..corpus.source import InMemory, Rows, Source, WrappedSource, text_table
+from ..corpus.origin import Origin
 from .base import ByteLM
 from .ngram.excerpts import Excerpts, ExcerptSample, sample_excerpts
 from .ngram.model import DEFAULT_MAX_BYTES, DEFAULT_ORDER, NgramLM, cut_checked, score_excerpts
@@ -32,7 +34,7 @@ class CrossFitLM(ByteLM):
 
     @classmethod
     def fit(
-        cls, source: Source, order: int = DEFAULT_ORDER, *, progress: Progress = SILENT, num_threads: int | None = None
+        cls, source: Corpus, order: int = DEFAULT_ORDER, *, progress: Progress = SILENT, num_threads: int | None = None
     ) -> "CrossFitLM":
         require_text(source.columns)
         threads = thread_count(num_threads)
@@ -73,7 +75,7 @@ class CrossFitLM(ByteLM):
         raise ByteSpanError("This pair of models serves only the text that it was fitted on. Save NgramLM.fit(texts).")
 
 
-def order_for(sample: Source) -> int:
+def order_for(sample: Corpus) -> int:
     """The order for a few megabytes of text. Where a letter is one byte, longer n-grams cost time and change little."""
     size = beyond_ascii = 0
     for rows in sample.read(["text"]):
@@ -94,20 +96,19 @@ _LEAST_BYTES, _MOST_BYTES, _BYTES_A_DISTINCT_BYTE = 6_000_000, 20_000_000, 5
 _TABLE_BYTES = 1 << 19
 
 
-class Sampled(WrappedSource):
-    """A source that takes a sample of its text while it is read, once."""
+class Sampler:
+    """Takes a sample of a corpus's text while `corpus` is read, once."""
 
-    def __init__(self, source: Source, size: int | str, threads: int = 1) -> None:
-        super().__init__(source)
-        self.repeatable = False
+    def __init__(self, source: Corpus, size: int | str, threads: int = 1) -> None:
+        self._source, self.corpus = source, replace(source, reader=self._read, repeatable=False)
         self._threads = threads
         self._least, self._most = (_LEAST_BYTES, _MOST_BYTES) if isinstance(size, str) else (size, size)
         self._sample = ExcerptSample(self._most)
         self._held = list[Rows]()
         self._bytes = 0
 
-    def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
-        for rows, excerpts in imap(_with_excerpts, self.source.read(columns), self._threads):
+    def _read(self, columns: Columns) -> Iterator[Rows]:
+        for rows, excerpts in imap(_with_excerpts, self._source.read(columns), self._threads):
             self._sample.add(excerpts)
             self._bytes += len(excerpts.data)
             self._held.append(rows)
@@ -118,13 +119,13 @@ class Sampled(WrappedSource):
     def _sample_size(self, distinct_bytes: int) -> int:
         return min(max(_BYTES_A_DISTINCT_BYTE * distinct_bytes, self._least), self._most)
 
-    def whole(self, distinct_bytes: int) -> Source | None:
+    def whole(self, distinct_bytes: int) -> Corpus | None:
         """All of the rows that were read, if they are no more than a sample would be."""
         if self._bytes > self._sample_size(distinct_bytes):
             return None
-        return InMemory(self._held, self.provenance(), self.columns)
+        return in_memory(self._held, self._source.origin(), self._source.columns)
 
-    def sample(self, distinct_bytes: int) -> Source:
+    def sample(self, distinct_bytes: int) -> Corpus:
         """The text to score, given the size of the corpus's distinct words."""
         size = self._sample_size(distinct_bytes)
         self._held.clear()
@@ -135,7 +136,7 @@ class Sampled(WrappedSource):
             # An excerpt may start or end inside a character.
             texts = [str(excerpts.data.data[start:end], "utf-8", "ignore").encode() for start, end in bounds]
             parts.append(Rows(text_table(texts), part.start, None, sum(map(len, texts))))
-        return InMemory(parts, {}, ["text"])
+        return in_memory(parts, Origin(), ["text"])
 
 
 def _with_excerpts(rows: Rows) -> tuple[Rows, Excerpts]:

@@ -3,34 +3,34 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 from tokenizers.normalizers import Normalizer
+from typing_extensions import Unpack
 
 from ..core.errors import ByteSpanError
 from ..core.libraries import require_extra
+from ..core.output import claimed_folder
 from ..core.parallel import ending_threads, thread_count
 from ..core.paths import PathLike, Paths
 from ..core.progress import Progress
-from ..corpus.fields import Signal, TextColumn, named_fields, require_text
-from ..corpus.files.data_file import FileFormat
-from ..corpus.files.source import read_files
-from ..corpus.inputs import Corpus, as_source
-from ..corpus.objects import NamedColumns, row_name, table_source
-from ..corpus.provenance import describe_account, mark_description, read_provenance
-from ..corpus.reading import ErrorHandling, Reading
+from ..corpus import Corpus, CorpusLike, ErrorHandling, ReadOptions, Rows, TextColumn, as_corpus, repeatable
+from ..corpus.corpus import normalized, normalized_table
+from ..corpus.fields import Signal, named_fields, require_text
+from ..corpus.files.reader import open_files
+from ..corpus.origin import Origin, mark_description, stored_origin
+from ..corpus.reading import Reading
 from ..corpus.records import ColumnMap
-from ..corpus.source import Rows, Source, normalized, normalized_table, repeatable
-from ..corpus.subsets import CheckedCorpus, build_dataset, check_corpus, with_features
 from ..tokenizer.pipeline import Normalize, describe_normalizer
 from .base import ByteLM, check_signals
 from .crossfit import CrossFitLM
 from .loading import as_lm
 from .shards import StatsFolder, check_fits_parquet
-from .signals import score_each, score_rows, stats_provenance, stats_schema
+from .signals import score_each, score_rows, stats_record, stats_schema
+from .tables import CheckedCorpus, build_dataset, check_corpus, with_features
 
 if TYPE_CHECKING:
     import ray
@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 
 @ending_threads()
 def score_dataset(
-    dataset: Corpus,
+    dataset: CorpusLike,
     lm: ByteLM | PathLike,
     signals: Signal | Sequence[Signal] = ("surprisal",),
     *,
@@ -98,11 +98,10 @@ def score_dataset(
     with ExitStack() as stack:
 
         def claim(split: Any, *inner: str) -> StatsFolder | None:
-            return (
-                None
-                if output is None
-                else stack.enter_context(StatsFolder.claimed(os.path.join(output, *inner), split))
-            )
+            if output is None:
+                return None
+            stack.enter_context(claimed_folder(path := os.path.join(output, *inner)))
+            return StatsFolder(path, split)
 
         if not isinstance(dataset, DatasetDict | IterableDatasetDict):
             split = getattr(dataset, "split", None) if isinstance(dataset, Dataset | IterableDataset) else None
@@ -124,18 +123,12 @@ def score_files(
     ray_address: str | None = None,
     show_progress: bool = True,
     num_threads: int | None = None,
-    text_column: TextColumn = None,
-    encoding: str | None = None,
-    format: FileFormat | None = None,
-    config_name: str | None = None,
-    split: str | None = None,
-    errors: ErrorHandling | None = "strict",
-    exclude: Paths | None = None,
+    **options: Unpack[ReadOptions],
 ) -> str:
     """Score files into a folder of Parquet shards. Empty rows are left out.
 
     Args:
-        files, text_column, encoding, format, config_name, split, errors, exclude: As in `read_files`.
+        files, **options: As in `read_files`.
         output: The folder. After an interruption, the same call goes on from its last shard.
         lm: A model, or a folder or Hub name for `load_lm`. Without one, two n-gram models are each fitted on half of
             the text, and score the other half.
@@ -159,28 +152,19 @@ def score_files(
     names = check_signals(signals)
     progress = Progress.shown(show_progress)
     with ExitStack() as stack:
-        folder = stack.enter_context(StatsFolder.claimed(output, split))
-        source = read_files(
-            files,
-            text_column=text_column,
-            encoding=encoding,
-            format=format,
-            config_name=config_name,
-            split=split,
-            errors=errors,
-            exclude=exclude,
-        )
-        source = _to_score(source, _normalize_with(normalizer), names)
+        stack.enter_context(claimed_folder(output))
+        folder = StatsFolder(output, options.get("split"))
+        source = _to_score(open_files(files, **options).corpus(), _normalize_with(normalizer), names)
         model = None if lm is None else as_lm(lm)
         if ray_address is not None:
             require_extra("ray", "ray")
-            from ..corpus.cluster import connected
+            from ..core.cluster import connected
             from .cluster import pooled
 
             stack.enter_context(connected(ray_address, show_progress))
         corpus = check_corpus(stack.enter_context(repeatable(source)), digest=True, progress=progress)
         check_fits_parquet(corpus)
-        model = model or CrossFitLM.fit(corpus.source, progress=progress, num_threads=num_threads)
+        model = model or CrossFitLM.fit(corpus.corpus, progress=progress, num_threads=num_threads)
         if ray_address is not None:
             model = stack.enter_context(pooled(model))
         schema = stats_schema(corpus.schema, names)
@@ -188,9 +172,9 @@ def score_files(
             corpus, model, names, schema, progress, skip_empty=True, shard_bytes=shard_bytes, num_threads=num_threads
         )
 
-    lines = describe_account(source.provenance())
+    lines = source.origin().describe()
     bits = f", {folder.bits_per_byte():.3f} bits per byte" if "surprisal" in names else ""
-    lines.append(f"Documents: {corpus.rows - corpus.empty_rows:,} ({corpus.bytes:,} bytes{bits})")
+    lines.append(f"Documents: {corpus.documents:,} ({corpus.bytes:,} bytes{bits})")
     if corpus.empty_rows:
         lines.append(f"Empty rows skipped: {corpus.empty_rows:,}")
     return "\n".join([*lines, folder.describe_shards()])
@@ -201,7 +185,7 @@ def _normalize_with(normalizer: str | Normalizer | None) -> Normalize | None:
     return Normalize(description) if description else None
 
 
-def _to_score(source: Source, normalize: Normalize | None, signals: Sequence[str]) -> Source:
+def _to_score(source: Corpus, normalize: Normalize | None, signals: Sequence[str]) -> Corpus:
     stale = [column for column in source.signals if column not in signals]
     if normalize and stale:
         raise ByteSpanError(
@@ -228,18 +212,17 @@ class _DatasetScorer:
         if isinstance(dataset, IterableDataset) and folder is None:
             return self._score_lazily(dataset)
 
-        named = as_source(dataset, self.text_column, self.errors)
-        features = self._features(dataset, named) if is_dataset else {}
-        source = _to_score(named, self.normalize, self.signals)
+        source = _to_score(as_corpus(dataset, self.text_column, self.errors), self.normalize, self.signals)
+        features = self._features(dataset, source.columns) if is_dataset else {}
         lm = self.lm
-        on_ray = source.is_on_ray
+        on_ray = source.blocks is not None
         if on_ray:
             from .cluster import pooled, score_on_ray
 
             if folder is None:
                 return score_on_ray(source, source.columns, lm, self.signals)
             # Its pipeline runs once, to the end, before the model's actors take the cores that it needs.
-            source.repeatable = False
+            source = replace(source, repeatable=False)
         with ExitStack() as stack:
             source = stack.enter_context(repeatable(source))
             corpus = check_corpus(source, digest=folder is not None, progress=self.progress)
@@ -250,7 +233,7 @@ class _DatasetScorer:
             schema = with_features(stats_schema(corpus.schema, self.signals), features)
             info = dataset.info.copy() if is_dataset else DatasetInfo()
             info.features = None
-            info.description = self._description(dataset, source.provenance())
+            info.description = self._description(dataset, source.origin())
             if folder is None:
                 tables = self._tables(corpus)
             else:
@@ -262,17 +245,15 @@ class _DatasetScorer:
         with self.progress.stage("Scoring", corpus.bytes) as advance:
             yield from score_each(corpus.read(), self.lm, self.signals, self.num_threads, advance)
 
-    def _features(self, dataset: Any, named: Source) -> dict[str, Any]:
+    def _features(self, dataset: Any, columns: Sequence[str]) -> dict[str, Any]:
         """The features that carry over, such as a ClassLabel's names. A transform may have changed any of them."""
         is_transformed = getattr(dataset, "format", {}).get("type") == "custom"
         known = {} if is_transformed else dataset.features or {}
-        stored = named.column_map.stored if isinstance(named, NamedColumns) else {}
-        return {name: known[own] for name, own in stored.items() if own in known and name not in self.signals}
+        return {name: known[name] for name in columns if name in known and name not in ("text", *self.signals)}
 
-    def _named(self, table: pa.Table) -> NamedColumns:
-        named = table_source(table, named_fields(self.text_column), self.errors)
-        require_text(_to_score(named, self.normalize, self.signals).columns)
-        return named
+    def _columns_of(self, table: pa.Table) -> ColumnMap:
+        require_text(_to_score(as_corpus(table, self.text_column, self.errors), self.normalize, self.signals).columns)
+        return ColumnMap.find(table, named_fields(self.text_column), "The data")
 
     def _score_lazily(self, dataset: Any) -> Any:
         from datasets import Features
@@ -280,27 +261,27 @@ class _DatasetScorer:
         features = None
         if dataset.features:
             empty = dataset.features.arrow_schema.empty_table()
-            named = self._named(empty)
-            schema = stats_schema(named.column_map.table(empty, named.reading, row_name).schema, self.signals)
-            features = Features.from_arrow_schema(with_features(schema, self._features(dataset, named)))
+            schema = stats_schema(self._columns_of(empty).checked_table(empty, Reading(), str).schema, self.signals)
+            features = Features.from_arrow_schema(with_features(schema, self._features(dataset, schema.names)))
         score_table = partial(self._score_table, [])
         scored = dataset.with_format("arrow").map(
             score_table, batched=True, batch_size=128, with_indices=True, features=features
         )
         scored = scored.with_format(None)
-        noted = {"normalizer": self.normalize.description} if self.normalize else {}
-        scored.info.description = self._description(dataset, read_provenance(dataset) | noted)
+        origin = stored_origin([], dataset.info.description)
+        origin = replace(origin, normalizer=self.normalize.description) if self.normalize else origin
+        scored.info.description = self._description(dataset, origin)
         return scored
 
     def _score_table(self, chosen: list[ColumnMap], table: pa.Table, indices: list[int]) -> pa.Table:
         """A method, since a DataLoader may pickle it. `chosen` keeps the fields that the first rows settled."""
         if not chosen:
-            chosen.append(self._named(table).column_map)
-        named = chosen[0].table(table, Reading(self.errors), row_name, indices[0])
+            chosen.append(self._columns_of(table))
+        named = chosen[0].checked_table(table, Reading(self.errors), "row {}".format, indices[0])
         return score_rows(
-            Rows(normalized_table(named, self.normalize), indices[0]), self.lm, self.signals, self.num_threads
+            Rows(normalized_table(self.normalize, named), indices[0]), self.lm, self.signals, self.num_threads
         )
 
-    def _description(self, dataset: Any, origin: dict[str, Any]) -> str:
+    def _description(self, dataset: Any, origin: Origin) -> str:
         earlier = getattr(getattr(dataset, "info", None), "description", None) or ""
-        return mark_description(earlier, stats_provenance(self.lm, self.signals, origin))
+        return mark_description(earlier, stats_record(self.lm, self.signals, origin))

@@ -3,9 +3,9 @@
 import json
 import math
 from collections.abc import Iterator, Sequence
-from itertools import groupby
+from itertools import groupby, pairwise
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,45 +14,59 @@ import pyarrow.parquet as pq
 
 from ..cards import write_dataset_card
 from ..core import limits
-from ..core.errors import ByteSpanError, check_format_version
+from ..core.errors import ByteSpanError, check_format_version, check_integer, empty_corpus
+from ..core.memory import heap_trimmer
 from ..core.output import atomic_file, atomic_folder
 from ..core.parallel import tee
+from ..core.paths import PathLike
 from ..core.progress import Progress
-from ..corpus.provenance import FORMAT_VERSION, SHARD_KEY, SHARD_NAME, mark_schema
-from ..corpus.shard_folder import ShardFolder, Totals
-from ..corpus.subsets import CheckedCorpus
+from ..core.shard_folder import ShardFolder, split_name
+from ..corpus import Rows, text_buffers
+from ..corpus.origin import SHARD_KEY, SHARD_NAME, mark_schema
 from .base import ByteLM
-from .signals import is_slow, score_each, stats_provenance
+from .signals import FORMAT_VERSION, is_slow, score_each, stats_record
+from .tables import CheckedCorpus
 
 # Text in a shard. An interruption loses up to one shard, so a slow model writes small ones.
 _SHARD_BYTES, _TRANSFORMER_SHARD_BYTES = 64 << 20, 4 << 20
+_JOB = {"model": "another model or window", "input": "other input", "signals": "other signals"}
+
+
+class Totals(NamedTuple):
+    """What a folder holds so far. `rows` counts rows of the input, whether kept or skipped."""
+
+    shards: int = 0
+    rows: int = 0
+    bytes: int = 0
+    nats: float = 0.0
 
 
 class StatsFolder(ShardFolder):
-    content, done = "stats", "scored"
-    suffixes = (".parquet",)
-    differences: ClassVar = {"model": "another model or window", "input": "other input", "signals": "other signals"}
-    # The surprisal of all that it holds.
-    _nats = 0.0
+    def __init__(self, path: PathLike, split: Any) -> None:
+        super().__init__(path, "scored")
+        shards = self.shards()
+        # A folder that has been started keeps its name, which version 0.1 always made "train".
+        self._split = shards[0].name.rpartition("-")[0] if shards else split_name(split)
+        self.totals, self._notes = Totals(), []
+        for shard in shards:
+            with self.reading(shard, "If this job wrote it, move it and any later shards away to score them again."):
+                note = json.loads(pq.read_metadata(shard).metadata[SHARD_KEY])
+                check_format_version(self.name, note["format_version"], FORMAT_VERSION)
+                if shard != self._next_shard() or note["first_row"] != self.totals.rows:
+                    raise ValueError("the shard before it is missing")
+                self.totals = Totals(self.totals.shards + 1, int(note["rows"]), int(note["bytes"]), float(note["nats"]))
+                self._notes.append(note)
+        self.check_holds_nothing_else(bool(shards), SHARD_NAME.pattern)
 
     def shards(self) -> list[Path]:
         return sorted(path for path in self.path.glob("*.parquet") if SHARD_NAME.fullmatch(path.name))
 
-    def _read_earlier_work(self) -> list[dict[str, Any]]:
-        jobs: list[dict[str, Any]] = []
-        for shard in self.shards():
-            if not jobs:
-                # A folder that has been started keeps its name, which version 0.1 always made "train".
-                self.split = shard.name.rpartition("-")[0]
-            with self._reading(shard, "If this job wrote it, move it and any later shards away to score them again."):
-                note = json.loads(pq.read_metadata(shard).metadata[SHARD_KEY])
-                check_format_version(self.name, note["format_version"], FORMAT_VERSION)
-                if shard.stem != self.next_name() or note["first_row"] != self.totals.rows:
-                    raise ValueError("the shard before it is missing")
-                jobs.append({key: note[key] for key in self.differences})
-                self.totals = Totals(self.totals.shards + 1, int(note["rows"]), int(note["bytes"]))
-                self._nats = float(note["nats"])
-        return jobs
+    def _next_shard(self) -> Path:
+        return self.path / f"{self._split}-{self.totals.shards:06d}.parquet"
+
+    def describe_shards(self) -> str:
+        kept = f" ({len(self._notes):,} from an earlier run)" if self._notes else ""
+        return f"Shards: {self.totals.shards:,}{kept} in {self.name}"
 
     def fill(
         self,
@@ -69,46 +83,69 @@ class StatsFolder(ShardFolder):
         """Score the rows that no shard holds yet. `corpus` must have a digest."""
         if shard_bytes is None:
             shard_bytes = _TRANSFORMER_SHARD_BYTES if is_slow(lm) else _SHARD_BYTES
+        check_integer("shard_bytes", shard_bytes, 1)
+        if not corpus.bytes:
+            raise empty_corpus()
         job = {"model": lm.fingerprint(), "input": corpus.digest, "signals": list(signals)}
-        if self._is_finished(corpus, job):
+        for note in self._notes:
+            self.check_is_same_job(note, job, _JOB)
+        if self.totals.rows == corpus.rows and not self.mark:
             return
-        provenance = stats_provenance(lm, signals, corpus.source.provenance())
-        schema = mark_schema(schema, provenance)
-        with self._filling(corpus, shard_bytes) as remaining:
-            with progress.stage("Scoring", corpus.bytes - self.totals.bytes) as advance:
-                parts, ahead = tee(remaining)
-                tables = score_each((part.rows for part in ahead), lm, signals, num_threads, advance)
-                # Parts are grouped before their tables are asked for, so a shard is saved before the next is scored.
-                for _, group in groupby(parts, lambda part: part.shard):
-                    self._write_shard(((next(tables), part.sizes) for part in group), schema, job, skip_empty)
-            with atomic_folder(self.path) as folder:
-                documents = corpus.rows - corpus.empty_rows
-                write_dataset_card(folder, provenance, destination=self.path, documents=documents, bytes=corpus.bytes)
+        if self._notes:
+            # Shards of an earlier release have no numbers of documents, and all must have the same columns.
+            schema = pa.schema(field for field in schema if field.name in pq.read_schema(self.shards()[0]).names)
+        record = stats_record(lm, signals, corpus.corpus.origin())
+        self.mark_unfinished(rows=corpus.rows)
+        with progress.stage("Scoring", corpus.bytes - self.totals.bytes) as advance:
+            parts, ahead = tee(self._parts(corpus, min(shard_bytes, corpus.bytes)))
+            tables = score_each((rows for _, rows, _ in ahead), lm, signals, num_threads, advance)
+            # Parts are grouped before their tables are asked for, so a shard is saved before the next is scored.
+            for _, group in groupby(parts, lambda part: part[0]):
+                own = ((next(tables), sizes) for _, _, sizes in group)
+                self._write_shard(own, mark_schema(schema, record), job, skip_empty)
+        if (self.totals.rows, self.totals.bytes) != (corpus.rows, corpus.bytes):
+            raise ByteSpanError("The input changed while it was being scored. Start again in another folder.")
+        with atomic_folder(self.path) as folder:
+            write_dataset_card(folder, record, destination=self.path, documents=corpus.documents, bytes=corpus.bytes)
+        self.mark_finished()
+
+    def _parts(self, corpus: CheckedCorpus, shard_bytes: int) -> Iterator[tuple[int, Rows, np.ndarray]]:
+        """The rows that are left, with their shard and their sizes. A row belongs to the shard in which it begins."""
+        skip, position = self.totals.rows, self.totals.bytes
+        number, trim_heap = position // shard_bytes, heap_trimmer()
+        for whole in corpus.read():
+            rows, skip = whole.slice(skip, len(whole.table)), max(0, skip - len(whole.table))
+            sizes = np.diff(text_buffers(rows)[1])
+            beginnings = position + np.cumsum(sizes) - sizes
+            position += int(sizes.sum())
+            trim_heap(int(sizes.sum()))
+            # An empty row stays with the row before it, so that no shard is left without text.
+            shard_of = np.maximum.accumulate(np.where(sizes > 0, beginnings // shard_bytes, number))
+            for start, stop in pairwise([*np.unique(shard_of, return_index=True)[1].tolist(), len(sizes)]):
+                number = int(shard_of[start])
+                yield number, rows.slice(start, stop), sizes[start:stop]
 
     def _write_shard(
         self, tables: Iterator[tuple[pa.Table, np.ndarray]], schema: pa.Schema, job: dict[str, Any], skip_empty: bool
     ) -> None:
-        rows = self.totals.rows
-        size = self.totals.bytes
-        nats = self._nats
+        _, rows, size, nats = self.totals
         # Floats have no repeats for a dictionary to find, and compress better with their bytes regrouped.
         leaves = [f"{signal}.list.element" for signal in job["signals"]]
         options = {"compression": "zstd", "use_dictionary": False, "use_byte_stream_split": leaves}
-        path = self.path / f"{self.next_name()}.parquet"
-        with atomic_file(path) as file, pq.ParquetWriter(file, schema, **options) as writer:
+        with atomic_file(self._next_shard()) as file, pq.ParquetWriter(file, schema, **options) as writer:
             for table, sizes in tables:
                 rows, size = rows + len(sizes), size + int(sizes.sum())
                 if "surprisal" in job["signals"]:
                     nats += pc.sum(pc.list_flatten(table["surprisal"]), min_count=0).as_py()
                 kept = table.filter(sizes > 0) if skip_empty and not sizes.all() else table
                 if kept.num_rows:
-                    writer.write_table(kept.cast(schema))
+                    writer.write_table(kept.select(schema.names).cast(schema))
             note = {"first_row": self.totals.rows, "rows": rows, "bytes": size, "nats": nats}
             writer.add_key_value_metadata({SHARD_KEY: json.dumps({"format_version": FORMAT_VERSION, **job, **note})})
-        self.totals, self._nats = Totals(self.totals.shards + 1, rows, size), nats
+        self.totals = Totals(self.totals.shards + 1, rows, size, nats)
 
     def bits_per_byte(self) -> float:
-        return self._nats / self.totals.bytes / math.log(2)
+        return self.totals.nats / self.totals.bytes / math.log(2)
 
     def tables(self) -> Iterator[pa.Table]:
         for shard in self.shards():

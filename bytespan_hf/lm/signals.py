@@ -1,4 +1,4 @@
-"""Rows of text in; the same rows with a column for each signal out. And a check of other people's signals."""
+"""Rows of text in; the same rows with a column for each signal out."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -11,12 +11,13 @@ import pyarrow as pa
 from ..core.arrow import list_array
 from ..core.errors import ByteSpanError
 from ..core.parallel import imap, tee, thread_count
-from ..corpus.batches import Batch, text_buffers
+from ..corpus import Corpus, Rows, text_buffers
+from ..corpus.corpus import Columns
 from ..corpus.fields import SIGNALS
-from ..corpus.provenance import FORMAT_VERSION
-from ..corpus.source import Rows, Source, WrappedSource
+from ..corpus.origin import Origin
 from .base import ByteLM, check_signals
 
+FORMAT_VERSION = 1
 SIGNAL_TYPE = pa.list_(pa.float32())
 # A Transformer can take minutes over one table, so it reports its progress in smaller steps.
 _TRANSFORMER_STEP_BYTES = 1 << 17
@@ -32,8 +33,9 @@ def stats_schema(schema: pa.Schema, signals: Sequence[str]) -> pa.Schema:
     return pa.schema([*kept, *(pa.field(signal, SIGNAL_TYPE) for signal in signals)])
 
 
-def stats_provenance(lm: ByteLM, signals: Sequence[str], origin: dict[str, Any]) -> dict[str, Any]:
-    return {"format_version": FORMAT_VERSION, **origin, "lm": lm.describe(), "signals": list(signals)}
+def stats_record(lm: ByteLM, signals: Sequence[str], origin: Origin) -> dict[str, Any]:
+    """What a stats dataset stores of its origin."""
+    return {"format_version": FORMAT_VERSION, **origin.as_json(), "lm": lm.describe(), "signals": list(signals)}
 
 
 def score_rows(
@@ -78,23 +80,18 @@ def score_each(
     return imap(lambda rows: score_rows(rows, lm, signals, num_threads if calls == 1 else 1, advance), parts, calls)
 
 
-class Scored(WrappedSource):
-    """Some of a source's columns, and a signal."""
+def scored(corpus: Corpus, columns: list[str], lm: ByteLM, signal: str, threads: int) -> Corpus:
+    """Some of a corpus's columns, and a signal. Scoring is slow, so a second pass should read a copy."""
 
-    def __init__(self, source: Source, columns: list[str], lm: ByteLM, signal: str, threads: int) -> None:
-        super().__init__(source)
-        # Scoring is slow, so a second pass should read a copy rather than score again.
-        self.columns = [*columns, signal]
-        self.repeatable = False
-        self._lm, self._signal, self._threads = lm, signal, threads
+    def read(wanted: Columns) -> Iterator[Rows]:
+        parts, places = tee(corpus.read(columns))
+        for table, rows in zip(score_each(parts, lm, [signal], threads), places, strict=True):
+            yield replace(rows, table=table).select(wanted)
 
-    def read(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
-        parts, places = tee(self.source.read(self.columns[:-1]))
-        for table, rows in zip(score_each(parts, self._lm, [self._signal], self._threads), places, strict=True):
-            yield replace(rows, table=table.select(list(columns or self.columns)))
+    def origin() -> Origin:
+        return replace(corpus.origin(), lm=lm.describe())
 
-    def provenance(self) -> dict[str, Any]:
-        return super().provenance() | {"lm": self._lm.describe()}
+    return replace(corpus, columns=[*columns, signal], reader=read, origin=origin, repeatable=False, blocks=None)
 
 
 def model_signal(signal: str) -> str:
@@ -104,40 +101,3 @@ def model_signal(signal: str) -> str:
             "For a signal of your own, add it to a dataset as a column, and use train_from_dataset()."
         )
     return signal.lower()
-
-
-_SAMPLE_BYTES, _FEWEST_WORDS = 1 << 18, 200
-# Differences between means, in standard deviations of the signal, that chance does not give.
-_CLEAR = 0.3
-
-
-def warning_about_signal(batch: Batch, name: str) -> str | None:
-    """A warning if a signal that someone else scored runs the wrong way, or does not line up with its text.
-
-    Any language model is less sure of a word's first letter than of the space before it, or of the letters after it.
-    """
-    # The chance of a space or of the end follows another pattern.
-    if any(word in name.lower() for word in ("space", "eos")):
-        return None
-    data = batch.data[:_SAMPLE_BYTES]
-    values = batch.values[:_SAMPLE_BYTES].clip(-100, 100)
-    is_letter = (data | 0x20 >= ord("a")) & (data | 0x20 <= ord("z"))
-    spaces = np.flatnonzero(data[:-4] == ord(" "))
-    for offset in (1, 2, 3, 4):
-        spaces = spaces[is_letter[spaces + offset]]
-    inverted = f"Low values must mean predictable, but {name!r} looks inverted"
-    # A subword model's loss may stand on each token's first byte, which is often a space, with 0 on the others.
-    if len(spaces) >= _FEWEST_WORDS and values.std() > 0 and np.count_nonzero(values) > len(values) / 2:
-        space, first, second, _, fourth = (values[spaces + offset].mean() / values.std() for offset in range(5))
-        shifted = f"Value i must describe byte i, but {name!r} looks shifted by one place"
-        if first < fourth - _CLEAR and second > fourth + _CLEAR:
-            return f"{shifted}: it peaks at a word's second letter, as if it began with a value for a BOS. Drop that."
-        if first < fourth - _CLEAR:
-            return f"{inverted}: it is lowest at the start of a word. If these are log-probabilities, negate them."
-        if space > max(first, fourth) + _CLEAR:
-            return f"{shifted}: it peaks at the space before a word, as if it described the next byte. Shift it back."
-        if first > fourth + _CLEAR:
-            return None
-    if values.max(initial=-1) <= 0 and values.min(initial=0) < 0:
-        return f"{inverted}: none of its values is positive. If these are log-probabilities, negate them."
-    return None

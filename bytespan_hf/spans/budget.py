@@ -13,8 +13,8 @@ from typing import IO
 import numpy as np
 
 from ..core.jit import copy_bytes, hash_ranges, kernel, offsets_of
+from ..core.output import writing_scratch
 from ..core.parallel import PerThread, imap, run_all
-from ..corpus.source import writing_scratch
 from .entries import Entries
 from .table import CountTable
 

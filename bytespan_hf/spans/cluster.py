@@ -5,17 +5,19 @@ Every task is a pure function of its inputs, so when Ray runs one again, nothing
 
 import pickle
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import ray
 
+from ..core.cluster import with_watchdog
 from ..core.progress import SILENT
-from ..corpus.batches import StatsColumns
-from ..corpus.cluster import Block, scored_once, with_watchdog
-from ..corpus.source import Source
+from ..corpus import Rows
+from ..corpus.cluster import WHOLE_BLOCKS
+from ..corpus.corpus import in_memory, split_tables
+from ..corpus.origin import Origin
 from .budget import partitioned
 from .counting import Passes, with_counting_warnings
 from .counts import CountSettings, SpanCounts, add_counts, with_totals
@@ -28,37 +30,22 @@ _PARTITIONS = 16
 _UNLIMITED = 1 << 60
 
 
-@dataclass(frozen=True)
-class RayPasses:
-    """`Passes`, on a cluster."""
-
-    blocks: Any
-    names: StatsColumns
-    # Asked after the pass, when it knows what was left out.
-    provenance: Callable[[], dict[str, Any]]
-    is_normalized: bool
-    is_foreign: bool
-
-    @classmethod
-    def over(cls, source: Source, passes: Passes, several: bool) -> "RayPasses":
-        """The same passes on the cluster. If there are to be `several`, text is scored only once."""
-        blocks = (scored_once(source, passes.names.columns) if several else source).blocks(passes.names.columns)
-        return cls(blocks, passes.names, source.provenance, passes.is_normalized, passes.is_foreign)
+class RayPasses(Passes):
+    """The same passes over a corpus that has `blocks`."""
 
     def _partials(self, work: Callable[[Passes], object]) -> Iterator[list[Any]]:
         """References to blocks of pickled results, a few at a time, as they are finished."""
-        names = self.names
-        is_normalized = self.is_normalized
-        is_foreign = self.is_foreign
+        assert self.corpus.blocks is not None
+        blocks = self.corpus.blocks(self.names.columns)
+        on_a_worker = Passes(**vars(replace(self, corpus=in_memory([], Origin(), []), threads=1, progress=SILENT)))
 
         def run(table: pa.Table) -> pa.Table:
-            results = []
-            if table.num_rows:
-                results.append(pickle.dumps(work(Passes(Block(table), names, 1, SILENT, is_normalized, is_foreign))))
-            return pa.table({"partial": pa.array(results, pa.large_binary())})
+            parts = [Rows.unpacked(part, None) for part in split_tables([table])]
+            passes = replace(on_a_worker, corpus=in_memory(parts, Origin(), table.column_names))
+            return pa.table({"partial": pa.array([pickle.dumps(work(passes))] if parts else [], pa.large_binary())})
 
         references: list[Any] = []
-        for bundle in self.blocks.map_batches(run, batch_size=None, batch_format="pyarrow").iter_internal_ref_bundles():
+        for bundle in blocks.map_batches(run, **WHOLE_BLOCKS).iter_internal_ref_bundles():
             references += bundle.block_refs
             if len(references) >= _FAN_IN:
                 yield references
@@ -103,9 +90,8 @@ class RayPasses:
                 tree.add(part)
         roots = [tree.root() for tree in trees]
         total = ray.get(facts.root())
-        warnings = total.provenance.get("reading", {}).get("counting_warnings", ())
-        provenance = with_counting_warnings(self.provenance(), warnings)
-        total = replace(total, memory_budget=memory_budget, provenance=provenance)
+        origin = with_counting_warnings(self.corpus.origin(), total.origin.reading.get("counting_warnings", ()))
+        total = replace(total, memory_budget=memory_budget, origin=origin)
         # Every partition knows all the labels, so they number their groups alike.
         return with_totals(total, (ray.get(root).entries for root in roots), total.groups, total.group_sizes)
 

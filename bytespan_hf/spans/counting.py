@@ -3,10 +3,9 @@
 import threading
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import zip_longest
-from typing import Any
 
 import numpy as np
 
@@ -14,21 +13,21 @@ from ..core.errors import ByteSpanError
 from ..core.jit import cut_ranges, offsets_of, read_only
 from ..core.parallel import PerThread, imap, stop_if_abandoned
 from ..core.progress import Progress
-from ..corpus.batches import Batch, StatsColumns, group_labels, stats_batch
-from ..corpus.provenance import add_accounts
-from ..corpus.source import Rows, Source
+from ..corpus import Corpus, Rows
+from ..corpus.corpus import group_labels
+from ..corpus.origin import Origin, add_accounts
 from ..encoding.added import AddedTokenFinder, Segments
 from ..encoding.engine import Encoding, engine_for
 from ..encoding.usage import DOCUMENTS, usage_in
-from ..lm.signals import warning_about_signal
 from ..tokenizer.pipeline import Pipeline
 from ..tokenizer.pretokens import Block
 from .budget import Tally
 from .constraints import Constraint
 from .counts import CountSettings, GroupNumbers, SpanCounts, check_weighted_bytes, with_totals
-from .documents import DOCUMENT_BYTES, SeenWords
+from .documents import PASSAGE_BYTES, SeenWords
 from .entries import MAX_DOCUMENTS, Entries, Spans, Words
 from .levels import changes, levels_of
+from .signal import Batch, StatsColumns, stats_batch, warning_about_signal
 from .threshold import add_to_histogram, empty_histogram
 from .weights import counts_at, row_weights, warnings_about_weights
 
@@ -58,8 +57,8 @@ def entries_of(
         if settings.superwords:
             rule.open_words(marks, data, values, settings.threshold, as_barriers=settings.incremental)
     levels = np.empty(len(values) if settings.incremental else 0, np.uint16)
-    # A long document counts as several. These are their starts.
-    segment, edges, _ = cut_ranges(batch.starts, batch.ends, DOCUMENT_BYTES)
+    # A word is trusted more the more passages hold it. These are their starts.
+    segment, edges, _ = cut_ranges(batch.starts, batch.ends, PASSAGE_BYTES)
     edge_groups = np.zeros(len(edges), np.uint32) if group_of_row is None else group_of_row[batch.rows[segment]]
     seen.start_batch(edges, len(data))
     for block in settings.pretokens.blocks(data, batch.starts, batch.ends):
@@ -89,18 +88,16 @@ def _weighted(block: Block, batch: Batch, weight_of_row: np.ndarray) -> tuple[Bl
     return Block(block.starts[counted], block.ends[counted]), counts[counted]
 
 
-def with_counting_warnings(provenance: dict[str, Any], messages: Collection[str]) -> dict[str, Any]:
-    """They go in the account, which reaches the driver of a cluster, the summary and the card."""
-    if not messages:
-        return provenance
-    return provenance | {"reading": add_accounts(provenance.get("reading", {}), {"counting_warnings": messages})}
+def with_counting_warnings(origin: Origin, messages: Collection[str]) -> Origin:
+    """They go in the account, which reaches the driver of a cluster and the summary."""
+    return replace(origin, reading=add_accounts(origin.reading, {"counting_warnings": messages}))
 
 
 @dataclass(frozen=True)
 class Passes:
     """Passes over a source on this machine's threads."""
 
-    source: Source
+    corpus: Corpus
     names: StatsColumns
     threads: int
     progress: Progress
@@ -115,12 +112,13 @@ class Passes:
         def run(rows: Rows) -> np.ndarray:
             batch = stats_batch(rows, self.names)
             work(rows, batch)
-            documents = np.count_nonzero(np.diff(batch.rows, prepend=-1))
-            return np.array([documents, len(batch.data), rows.table.num_rows - documents, rows.input_bytes])
+            filled = batch.rows[np.diff(batch.rows, prepend=-1) > 0]
+            documents = np.count_nonzero(rows.numbers[filled] >= 0)
+            return np.array([documents, len(batch.data), rows.table.num_rows - len(filled), rows.input_bytes])
 
         totals = np.zeros(4, np.int64)
-        with self.progress.stage(stage, self.source.total_bytes) as advance:
-            for sizes in imap(run, self.source.read(self.names.columns), self.threads, results_are_small=True):
+        with self.progress.stage(stage, self.corpus.size) as advance:
+            for sizes in imap(run, self.corpus.read(self.names.columns), self.threads, results_are_small=True):
                 totals += sizes
                 advance(sizes[-1])
         documents, size, skipped, _ = totals.tolist()
@@ -172,7 +170,7 @@ class Passes:
 
         def add(rows: Rows, batch: Batch) -> None:
             weight_of_row = None if self.names.weight is None else row_weights(rows, self.names.weight, batch.rows)
-            if self.is_foreign and rows.first_row == 0:
+            if self.is_foreign and not rows.first_row:
                 warnings.update(filter(None, [warning_about_signal(batch, str(self.names.signal))]))
             if self.names.weight is not None and weight_of_row is not None:
                 adds_space = settings.add_prefix_space
@@ -198,8 +196,8 @@ class Passes:
 
         with Tally(memory_budget, self.threads) as tally:
             documents, size, skipped = self._each("Counting spans" if is_scored else "Counting words", add)
-            provenance = with_counting_warnings(self.source.provenance(), warnings)
-            counts = SpanCounts(settings, Entries.join([]), (), documents, size, skipped, 1, memory_budget, provenance)
+            origin = with_counting_warnings(self.corpus.origin(), warnings)
+            counts = SpanCounts(settings, Entries.join([]), (), documents, size, skipped, 1, memory_budget, origin)
             return with_totals(counts, tally.totals(), groups.labels, sizes, self.threads)
 
 

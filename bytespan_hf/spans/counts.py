@@ -15,8 +15,8 @@ from ..core.limits import MAX_GROUPS, MAX_PRETOKEN_BYTES, MAX_WEIGHTED_BYTES
 from ..core.output import atomic_file, plural
 from ..core.paths import PathLike
 from ..core.storage import damaged, load_arrays, save_arrays
-from ..corpus.path_info import PathInfo
-from ..corpus.provenance import describe_account, joint_origin
+from ..corpus.files.file import File
+from ..corpus.origin import Origin, joint_origin
 from ..tokenizer.pipeline import Pipeline
 from .budget import DEFAULT_BUDGET, MIN_BUDGET, Tally
 from .documents import with_bits_as_documents
@@ -104,7 +104,7 @@ class SpanCounts:
     skipped: int
     floor: int = 1
     memory_budget: int = DEFAULT_BUDGET
-    provenance: dict[str, Any] = field(default_factory=dict)
+    origin: Origin = field(default_factory=Origin)
     # Only inside training, where `entries` may have no cuts: those of a sample of the text.
     sample: Words | None = None
     # Only inside training with `min_documents`, while the corpus is open.
@@ -139,7 +139,7 @@ class SpanCounts:
         """What was read and what was left out, in a few lines."""
         parts = [f"Counted {plural(self.documents, 'document')}, {self.bytes:,} bytes."]
         if self.sample is not None:
-            parts.append(f"Scored a sample of {self.provenance['scored_bytes'] / 1e6:,.1f} MB.")
+            parts.append(f"Scored a sample of {(self.origin.scored_bytes or 0) / 1e6:,.1f} MB.")
         if self.skipped:
             parts.append(f"Skipped {self.skipped:,} null or empty rows.")
         if self.threshold is not None:
@@ -152,7 +152,7 @@ class SpanCounts:
             )
         elif self.floor > 1:
             parts.append(f"To fit the memory budget, entries seen under {self.floor:,} times were thinned.")
-        return "\n".join([*describe_account(self.provenance), " ".join(parts)])
+        return "\n".join([*self.origin.describe(), " ".join(parts)])
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -187,7 +187,7 @@ class SpanCounts:
         """Write one file, whole or not at all.
 
         It holds the arrays of `Entries`, with the entries end to end and one bit for each byte's cut. The settings, the
-        groups, the totals and the provenance are in its header.
+        groups, the totals and the origin are in its header.
 
         Args:
             path: The file. In a folder, counts are found by the ending ".counts".
@@ -195,10 +195,8 @@ class SpanCounts:
         Raises:
             ByteSpanError: If it cannot be written.
         """
-        header = {
-            name: getattr(self, name) for name in (*_FACTS, "groups", "provenance", "group_floors", "group_bytes")
-        }
-        header["settings"] = asdict(self.settings)
+        header = {name: getattr(self, name) for name in (*_FACTS, "groups", "group_floors", "group_bytes")}
+        header |= {"settings": asdict(self.settings), "provenance": self.origin.as_json()}
         with atomic_file(path) as temporary:
             save_arrays(temporary, _FORMAT, FORMAT_VERSION, header, self._arrays())
 
@@ -223,7 +221,7 @@ class SpanCounts:
             settings.normalizer_component()
             facts: dict[str, Any] = {name: int(header[name]) for name in _FACTS}
             groups = tuple(map(str, header["groups"]))
-            provenance = dict(header["provenance"])
+            origin = Origin.from_json(header["provenance"])
             facts["group_floors"] = tuple(map(int, header.get("group_floors", ())))
             facts["group_bytes"] = tuple((str(label), int(size)) for label, size in header.get("group_bytes", ()))
         except Exception as error:  # What `tokenizers` raises for a part that it cannot read.
@@ -240,7 +238,7 @@ class SpanCounts:
                 f"{path} was counted by version 0.2, for a file in which a word after punctuation or a line end has "
                 "the prefix. It trains, but such words will take more tokens than they need to. Count the text again."
             )
-        return cls(settings, _in_one_form(entries), groups, provenance=provenance, **facts)
+        return cls(settings, _in_one_form(entries), groups, origin=origin, **facts)
 
 
 def _had_two_forms(settings: CountSettings) -> bool:
@@ -259,13 +257,13 @@ def _in_one_form(words: Entries) -> Entries:
     return table.entries()
 
 
-def load_counts(file: PathInfo) -> SpanCounts:
+def load_counts(file: File) -> SpanCounts:
     """From a file that the reader has found, which may be in an archive or on another machine."""
     if file.is_local:
         return SpanCounts.load(file.path)
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, file.base_name)
-        copy.write_bytes(file.read_start(-1))
+        copy.write_bytes(file.read())
         return SpanCounts.load(copy)
 
 
@@ -299,8 +297,8 @@ def add_counts(parts: Iterable[SpanCounts]) -> SpanCounts:
     with Tally(first.memory_budget) as tally:
         labels = GroupNumbers()
         sizes = Counter[str]()
-        origin = {key: value for key, value in first.provenance.items() if key != "reading"}
-        total = replace(first, documents=0, bytes=0, skipped=0, floor=1, provenance=origin)
+        origin = replace(first.origin, reading={})
+        total = replace(first, documents=0, bytes=0, skipped=0, floor=1, origin=origin)
         is_mixed = False
         for part in chain([first, second], parts):
             if total.settings.yields_to(part.settings):
@@ -377,7 +375,6 @@ def _add_facts(total: SpanCounts, part: SpanCounts) -> SpanCounts:
         fix = "Find one threshold and give it to every shard" if name == "threshold" else "Count them again alike"
         raise ByteSpanError(f"These counts cannot be added: one has {name}={ours!r}, another {theirs!r}. {fix}.")
     same_percentile = total.settings.threshold_percentile == part.settings.threshold_percentile
-    provenance = joint_origin([total.provenance, part.provenance])
     settings = replace(
         total.settings,
         threshold_percentile=total.settings.threshold_percentile if same_percentile else None,
@@ -393,7 +390,7 @@ def _add_facts(total: SpanCounts, part: SpanCounts) -> SpanCounts:
         # An entry may have lost up to one less than the floor in each part.
         floor=total.floor + part.floor - 1,
         memory_budget=max(total.memory_budget, part.memory_budget),
-        provenance=provenance,
+        origin=joint_origin([total.origin, part.origin]),
     )
 
 

@@ -9,10 +9,10 @@ from ..tokenizer.pretokens import Block
 from .entries import MAX_DOCUMENTS, Spans, Words
 from .table import factorize
 
-# A longer document counts as several.
-DOCUMENT_BYTES = 1 << 16
+# A passage is a document, or so much of a longer one.
+PASSAGE_BYTES = 1 << 16
 # A document of that size holds at most about half as many distinct words.
-_SLOTS = DOCUMENT_BYTES
+_SLOTS = PASSAGE_BYTES
 # The top 16 bits of a sum of products with large odd numbers choose a slot.
 _FIRST_FACTOR, _SECOND_FACTOR, _SLOT_SHIFT = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xC2B2AE3D27D4EB4F), np.uint64(48)
 # In format version 1, each document set one of 16 bits by its hash. This many documents set each number of bits.

@@ -8,9 +8,9 @@ import pyarrow as pa
 
 from ..core.errors import ByteSpanError, warn
 from ..core.jit import hash_ranges
-from ..corpus.batches import Batch
+from ..corpus import Rows
 from ..corpus.fields import find_column, list_names, normal_name
-from ..corpus.source import Rows
+from .signal import Batch
 
 # Far above the count of any word on the web, and low enough for totals to fit in 64 bits.
 MAX_WEIGHT = 1e12
@@ -91,7 +91,7 @@ def warnings_about_weights(
     if total is not None:
         text = batch.data[batch.starts[total] : batch.ends[total]][:40].tobytes().decode(errors="ignore")
         yield f"The row {text!r} weighs as much as all those beside it. If it is their total, remove it."
-    if rows.first_row > 0:
+    if rows.first_row:
         return
     if pa.types.is_string(rows.table[column].type):
         cells = [cell.strip() for cell in rows.table[column].take(batch.rows).to_pylist()]

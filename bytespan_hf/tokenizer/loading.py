@@ -52,9 +52,6 @@ def load_tokenizer(tokenizer: TokenizerLike) -> Tokenizer:
     return backend
 
 
-backend_of = load_tokenizer
-
-
 def require_ours(tokenizer: Tokenizer) -> None:
     """Refuse what is not longest-prefix matching over spelled bytes."""
     if is_export(tokenizer):

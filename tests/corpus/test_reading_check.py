@@ -16,6 +16,7 @@ from unittest import mock
 import pandas as pd
 import pyarrow as pa
 import pytest
+from bytespan_hf.corpus.inputs import as_source
 from sample_files import (  # noqa: F401
     FORMS,
     account,
@@ -33,7 +34,6 @@ from small_models import EchoLM
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, inspect_files, read_files, score_dataset, score_files
 from bytespan_hf.corpus import fields
-from bytespan_hf.corpus.inputs import as_source
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (vocabulary|corpus)")
 PROSE = [

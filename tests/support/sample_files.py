@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from bytespan_hf import ByteSpanError, read_files
-from bytespan_hf.corpus.inputs import as_source
+from bytespan_hf.corpus import as_corpus as as_source
 
 DOCUMENTS = ['Café, "naïve"; 007', "  two\r\nlines\n\n\tkept\r", "NA", "日本語 😀\u2028end", "2024-01-02", "a|b\\n"]
 TABLE = pa.table({"id": range(len(DOCUMENTS)), "text": DOCUMENTS})
@@ -51,7 +51,7 @@ def documents(paths, **options):
 
 def account(paths, **options):
     texts_of(source := read_files(paths, **options))
-    return source.provenance()["reading"]
+    return source.origin().as_json()["reading"]
 
 
 def whole(paths, **options):

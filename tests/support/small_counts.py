@@ -21,7 +21,7 @@ LIMITS = {
     "most bytes of a sample": "bytespan_hf.lm.crossfit._MOST_BYTES",
     "slots of a spilled part": "bytespan_hf.spans.table._SLOTS_A_PART",
     "nodes of a trie": "bytespan_hf.encoding.trie._MOST_NODES",
-    "seconds for a node to join": "bytespan_hf.corpus.cluster.SECONDS_FOR_A_NODE_TO_JOIN",
+    "seconds for a node to join": "bytespan_hf.core.cluster.SECONDS_FOR_A_NODE_TO_JOIN",
 }
 
 

@@ -9,8 +9,7 @@ from ...core.errors import empty_corpus
 from ...core.jit import cut_ranges, gather_ranges, hash_ranges, kernel, offsets_of
 from ...core.parallel import imap
 from ...core.progress import Progress
-from ...corpus.batches import text_buffers
-from ...corpus.source import Rows, Source
+from ...corpus import Corpus, Rows, text_buffers
 
 EXCERPT_BYTES = 2048
 # Neither byte occurs in UTF-8. The first stands for a document's start and its end; the second pads an excerpt.
@@ -105,12 +104,12 @@ class ExcerptSample:
         return _joined(list(_lowest(self._parts, max_bytes)[0]) if self._size >= max_bytes else self._parts)
 
 
-def sample_excerpts(source: Source, max_bytes: int, threads: int, progress: Progress) -> Excerpts:
+def sample_excerpts(source: Corpus, max_bytes: int, threads: int, progress: Progress) -> Excerpts:
     def cut(rows: Rows) -> tuple[int, Excerpts]:
         return rows.input_bytes, Excerpts.cut(*text_buffers(rows))
 
     sample = ExcerptSample(max_bytes)
-    with progress.stage("Reading", source.total_bytes) as advance:
+    with progress.stage("Reading", source.size) as advance:
         for size, excerpts in imap(cut, source.read(["text"]), threads):
             sample.add(excerpts)
             advance(size)

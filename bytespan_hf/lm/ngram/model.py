@@ -16,9 +16,8 @@ from ...core.parallel import ending_threads, run_all, slices, thread_count
 from ...core.paths import PathLike
 from ...core.progress import Progress
 from ...core.storage import damaged, load_arrays, save_arrays
+from ...corpus import CorpusLike, ErrorHandling, as_corpus
 from ...corpus.fields import TextColumn, require_text
-from ...corpus.inputs import Corpus, as_source
-from ...corpus.reading import ErrorHandling
 from ..base import ByteLM, check_signals
 from .excerpts import EXCERPT_BYTES, Excerpts, sample_excerpts
 from .fitting import count_ngrams, smooth
@@ -59,7 +58,7 @@ class NgramLM(ByteLM):
     @ending_threads()
     def fit(
         cls,
-        texts: Corpus,
+        texts: CorpusLike,
         *,
         order: int = DEFAULT_ORDER,
         max_bytes: int = DEFAULT_MAX_BYTES,
@@ -87,12 +86,12 @@ class NgramLM(ByteLM):
         """
         order = check_integer("order", order, 1, MAX_NGRAM_ORDER)
         max_bytes = check_integer("max_bytes", max_bytes, EXCERPT_BYTES, 1_000_000_000)
-        source = as_source(texts, text_column, errors)
+        source = as_corpus(texts, text_column, errors)
         threads = thread_count(num_threads)
         progress = Progress.shown(show_progress)
         require_text(source.columns)
         excerpts = sample_excerpts(source, max_bytes, threads, progress)
-        return cls._fit_excerpts(excerpts, order, max_bytes, source.provenance(), threads, progress)
+        return cls._fit_excerpts(excerpts, order, max_bytes, source.origin().as_json(), threads, progress)
 
     @classmethod
     def _fit_excerpts(

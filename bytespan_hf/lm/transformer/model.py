@@ -15,9 +15,8 @@ from ...core.inputs import ARTIFACT_FILES
 from ...core.libraries import quiet_transformers, require_extra
 from ...core.output import atomic_folder, check_writable, claimed_folder
 from ...core.paths import PathLike
+from ...corpus import CorpusLike, ErrorHandling, as_corpus
 from ...corpus.fields import TextColumn
-from ...corpus.inputs import Corpus, as_source
-from ...corpus.reading import ErrorHandling
 from ..base import ByteLM, check_signals
 from .byte_tokenizer import byte_ids, byte_tokenizer, save_tokenizer
 from .runtime import NoMemoryError, Precision, choose_device, explaining_full_device, on_lack_of_memory, torch_threads
@@ -83,7 +82,7 @@ class TransformerLM(ByteLM):
     @classmethod
     def fit(
         cls,
-        texts: Corpus,
+        texts: CorpusLike,
         *,
         preset: Literal["tiny", "small", "paper"] = "small",
         output: PathLike | None = None,
@@ -132,7 +131,7 @@ class TransformerLM(ByteLM):
         settings = override(PRESETS[preset], options)
         if output is not None:
             check_writable(output, folder=True)
-        source = as_source(texts, text_column, errors)
+        source = as_corpus(texts, text_column, errors)
 
         from .training import Run, own_accelerator
 

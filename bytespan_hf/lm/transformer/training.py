@@ -28,8 +28,7 @@ from ...core.libraries import quiet_transformers
 from ...core.output import atomic_folder
 from ...core.paths import PathLike
 from ...core.progress import Progress
-from ...corpus.batches import text_buffers
-from ...corpus.source import Source
+from ...corpus import Corpus, text_buffers
 from ...tokenizer.tokens import BYTES_IN_ID_ORDER, END_OF_TEXT_ID, FIRST_BYTE_ID, PADDING_ID
 from ..location import find_checkpoints
 from .byte_tokenizer import byte_tokenizer, save_tokenizer
@@ -47,7 +46,7 @@ _OPTIMIZER = "optimizer.safetensors"
 class Examples:
     """Windows of `context + 1` ids. Each id is a target in one window only, and some windows are held out."""
 
-    def __init__(self, source: Source, file: IO[bytes], settings: RunSettings, progress: Progress) -> None:
+    def __init__(self, source: Corpus, file: IO[bytes], settings: RunSettings, progress: Progress) -> None:
         self._file, self._settings = file, settings
         self.documents = self.bytes = self.skipped = 0
         self.digest = self._write(source, progress)
@@ -63,10 +62,10 @@ class Examples:
         self._training = np.delete(np.arange(count), self.held_out)
         self._epoch, self._order = -1, self._training
 
-    def _write(self, source: Source, progress: Progress) -> str:
+    def _write(self, source: Corpus, progress: Progress) -> str:
         digest = hashlib.sha256()
         self._file.write(bytes([_SEPARATOR]))
-        with progress.stage("Reading", source.total_bytes) as advance:
+        with progress.stage("Reading", source.size) as advance:
             for rows in source.read(["text"]):
                 data, offsets = text_buffers(rows)
                 ends = offsets[1:][np.diff(offsets) > 0]
@@ -191,13 +190,13 @@ class Run:
         # What is known of the run. It is saved as the model's `config.bytespan`.
         self.info: dict[str, Any] = {"format_version": FORMAT_VERSION, "preset": preset, "settings": asdict(settings)}
 
-    def train(self, source: Source) -> LlamaForCausalLM:
+    def train(self, source: Corpus) -> LlamaForCausalLM:
         """Train, or resume from the newest checkpoint."""
         with tempfile.TemporaryFile() as file, explaining_lack_of_memory(self.settings.micro_batch_size):
             self.examples = examples = Examples(source, file, self.settings, self.progress)
             if len(set(gather_object([examples.digest]))) > 1:
                 raise ByteSpanError("The processes read different text. Give each the whole corpus, from files.")
-            origin = source.provenance()
+            origin = source.origin().as_json()
             data = {key: origin[key] for key in origin if key in ("dataset", "config", "split", "files", "reading")}
             data |= {"documents": examples.documents, "bytes": examples.bytes, "empty_rows": examples.skipped}
             self.info.update(data=data, text_digest=examples.digest, steps=0, history=[])

@@ -14,6 +14,7 @@ import fsspec
 import numpy as np
 import pyarrow as pa
 import pytest
+from bytespan_hf.corpus.provenance import SHARD_KEY
 from sample_files import (
     account,
     as_arrow,
@@ -30,7 +31,6 @@ from sample_files import (
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, read_files
 from bytespan_hf.cards.tables import cell
 from bytespan_hf.corpus.files import archives
-from bytespan_hf.corpus.provenance import SHARD_KEY
 from bytespan_hf.spans.counts import add_counts
 
 pytestmark = pytest.mark.filterwarnings("ignore:Files that cannot be read")

@@ -6,6 +6,7 @@ import sys
 import datasets
 import pyarrow as pa
 import pytest
+from bytespan_hf.corpus.inputs import as_source
 from hypothesis import given
 from hypothesis import strategies as st
 from sample_files import (
@@ -21,7 +22,6 @@ from sample_files import (
 
 from bytespan_hf import ByteSpanError, evaluate, read_files, split_corpus
 from bytespan_hf.corpus.files import delimited, streams
-from bytespan_hf.corpus.inputs import as_source
 from bytespan_hf.evaluation import compare, compare_lm, train_baselines
 
 BAD = pa.table({"text": pa.array([b"one", b"t\xffo", b"three"]).view(pa.string())})

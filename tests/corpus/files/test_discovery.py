@@ -8,10 +8,10 @@ from pathlib import Path
 import datasets
 import pyarrow as pa
 import pytest
+from bytespan_hf.corpus.provenance import mark_description, mark_schema
 from sample_files import account, as_parquet, documents, refusal, write
 
 from bytespan_hf.corpus.files import read_files
-from bytespan_hf.corpus.provenance import mark_description, mark_schema
 
 ORIGIN = {"lm": {"model_type": "bytespan_ngram"}, "dataset": "me/corpus", "split": "train"}
 

@@ -8,6 +8,8 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from bytespan_hf.corpus.inputs import as_source
+from bytespan_hf.corpus.source import repeatable
 from hypothesis import given
 from hypothesis import strategies as st
 from sample_files import (
@@ -23,8 +25,6 @@ from sample_files import (
 from small_models import EchoLM
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, evaluate, score_dataset
-from bytespan_hf.corpus.inputs import as_source
-from bytespan_hf.corpus.source import repeatable
 
 HASH = "9f" * 32
 CHATS = [

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from bytespan_hf.corpus.source import TABLE_BYTES
 from sample_files import (
     BINARY_FORMS,
     COMPRESSORS,
@@ -30,7 +31,6 @@ from sample_files import (
 from bytespan_hf import ByteSpanError
 from bytespan_hf.core import limits
 from bytespan_hf.corpus.files import open_text, read_files
-from bytespan_hf.corpus.source import TABLE_BYTES
 
 
 @pytest.fixture(autouse=True)

@@ -8,15 +8,15 @@ from unittest.mock import patch
 import numpy as np
 import plain
 import pytest
+from bytespan_hf.corpus.batches import Batch
+from bytespan_hf.corpus.files.source import ReadOptions, open_paths
 from hypothesis import given
 from hypothesis import strategies as st
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer
-from bytespan_hf.corpus.batches import Batch
 from bytespan_hf.corpus.files import json_lines, streams
 from bytespan_hf.corpus.files import plain as plain_files
 from bytespan_hf.corpus.files.data_file import DataFile
-from bytespan_hf.corpus.files.source import ReadOptions, open_paths
 from bytespan_hf.corpus.reading import Reading
 from bytespan_hf.spans import counting
 from bytespan_hf.spans.documents import SeenWords

@@ -1,4 +1,4 @@
-"""Arrow rows in; checked, flat arrays of bytes and signal values out."""
+"""Rows of a stats dataset in; checked, flat arrays of bytes and signal values out."""
 
 import re
 import unicodedata
@@ -11,20 +11,13 @@ import pyarrow as pa
 from ..core.arrow import numbers_of
 from ..core.errors import ByteSpanError
 from ..core.jit import offsets_of, read_only
+from ..corpus.corpus import Rows, group_column, text_buffers, whole_column
+from ..corpus.fields import AUTHORS_SIGNALS, find_column, is_signal_name
+from ..corpus.records import describe_fit
 from ..tokenizer.tokens import BYTES_IN_ID_ORDER, FIRST_BYTE_ID
-from .fields import AUTHORS_SIGNALS, SIGNALS, find_column, group_column, require_text
-from .source import Rows, check_document_sizes
 
-_NEVER_NEGATIVE = {name.lower() for name in SIGNALS + AUTHORS_SIGNALS}
 # Rounding in a model can leave a surprisal a hair below zero.
 _ROUNDING = -1e-3
-_EXTRA_VALUES = {
-    0: "one value for each byte",
-    1: "one value for each byte and one more, as if for a BOS or an EOS",
-    2: "one value for each byte and two more, as if for a BOS and an EOS",
-    -1: "one value for each byte but one, as if no BOS came before the first",
-}
-_OFFSET_TYPES = {pa.string(): np.int32, pa.binary(): np.int32, pa.large_string(): np.int64, pa.large_binary(): np.int64}
 _PROBE_ROWS, _PROBE_BYTES = 8, 1024
 _BYTE_OF_ID = np.frombuffer(bytes(FIRST_BYTE_ID) + BYTES_IN_ID_ORDER, np.uint8)
 
@@ -76,55 +69,9 @@ class StatsColumns:
         return list(dict.fromkeys(name for name in names if name is not None))
 
 
-def is_signal_name(column: str) -> bool:
-    """Whether this is one of our signals or the authors'."""
-    return column.lower() in _NEVER_NEGATIVE
-
-
-def describe_fit(lengths: Sequence[int], texts: Sequence[bytes]) -> str:
-    """What lists of these lengths have one value for, if that shows.
-
-    >>> describe_fit([6, 3], ["café".encode(), b"ab"])
-    'one value for each byte and one more, as if for a BOS or an EOS'
-    """
-    extra = {length - len(text) for length, text in zip(lengths, texts, strict=True)}
-    if extra != {0} and list(lengths) == [len(text.decode(errors="replace")) for text in texts]:
-        return "one for each character"
-    if len(extra) == 1 and min(extra) in _EXTRA_VALUES:
-        return _EXTRA_VALUES[min(extra)]
-    are_fewer = all(length < len(text) <= 12 * length for length, text in zip(lengths, texts, strict=True))
-    # Embeddings all have one length.
-    return "about one for each token or word" if are_fewer and (len(set(lengths)) > 1 or len(texts) == 1) else ""
-
-
-def _whole(column: pa.ChunkedArray) -> pa.Array:
-    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    if isinstance(array, pa.FixedShapeTensorArray):
-        return array.storage
-    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
-
-
-def text_buffers(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """The bytes of the "text" column and each row's offset in them. A null row is an empty one."""
-    require_text(rows.table.column_names)
-    array = _whole(rows.table["text"])
-    if array.type not in _OFFSET_TYPES:
-        array = array.cast(pa.large_binary())
-    if array.null_count:
-        array = array.cast(pa.large_binary()).fill_null(b"")
-    if not len(array):
-        return read_only(np.empty(0, np.uint8)), np.zeros(1, np.int64)
-    _, offset_buffer, data_buffer = array.buffers()
-    stored_offsets = np.frombuffer(offset_buffer, _OFFSET_TYPES[array.type], array.offset + len(array) + 1)
-    offsets = stored_offsets[array.offset :].astype(np.int64)
-    data = np.frombuffer(data_buffer or b"", np.uint8)[offsets[0] : offsets[-1]]
-    check_document_sizes(np.diff(offsets), rows.where)
-    return read_only(data), offsets - offsets[0]
-
-
 def _list_buffers(rows: Rows, name: str) -> tuple[np.ndarray, np.ndarray]:
     """A list column's values, flat, and each row's length. A missing number becomes NaN."""
-    array = _whole(rows.table[name])
+    array = whole_column(rows.table[name])
     if array.null_count == len(array):
         return np.empty(0, np.int32), np.zeros(len(array), np.int64)
     value_type = array.type.value_type if hasattr(array.type, "value_type") else None
@@ -173,7 +120,7 @@ def _signal_values(rows: Rows, names: StatsColumns, data: np.ndarray, offsets: n
             f"{_locate(rows, offsets, int(np.isnan(values).argmax()))}: {name!r} is NaN or missing. "
             "Score this row again, or filter it out."
         )
-    if lowest < _ROUNDING and name.lower() in _NEVER_NEGATIVE:
+    if lowest < _ROUNDING and is_signal_name(name):
         position = int((values < _ROUNDING).argmax())
         raise ByteSpanError(
             f"{_locate(rows, offsets, position)}: {name!r} is {values[position]:.4g}, but it cannot be negative. "
@@ -186,7 +133,6 @@ def stats_batch(rows: Rows, names: StatsColumns) -> Batch:
     """Check rows of a stats dataset and flatten them, without copying where their types allow."""
     if names.content != "text":
         ids, lengths = _list_buffers(rows, names.content)
-        check_document_sizes(lengths, rows.where)
         problem = _problem_with_ids(rows, names, ids, offsets_of(lengths))
         if problem is None:
             return _batch_of_ids(rows, names, ids, offsets_of(lengths))
@@ -243,21 +189,38 @@ def _batch_of_ids(rows: Rows, names: StatsColumns, ids: np.ndarray, offsets: np.
     return Batch(read_only(data), read_only(values), kept[:-1], kept[1:], row_of)
 
 
-def group_labels(rows: Rows, column: str, wanted: np.ndarray) -> tuple[list[str], np.ndarray]:
-    """The distinct labels of the wanted rows, and an index into them for each of those rows."""
-    array = _whole(rows.table[column])
-    try:
-        labels = array.take(wanted).cast(pa.string())
-    except pa.ArrowException:
-        raise ByteSpanError(f"Column {column!r} holds {array.type}. balance_by needs one label a row.") from None
-    if labels.null_count:
-        row = int(wanted[labels.is_null().index(True).as_py()])
-        raise ByteSpanError(f"{rows.where(row)} has no {column!r}. Give every document a label, or filter it out.")
-    encoded = labels.dictionary_encode()
-    return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+_SAMPLE_BYTES, _FEWEST_WORDS = 1 << 18, 200
+# Differences between means, in standard deviations of the signal, that chance does not give.
+_CLEAR = 0.3
 
 
-def documents_of(rows: Rows) -> list[str]:
-    """The texts that are neither null nor empty."""
-    text_buffers(rows)  # Called for its error, which names a row that is too long.
-    return [text for text in rows.table["text"].cast(pa.large_string()).to_pylist() if text]
+def warning_about_signal(batch: Batch, name: str) -> str | None:
+    """A warning if a signal that someone else scored runs the wrong way, or does not line up with its text.
+
+    Any language model is less sure of a word's first letter than of the space before it, or of the letters after it.
+    """
+    # The chance of a space or of the end follows another pattern.
+    if any(word in name.lower() for word in ("space", "eos")):
+        return None
+    data = batch.data[:_SAMPLE_BYTES]
+    values = batch.values[:_SAMPLE_BYTES].clip(-100, 100)
+    is_letter = (data | 0x20 >= ord("a")) & (data | 0x20 <= ord("z"))
+    spaces = np.flatnonzero(data[:-4] == ord(" "))
+    for offset in (1, 2, 3, 4):
+        spaces = spaces[is_letter[spaces + offset]]
+    inverted = f"Low values must mean predictable, but {name!r} looks inverted"
+    # A subword model's loss may stand on each token's first byte, which is often a space, with 0 on the others.
+    if len(spaces) >= _FEWEST_WORDS and values.std() > 0 and np.count_nonzero(values) > len(values) / 2:
+        space, first, second, _, fourth = (values[spaces + offset].mean() / values.std() for offset in range(5))
+        shifted = f"Value i must describe byte i, but {name!r} looks shifted by one place"
+        if first < fourth - _CLEAR and second > fourth + _CLEAR:
+            return f"{shifted}: it peaks at a word's second letter, as if it began with a value for a BOS. Drop that."
+        if first < fourth - _CLEAR:
+            return f"{inverted}: it is lowest at the start of a word. If these are log-probabilities, negate them."
+        if space > max(first, fourth) + _CLEAR:
+            return f"{shifted}: it peaks at the space before a word, as if it described the next byte. Shift it back."
+        if first > fourth + _CLEAR:
+            return None
+    if values.max(initial=-1) <= 0 and values.min(initial=0) < 0:
+        return f"{inverted}: none of its values is positive. If these are log-probabilities, negate them."
+    return None

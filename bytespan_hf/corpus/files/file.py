@@ -1,0 +1,209 @@
+"""A file or folder: on this machine, at an address, or in an archive."""
+
+import io
+import os
+import posixpath
+import re
+import sys
+import tarfile
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import chain, groupby
+from stat import S_ISDIR, S_ISREG
+from typing import IO, Any
+
+from xopen import xopen
+
+from ...core.errors import ByteSpanError
+from ...core.output import printable
+
+STDIN = "-"
+ARCHIVE_NAME = re.compile(r".*\.(zip|tar(\.\w+)?|tgz|tbz2?|txz)", re.IGNORECASE)
+COMPRESSED_SUFFIXES = (".gz", ".gzip", ".zst", ".zstd", ".bz2", ".xz")
+_CHUNK_BYTES = 1 << 20
+# The user, the password and the query of an address may be secrets.
+_SECRETS = re.compile(r"(?<=://)[^/@]*@|\?[^/]*=.*")
+# These say how the files beside them are read. Those in an archive are kept when it is listed.
+_GUIDES = (".gitignore", "README.md", "state.json", "dataset_dict.json")
+Opener = Callable[[], AbstractContextManager[IO[bytes]]]
+
+
+@dataclass(eq=False)
+class File:
+    path: str
+    # None for a folder, a pipe and a broken link.
+    size: int | None = None
+    is_folder: bool = False
+    # For an address, its fsspec file system.
+    system: Any = None
+    # For what is in an archive: that, its place there, and what it holds if it is a folder or a guide.
+    archive: "File | None" = None
+    index: int = 0
+    content: Any = None
+
+    @classmethod
+    def at(cls, path: str) -> "File":
+        with suppress(OSError, ValueError):
+            status = os.stat(path if path != STDIN else "")
+            return cls(path, status.st_size if S_ISREG(status.st_mode) else None, S_ISDIR(status.st_mode))
+        return cls(path)
+
+    @cached_property
+    def name(self) -> str:
+        """For messages."""
+        path = _SECRETS.sub("", self.path) if "://" in self.path else self.path
+        return "standard input" if path == STDIN else printable(path)
+
+    @cached_property
+    def base_name(self) -> str:
+        return os.path.basename(self.name.rstrip("/"))
+
+    @cached_property
+    def unpacked_name(self) -> str:
+        stem, suffix = os.path.splitext(self.base_name)
+        return stem if suffix.lower() in COMPRESSED_SUFFIXES else self.base_name
+
+    @cached_property
+    def suffix(self) -> str:
+        return os.path.splitext(self.unpacked_name)[1].lower()
+
+    @property
+    def is_local(self) -> bool:
+        return self.system is None and self.archive is None
+
+    @cached_property
+    def identity(self) -> object:
+        """The same for every path and link to one file."""
+        with suppress(OSError, ValueError):
+            if self.is_local and (status := os.stat(self.path)).st_ino:
+                return status.st_dev, status.st_ino
+        return (self.archive.identity, self.index) if self.archive else self.path.rstrip("/")
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Another process has another working directory.
+        return vars(self) | ({"path": os.path.abspath(self.path)} if self.is_local else {})
+
+    def children(self) -> list["File"]:
+        if self.archive:
+            return list(self.content.values())
+        with self.reporting():
+            if self.system is None:
+                names = sorted(os.listdir(self.path))
+                return [File.at(os.path.join(self.path, name).removeprefix("./")) for name in names]
+            # An object store may list a folder as a child of itself, and a web page links to anything.
+            inside = re.compile(re.escape(posixpath.join(self.path, "")) + "[^?]")
+            found = [self.remote(details) for details in self.system.ls(self.path, detail=True)]
+            return sorted((file for file in found if inside.match(file.path)), key=lambda file: file.path)
+
+    def remote(self, details: dict[str, Any]) -> "File":
+        """Another one on the same file system. A web server lists no sizes, and calls a folder's index a file."""
+        name, is_folder = details["name"], details["type"] == "directory" or details["name"].endswith("/")
+        size = None if is_folder else details.get("size") or self.system.size(name) or 0
+        return File(self.system.unstrip_protocol(name), size, is_folder, self.system)
+
+    def open(self) -> AbstractContextManager[IO[bytes]]:
+        with self.reporting():
+            if self.path == STDIN:
+                return nullcontext(sys.stdin.buffer)
+            return self.system.open(self.path, "rb") if self.system else open(self.path, "rb")
+
+    def read(self) -> bytes:
+        if self.content is not None:
+            return bytes(self.content)
+        (content,) = [b"".join(self.chunks(open_file)) for _, open_file in opened([self])]
+        return content
+
+    def chunks(self, open_file: Opener, advance: Callable[[int], object] = lambda size: None) -> Iterator[bytes]:
+        """Its bytes, decompressed. `advance` hears of those that are stored."""
+
+        def stored() -> Iterator[bytes]:
+            with self.reporting(), open_file() as file:
+                while chunk := file.read(_CHUNK_BYTES):
+                    advance(len(chunk))
+                    yield chunk
+
+        first = next(rest := stored(), b"")
+        # It is told no name, since names are often wrong. But it does not know the first frame of a parallel zstd.
+        format: Any = "zst" if first[1:4] == b"\x2a\x4d\x18" else None
+        with self.reporting():
+            if len(first) < 6 and self.unpacked_name != self.base_name:
+                raise EOFError("it is too short")
+            is_plain = xopen(start := io.BytesIO(first), "rb", threads=0, format=format) is start
+            file = None if is_plain else xopen(as_stream(chain([first], rest)), "rb", threads=0, format=format)
+            yield from iter(partial(file.read, _CHUNK_BYTES), b"") if file else chain([first], rest)
+
+    @contextmanager
+    def reporting(self, where: str = "") -> Iterator[None]:
+        try:
+            yield
+        except (ByteSpanError, MemoryError):
+            raise
+        # Each file system, codec and parser raises errors of its own.
+        except Exception as error:
+            cause = "there is no such file or folder" if isinstance(error, FileNotFoundError) else None
+            cause = cause or getattr(error, "strerror", None)
+            detail = printable(_SECRETS.sub("", " ".join(str(error).split())[:200]))
+            cause = cause or f"it is cut off, damaged or out of reach ({detail}). Download or write it again"
+            raise ByteSpanError(f"Cannot read {self.name}{where}: {cause}.") from error
+
+    def as_folder(self) -> "File":
+        """What is in this archive."""
+        root = File(self.name, is_folder=True, archive=self, index=-1, content={})
+        for index, (path, size, open_file) in enumerate(_entries(self)):
+            folder, parts = root, [part for part in path.split("/") if part not in ("", ".")]
+            for part in parts[:-1]:
+                inner = File(f"{folder.path}/{part}", None, True, archive=self, index=-2 - index, content={})
+                folder = folder.content.setdefault(part + "/", inner)
+            file = folder.content[index] = File(f"{folder.path}/{parts[-1]}", size, archive=self, index=index)
+            if size and file.base_name in _GUIDES:
+                file.content = b"".join(file.chunks(open_file))
+        return root
+
+
+def opened(files: Iterable[File]) -> Iterator[tuple[File, Opener]]:
+    """Each file with what opens it. A compressed tar can only be read forwards, so its files must come in order."""
+    for archive, run in groupby(files, lambda file: file.archive):
+        if archive is None:
+            yield from ((file, file.open) for file in run)
+            continue
+        entries = enumerate(_entries(archive))
+        for file in run:
+            yield file, next(open_file for index, (_, _, open_file) in entries if index == file.index)
+
+
+def _entries(archive: File) -> Iterator[tuple[str, int | None, Opener]]:
+    """The name, size and opener of each file in it. A link has no size."""
+    if archive.path.lower().endswith(".zip"):
+        with archive.open() as file, archive.reporting(), zipfile.ZipFile(file) as zipped:
+            headers = [header for header in zipped.infolist() if not header.is_dir()]
+            yield from ((header.filename, header.file_size, partial(zipped.open, header)) for header in headers)
+        return
+    stream = as_stream(archive.chunks(archive.open))
+    with archive.reporting(), tarfile.open(fileobj=stream, mode="r|") as tar:
+        for each in tar:
+            if not each.isdir():
+                yield each.name, each.size if each.isreg() else None, partial(tar.extractfile, each)  # type: ignore[misc]
+        # `tarfile` takes a missing or damaged header for the end. Reading on also tests any checksum.
+        if tar.fileobj.tell() < tar.offset + tarfile.BLOCKSIZE or any(line.strip(b"\0") for line in stream):  # type: ignore[union-attr]
+            raise EOFError("it has no proper end")
+
+
+class _ChunkReader(io.RawIOBase):
+    def __init__(self, chunks: Iterable[bytes]) -> None:
+        self._chunks, self._left = filter(None, chunks), memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self._left = self._left or memoryview(next(self._chunks, b""))
+        size = min(len(buffer), len(self._left))
+        buffer[:size], self._left = self._left[:size], self._left[size:]
+        return size
+
+
+def as_stream(chunks: Iterable[bytes]) -> io.BufferedReader:
+    return io.BufferedReader(_ChunkReader(chunks), 1 << 16)
