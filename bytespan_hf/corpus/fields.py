@@ -28,7 +28,7 @@ Field = tuple[str, ...]
 SHAPES = ("messages", "conversations", "conversation", "translation")
 TURN_KEYS = ("content", "value", "text", "parts")
 # A turn's "from" may be a person's name, so only these are taken for roles there.
-_USUAL_SENDERS = ("system", "user", "assistant", "human", "gpt", "tool", "function_call", "observation")
+USUAL_ROLES = ("system", "user", "assistant", "human", "gpt", "tool", "function_call", "observation")
 _ROLE_NAME = re.compile(r"[^\W\d][\w-]{1,23}")
 TEXT_NAMES = ("text", "content", "contents", "body", "document", "sentence", *SHAPES)
 LISTS = (list, tuple, np.ndarray)
@@ -174,7 +174,7 @@ def _role_of(turn: Mapping[str, Any]) -> str | None:
     role, sender = turn.get("role"), turn.get("from")
     if isinstance(role, str) and _ROLE_NAME.fullmatch(role):
         return role
-    return sender if isinstance(sender, str) and sender in _USUAL_SENDERS else None
+    return sender if isinstance(sender, str) and sender in USUAL_ROLES else None
 
 
 def _are_words(items: Any) -> bool:

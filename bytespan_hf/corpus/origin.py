@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
@@ -10,12 +11,15 @@ from typing import Any, TypedDict, cast
 import pyarrow as pa
 
 from ..core.output import plural, printable
+from .fields import USUAL_ROLES
 
 # The origin of scored data is in its schema, and in its description, which is all that `datasets` carries along.
 _METADATA_KEY, _LINE_START = b"bytespan", "bytespan: "
 # In the metadata of each shard that `score` writes, whose name is SPLIT-NNNNNN.parquet.
 SHARD_KEY, SHARD_NAME = b"bytespan_shard", re.compile(r"(\w[\w.]*)-[0-9]{6}\.parquet")
 MAX_NAMES, _SHOWN_NAMES = 20, 3
+# So many roles are counted. The first few keep `MAX_NAMES` hashes of their chats, and the others two.
+_MAX_ROLES, _ROLES_IN_FULL = 3000, 100
 
 
 class Account(TypedDict, total=False):
@@ -45,14 +49,35 @@ def add_accounts(*accounts: Mapping[str, Any]) -> Account:
     >>> add_accounts({"files": 1, "fields": ["b"]}, {"files": 2, "fields": ["a", "b"], "left_out": {}})
     {'files': 3, 'fields': ['a', 'b']}
     """
-    total: dict[str, Any] = {}
-    for key in dict.fromkeys(key for account in accounts for key in account):
-        values = [account[key] for account in accounts if account.get(key)]
-        if values and isinstance(values[0], Mapping):
-            total[key] = dict(sorted(add_accounts(*values).items()))
-        elif values:
-            total[key] = sum(values) if isinstance(values[0], int) else sorted(set().union(*values))[:MAX_NAMES]
+    total = _added(accounts)
+    if "role_documents" in total:
+        total["role_documents"] = _bounded_roles(total["role_documents"])
     return cast(Account, total)
+
+
+def _added(accounts: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
+    by_key = defaultdict(list)
+    for account in accounts:
+        for key, value in account.items():
+            if value:
+                by_key[key].append(value)
+    total: dict[str, Any] = {}
+    for key, values in by_key.items():
+        if isinstance(values[0], Mapping):
+            total[key] = dict(sorted(_added(values).items()))
+        elif isinstance(values[0], int):
+            total[key] = sum(values)
+        else:
+            total[key] = sorted(set().union(*values))[:MAX_NAMES]
+    return total
+
+
+def _bounded_roles(roles: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    """A role's place depends on its name alone, so what is kept is exact however the accounts were added."""
+    ranked = sorted(roles, key=lambda role: (role not in USUAL_ROLES, len(role), role))[:_MAX_ROLES]
+    for role in ranked[_ROLES_IN_FULL:]:
+        del roles[role].get("hashes", [])[2:]
+    return {role: roles[role] for role in ranked}
 
 
 @dataclass(frozen=True)

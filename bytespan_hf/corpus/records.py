@@ -321,7 +321,7 @@ def _text_array(batch: list[Record], text: TextFields, reading: Reading, where: 
 
 def _account_of_chat(roles: set[str], document: bytes) -> dict[str, Any]:
     is_short = len(document) < limits.SHORTEST_COPY_BYTES
-    identity = {"short": 1} if is_short else {"hashes": [hashlib.sha256(document).hexdigest()[:12]]}
+    identity = {"short": 1} if is_short else {"hashes": [hashlib.sha256(document).hexdigest()[:8]]}
     return {"roles": roles, "role_documents": dict.fromkeys(roles, {"chats": 1} | identity)}
 
 

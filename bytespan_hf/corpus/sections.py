@@ -21,7 +21,7 @@ _LONGEST = 4 * TABLE_BYTES
 
 def number_of(document: np.ndarray) -> int:
     """The number of a document of over `TABLE_BYTES`. It is a hash of its start, so its copies have it too."""
-    return 1 + int.from_bytes(hashlib.blake2b(document[: 1 << 16].data, digest_size=7).digest(), "little")
+    return 1 + int.from_bytes(hashlib.sha256(document[:TABLE_BYTES].data).digest()[:7], "little")
 
 
 def sections(chunks: Iterable[bytes | np.ndarray]) -> Iterator[tuple[np.ndarray, int]]:

@@ -20,11 +20,11 @@ SOURCES = sorted(file for folder in ("bytespan_hf", "examples", "benchmarks") fo
 ATTRIBUTES = {
     "accelerate.state:AcceleratorState._reset_state": "bytespan_hf/lm/transformer/training.py",
     "transformers.utils.logging:_tqdm_active": "bytespan_hf/core/libraries.py",
-    "datasets.info:DatasetInfosDict.from_dataset_card_data": "bytespan_hf/hub/layout.py",
-    "datasets.info:DatasetInfosDict.to_dataset_card_data": "bytespan_hf/hub/layout.py",
+    "datasets:Features._to_yaml_list": "bytespan_hf/hub/layout.py",
+    "datasets.data_files:_get_data_files_patterns": "bytespan_hf/corpus/files/splits.py",
     "numba.core.compiler:CompileResult._rebuild": "bytespan_hf/core/kernel_cache.py",
     "numba.core.compiler:CompileResult._reduce": "bytespan_hf/core/kernel_cache.py",
-    "ray._private.state:state.get_max_resources_from_cluster_config": "bytespan_hf/corpus/cluster.py",
+    "ray._private.state:state.get_max_resources_from_cluster_config": "bytespan_hf/core/cluster.py",
     "ray._private.ray_constants:ENABLE_RAY_CLUSTER": "examples/local_ray.py",
     "ray._private.node:Node.start_api_server": "examples/local_ray.py",
 }

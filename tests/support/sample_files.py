@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from bytespan_hf import ByteSpanError, read_files
-from bytespan_hf.corpus import as_corpus as as_source
+from bytespan_hf.corpus import as_corpus
 
 DOCUMENTS = ['Café, "naïve"; 007', "  two\r\nlines\n\n\tkept\r", "NA", "日本語 😀\u2028end", "2024-01-02", "a|b\\n"]
 TABLE = pa.table({"id": range(len(DOCUMENTS)), "text": DOCUMENTS})
@@ -177,4 +177,4 @@ FORMS = {
 
 def opened(form, rows, text_column=None):
     data = FORMS[form](rows)
-    return read_files(data, text_column=text_column) if isinstance(data, str) else as_source(data, text_column)
+    return read_files(data, text_column=text_column) if isinstance(data, str) else as_corpus(data, text_column)
