@@ -179,7 +179,8 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
             for name in ("constraint", "seed_fraction", "boundary_weight", "lexicon_weight", "sample_bytes"):
                 del earlier[name]
         trained = self.trainer_class(**earlier | settings).train_from_iterator(text_iterator, lm, length=length)
-        for name in ("chat_template", "model_max_length", "padding_side", "truncation_side"):
+        trained.chat_template = trained.chat_template or self.chat_template
+        for name in ("model_max_length", "padding_side", "truncation_side"):
             setattr(trained, name, getattr(self, name))
         return trained
 
@@ -215,9 +216,10 @@ class ByteSpanTokenizer(PreTrainedTokenizerFast):
 
 
 def wrap_tokenizer(
-    backend: Tokenizer, roles: dict[str, Any], training: dict[str, Any], trainer_class: type
+    trainer_class: type, backend: Tokenizer, roles: dict[str, Any], training: dict[str, Any], chat_template: str | None
 ) -> ByteSpanTokenizer:
     """`roles` are arguments such as `eos_token`, and `training` has the settings, the threshold and the data."""
     tokenizer = ByteSpanTokenizer(tokenizer_object=backend, **wrapper_options(backend, roles, training))
     tokenizer.training_record, tokenizer.trainer_class = training, trainer_class
+    tokenizer.chat_template = chat_template
     return tokenizer

@@ -22,10 +22,11 @@ from .core.limits import MAX_PRETOKEN_BYTES, MAX_PRETOKEN_CHARACTERS, MAX_VOCAB_
 from .core.output import plural
 from .core.parallel import thread_count
 from .core.progress import FORMATS, Progress, ProgressFormat
-from .corpus import CorpusLike
+from .corpus import CorpusLike, ReadOptions
 from .spans.budget import DEFAULT_BUDGET, MIN_BUDGET
 from .spans.constraints import CONSTRAINTS, ConstraintName
 from .spans.counts import CountSettings
+from .tokenizer import chat
 from .tokenizer.assembly import post_processor
 from .tokenizer.loading import TokenizerLike
 from .tokenizer.patterns import SUPERWORDS, PresetName
@@ -92,7 +93,7 @@ def explains_wrong_arguments(method: _Method) -> _Method:
     def checked(self: "TrainerSettings", *values: Any, **keywords: Any) -> Any:
         for name in keywords:
             if name not in known:
-                raise _unknown(self, name, known)
+                raise _unknown(self, name)
         return method(self, *values, **keywords)
 
     return cast(_Method, checked)
@@ -137,6 +138,7 @@ class TrainerSettings:
     superwords: bool = False
     normalizer: Literal["nfc", "nfkc", "nfd", "nfkd"] | str | Normalizer | None = None
     template: str | Sequence[str] | None = None
+    chat_template: str | os.PathLike[str] | None = None
     trim_offsets: bool = False
     add_prefix_space: bool = False
     num_threads: int | None = None
@@ -164,7 +166,7 @@ class TrainerSettings:
     def __setattr__(self, name: str, value: Any) -> None:
         # Users' subclasses may keep whatever they like.
         if type(self).__module__.startswith(f"{__package__}.") and not hasattr(type(self), name):
-            raise _unknown(self, name, list(self.__dataclass_fields__))
+            raise _unknown(self, name)
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -205,11 +207,24 @@ class TrainerSettings:
                 self._warned |= {message}
                 warn(message)
 
+    def _check_options(self, options: Iterable[str]) -> None:
+        """For the keywords of a method that takes files."""
+        known = ["lm", "ray_address", *ReadOptions.__annotations__]
+        for name in options:
+            if name not in known:
+                close = get_close_matches(name, known, 1)
+                fix = f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(known)}."
+                if name in self.__dataclass_fields__:
+                    fix = f"It is a setting: write {type(self).__name__}({name}=...)."
+                raise ArgumentError(f"{type(self).__name__} takes no argument {name!r} with its files. {fix}")
+
     def _read_inputs(self) -> None:
         """Put the contents of files and iterators in their place, so that each is read once."""
         if isinstance(self.required_tokens, os.PathLike):
             self._required_from = os.path.abspath(os.path.expanduser(self.required_tokens))
             self.required_tokens = required.read_file(Path(self._required_from))
+        if self.chat_template is not None:
+            self.chat_template = chat.read_chat_template(self.chat_template)
         for name in _LISTS:
             given = getattr(self, name)
             if given is not None and not (name == "required_tokens" and required.is_tokenizer(given)):
@@ -378,6 +393,7 @@ class TrainerSettings:
 
     def _likely_mistakes(self) -> Iterator[str]:
         yield from required.likely_mistakes(self.required_tokens)
+        yield from chat.warnings_about_markers(str(self.chat_template), list(map(str, self._named_tokens())))
         longer = [entry for entry in self.initial_alphabet or () if len(entry) > 1]
         if longer:
             yield (
@@ -426,7 +442,8 @@ class TrainerSettings:
         distinct: dict[str, str | AddedToken] = {}
         last = {str(token) for token in self._added_tokens() if token.special}
         of_roles = [token for token in self._given_roles().values() if str(token) not in last]
-        for token in [*(self.special_tokens or ()), *of_roles]:
+        of_chats = [name for name in self._chat_tokens() if name not in last]
+        for token in [*(self.special_tokens or ()), *of_chats, *of_roles]:
             _check_text("special_tokens", token.content if isinstance(token, AddedToken) else token)
             earlier = distinct.setdefault(str(token), token)
             if isinstance(earlier, str):
@@ -436,6 +453,9 @@ class TrainerSettings:
                     f"The special token {str(token)!r} is given twice, with different flags. Give it once."
                 )
         return list(distinct.values())
+
+    def _chat_tokens(self) -> Sequence[str]:
+        return chat.CHATML_TOKENS if self.chat_template == chat.CHATML else ()
 
     def _special_tokens(self) -> list[AddedToken]:
         may_be_normalized = not self.add_prefix_space
@@ -453,7 +473,8 @@ class TrainerSettings:
         return self._special_tokens() + self._added_tokens()
 
     def _given_roles(self) -> dict[str, str | AddedToken]:
-        return {role: getattr(self, role) for role in ROLES if getattr(self, role) is not None}
+        of_chats = {"eos_token": self._chat_tokens()[-1]} if self._chat_tokens() else {}
+        return of_chats | {role: getattr(self, role) for role in ROLES if getattr(self, role) is not None}
 
     def _roles(self) -> dict[str, Any]:
         names = [str(token) for token in self._named_tokens() if token.special]
@@ -547,14 +568,15 @@ class TrainerSettings:
             forbidden=forbidden,
             min_documents=int(self.min_documents or 0),
         )
-        return request.including(required.tokens_of_roles(chat_roles, pipeline))
+        roles = {*chat_roles, *(chat.USUAL_ROLES[:3] if self.chat_template else ())}
+        return request.including(required.tokens_of_roles(sorted(roles), pipeline))
 
     def _as_json(self, pipeline: Pipeline) -> dict[str, Any]:
         """The settings as JSON values, for the tokenizer's card."""
         values = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in _INCIDENTAL}
         values |= {"constraint": self._constraint, "initial_alphabet": sorted(self._characters())}
         values |= {name: getattr(pipeline, name) for name in (*_INHERITED, "continuing_subword_prefix")}
-        del values["parity_texts"]
+        del values["parity_texts"], values["chat_template"]
         # The patterns may spell the very strings that must stay private.
         values["forbidden"] = plural(len(self.forbidden), "pattern") if self.forbidden else None
         values["added_tokens"] = [str(token) for token in self.added_tokens] if self.added_tokens else None
@@ -578,17 +600,11 @@ def _as_list(name: str, given: Any) -> list[Any]:
     return sorted(given, key=str) if isinstance(given, set | frozenset) else list(given)
 
 
-def _unknown(trainer: TrainerSettings, name: str, known: list[str]) -> ArgumentError:
-    """`known` has the settings, or else the arguments of a method that takes files."""
+def _unknown(trainer: TrainerSettings, name: str) -> ArgumentError:
     owner = type(trainer).__name__
-    close = get_close_matches(_INSTEAD.get(name, name), known, 1)
-    if "files" not in known:
-        fix = f"Did you mean {close[0]!r}?" if close else f"help({owner}) lists them."
-        return ArgumentError(f"{owner} has no setting {name!r}. {fix}")
-    fix = f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(known[1:])}."
-    if name in trainer.__dataclass_fields__:
-        fix = f"It is a setting: write {owner}({name}=...)."
-    return ArgumentError(f"{owner} takes no argument {name!r} with its files. {fix}")
+    close = get_close_matches(_INSTEAD.get(name, name), list(trainer.__dataclass_fields__), 1)
+    fix = f"Did you mean {close[0]!r}?" if close else f"help({owner}) lists them."
+    return ArgumentError(f"{owner} has no setting {name!r}. {fix}")
 
 
 def _check_text(name: str, value: Any) -> None:

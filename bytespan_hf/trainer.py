@@ -39,6 +39,7 @@ from .spans.signal import StatsColumns
 from .spans.threshold import find_percentile
 from .spans.weights import find_weight_column, warn_of_unused_counts
 from .tokenizer.assembly import assemble
+from .tokenizer.chat import chat_template_for
 from .tokenizer.saving import TOKENIZER_FILES, save_tokenizer_files
 from .tokenizer.tokens import Token, spelling
 from .vocab import METHODS, pruning
@@ -60,6 +61,7 @@ class _Trained(NamedTuple):
     roles: dict[str, Any]
     # The settings, the threshold, the data and the groups, for the card.
     facts: dict[str, Any]
+    chat_template: str | None
 
 
 class ByteSpanTrainer(TrainerSettings):
@@ -113,6 +115,8 @@ class ByteSpanTrainer(TrainerSettings):
         superwords: Tokens may hold several words, for about a quarter fewer tokens. It implies no prefix.
         normalizer: "nfc", "nfkc", or any normalizer of `tokenizers`. Decoding gives the normalized text.
         template: Special tokens around a text, as in "<s> $A </s>", or a pair of those for one text and for two.
+        chat_template: Jinja text, a file that holds it, or "chatml". That preset marks the replies, knows tool calls,
+            and adds the special tokens "<|im_start|>" and "<|im_end|>". The latter becomes the EOS.
         trim_offsets: Offsets leave out a token's leading space, which whole-word masking needs.
         add_prefix_space: Open each text with a space, unless it has one. Decoding keeps that space.
         num_threads: Unset: one for each core. The result does not depend on it.
@@ -272,7 +276,7 @@ class ByteSpanTrainer(TrainerSettings):
             lines = [counts.summary()]
             for folder, trainer in zip(folders, trainers, strict=True):
                 trained = trainer._learn(counts)
-                save_tokenizer_files(trained.backend, trained.roles, trained.facts, folder)
+                save_tokenizer_files(folder, *trained)
                 size = trained.backend.get_vocab_size()
                 lines += _describe_groups(trained.facts.get("groups", {}))
                 lines.append(f"Saved {size:,} tokens ({self.method} method) to {printable(str(folder))}")
@@ -300,7 +304,7 @@ class ByteSpanTrainer(TrainerSettings):
         trained = self._learn(counts)
         with quiet_transformers():
             from .pretrained import wrap_tokenizer
-        return wrap_tokenizer(trained.backend, trained.roles, trained.facts, ByteSpanTrainer)
+        return wrap_tokenizer(ByteSpanTrainer, *trained)
 
     @ending_threads()
     def count(self, dataset: CorpusLike) -> SpanCounts:
@@ -403,8 +407,7 @@ class ByteSpanTrainer(TrainerSettings):
         self, files: Files, options: ReadOptions, lm: Model, ray_address: str | None, training: ExitStack | None
     ) -> SpanCounts:
         self._prepare(files, lm)
-        for name in options.keys() & self.__dataclass_fields__.keys():
-            raise ByteSpanError(f"{name} is a setting, and no option for files: write ByteSpanTrainer({name}=...).")
+        self._check_options(options)
         found = {label: open_files(paths, True, **options) for label, paths in _paths_by_label(files).items()}
         if any(each.counts for each in found.values()):
             return _add_counts_files(found, {"lm": lm, "ray_address": ray_address, **options})
@@ -578,7 +581,8 @@ class ByteSpanTrainer(TrainerSettings):
             "data": counts.origin.as_json() | {"documents": counts.documents, "bytes": counts.bytes},
         }
         groups = _facts_about_groups(counts, request, learned, parity)
-        return _Trained(backend, roles, facts | ({"groups": groups} if groups else {}))
+        chat_template = chat_template_for(str(self.chat_template), backend) if self.chat_template else None
+        return _Trained(backend, roles, facts | ({"groups": groups} if groups else {}), chat_template)
 
     def _usable(self, counts: SpanCounts) -> SpanCounts:
         """The counts, cut again if an earlier default pattern was asked for. Refuses those that do not fit."""

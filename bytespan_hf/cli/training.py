@@ -63,6 +63,11 @@ _COUNTING = [
             list[str],
             "Special tokens around a text, as in '<s> $A </s>'. Repeat it to give one for two texts.",
         ),
+        Option(
+            "--chat-template NAME",
+            str,
+            "chatml, which adds <|im_start|> and <|im_end|> and makes the latter the EOS. Or Jinja text, or its file.",
+        ),
         Option("--pad-token TOKEN", str, "The token that pads a batch."),
         Option("--unk-token TOKEN", str, "The token that stands for unknown text."),
         Option("--bos-token TOKEN", str, "The token that begins a text."),

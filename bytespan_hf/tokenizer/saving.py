@@ -19,6 +19,7 @@ from ..core.errors import warn
 from ..core.libraries import quiet_transformers
 from ..core.output import atomic_folder, printable
 from ..core.paths import PathLike
+from .chat import CHAT_TEMPLATE_FILE
 from .components import is_byte_wordpiece, is_export
 from .special import ROLES
 
@@ -71,13 +72,17 @@ def tokenizer_folder(path: PathLike, manifest: dict[str, Any], saved: list[str])
     warn_about_neighbours(folder, saved, manifest["vocab_size"])
 
 
-def save_tokenizer_files(backend: Tokenizer, roles: dict[str, Any], training: dict[str, Any], path: PathLike) -> None:
+def save_tokenizer_files(
+    path: PathLike, backend: Tokenizer, roles: dict[str, Any], training: dict[str, Any], chat_template: str | None
+) -> None:
     """Write what `save_pretrained` would for a tokenizer that has just been trained."""
     config = {"tokenizer_class": "PreTrainedTokenizerFast", "model_max_length": _NO_MAX_LENGTH}
     with tokenizer_folder(path, tokenizer_manifest(backend.get_vocab_size(), roles, training), []) as staged:
         write_tokenizer_file(staged / "tokenizer.json", backend)
         config |= wrapper_options(backend, roles, training)
         write_config(staged / TOKENIZER_CONFIG, config, backend, backend.get_added_tokens_decoder())
+        if chat_template:
+            (staged / CHAT_TEMPLATE_FILE).write_bytes(chat_template.encode())
 
 
 def write_tokenizer_file(path: Path, backend: Tokenizer) -> None:

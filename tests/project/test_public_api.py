@@ -40,14 +40,24 @@ FUNCTIONS = [
 
 def documented_arguments(function):
     section = inspect.getdoc(function).partition("Args:\n")[2].partition("\n\n")[0]
-    return {name for names in re.findall(r"^    (\w[\w, ]*):", section, re.MULTILINE) for name in names.split(", ")}
+    return {
+        name
+        for names in re.findall(r"^    ([\w*][\w*, ]*):", section, re.MULTILINE)
+        for name in names.replace("*", "").split(", ")
+    }
 
 
 @pytest.mark.parametrize("function", [*FUNCTIONS, ByteSpanTrainer], ids=lambda function: function.__qualname__)
 def test_every_option_is_in_the_signature_and_in_the_docstring(function):
     parameters = [each for each in inspect.signature(function).parameters.values() if each.name != "self"]
-    assert not any(each.kind is each.VAR_KEYWORD or each.annotation is Any for each in parameters)
-    assert documented_arguments(function) == {each.name for each in parameters}
+    assert not any(each.annotation is Any for each in parameters)
+    assert all("Unpack[" in str(each.annotation) for each in parameters if each.kind is each.VAR_KEYWORD)
+    documented, names = documented_arguments(function), {each.name for each in parameters}
+    if "options" in names:
+        # They are listed one by one, or by pointing to the function that has them.
+        assert documented >= names - {"options"} and documented - (names - {"options"})
+    else:
+        assert documented == names
 
 
 @pytest.mark.parametrize("function", FUNCTIONS, ids=lambda function: function.__qualname__)

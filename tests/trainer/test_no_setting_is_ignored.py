@@ -49,6 +49,7 @@ OTHER_VALUES = {
     "superwords": True,
     "normalizer": "nfc",
     "template": "$A <|endoftext|>",
+    "chat_template": "chatml",
     "trim_offsets": True,
     "add_prefix_space": True,
     **{f"{role}_token": "<other>" for role in ("pad", "unk", "bos", "eos", "sep", "cls", "mask")},
