@@ -9,7 +9,6 @@ This takes names that numba does not promise. Each is used only where its absenc
 import hashlib
 import os
 import pickle
-import secrets
 import subprocess
 import sys
 import tempfile
@@ -24,6 +23,7 @@ import llvmlite
 import numba
 import numpy as np
 
+from .output import atomic_file
 from .progress import announce_compiling
 
 _PACKAGE = Path(__file__).parent.parent
@@ -79,7 +79,8 @@ class KernelCache:
     def _file_name(self, argument_types: Any, codegen: Any) -> str:
         versions = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
         switches = (numba.config.BOUNDSCHECK, numba.config.OPT)
-        return f"{self._stem}-{_digest(argument_types, codegen.magic_tuple(), versions, switches)}.kernel"
+        digest = _digest(argument_types, _field_names(argument_types), codegen.magic_tuple(), versions, switches)
+        return f"{self._stem}-{digest}.kernel"
 
     def load_overload(self, *arguments: Any, **_: Any) -> Any:
         for folder in cache_folders():
@@ -109,8 +110,8 @@ class KernelCache:
                 if compiled.library.has_dynamic_globals:
                     return
                 payload = dumps(compiled._reduce())
-                path = folder / self._file_name(argument_types, compiled.codegen)
-                _write_whole(path, hashlib.sha256(payload).digest() + payload)
+                with atomic_file(folder / self._file_name(argument_types, compiled.codegen)) as file:
+                    file.write_bytes(hashlib.sha256(payload).digest() + payload)
                 self._remove_earlier_versions(folder)
                 return
 
@@ -120,14 +121,10 @@ class KernelCache:
                 path.unlink(missing_ok=True)
 
 
-def _write_whole(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_suffix(f".{secrets.token_hex(4)}.partial")
-    try:
-        partial.write_bytes(content)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+def _field_names(kinds: Any) -> list[object]:
+    """Those of the named tuples among these types, at any depth. numba leaves them out of a type's name."""
+    tuples = [kind for kind in kinds if isinstance(kind, numba.types.BaseTuple)]
+    return [(getattr(kind, "fields", None), _field_names(kind)) for kind in tuples]
 
 
 def _digest(*parts: object) -> str:
@@ -154,6 +151,9 @@ def _ingredients(value: Any, seen: set[FunctionType]) -> Iterator[object]:
         yield value.dtype, value.shape, value.tobytes()
     else:
         yield value.__name__ if isinstance(value, ModuleType) else value
+    # A kernel finds the fields of a named tuple by their places.
+    if hasattr(value, "_fields"):
+        yield value._fields, value._field_defaults
 
 
 def _code_ingredients(code: CodeType, namespace: dict[str, Any], seen: set[FunctionType]) -> Iterator[object]:

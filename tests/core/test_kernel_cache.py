@@ -66,6 +66,30 @@ def test_a_change_to_a_helper_or_a_constant_in_another_file_is_compiled_in(insta
     assert len(list(install.rglob("*.kernel"))) == 1
 
 
+NAMED_PROBE = """
+import numpy as np
+from typing import NamedTuple
+from .core.jit import kernel
+
+Given = NamedTuple("Given", [("tens", int), ("ones", int)])
+Made = NamedTuple("Made", [("low", int), ("high", int)])
+
+@kernel
+def probe(nested):
+    return 100 * Made(3, 4).high + 10 * nested[0].tens + nested[0].ones
+"""
+
+
+def test_a_new_order_of_a_named_tuples_fields_is_compiled_in(install):
+    (install / "probe.py").write_text(NAMED_PROBE)
+    program = "from bytespan_hf.probe import Given, probe; print(probe((Given(1, 2), 0)))"
+    assert run(install, program) == ["412"]
+    edit(install / "probe.py", '("tens", int), ("ones", int)', '("ones", int), ("tens", int)')
+    assert run(install, program) == ["421"]
+    edit(install / "probe.py", '("low", int), ("high", int)', '("high", int), ("low", int)')
+    assert run(install, program) == ["321"]
+
+
 def test_a_damaged_file_is_mended_and_bounds_checking_has_kernels_of_its_own(install):
     value, _ = run(install, NUMBA_BOUNDSCHECK="0")
     (file,) = install.rglob("*.kernel")
@@ -80,7 +104,7 @@ def test_a_full_disk_costs_only_time(install):
     full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))\n"
     full += "from bytespan_hf.core.kernel_cache import can_save_kernels; print(can_save_kernels())"
     assert run(install, full + PROGRAM)[::2] == ["False", "compiled"]
-    assert not any(install.parent.rglob("*.kernel")) and not any(install.parent.rglob("*.partial"))
+    assert not any(install.parent.rglob("*.kernel")) and not any(install.parent.rglob("*partial"))
 
 
 @pytest.mark.parametrize("home_is_writable", [True, False])
