@@ -7,11 +7,13 @@ import textwrap
 from collections import defaultdict
 from collections.abc import Callable
 from inspect import Parameter, Signature, signature
+from pathlib import Path
 from typing import Annotated, Any, NamedTuple, TextIO
 
 import typer
 from typer.core import TyperArgument, TyperCommand
 
+from ..core.inputs import real_output
 from ..core.output import printable
 
 REQUIRED = Parameter.empty
@@ -49,10 +51,17 @@ class Option(NamedTuple):
             details = typer.Option(*flags, help=self.help, metavar=metavar, rich_help_panel=self.heading, min=self.min)
         else:
             details = typer.Argument(help=self.help, metavar=metavar)
-        kind = self.kind | None if self.default is None else self.kind
-        return Parameter(
-            self.keyword, Parameter.KEYWORD_ONLY, default=self.default, annotation=Annotated[kind, details]
-        )
+        kind = str if self.kind is Path else self.kind
+        annotation = Annotated[kind | None if self.default is None else kind, details]  # type: ignore[valid-type]
+        return Parameter(self.keyword, Parameter.KEYWORD_ONLY, default=self.default, annotation=annotation)
+
+    def value(self, given: Any) -> Any:
+        """A Path is made here, since typer would take an empty output for the current folder."""
+        if self.kind is not Path or given is None:
+            return given
+        if self.keyword in ("output", "plots"):
+            real_output(given)
+        return Path(given)
 
 
 def under(heading: str, *options: Option, into: str | None = None) -> list[Option]:
@@ -72,7 +81,7 @@ def command(*rows: Option | list[Option]) -> Callable[[_Function], _Function]:
             named = signature(function).parameters
             arguments: dict[str, Any] = {option.into: {} for option in options if option.into}
             for option in options:
-                value = values[option.keyword]
+                value = option.value(values[option.keyword])
                 if value not in (None, []) or (option.keyword in named and not option.into):
                     (arguments[option.into] if option.into else arguments)[option.keyword] = value
             function(**arguments)

@@ -75,10 +75,17 @@ def check_replaceable(path: PathLike) -> None:
         current.replaced[identity] = os.fspath(path)
 
 
+def real_output(path: PathLike) -> Path:
+    """Where an output goes. Give it the path as the user spelled it, since `Path` turns "" into "."."""
+    if not os.fspath(path):
+        raise ByteSpanError("The output path is empty. Give a name, or . for the current folder.")
+    return Path(os.path.realpath(os.path.expanduser(path)))
+
+
 def note_output(path: PathLike) -> None:
-    current = _job.get()
+    real, current = real_output(path), _job.get()
     if current:
-        current.outputs.add(os.path.realpath(os.path.expanduser(path)))
+        current.outputs.add(str(real))
 
 
 def outputs() -> set[str]:

@@ -15,7 +15,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from .errors import ByteSpanError
-from .inputs import check_replaceable, job, note_output
+from .inputs import check_replaceable, job, note_output, real_output
 from .paths import PathLike
 
 _PARTIAL, _LOCK = ".bytespan-partial", ".bytespan-lock"
@@ -66,7 +66,7 @@ def claimed_folder(path: PathLike, replaces: Iterable[str] = ()) -> Iterator[Non
     >>> os.listdir()
     []
     """
-    folder = _real(path)
+    folder = real_output(path)
     with job(), ExitStack() as stack:
         check_writable(path, folder=True)
         for name in replaces:
@@ -114,10 +114,6 @@ def atomic_folder(path: PathLike) -> Iterator[Path]:
             _publish(workspace / "new", target, workspace)
 
 
-def _real(path: PathLike) -> Path:
-    return Path(os.path.realpath(os.path.expanduser(path)))
-
-
 def _try(remove: Callable[[], None]) -> None:
     with suppress(OSError):
         remove()
@@ -145,10 +141,7 @@ def _is_device(path: PathLike) -> bool:
 @contextmanager
 def _workspace(path: PathLike, *, folder: bool) -> Iterator[tuple[Path, Path]]:
     """Yield the real target, and a hidden folder on the same file system that holds an empty folder "new"."""
-    shown = printable(os.fspath(path))
-    if not shown:
-        raise ByteSpanError("The output path is empty. Give a name, or . for the current folder.")
-    target = _real(path)
+    target, shown = real_output(path), printable(os.fspath(path))
     with ExitStack() as cleanup:
         try:
             if target.exists() and target.is_dir() != folder:

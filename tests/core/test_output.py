@@ -5,11 +5,24 @@ import os
 import signal
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
 
-from bytespan_hf import ByteSpanError, ByteSpanTrainer, NgramLM, audit, load_lm
+from bytespan_hf import (
+    ByteSpanError,
+    ByteSpanTrainer,
+    NgramLM,
+    TransformerLM,
+    audit,
+    export,
+    load_lm,
+    score_dataset,
+    score_files,
+    tokenize_files,
+)
+from bytespan_hf.evaluation import compare_lm
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals, links and permissions")
 EARLIER = {"out/config.json": b"old", "out/model.safetensors": b"old", "out/notes.txt": b"mine"}
@@ -165,9 +178,43 @@ def test_a_path_that_cannot_be_written_is_reported_first(run_cli, command, path,
     assert on_disk() == EARLIER
 
 
-def test_an_empty_path_is_not_taken_for_the_current_folder(model):
-    with pytest.raises(ByteSpanError, match="path is empty"):
-        model.save_pretrained("")
+def test_no_function_takes_an_empty_path_for_the_current_folder(model, tokenizer):
+    from datasets import Dataset, DatasetDict
+
+    splits = DatasetDict(train=Dataset.from_dict({"text": ["a"]}))
+    trainer = ByteSpanTrainer(600, threshold=1, show_progress=False)
+    for write in (
+        model.save_pretrained,
+        tokenizer.save_pretrained,
+        trainer.count_text(["a b"], model).save,
+        partial(trainer.train_to_folder, "absent.txt"),
+        partial(score_files, "absent.txt"),
+        partial(tokenize_files, tokenizer, "absent.txt"),
+        partial(export, tokenizer, "tokenizers-1"),
+        lambda path: score_dataset(splits, model, output=path),
+        lambda path: TransformerLM.fit([], output=path),
+        lambda path: compare_lm({"a": tokenizer}, [], [], output=path),
+    ):
+        with pytest.raises(ByteSpanError, match="path is empty"):
+            write("")
+    assert on_disk() == EARLIER
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "train a.txt -o",
+        "count a.txt --threshold 1 -o",
+        "demo -o",
+        "export a --to gguf -o",
+        "evaluate a --text a.txt --plots",
+        "compare-lm a --train a.txt --text b.txt -o",
+    ],
+)
+def test_no_command_takes_an_empty_path_for_the_current_folder(run_cli, command):
+    result = run_cli(*command.split(), "")
+    assert result.code == 1 and "path is empty" in result.err
+    assert on_disk() == EARLIER
 
 
 def test_a_folder_in_the_place_of_a_file_is_not_removed(model):
