@@ -9,7 +9,8 @@ from typing import Any
 
 import yaml
 
-from ..core.errors import ByteSpanError, warn
+from ..core.errors import warn
+from ..core.libraries import explained
 
 README = "README.md"
 # These say where a dataset's files are. Programs keep them up to date, so a change there is not an edit.
@@ -27,12 +28,10 @@ class Card:
     @classmethod
     def parse(cls, content: bytes, where: str = README) -> "Card":
         """Raises ByteSpanError unless this is UTF-8 whose metadata, if it has any, is a YAML mapping."""
-        try:
+        with explained(f"{where} is not UTF-8 with a YAML mapping as its metadata", "Correct it."):
             text = content.decode("utf-8-sig")
             match = _FRONT_MATTER.match(text)
             return cls({**(yaml.safe_load(match[1]) or {})}, text[match.end() :]) if match else cls({}, text)
-        except (ValueError, TypeError, yaml.YAMLError) as error:
-            raise ByteSpanError(f"{where} is not UTF-8 with a YAML mapping as its metadata. Correct it.") from error
 
     def encode(self) -> bytes:
         return f"---\n{yaml.safe_dump(self.metadata, sort_keys=False, allow_unicode=True)}---\n{self.body}".encode()

@@ -1,4 +1,4 @@
-"""Libraries that are optional, or slow to import."""
+"""Libraries that are optional or slow to import, and their errors in our words."""
 
 import logging
 import sys
@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 
-from .errors import MissingExtraError
+from .errors import ByteSpanError, MissingExtraError
+from .output import printable
 
 
 def is_instance(value: object, module: str, *classes: str) -> bool:
@@ -52,3 +53,15 @@ def require_extra(extra: str, *modules: str) -> None:
                 f"This needs {module}, which comes with the {extra!r} extra. "
                 f'In a clone of bytespan_hf, run: pip install ".[{extra}]"'
             )
+
+
+@contextmanager
+def explained(problem: str, fix: str) -> Iterator[None]:
+    """For a block that reads what may be damaged. Libraries have a class for each kind of damage, or none at all."""
+    try:
+        yield
+    except (ByteSpanError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        cause = f"it has no {error}" if isinstance(error, KeyError) else " ".join(str(error).split())[:300].rstrip(".")
+        raise ByteSpanError(printable(f"{problem} ({cause or type(error).__name__}). {fix}")) from error

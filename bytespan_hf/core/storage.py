@@ -11,13 +11,15 @@ from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save_file
 
 from .errors import ByteSpanError, check_format_version
+from .libraries import explained
 from .paths import PathLike
 
 _KEY = "bytespan"
+_IF_DAMAGED = "Copy, download or make it again."
 
 
 def damaged(path: PathLike, cause: object) -> ByteSpanError:
-    return ByteSpanError(f"{os.fspath(path)} is damaged: {cause}. Copy, download or make it again.")
+    return ByteSpanError(f"{os.fspath(path)} is damaged: {cause}. {_IF_DAMAGED}")
 
 
 def checksum(arrays: Mapping[str, np.ndarray], header: Mapping[str, Any]) -> int:
@@ -52,18 +54,14 @@ def load_arrays(
     """A file's header and arrays. The caller must still check every index in them before a kernel follows it."""
     path = os.path.expanduser(path)
     if not os.path.isfile(path):
-        raise ByteSpanError(f"There is no file {os.fspath(path)}. Check the path.")
-    try:
-        with safe_open(os.fspath(path), "np") as file:
-            header = json.loads((file.metadata() or {}).get(_KEY, "{}"))
-            if not isinstance(header, dict) or header.get("format") != kind:
-                raise ByteSpanError(f"{os.fspath(path)} is not a {kind} file. Check the path.")
-            check_format_version(os.fspath(path), header["format_version"], version)
-            arrays = {name: file.get_tensor(name) for name in types}
-    except ByteSpanError:
-        raise
-    except (SafetensorError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
-        raise damaged(path, f"its header cannot be read, or it is cut off ({error})") from None
+        raise ByteSpanError(f"There is no file {path}. Check the path.")
+    unreadable = explained(f"{path} is damaged: its header cannot be read, or it is cut off", _IF_DAMAGED)
+    with unreadable, safe_open(path, "np") as file:
+        header = json.loads((file.metadata() or {}).get(_KEY, "{}"))
+        if not isinstance(header, dict) or header.get("format") != kind:
+            raise ByteSpanError(f"{path} is not a {kind} file. Check the path.")
+        check_format_version(path, header["format_version"], version)
+        arrays = {name: file.get_tensor(name) for name in types}
     for name, array in arrays.items():
         if array.dtype != types[name] or array.ndim != 1:
             raise damaged(path, f"its array {name!r} has the wrong type or shape")

@@ -16,7 +16,7 @@ from typing_extensions import Unpack
 
 from ..core.errors import ByteSpanError, check_choice, check_format_version, check_integer, warn
 from ..core.inputs import job
-from ..core.libraries import require_extra
+from ..core.libraries import explained, require_extra
 from ..core.output import atomic_file, check_writable, printable
 from ..core.paths import PathLike
 from ..core.progress import Progress
@@ -108,6 +108,8 @@ def compare_lm(
         check_choice("precision", precision, ("bf16", "float32"))
     chosen = override(COMPARISON_PRESETS[preset], dict(options))
     require_extra("lm", "torch", "accelerate")
+    if output is not None:
+        check_writable(output, folder=True)
     vocabularies = {name: Vocabulary(tokenizer) for name, tokenizer in tokenizers.items()}
     sources = open_texts(train, text_column, errors), open_texts(texts, text_column, errors, held_out=True)
     budgets, progress = _BUDGETS[equal], Progress.shown(show_progress)
@@ -119,7 +121,6 @@ def compare_lm(
         precision = precision or ("bf16" if has_fast_bf16(device) else "float32")
         path = stack.enter_context(tempfile.TemporaryDirectory(prefix="bytespan-")) if output is None else output
         folder = Path(path).expanduser()
-        check_writable(folder / "runs", folder=True)
         check_writable(folder / "results.json", folder=False)
         training = Passages.read(sources[0], stack.enter_context(tempfile.TemporaryFile()), "training text", progress)
         held_out = Passages.read(sources[1], stack.enter_context(tempfile.TemporaryFile()), "held-out text", progress)
@@ -231,15 +232,11 @@ class _Experiment:
         path = self._path(conditions)
         if not path.exists():
             return None
-        try:
+        with explained(f"{path} is damaged", "Delete it to repeat that run."):
             stored = json.loads(path.read_bytes())
             check_format_version(printable(str(path)), stored["format_version"], FORMAT_VERSION)
             if stored["conditions"] != conditions or not all(stored["run"][key] >= 0 for key in _RESULTS):
                 raise ValueError("it does not hold the run that its name stands for")
-        except ByteSpanError:
-            raise
-        except (ValueError, LookupError, TypeError, RecursionError) as error:
-            raise ByteSpanError(f"{printable(str(path))} is damaged. Delete it to repeat that run.") from error
         return stored["run"]
 
     def _run(self, name: str, streams: "_Streams", seed: int, missing: dict[str, dict[str, Any]]) -> None:

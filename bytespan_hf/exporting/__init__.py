@@ -11,7 +11,7 @@ from tokenizers import Tokenizer
 
 from ..core.errors import ByteSpanError, check_choice
 from ..core.inputs import job, protect_artifact
-from ..core.libraries import quiet_transformers
+from ..core.libraries import explained, quiet_transformers
 from ..core.output import atomic_file, atomic_folder, check_writable, claimed_folder, printable
 from ..core.paths import PathLike, could_be_hub_name, repository_and_subfolder
 from ..corpus import CorpusLike, as_corpus, documents_of
@@ -117,19 +117,15 @@ def _load_wrapper(tokenizer: TokenizerLike, backend: Tokenizer, eos_token: str |
     if eos_token is not None:
         check_choice("eos_token", eos_token, special)
     wrapper: Any = tokenizer
-    if isinstance(tokenizer, str | os.PathLike) and loading.config_beside(
-        os.fspath(tokenizer), saving.TOKENIZER_CONFIG
-    ):
+    name = os.fspath(tokenizer) if isinstance(tokenizer, str | os.PathLike) else ""
+    if name and loading.config_beside(name, saving.TOKENIZER_CONFIG):
         # transformers would take a failed download for a file that is not there.
-        loading.file_beside(os.fspath(tokenizer), "chat_template.jinja")
-        path = Path(tokenizer).expanduser()
+        loading.file_beside(name, "chat_template.jinja")
+        path = Path(name).expanduser()
         local = str(path if path.is_dir() else path.parent), ""
-        folder, subfolder = local if path.exists() else repository_and_subfolder(os.fspath(tokenizer))
-        try:
+        folder, subfolder = local if path.exists() else repository_and_subfolder(name)
+        with explained(f"The tokenizer_config.json of {tokenizer} cannot be loaded", "Correct it."):
             wrapper = PreTrainedTokenizerFast.from_pretrained(folder, subfolder=subfolder)
-        except Exception as error:  # A damaged config fails in many ways.
-            problem = f"The tokenizer_config.json of {tokenizer} cannot be loaded: {error}. Correct it."
-            raise ByteSpanError(printable(problem)) from error
     elif not hasattr(tokenizer, "backend_tokenizer"):
         if eos_token is None and could_be_eos(special) and loading.eos_token_of(backend, backend) is None:
             raise ByteSpanError(loading.unknown_eos(special))
@@ -144,8 +140,11 @@ def _load_wrapper(tokenizer: TokenizerLike, backend: Tokenizer, eos_token: str |
 def _further_eos_ids(name: str, wrapper: Any) -> list[int]:
     """The ids besides the tokenizer's EOS that the model beside it stops at, by its generation_config.json."""
     has_place = os.path.exists(os.path.expanduser(name)) or could_be_hub_name(repository_and_subfolder(name)[0])
-    listed = loading.config_beside(name, "generation_config.json").get("eos_token_id") if name and has_place else None
-    ids = [] if listed is None else listed if isinstance(listed, list) else [listed]
+    config = loading.config_beside(name, "generation_config.json") if name and has_place else {}
+    listed = config.get("eos_token_id")
+    if listed is None:
+        return []
+    ids = listed if isinstance(listed, list) else [listed]
     if not all(isinstance(each, int) for each in ids):
         raise ByteSpanError(printable(f"The generation_config.json of {name} has eos_token_id={listed!r}. Correct it."))
     return [each for each in dict.fromkeys(ids) if each != wrapper.eos_token_id and 0 <= each < len(wrapper)]

@@ -9,6 +9,7 @@ from datasets.data_files import sanitize_patterns
 
 from ..cards.readme import README, Card
 from ..core.errors import ByteSpanError
+from ..core.libraries import explained
 from .remote import Remote
 
 # As `datasets` names shards, or in folders named after the split's content, where no earlier pattern finds them.
@@ -28,12 +29,10 @@ class Layout:
     def __init__(self, remote: Remote) -> None:
         self.card = Card.parse(remote.read(README), f"{remote.repo_id}/{README}")
         self._shards = [match for match in map(_SHARD.match, remote.files) if match]
-        try:
+        with explained(f"The configs in {remote.repo_id}/{README} are malformed", "Correct them."):
             self.configs, self.infos = self._by_config("configs"), self._by_config("dataset_info")
             listed = {name: config.get("data_files", {}) for name, config in self.configs.items()}
             self._patterns = {name: sanitize_patterns(files) for name, files in listed.items()}
-        except (ValueError, TypeError, KeyError, AttributeError) as error:
-            raise ByteSpanError(f"The configs in {remote.repo_id}/{README} are malformed. Correct them.") from error
         # With no list of configs, or after the card was deleted, a list that left these out would hide them.
         for match in [] if self.configs else self._shards:
             pattern = f"{match[0]}*/*.parquet" if match[0].endswith("-") else f"{match[1]}/{match[2]}-*"

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 from huggingface_hub import CommitOperationAdd, CommitOperationDelete
-from safetensors import SafetensorError, safe_open
+from safetensors import safe_open
 
 from ..cards.manifest import MANIFEST_FILE, dump_manifest, new_manifest, parse_manifest, with_evaluation
 from ..cards.readme import README, may_replace, read_edited
 from ..cards.render import render_card
 from ..core.errors import ByteSpanError, warn
+from ..core.libraries import explained
 from ..core.output import printable
 from ..core.storage import load_arrays, looks_like_ours, save_arrays
 from ..lm.location import find_checkpoints
@@ -151,11 +152,8 @@ def _public_form(path: Path, scratch: Path) -> bytes | Path:
         path = scratch / secrets.token_hex()
         save_arrays(path, "n-gram model", header["format_version"], {"order": header["order"], "facts": facts}, arrays)
     if path.suffix == ".safetensors":
-        try:
-            with safe_open(path, "numpy"):
-                return path
-        except SafetensorError as error:
-            raise ByteSpanError(f"{path} is damaged ({error}). Save the model again.") from error
+        with explained(f"{path} is damaged", "Save the model again."), safe_open(path, "numpy"):
+            return path
     content = _read_json(path) if path.suffix == ".json" else {}
     if not path.name.endswith("config.json"):
         return path
@@ -166,8 +164,6 @@ def _public_form(path: Path, scratch: Path) -> bytes | Path:
 
 
 def _read_json(path: Path) -> dict[str, Any]:
-    try:
-        # The Hub's loaders take UTF-8 with no byte-order mark, and nothing else.
+    # The Hub's loaders take UTF-8 with no byte-order mark, and nothing else.
+    with explained(f"{path} is not a JSON object in plain UTF-8", "Save it again."):
         return {**json.loads(path.read_bytes().decode())}
-    except (ValueError, TypeError, RecursionError) as error:
-        raise ByteSpanError(f"{path} is not a JSON object in plain UTF-8 ({error}). Save it again.") from error

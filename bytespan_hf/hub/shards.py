@@ -18,6 +18,7 @@ from datasets.table import embed_table_storage
 from ..cards.manifest import new_manifest
 from ..core import limits
 from ..core.errors import ByteSpanError
+from ..core.libraries import explained
 from ..core.parallel import batched
 from ..core.shard_folder import UNFINISHED
 from ..corpus.origin import SHARD_KEY, mark_schema, record_of
@@ -132,14 +133,10 @@ class Split:
 
     def _checked(self, table: pa.Table) -> pa.Table:
         """A stream that declares no features has each batch's columns guessed afresh."""
-        try:
+        problem = f"Later rows of the split {self.name!r} do not fit the columns of its first"
+        with explained(problem, "Give the dataset its features, with `cast`."):
             filled = pa.concat_tables([self._schema.empty_table(), table], promote_options="permissive")
             table = filled.cast(self._schema)
-        except (ValueError, pa.ArrowException) as error:
-            raise ByteSpanError(
-                f"Later rows of the split {self.name!r} do not fit the columns of its first ({error}). "
-                "Give the dataset its features, with `cast`."
-            ) from error
         for name in self.signals:
             longest = pc.max(pc.list_value_length(table[name])).as_py() or 0
             limit = limits.MAX_SCORED_BYTES * 32 // table[name].type.value_type.bit_width

@@ -45,9 +45,9 @@ class ByteLM(ABC):
     def fingerprint(self) -> str:
         """A digest that changes whenever the model's scores would."""
 
-    @abstractmethod
     def save_pretrained(self, folder: PathLike) -> None:
-        """Write safetensors, a JSON config and a card, for `load_lm`."""
+        """Write safetensors, a JSON config and a card, for `load_lm`. Models that users never hold leave it out."""
+        raise NotImplementedError
 
     def concurrent_calls(self, threads: int) -> int:
         """How many calls to `score_bytes` are best made at once. A Transformer spreads one over the cores itself."""

@@ -1,10 +1,10 @@
 """Scoring on a Ray cluster, where each worker loads the model once."""
 
 import logging
-import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from concurrent.futures import Future
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from queue import Empty, SimpleQueue
@@ -17,7 +17,6 @@ import ray
 from ..core.cluster import Watchdog, capacity
 from ..core.errors import ByteSpanError
 from ..core.parallel import stop_if_abandoned
-from ..core.paths import PathLike
 from ..corpus import Corpus, Rows
 from ..corpus.cluster import WHOLE_BLOCKS
 from ..corpus.corpus import split_tables
@@ -29,6 +28,7 @@ from .transformer.runtime import choose_device
 
 # A cluster that can grow is asked for no more workers than this, or than it has, since one driver feeds them all.
 _MOST_ASKED_FOR = 64
+_NEEDS: dict[str, Any] = {"CPU": {"num_cpus": 1}, "GPU": {"num_cpus": 0, "num_gpus": 1}}
 _ATTEMPTS = 10
 _SECONDS_BEFORE_A_NOTICE = 30
 
@@ -92,7 +92,7 @@ def score_on_ray(corpus: Corpus, columns: Sequence[str], lm: ByteLM, signals: Se
     if resource == "GPU":
         pool = ray.data.ActorPoolStrategy(min_size=1, max_size=workers)
         scored = blocks.map_batches(
-            _Scorer, fn_constructor_args=arguments, compute=pool, num_cpus=0, num_gpus=1, **WHOLE_BLOCKS
+            _Scorer, fn_constructor_args=arguments, compute=pool, **_NEEDS["GPU"], **WHOLE_BLOCKS
         )
     else:
         # Tasks, since actors that held every core would leave none for reading and counting.
@@ -107,89 +107,48 @@ def score_on_ray(corpus: Corpus, columns: Sequence[str], lm: ByteLM, signals: Se
     return scored
 
 
-class _Actors:
-    """Scoring actors, of which only those that have started are given work.
+class PooledLM(ByteLM):
+    """A model whose calls go to actors on a cluster, so that `bytespan score` can write its usual, resumable shards.
 
-    The others wait for room: for a core that another job holds, or for a node, which an autoscaler takes as a request.
+    Only actors that have started are given work. The others wait for room: for a core that another job holds, or for a
+    node, which an autoscaler takes as a request.
     """
 
     def __init__(self, lm: ByteLM) -> None:
-        self._resource, self.size = _placement(lm)
-        needs = {"num_cpus": 0, "num_gpus": 1} if self._resource == "GPU" else {"num_cpus": 1}
-        self._kind = ray.remote(**needs)(_Scorer)
-        self._shared = _share(lm)
-        self._lock = threading.Lock()
+        self._lm, self._shared = lm, _share(lm)
+        self._resource, self._size = _placement(lm)
         self._idle = SimpleQueue[Any]()
-        self._alive: set[Any] = set()
-        self._starting: dict[Any, Any] = {}
-        self._failed_starts, self._was_noticed = 0, False
-        for _ in range(self.size):
-            self._start_one()
+        # Each actor, with the call that returns once it has started.
+        self._actors: dict[Any, Future[None]] = {}
+        self._was_noticed = False
+        for _ in range(self._size):
+            self._start_actor()
 
-    def _start_one(self) -> None:
-        actor = self._kind.remote(self._shared)
-        self._starting[actor.started.remote()] = actor
+    def close(self) -> None:
+        for actor in list(self._actors):
+            ray.kill(actor)
 
-    def _admit_started(self) -> None:
-        for call in ray.wait(list(self._starting), num_returns=len(self._starting), timeout=0)[0]:
-            actor = self._starting.pop(call)
-            try:
-                ray.get(call)
-            except ray.exceptions.RayActorError:
-                self._failed_starts += 1
-                if self._failed_starts > self.size + _ATTEMPTS:
-                    raise
-                self._start_one()
-                continue
-            self._failed_starts = 0
-            self._alive.add(actor)
-            # Twice, so that an actor has its next call at hand.
-            self._idle.put(actor)
-            self._idle.put(actor)
+    def _start_actor(self) -> None:
+        actor = ray.remote(**_NEEDS[self._resource])(_Scorer).remote(self._shared)
+        started = self._actors[actor] = actor.started.remote().future()
+        # It stands in line twice, so that it has its next call at hand. One that failed to start will fail its call.
+        for _ in range(2):
+            started.add_done_callback(lambda _: self._idle.put(actor))
 
-    def take(self) -> Any:
+    def _take_actor(self) -> Any:
         watchdog = Watchdog(self._resource)
         since = time.monotonic()
         while True:
             stop_if_abandoned()
-            with self._lock:
-                self._admit_started()
-                if not self._alive:
-                    watchdog.check()
-                    self._notice(time.monotonic() - since)
             with suppress(Empty):
                 actor = self._idle.get(timeout=0.2)
-                if actor in self._alive:
+                if actor in self._actors:
                     return actor
-
-    def _notice(self, seconds: float) -> None:
-        if seconds > _SECONDS_BEFORE_A_NOTICE and not self._was_noticed:
-            self._was_noticed = True
-            logging.getLogger(__name__).warning("Waiting for the Ray cluster to have a free %s.", self._resource)
-
-    def give_back(self, actor: Any) -> None:
-        self._idle.put(actor)
-
-    def replace(self, actor: Any) -> None:
-        with self._lock:
-            if actor in self._alive:
-                self._alive.remove(actor)
-                ray.kill(actor)
-                self._start_one()
-
-    def stop(self) -> None:
-        for actor in [*self._alive, *self._starting.values()]:
-            ray.kill(actor)
-
-
-class PooledLM(ByteLM):
-    """A model whose calls go to a cluster, so that `bytespan score` can write its usual, resumable shards."""
-
-    def __init__(self, lm: ByteLM, actors: _Actors) -> None:
-        self._lm, self._actors = lm, actors
-
-    def concurrent_calls(self, threads: int) -> int:
-        return 2 * self._actors.size
+            if not any(started.done() for started in list(self._actors.values())):
+                watchdog.check()
+                if time.monotonic() - since > _SECONDS_BEFORE_A_NOTICE and not self._was_noticed:
+                    self._was_noticed = True
+                    logging.getLogger(__name__).warning("Waiting for a free %s on the Ray cluster.", self._resource)
 
     def score_bytes(
         self,
@@ -198,33 +157,28 @@ class PooledLM(ByteLM):
         signals: Sequence[str] = ("surprisal",),
         num_threads: int | None = None,
     ) -> dict[str, np.ndarray]:
-        for _ in range(_ATTEMPTS):
-            actor = self._actors.take()
+        # Every actor may have been lost at once, with its node.
+        for _ in range(self._size + _ATTEMPTS):
+            actor = self._take_actor()
             try:
                 return dict(ray.get(actor.score_bytes.remote(data, offsets, signals)))
-            except (ray.exceptions.RayActorError, ray.exceptions.ObjectLostError):
-                self._actors.replace(actor)
+            except (ray.exceptions.RayActorError, ray.exceptions.ObjectLostError) as error:
+                cause = error
+                if self._actors.pop(actor, None):
+                    ray.kill(actor)
+                    self._start_actor()
             finally:
-                self._actors.give_back(actor)
+                self._idle.put(actor)
         raise ByteSpanError(
-            f"{_ATTEMPTS} Ray workers in a row died while scoring the same text. Check the cluster's logs for a lack "
-            "of memory, and run the same command again: it goes on from the last shard."
-        )
+            "One Ray worker after another died while scoring the same text. Check the cluster's logs for a lack of "
+            "memory, and run the same command again: it goes on from the last shard."
+        ) from cause
+
+    def concurrent_calls(self, threads: int) -> int:
+        return 2 * self._size
 
     def describe(self) -> dict[str, Any]:
         return self._lm.describe()
 
     def fingerprint(self) -> str:
         return self._lm.fingerprint()
-
-    def save_pretrained(self, folder: PathLike) -> None:
-        self._lm.save_pretrained(folder)
-
-
-@contextmanager
-def pooled(lm: ByteLM) -> Iterator[PooledLM]:
-    actors = _Actors(lm)
-    try:
-        yield PooledLM(lm, actors)
-    finally:
-        actors.stop()

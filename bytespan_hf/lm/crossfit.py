@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import ByteSpanError
 from ..core.parallel import imap, side_by_side, slices, thread_count
-from ..core.paths import PathLike
 from ..core.progress import SILENT, Progress
 from ..corpus import Corpus, Rows, text_buffers
 from ..corpus.corpus import Columns, in_memory, text_table
@@ -70,9 +68,6 @@ class CrossFitLM(ByteLM):
 
     def fingerprint(self) -> str:
         return hashlib.sha256("".join(model.fingerprint() for model in self._models).encode()).hexdigest()
-
-    def save_pretrained(self, folder: PathLike) -> None:
-        raise ByteSpanError("This pair of models serves only the text that it was fitted on. Save NgramLM.fit(texts).")
 
 
 def order_for(sample: Corpus) -> int:

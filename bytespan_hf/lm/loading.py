@@ -5,7 +5,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from ..core.errors import ByteSpanError
-from ..core.libraries import require_extra
+from ..core.libraries import explained, require_extra
 from ..core.paths import PathLike
 from .base import ByteLM
 from .location import Location
@@ -65,13 +65,8 @@ def load_lm(
 
 
 def _model_type(location: Location) -> Any:
-    content = location.fetch("config.json").read_bytes()
-    try:
-        config = json.loads(content)
-        if not isinstance(config, dict):
-            raise ValueError("it is not a JSON object")
-    except (ValueError, RecursionError) as error:
-        raise ByteSpanError(f"{location}/config.json is damaged: {error}. Download or save the model again.") from error
+    with explained(f"{location}/config.json is damaged", "Download or save the model again."):
+        config = {**json.loads(location.fetch("config.json").read_bytes())}
     if "model_type" not in config:
         raise ByteSpanError(
             f"{location}/config.json names no model_type, so this is a model that only its authors' code can run, as "

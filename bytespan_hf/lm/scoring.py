@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -13,7 +13,7 @@ from typing_extensions import Unpack
 
 from ..core.errors import ByteSpanError
 from ..core.libraries import require_extra
-from ..core.output import claimed_folder
+from ..core.output import check_writable, claimed_folder
 from ..core.parallel import ending_threads, thread_count
 from ..core.paths import PathLike, Paths
 from ..core.progress import Progress
@@ -87,6 +87,8 @@ def score_dataset(
 
     checked_signals = check_signals(signals)
     thread_count(num_threads)
+    if output is not None:
+        check_writable(output, folder=True)
     if isinstance(lm, ByteLM) and subfolder is not None:
         raise ByteSpanError("subfolder applies only when lm is a folder or a Hub name. Omit it.")
 
@@ -159,14 +161,14 @@ def score_files(
         if ray_address is not None:
             require_extra("ray", "ray")
             from ..core.cluster import connected
-            from .cluster import pooled
+            from .cluster import PooledLM
 
             stack.enter_context(connected(ray_address, show_progress))
         corpus = check_corpus(stack.enter_context(repeatable(source)), digest=True, progress=progress)
         check_fits_parquet(corpus)
         model = model or CrossFitLM.fit(corpus.corpus, progress=progress, num_threads=num_threads)
         if ray_address is not None:
-            model = stack.enter_context(pooled(model))
+            model = stack.enter_context(closing(PooledLM(model)))
         schema = stats_schema(corpus.schema, names)
         folder.fill(
             corpus, model, names, schema, progress, skip_empty=True, shard_bytes=shard_bytes, num_threads=num_threads
@@ -217,7 +219,7 @@ class _DatasetScorer:
         lm = self.lm
         on_ray = source.blocks is not None
         if on_ray:
-            from .cluster import pooled, score_on_ray
+            from .cluster import PooledLM, score_on_ray
 
             if folder is None:
                 return score_on_ray(source, source.columns, lm, self.signals)
@@ -229,7 +231,7 @@ class _DatasetScorer:
             if folder is not None:
                 check_fits_parquet(corpus)
             if on_ray:
-                lm = stack.enter_context(pooled(lm))
+                lm = stack.enter_context(closing(PooledLM(lm)))
             schema = with_features(stats_schema(corpus.schema, self.signals), features)
             info = dataset.info.copy() if is_dataset else DatasetInfo()
             info.features = None

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from tokenizers import AddedToken, Regex, Tokenizer, decoders, models, processors
 
 from ..core.errors import ByteSpanError
+from ..core.libraries import explained
 from ..core.limits import MAX_PRETOKEN_BYTES
 from .patterns import literal
 from .pipeline import Pipeline
@@ -102,13 +103,9 @@ def post_processor(
             f"The template names {', '.join(map(repr, unknown))}, but the special tokens are {list(special_ids)}. "
             "Add what is missing to special_tokens, or give it a role, as with bos_token= or eos_token=."
         )
-    try:
+    with explained(f"template={template!r} cannot be read", "Spell it as TemplateProcessing does."):
         ids = [(name, special_ids[name]) for name in sorted(named)] + [(_STOPS_RETRAINING, 0)]
         framing = processors.TemplateProcessing(single=single, pair=pair, special_tokens=ids)
-    except Exception as error:
-        raise ByteSpanError(
-            f"template={template!r} cannot be read ({error}). Spell it as TemplateProcessing does."
-        ) from None
     if not trim_offsets:
         return framing
     return processors.Sequence([processors.ByteLevel(add_prefix_space=add_prefix_space, trim_offsets=True), framing])

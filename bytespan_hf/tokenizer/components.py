@@ -6,22 +6,18 @@ from typing import Any
 
 from tokenizers import Tokenizer, models
 
-from ..core.errors import ByteSpanError
+from ..core.libraries import explained
 
 
 def as_json(part: str, component: Any) -> Any:
     """A "normalizer" or "pre_tokenizer" as tokenizer.json spells it. It may be given in that form already."""
-    try:
+    fix = "Build it from the parts in `tokenizers`, with no Python code of your own."
+    with explained(f"This {part} cannot be written to tokenizer.json", fix):
         if isinstance(component, str | dict):
             component = from_json(part, json.loads(component) if isinstance(component, str) else component)
         holder = Tokenizer(models.BPE())
         setattr(holder, part, component)
         return json.loads(holder.to_str())[part]
-    except Exception as error:  # tokenizers raises a bare Exception for everything.
-        raise ByteSpanError(
-            f"This {part} cannot be written to tokenizer.json ({error}). Build it from the parts in `tokenizers`, "
-            "with no Python code of your own."
-        ) from None
 
 
 def from_json(part: str, description: Any) -> Any:

@@ -17,6 +17,7 @@ from tokenizers import Regex, Tokenizer, models, pre_tokenizers
 
 from ..core.errors import ByteSpanError
 from ..core.jit import offsets_of, read_only
+from ..core.libraries import explained
 from ..core.limits import MAX_PRETOKEN_BYTES, MAX_PRETOKEN_CHARACTERS
 from .components import as_json, canonical, from_json, steps_of
 from .cutting import (
@@ -189,10 +190,8 @@ def describe_pre_tokenizer(value: Any) -> str:
     if isinstance(value, str) and value in PRESETS:
         return value
     if isinstance(value, str) and value.startswith(_REGEX_MARK):
-        try:
+        with explained(f"pre_tokenizer={value!r} is not a valid pattern", "Correct it."):
             value = Regex(value.removeprefix(_REGEX_MARK))
-        except Exception as error:
-            raise ByteSpanError(f"pre_tokenizer={value!r} is not a valid pattern ({error}). Correct it.") from None
     if isinstance(value, Regex):
         value = pre_tokenizers.Split(value, "isolated")
     is_json = isinstance(value, dict) or (isinstance(value, str) and value.startswith('{"'))

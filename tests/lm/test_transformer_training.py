@@ -196,13 +196,26 @@ def test_a_damaged_checkpoint_is_named_and_the_one_before_serves(unbroken, tmp_p
     assert torch.equal(weights(run / "checkpoint-30"), weights(unbroken))
 
 
-@pytest.mark.parametrize(("exported", "precision"), [(None, "bf16"), ("no", None)])
-def test_a_gpu_trains_in_bf16_unless_accelerate_is_told_otherwise(exported, precision, monkeypatch):
+@pytest.mark.parametrize(
+    ("exported", "parent", "precision"),
+    [
+        (None, "bash", "bf16"),
+        ("no", "bash", None),
+        ("no", "python bin/accelerate launch -m bytespan_hf train-lm", "bf16"),
+        ("no", "python -m accelerate.commands.launch train.py", "bf16"),
+        ("no", "python bin/accelerate launch --mixed_precision no train.py", None),
+        ("no", "python bin/accelerate launch --config_file mine.yaml train.py", None),
+        ("fp16", "python bin/accelerate launch train.py", None),
+    ],
+)
+def test_a_gpu_trains_in_bf16_unless_accelerate_is_told_otherwise(exported, parent, precision, monkeypatch):
     def stop(self, **options):
         raise InterruptedError(options["mixed_precision"])
 
     if exported:
         monkeypatch.setenv("ACCELERATE_MIXED_PRECISION", exported)
+    monkeypatch.setattr("psutil.Process.cmdline", lambda _: parent.split())
+    monkeypatch.setattr("accelerate.commands.config.default_config_file", "absent.yaml")
     monkeypatch.setattr("accelerate.Accelerator.__init__", stop)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda **_: True)

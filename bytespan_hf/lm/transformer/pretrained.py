@@ -2,16 +2,14 @@
 
 import json
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
 from transformers import CONFIG_MAPPING, MODEL_FOR_CAUSAL_LM_MAPPING, AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 from ...core.errors import ByteSpanError, warn
-from ...core.libraries import quiet_transformers
-from ...core.output import printable
+from ...core.libraries import explained, quiet_transformers
 from ...tokenizer.tokens import END_OF_TEXT_ID, FIRST_BYTE_ID, PADDING_ID
 from ..location import Location
 from .byte_tokenizer import byte_ids, byte_tokenizer
@@ -104,15 +102,5 @@ def _weight_files(location: Location) -> set[str]:
     )
 
 
-@contextmanager
-def _reading(location: Location, part: str) -> Iterator[None]:
-    try:
-        yield
-    except (ByteSpanError, MemoryError):
-        raise
-    # tokenizers raises plain Exception, and transformers a different class for each kind of damage.
-    except Exception as error:
-        reason = printable(" ".join(str(error).split())[:300]).rstrip(".")
-        raise ByteSpanError(
-            f"Cannot load {part} of {location}: {reason}. If the model is damaged, download or save it again."
-        ) from error
+def _reading(location: Location, part: str) -> AbstractContextManager[None]:
+    return explained(f"Cannot load {part} of {location}", "If the model is damaged, download or save it again.")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from numbers import Real
 from typing import Any, TypedDict, TypeVar
 
@@ -43,31 +43,35 @@ class RunOptions(ModelOptions, total=False):
     seed: int | None
 
 
+def _by_preset(paper: Any, **others: Any) -> Any:
+    return field(default=paper, metadata=others)
+
+
 @dataclass(frozen=True)
 class RunSettings:
-    """The defaults are the paper's preset."""
+    """The defaults are the paper's. The presets "cpu" and "gpu" are those of `compare_lm`."""
 
-    num_layers: int = 6
-    num_heads: int = 24
-    hidden_size: int = 768
-    intermediate_size: int = 3072
-    tie_embeddings: bool = True
-    context: int = 2048
-    stride: int = 512
-    batch_size: int = 128
-    micro_batch_size: int = 8
-    max_steps: int = 50_000
-    learning_rate: float = 6e-4
+    num_layers: int = _by_preset(tiny=2, small=4, paper=6, cpu=2, gpu=8)
+    num_heads: int = _by_preset(tiny=2, small=3, paper=24, cpu=4, gpu=8)
+    hidden_size: int = _by_preset(tiny=64, small=96, paper=768, cpu=128, gpu=512)
+    intermediate_size: int = _by_preset(tiny=192, small=256, paper=3072, cpu=384, gpu=1536)
+    tie_embeddings: bool = _by_preset(tiny=True, small=True, paper=True, cpu=False, gpu=True)
+    context: int = _by_preset(tiny=128, small=128, paper=2048, cpu=64, gpu=512)
+    stride: int = _by_preset(tiny=96, small=96, paper=512, cpu=64, gpu=512)
+    batch_size: int = _by_preset(tiny=16, small=16, paper=128, cpu=38, gpu=128)
+    micro_batch_size: int = _by_preset(tiny=16, small=16, paper=8, cpu=38, gpu=32)
+    max_steps: int = _by_preset(tiny=1000, small=7200, paper=50_000, cpu=1200, gpu=7000)
+    learning_rate: float = _by_preset(tiny=3e-3, small=3e-3, paper=6e-4, cpu=5e-3, gpu=1e-3)
     beta1: float = 0.9
     beta2: float = 0.95
     epsilon: float = 1e-8
     weight_decay: float = 0.1
     max_grad_norm: float = 1.0
-    warmup_fraction: float = 0.04
-    decay_fraction: float = 0.08
-    checkpoint_steps: int = 2000
-    eval_steps: int = 2000
-    eval_bytes: int = 1 << 20
+    warmup_fraction: float = _by_preset(tiny=0.02, small=0.025, paper=0.04, cpu=0.05, gpu=0.05)
+    decay_fraction: float = _by_preset(tiny=0.4, small=0.375, paper=0.08, cpu=0.25, gpu=0.25)
+    checkpoint_steps: int = _by_preset(tiny=100, small=500, paper=2000)
+    eval_steps: int = _by_preset(tiny=100, small=500, paper=2000)
+    eval_bytes: int = _by_preset(tiny=1 << 14, small=1 << 16, paper=1 << 20, cpu=1_000_000, gpu=20_000_000)
     seed: int = 0
 
     def learning_rate_at(self, step: int) -> float:
@@ -82,82 +86,22 @@ class RunSettings:
         return self.learning_rate * min(1.0, rising, falling)
 
 
-_SMALL = RunSettings(
-    num_layers=4,
-    num_heads=3,
-    hidden_size=96,
-    intermediate_size=256,
-    context=128,
-    stride=96,
-    batch_size=16,
-    micro_batch_size=16,
-    max_steps=7200,
-    learning_rate=3e-3,
-    warmup_fraction=0.025,
-    decay_fraction=0.375,
-    checkpoint_steps=500,
-    eval_steps=500,
-    eval_bytes=1 << 16,
-)
-_TINY = replace(
-    _SMALL,
-    num_layers=2,
-    num_heads=2,
-    hidden_size=64,
-    intermediate_size=192,
-    max_steps=1000,
-    warmup_fraction=0.02,
-    decay_fraction=0.4,
-    checkpoint_steps=100,
-    eval_steps=100,
-    eval_bytes=1 << 14,
-)
-PRESETS = {"tiny": _TINY, "small": _SMALL, "paper": RunSettings()}
-
-
 @dataclass(frozen=True)
 class ComparisonSettings(RunSettings):
     """For models over a tokenizer's ids. `max_steps` is the budget of compute, and `train_bytes` that of text."""
 
-    train_bytes: int = 0
+    train_bytes: int = _by_preset(paper=0, cpu=12_000_000, gpu=2_000_000_000)
 
 
-COMPARISON_PRESETS = {
-    "cpu": ComparisonSettings(
-        num_layers=2,
-        num_heads=4,
-        hidden_size=128,
-        intermediate_size=384,
-        context=64,
-        stride=64,
-        batch_size=38,
-        micro_batch_size=38,
-        max_steps=1200,
-        train_bytes=12_000_000,
-        tie_embeddings=False,
-        learning_rate=5e-3,
-        warmup_fraction=0.05,
-        decay_fraction=0.25,
-        eval_bytes=1_000_000,
-    ),
-    "gpu": ComparisonSettings(
-        num_layers=8,
-        num_heads=8,
-        hidden_size=512,
-        intermediate_size=1536,
-        context=512,
-        batch_size=128,
-        micro_batch_size=32,
-        max_steps=7000,
-        train_bytes=2_000_000_000,
-        learning_rate=1e-3,
-        warmup_fraction=0.05,
-        decay_fraction=0.25,
-        eval_bytes=20_000_000,
-    ),
-}
 _Settings = TypeVar("_Settings", bound=RunSettings)
 
+
+def _preset(kind: type[_Settings], name: str) -> _Settings:
+    return kind(**{each.name: each.metadata[name] for each in fields(kind) if name in each.metadata})
+
+
+PRESETS = {name: _preset(RunSettings, name) for name in ("tiny", "small", "paper")}
+COMPARISON_PRESETS = {name: _preset(ComparisonSettings, name) for name in ("cpu", "gpu")}
 # These change how a run is carried out and watched, not what it learns, so a resumed run may alter them.
 ADJUSTABLE = ("stride", "micro_batch_size", "checkpoint_steps", "eval_steps")
 _MAY_BE_ZERO = ("seed", "beta1", "beta2", "weight_decay", "warmup_fraction", "decay_fraction")
@@ -165,7 +109,7 @@ _MAY_BE_ZERO = ("seed", "beta1", "beta2", "weight_decay", "warmup_fraction", "de
 
 def override(base: _Settings, overrides: Mapping[str, Any]) -> _Settings:
     """A preset with some values replaced. None leaves a value as it is."""
-    kinds = {field.name: field.type for field in fields(base)}
+    kinds = {each.name: each.type for each in fields(base)}
     for name in overrides:
         check_choice("setting", name, kinds)
     given = {name: _checked(name, value, kinds[name]) for name, value in overrides.items() if value is not None}

@@ -7,6 +7,7 @@ import hashlib
 import json
 import math
 import os
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
@@ -19,12 +20,11 @@ import torch
 from accelerate import Accelerator
 from accelerate.state import AcceleratorState, is_initialized
 from accelerate.utils import gather_object
-from safetensors import SafetensorError
 from safetensors.torch import load_file, load_model, save_file
 from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedModel
 
 from ...core.errors import ByteSpanError, check_format_version
-from ...core.libraries import quiet_transformers
+from ...core.libraries import explained, quiet_transformers
 from ...core.output import atomic_folder
 from ...core.paths import PathLike
 from ...core.progress import Progress
@@ -41,6 +41,7 @@ _IDS = np.argsort(np.frombuffer(BYTES_IN_ID_ORDER, np.uint8)).astype(np.int64) +
 _IDS[_SEPARATOR] = END_OF_TEXT_ID
 _MOST_HELD_OUT = 0.05
 _OPTIMIZER = "optimizer.safetensors"
+_CHOICES = "--(mixed.precision|config.file|cpu)"
 
 
 class Examples:
@@ -144,12 +145,12 @@ def update_weights(optimizer: torch.optim.Optimizer, learning_rate: float) -> No
 
 @contextmanager
 def own_accelerator() -> Iterator[Accelerator]:
-    """bf16 on a GPU that has it, unless `accelerate launch` or the user's own Accelerator has chosen already."""
+    """bf16 on a GPU that has it, unless a launcher or the user's own Accelerator has chosen already."""
     for kind in ("FSDP", "DEEPSPEED", "MEGATRON_LM", "PARALLELISM_CONFIG"):
         if os.environ.get(f"ACCELERATE_USE_{kind}", "").lower() in ("1", "true"):
             raise _shards_the_model(kind)
     was_initialized = is_initialized()
-    chosen = was_initialized or "ACCELERATE_MIXED_PRECISION" in os.environ
+    chosen = was_initialized or _precision_was_chosen()
     native = torch.cuda.is_available() and torch.cuda.is_bf16_supported(including_emulation=False)
     # Unless it is told that they are on CPUs, accelerate leaves the processes of `torchrun` to train each alone.
     launched = int(os.environ.get("WORLD_SIZE", "1"))
@@ -167,6 +168,19 @@ def own_accelerator() -> Iterator[Accelerator]:
         # Its state is global, and would refuse the user's own Accelerator any other precision.
         if not was_initialized:
             AcceleratorState._reset_state(reset_partial_state=launched == 1)
+
+
+def _precision_was_chosen() -> bool:
+    exported = os.environ.get("ACCELERATE_MIXED_PRECISION")
+    if exported != "no":
+        return exported is not None
+    # `accelerate launch` also exports "no" when it is told nothing, so its command is read. accelerate brings psutil.
+    import psutil
+    from accelerate.commands.config import default_config_file
+
+    parent = " ".join(psutil.Process(os.getppid()).cmdline())
+    is_plain = re.search(r"accelerate\S* ?launch", parent) and not re.search(_CHOICES, parent)
+    return not is_plain or os.path.isfile(default_config_file)
 
 
 def _shards_the_model(kind: str) -> ByteSpanError:
@@ -277,20 +291,14 @@ class Run:
 
     def _resume(self, checkpoint: Path) -> None:
         """Put the model, what it says of its run, and the optimizer back as they were."""
-        try:
-            with explaining_lack_of_memory(self.settings.micro_batch_size):
-                config = self._own_config(checkpoint)
-                self.info.update(steps=int(config["bytespan"]["steps"]), history=list(config["bytespan"]["history"]))
-                self._start(float(config["rms_norm_eps"]))
-                load_model(self.model, checkpoint / "model.safetensors")
-                _load_optimizer(self.optimizer, checkpoint / _OPTIMIZER)
-        except ByteSpanError:
-            raise
-        except (OSError, ValueError, LookupError, TypeError, RuntimeError, SafetensorError) as error:
-            raise ByteSpanError(
-                f"Cannot resume from {checkpoint}: it is damaged or not ours ({type(error).__name__}: {error}). "
-                "Choose another output folder. If this run wrote it, move it away to resume from the checkpoint before."
-            ) from error
+        problem = f"Cannot resume from {checkpoint}: it is damaged or not ours"
+        fix = "Choose another output folder. If this run wrote it, move it away to resume from the checkpoint before."
+        with explained(problem, fix), explaining_lack_of_memory(self.settings.micro_batch_size):
+            config = self._own_config(checkpoint)
+            self.info.update(steps=int(config["bytespan"]["steps"]), history=list(config["bytespan"]["history"]))
+            self._start(float(config["rms_norm_eps"]))
+            load_model(self.model, checkpoint / "model.safetensors")
+            _load_optimizer(self.optimizer, checkpoint / _OPTIMIZER)
         self.progress.say(f"Resuming from {checkpoint}")
 
     def _own_config(self, checkpoint: Path) -> dict[str, Any]:
