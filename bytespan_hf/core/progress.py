@@ -15,6 +15,10 @@ Advance = Callable[[int], object]
 _open_stages: list[str] = []
 
 
+def unreported(amount: int) -> None:
+    """The `Advance` of work that nobody watches."""
+
+
 @dataclass(frozen=True)
 class Progress:
     """Where a job reports how far it is: a bar ("indicatif"), JSON lines on stderr, or nowhere."""
@@ -44,7 +48,7 @@ class Progress:
         The total may be an estimate: it grows if the work passes it, and at the end it is what was done.
         """
         if self.format == "silent":
-            yield lambda amount: None
+            yield unreported
             return
         done = 0
 

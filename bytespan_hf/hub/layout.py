@@ -60,9 +60,9 @@ class Layout:
                 f"this dataset has {columns}. Give another config_name (--config-name)."
             )
         # The names of classes are values from the data. The shards have them too, and load_dataset finds them there.
-        self.infos[config] = {"config_name": config} | (
-            {} if "'class_label'" in str(columns) else {"features": columns}
-        )
+        self.infos[config] = {"config_name": config}
+        if "'class_label'" not in str(columns):
+            self.infos[config]["features"] = columns
         # load_dataset checks every split against this list, so a list that lacks one is worse than none.
         if set(self._patterns.get(config, ())) <= set(others | splits):
             self.infos[config]["splits"] = list((others | splits).values())

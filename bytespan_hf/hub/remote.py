@@ -4,7 +4,7 @@ import copy
 import hashlib
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -144,10 +144,8 @@ class Remote:
         summaries: list[Commit] = []
 
         def commit_some() -> bool:
-            for opened in self._pull_requests() - earlier_requests if sent else ():
-                self._look_at(opened)
-                if not any(map(self._would_change, sent)):
-                    self.revision, self.proposing = opened, False
+            if sent:
+                self._adopt_lost_request(earlier_requests, sent)
             self._look_at(own_branch or self.revision)
             operations = plan()
             summaries.append(self._summary(operations, own_branch or self.revision))
@@ -167,8 +165,14 @@ class Remote:
             raise ByteSpanError(f"{error} To finish its pull request, give revision={self.revision!r}.") from error
         home = f"{self._api.endpoint}/{'datasets/' if self.repo_type == 'dataset' else ''}{self.repo_id}"
         page = f"discussions/{self.revision.rpartition('/')[2]}" if self.in_pull_request else f"commit/{self._sha}"
-        summaries[0].changed, summaries[0].url = bool(sent), None if self.proposing else f"{home}/{page}"
-        self.commits.append(summaries[0])
+        self.commits.append(replace(summaries[0], changed=bool(sent), url=None if self.proposing else f"{home}/{page}"))
+
+    def _adopt_lost_request(self, earlier_requests: set[str], sent: list[Operation]) -> None:
+        """A new pull request that holds what we sent is ours, although the Hub's answer never came."""
+        for opened in self._pull_requests() - earlier_requests:
+            self._look_at(opened)
+            if not any(map(self._would_change, sent)):
+                self.revision, self.proposing = opened, False
 
     def _send(self, operations: list[Operation], message: str, revision: str) -> None:
         self.upload([operation for operation in operations if isinstance(operation, CommitOperationAdd)])
@@ -190,8 +194,10 @@ class Remote:
     def _would_change(self, operation: Operation) -> bool:
         """The client's own test knows nothing of files that were uploaded ahead, nor in older versions of SHA-256."""
         there = self.files.get(operation.path_in_repo)
-        if isinstance(operation, CommitOperationDelete) or there is None:
-            return isinstance(operation, CommitOperationDelete) != (there is None)
+        if isinstance(operation, CommitOperationDelete):
+            return there is not None
+        if there is None:
+            return True
         if there.lfs:
             return bool(there.lfs.sha256 != operation.upload_info.sha256.hex())
         with operation.as_file() as file:

@@ -22,6 +22,7 @@ from ..core.libraries import explained
 from ..core.parallel import batched
 from ..core.shard_folder import UNFINISHED
 from ..corpus.origin import SHARD_KEY, mark_schema, record_of
+from ..lm.shards import row_groups, stats_writer
 
 # Before compression. A shard is made in memory, and streaming fetches a row group at a time.
 SHARD_BYTES, ROW_GROUP_BYTES = 250 << 20, 32 << 20
@@ -36,11 +37,6 @@ class ParquetFiles:
             raise ByteSpanError(f"The files in {paths[0].parent} differ in their columns. Push each to its own config.")
         self.schema = mark_schema(schemas[0], record_of(*schemas))
         self.features = datasets.Features.from_arrow_schema(self.schema)
-
-    def tables(self) -> Iterator[pa.Table]:
-        for path in self.paths:
-            with pq.ParquetFile(path) as file:
-                yield from map(file.read_row_group, range(file.num_row_groups))
 
 
 def open_stats(path: Path) -> Any:
@@ -114,11 +110,9 @@ class Split:
             self._checked(table)
 
     def shards(self) -> Iterator[bytes]:
-        # Floats have no repeats for a dictionary to find, and compress better with their bytes regrouped.
-        floats = {"use_dictionary": False, "use_byte_stream_split": [f"{name}.list.element" for name in self.signals]}
         for groups in batched(self._row_groups(), lambda group: group.nbytes, SHARD_BYTES):
             file = io.BytesIO()
-            with pq.ParquetWriter(file, self._schema, compression="zstd", write_page_index=True, **floats) as writer:
+            with stats_writer(file, self._schema, self.signals, write_page_index=True) as writer:
                 for group in groups:
                     writer.write_table(group)
                     self.rows, self.bytes = self.rows + len(group), self.bytes + group.nbytes
@@ -149,7 +143,7 @@ class Split:
 
 
 def _tables(data: Any) -> Iterator[pa.Table]:
-    return data.tables() if isinstance(data, ParquetFiles) else iter(data.with_format("arrow").iter(256))
+    return row_groups(data.paths) if isinstance(data, ParquetFiles) else iter(data.with_format("arrow").iter(256))
 
 
 def _holds_signal(column: pa.DataType) -> bool:

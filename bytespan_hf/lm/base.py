@@ -10,6 +10,9 @@ from ..core.errors import ByteSpanError, check_choice, utf8
 from ..core.paths import PathLike
 from ..corpus.fields import SIGNALS, Signal
 
+# A value for each byte, by the name of the signal.
+Signals = dict[str, np.ndarray]
+
 
 def check_signals(signals: str | Sequence[str]) -> tuple[str, ...]:
     names = (signals,) if isinstance(signals, str) else tuple(dict.fromkeys(signals))
@@ -23,19 +26,26 @@ def check_signals(signals: str | Sequence[str]) -> tuple[str, ...]:
 class ByteLM(ABC):
     """A model of each byte given the bytes before it in its document."""
 
-    @abstractmethod
     def score_bytes(
         self,
         data: np.ndarray,
         offsets: np.ndarray,
         signals: Sequence[str] = ("surprisal",),
         num_threads: int | None = None,
-    ) -> dict[str, np.ndarray]:
+    ) -> Signals:
         """One float32 in nats for each byte of `data`, by signal.
 
         Document `i` is `data[offsets[i]:offsets[i + 1]]`; offsets are int64 and run from 0 to `len(data)`.
         A document may be empty, and never sees another.
         """
+        data, offsets = np.asarray(data), np.asarray(offsets, np.int64)
+        covers = offsets.ndim == 1 and len(offsets) > 0 and offsets[0] == 0 and offsets[-1] == data.size
+        if data.dtype != np.uint8 or data.ndim != 1 or not covers or (np.diff(offsets) < 0).any():
+            raise ByteSpanError("Give data as a flat uint8 array, and offsets that rise from 0 to its length.")
+        return self._score(data, offsets, check_signals(signals), num_threads)
+
+    def _score(self, data: np.ndarray, offsets: np.ndarray, signals: Sequence[str], threads: int | None) -> Signals:
+        raise NotImplementedError
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:

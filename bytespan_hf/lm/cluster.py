@@ -21,7 +21,7 @@ from ..corpus import Corpus, Rows
 from ..corpus.cluster import WHOLE_BLOCKS
 from ..corpus.corpus import split_tables
 from ..corpus.fields import require_text
-from .base import ByteLM
+from .base import ByteLM, Signals
 from .signals import score_rows
 from .transformer import TransformerLM
 from .transformer.runtime import choose_device
@@ -150,13 +150,7 @@ class PooledLM(ByteLM):
                     self._was_noticed = True
                     logging.getLogger(__name__).warning("Waiting for a free %s on the Ray cluster.", self._resource)
 
-    def score_bytes(
-        self,
-        data: np.ndarray,
-        offsets: np.ndarray,
-        signals: Sequence[str] = ("surprisal",),
-        num_threads: int | None = None,
-    ) -> dict[str, np.ndarray]:
+    def _score(self, data: np.ndarray, offsets: np.ndarray, signals: Sequence[str], threads: int | None) -> Signals:
         # Every actor may have been lost at once, with its node.
         for _ in range(self._size + _ATTEMPTS):
             actor = self._take_actor()

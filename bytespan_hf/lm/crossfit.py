@@ -11,11 +11,10 @@ from ..core.parallel import imap, side_by_side, slices, thread_count
 from ..core.progress import SILENT, Progress
 from ..corpus import Corpus, Rows, text_buffers
 from ..corpus.corpus import Columns, in_memory, text_table
-from ..corpus.fields import require_text
 from ..corpus.origin import Origin
-from .base import ByteLM
+from .base import ByteLM, Signals
 from .ngram.excerpts import Excerpts, ExcerptSample, sample_excerpts
-from .ngram.model import DEFAULT_MAX_BYTES, DEFAULT_ORDER, NgramLM, cut_checked, score_excerpts
+from .ngram.model import DEFAULT_MAX_BYTES, DEFAULT_ORDER, NgramLM, score_excerpts
 
 _ORDER_FOR_ASCII = 6
 _SMALL_BYTES = 10_000_000
@@ -34,7 +33,6 @@ class CrossFitLM(ByteLM):
     def fit(
         cls, source: Corpus, order: int = DEFAULT_ORDER, *, progress: Progress = SILENT, num_threads: int | None = None
     ) -> "CrossFitLM":
-        require_text(source.columns)
         threads = thread_count(num_threads)
         sample = sample_excerpts(source, DEFAULT_MAX_BYTES, threads, progress)
 
@@ -50,16 +48,10 @@ class CrossFitLM(ByteLM):
     def concurrent_calls(self, threads: int) -> int:
         return threads
 
-    def score_bytes(
-        self,
-        data: np.ndarray,
-        offsets: np.ndarray,
-        signals: Sequence[str] = ("surprisal",),
-        num_threads: int | None = None,
-    ) -> dict[str, np.ndarray]:
-        excerpts = cut_checked(data, offsets)
+    def _score(self, data: np.ndarray, offsets: np.ndarray, signals: Sequence[str], threads: int | None) -> Signals:
+        excerpts = Excerpts.cut(data, offsets)
         shares = [(model, excerpts.fold(1 - number)) for number, model in enumerate(self._models)]
-        return score_excerpts(shares, signals, num_threads)
+        return score_excerpts(shares, signals, threads)
 
     def describe(self) -> dict[str, Any]:
         first = self._models[0].describe()

@@ -28,7 +28,7 @@ from ..tokenizer.pipeline import Normalize, describe_normalizer
 from .base import ByteLM, check_signals
 from .crossfit import CrossFitLM
 from .loading import as_lm
-from .shards import StatsFolder, check_fits_parquet
+from .shards import StatsFolder, check_fits_parquet, row_groups
 from .signals import score_each, score_rows, stats_record, stats_schema
 from .tables import CheckedCorpus, build_dataset, check_corpus, with_features
 
@@ -240,7 +240,7 @@ class _DatasetScorer:
                 tables = self._tables(corpus)
             else:
                 folder.fill(corpus, lm, self.signals, schema, self.progress, num_threads=self.num_threads)
-                tables = folder.tables()
+                tables = row_groups(folder.shards())
             return build_dataset(tables, schema, info, dataset.split if is_dataset else None)
 
     def _tables(self, corpus: CheckedCorpus) -> Iterator[pa.Table]:

@@ -114,7 +114,8 @@ class StatsFolder(ShardFolder):
         skip, position = self.totals.rows, self.totals.bytes
         number, trim_heap = position // shard_bytes, heap_trimmer()
         for whole in corpus.read():
-            rows, skip = whole.slice(skip, len(whole.table)), max(0, skip - len(whole.table))
+            rows = whole.slice(skip, len(whole.table))
+            skip = max(0, skip - len(whole.table))
             sizes = np.diff(text_buffers(rows)[1])
             beginnings = position + np.cumsum(sizes) - sizes
             position += int(sizes.sum())
@@ -129,10 +130,7 @@ class StatsFolder(ShardFolder):
         self, tables: Iterator[tuple[pa.Table, np.ndarray]], schema: pa.Schema, job: dict[str, Any], skip_empty: bool
     ) -> None:
         _, rows, size, nats = self.totals
-        # Floats have no repeats for a dictionary to find, and compress better with their bytes regrouped.
-        leaves = [f"{signal}.list.element" for signal in job["signals"]]
-        options = {"compression": "zstd", "use_dictionary": False, "use_byte_stream_split": leaves}
-        with atomic_file(self._next_shard()) as file, pq.ParquetWriter(file, schema, **options) as writer:
+        with atomic_file(self._next_shard()) as file, stats_writer(file, schema, job["signals"]) as writer:
             for table, sizes in tables:
                 rows, size = rows + len(sizes), size + int(sizes.sum())
                 if "surprisal" in job["signals"]:
@@ -147,11 +145,17 @@ class StatsFolder(ShardFolder):
     def bits_per_byte(self) -> float:
         return self.totals.nats / self.totals.bytes / math.log(2)
 
-    def tables(self) -> Iterator[pa.Table]:
-        for shard in self.shards():
-            with pq.ParquetFile(shard) as file:
-                for group in range(file.num_row_groups):
-                    yield file.read_row_group(group)
+
+def stats_writer(file: Any, schema: pa.Schema, signals: Sequence[str], **options: Any) -> pq.ParquetWriter:
+    # Floats have no repeats for a dictionary to find, and compress better with their bytes regrouped.
+    floats = {"use_dictionary": False, "use_byte_stream_split": [f"{name}.list.element" for name in signals]}
+    return pq.ParquetWriter(file, schema, compression="zstd", **floats, **options)
+
+
+def row_groups(paths: list[Path]) -> Iterator[pa.Table]:
+    for path in paths:
+        with pq.ParquetFile(path) as file:
+            yield from map(file.read_row_group, range(file.num_row_groups))
 
 
 def check_fits_parquet(corpus: CheckedCorpus) -> None:

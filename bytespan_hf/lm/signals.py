@@ -1,6 +1,6 @@
 """Rows of text in; the same rows with a column for each signal out."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -11,11 +11,12 @@ import pyarrow as pa
 from ..core.arrow import list_array
 from ..core.errors import ByteSpanError
 from ..core.parallel import imap, tee, thread_count
+from ..core.progress import Advance, unreported
 from ..corpus import Corpus, Rows, text_buffers
 from ..corpus.corpus import Columns
 from ..corpus.fields import SIGNALS
 from ..corpus.origin import Origin
-from .base import ByteLM, check_signals
+from .base import ByteLM
 
 FORMAT_VERSION = 1
 SIGNAL_TYPE = pa.list_(pa.float32())
@@ -39,14 +40,9 @@ def stats_record(lm: ByteLM, signals: Sequence[str], origin: Origin) -> dict[str
 
 
 def score_rows(
-    rows: Rows,
-    lm: ByteLM,
-    signals: Sequence[str] = ("surprisal",),
-    num_threads: int | None = None,
-    advance: Callable[[int], object] = lambda size: None,
+    rows: Rows, lm: ByteLM, signals: Sequence[str], threads: int | None, advance: Advance = unreported
 ) -> pa.Table:
     """The table with its signals added. A null row gets empty lists. `advance` hears of the bytes that are done."""
-    signals = check_signals(signals)
     data, offsets = text_buffers(rows)
     cuts = [0, len(offsets) - 1]
     if is_slow(lm):
@@ -56,7 +52,7 @@ def score_rows(
     for first, last in pairwise(sorted(set(cuts))):
         step = data[offsets[first] : offsets[last]]
         local = offsets[first : last + 1] - offsets[first]
-        values = lm.score_bytes(step, local, signals, num_threads)
+        values = lm.score_bytes(step, local, signals, threads)
         for signal in signals:
             chunks[signal].append(list_array(np.ascontiguousarray(values[signal], np.float32), local))
         advance(len(step))
@@ -69,11 +65,7 @@ def score_rows(
 
 
 def score_each(
-    parts: Iterable[Rows],
-    lm: ByteLM,
-    signals: Sequence[str],
-    num_threads: int | None,
-    advance: Callable[[int], object] = lambda size: None,
+    parts: Iterable[Rows], lm: ByteLM, signals: Sequence[str], num_threads: int | None, advance: Advance = unreported
 ) -> Iterator[pa.Table]:
     """`score_rows` for each part, in order, with as many at once as suits the model."""
     calls = lm.concurrent_calls(thread_count(num_threads))

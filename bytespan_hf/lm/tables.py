@@ -49,9 +49,8 @@ class CheckedCorpus:
 
     def read(self) -> Iterator[Rows]:
         for rows in self.corpus.read():
-            yield replace(
-                rows, table=_conform(replace(rows, documents=rows.numbers).packed(), self.schema), documents=None
-            )
+            numbered = replace(rows, documents=rows.numbers).packed()
+            yield replace(rows, table=_conform(numbered, self.schema), documents=None)
 
 
 def check_corpus(corpus: Corpus, *, digest: bool = False, progress: Progress = SILENT) -> CheckedCorpus:
@@ -65,7 +64,9 @@ def check_corpus(corpus: Corpus, *, digest: bool = False, progress: Progress = S
             sizes = np.diff(text_buffers(rows)[1])
             schema = _widen(schema, rows.packed().schema)
             kinds.add(tuple(str(field) for field in rows.table.schema if field.name != "text"))
-            count, empty, size = count + len(sizes), empty + int((sizes == 0).sum()), size + int(sizes.sum())
+            count += len(sizes)
+            size += int(sizes.sum())
+            empty += int((sizes == 0).sum())
             continuing += int((rows.numbers < 0).sum())
             if sizes.max(initial=0) > longest[0]:
                 longest = int(sizes.max()), rows.where(int(sizes.argmax()))
@@ -74,16 +75,8 @@ def check_corpus(corpus: Corpus, *, digest: bool = False, progress: Progress = S
             advance(rows.input_bytes)
     if corpus.parts() or schema.field("text").type == pa.null():
         schema = schema.set(schema.get_field_index("text"), pa.field("text", pa.string()))
-    checked = CheckedCorpus(
-        corpus,
-        _conform(schema.empty_table(), schema).schema,
-        count,
-        empty,
-        count - empty - continuing,
-        size,
-        longest,
-        "",
-    )
+    schema = _storable(schema)
+    checked = CheckedCorpus(corpus, schema, count, empty, count - empty - continuing, size, longest, digest="")
     # Files whose records differ are hashed as they will be written.
     if digest and len(kinds) > 1 and corpus.parts():
         hashes.clear()
@@ -127,9 +120,12 @@ def _widen(schema: pa.Schema, other: pa.Schema) -> pa.Schema:
     return pa.schema(fields.values())
 
 
+def _storable(schema: pa.Schema) -> pa.Schema:
+    """Parquet cannot store a struct with no fields, which is what JSON's {} gives."""
+    return pa.schema(field.with_type(pa.string()) if "struct<>" in str(field.type) else field for field in schema)
+
+
 def _conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
-    # Parquet cannot store a struct with no fields, which is what JSON's {} gives.
-    schema = pa.schema([field.with_type(pa.string()) if "struct<>" in str(field.type) else field for field in schema])
     columns = []
     for field in schema:
         name = find_column(field.name, [n for n in table.column_names if n == field.name or n not in schema.names])

@@ -10,6 +10,7 @@ from ...core.jit import cut_ranges, gather_ranges, hash_ranges, kernel, offsets_
 from ...core.parallel import imap
 from ...core.progress import Progress
 from ...corpus import Corpus, Rows, text_buffers
+from ...corpus.fields import require_text
 
 EXCERPT_BYTES = 2048
 # Neither byte occurs in UTF-8. The first stands for a document's start and its end; the second pads an excerpt.
@@ -108,6 +109,7 @@ def sample_excerpts(source: Corpus, max_bytes: int, threads: int, progress: Prog
     def cut(rows: Rows) -> tuple[int, Excerpts]:
         return rows.input_bytes, Excerpts.cut(*text_buffers(rows))
 
+    require_text(source.columns)
     sample = ExcerptSample(max_bytes)
     with progress.stage("Reading", source.size) as advance:
         for size, excerpts in imap(cut, source.read(["text"]), threads):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...cards import write_model_card
-from ...core.errors import ByteSpanError, check_integer
+from ...core.errors import check_integer
 from ...core.limits import MAX_NGRAM_ORDER
 from ...core.output import atomic_folder
 from ...core.parallel import ending_threads, run_all, slices, thread_count
@@ -17,8 +17,8 @@ from ...core.paths import PathLike
 from ...core.progress import Progress
 from ...core.storage import damaged, load_arrays, save_arrays
 from ...corpus import CorpusLike, ErrorHandling, as_corpus
-from ...corpus.fields import TextColumn, require_text
-from ..base import ByteLM, check_signals
+from ...corpus.fields import TextColumn
+from ..base import ByteLM, Signals
 from .excerpts import EXCERPT_BYTES, Excerpts, sample_excerpts
 from .fitting import count_ngrams, smooth
 from .trie import WORDS, fault_in, signal_by_node, walk
@@ -89,7 +89,6 @@ class NgramLM(ByteLM):
         source = as_corpus(texts, text_column, errors)
         threads = thread_count(num_threads)
         progress = Progress.shown(show_progress)
-        require_text(source.columns)
         excerpts = sample_excerpts(source, max_bytes, threads, progress)
         return cls._fit_excerpts(excerpts, order, max_bytes, source.origin().as_json(), threads, progress)
 
@@ -108,14 +107,8 @@ class NgramLM(ByteLM):
     def concurrent_calls(self, threads: int) -> int:
         return threads
 
-    def score_bytes(
-        self,
-        data: np.ndarray,
-        offsets: np.ndarray,
-        signals: Sequence[str] = ("surprisal",),
-        num_threads: int | None = None,
-    ) -> dict[str, np.ndarray]:
-        return score_excerpts([(self, cut_checked(data, offsets))], signals, num_threads)
+    def _score(self, data: np.ndarray, offsets: np.ndarray, signals: Sequence[str], threads: int | None) -> Signals:
+        return score_excerpts([(self, Excerpts.cut(data, offsets))], signals, threads)
 
     def _signal_by_node(self, signal: str) -> np.ndarray:
         if signal not in self._by_node:
@@ -151,20 +144,8 @@ class NgramLM(ByteLM):
         return cls(arrays["nodes"], order, facts)
 
 
-def cut_checked(data: np.ndarray, offsets: np.ndarray) -> Excerpts:
-    data = np.asarray(data)
-    offsets = np.asarray(offsets, np.int64)
-    covers = offsets.ndim == 1 and len(offsets) > 0 and offsets[0] == 0 and offsets[-1] == data.size
-    if data.dtype != np.uint8 or data.ndim != 1 or not covers or (np.diff(offsets) < 0).any():
-        raise ByteSpanError("Give data as a flat uint8 array, and offsets that rise from 0 to its length.")
-    return Excerpts.cut(data, offsets)
-
-
-def score_excerpts(
-    shares: Sequence[tuple[NgramLM, Excerpts]], signals: Sequence[str], num_threads: int | None
-) -> dict[str, np.ndarray]:
+def score_excerpts(shares: list[tuple[NgramLM, Excerpts]], signals: Sequence[str], threads: int | None) -> Signals:
     """Score data whose excerpts are shared out among models."""
-    signals = check_signals(signals)
     size = len(shares[0][1].data)
     others = {signal: np.empty(size, np.float32) for signal in signals if signal != "surprisal"}
     probabilities = np.empty(size, np.float32)
@@ -174,7 +155,7 @@ def score_excerpts(
             (model._nodes, model.order, excerpts.take(part), probabilities, contexts)
             for part in slices(0, len(excerpts), _EXCERPTS_PER_JOB)
         ]
-        run_all(lambda job: walk(*job), jobs, min(thread_count(num_threads), len(jobs)) or 1)
+        run_all(lambda job: walk(*job), jobs, min(thread_count(threads), len(jobs)) or 1)
         if others:
             is_mine = excerpts.mask()
             for signal, values in others.items():

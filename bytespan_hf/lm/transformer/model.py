@@ -17,7 +17,7 @@ from ...core.output import atomic_folder, check_writable, claimed_folder
 from ...core.paths import PathLike
 from ...corpus import CorpusLike, ErrorHandling, as_corpus
 from ...corpus.fields import TextColumn
-from ..base import ByteLM, check_signals
+from ..base import ByteLM, Signals
 from .byte_tokenizer import byte_ids, byte_tokenizer, save_tokenizer
 from .runtime import NoMemoryError, Precision, choose_device, explaining_full_device, on_lack_of_memory, torch_threads
 from .settings import PRESETS, RunOptions, check_window, override, read_run_info, summarize_run
@@ -146,18 +146,12 @@ class TransformerLM(ByteLM):
             accelerator.wait_for_everyone()
         return lm
 
-    def score_bytes(
-        self,
-        data: np.ndarray,
-        offsets: np.ndarray,
-        signals: Sequence[str] = ("surprisal",),
-        num_threads: int | None = None,
-    ) -> dict[str, np.ndarray]:
+    def _score(self, data: np.ndarray, offsets: np.ndarray, signals: Sequence[str], threads: int | None) -> Signals:
         check_window(self.context, self.stride)
-        with torch_threads(num_threads):
-            return self._score(data, offsets, check_signals(signals), self.dtype)
+        with torch_threads(threads):
+            return self._score_in(self.dtype, data, offsets, signals)
 
-    def _score(self, data: np.ndarray, offsets: np.ndarray, signals: Sequence[str], dtype: str) -> dict[str, Any]:
+    def _score_in(self, dtype: str, data: np.ndarray, offsets: np.ndarray, signals: Sequence[str]) -> Signals:
         device, heads = self.model.device, getattr(self.model.config, "num_attention_heads", None) or 1
         size = self.batch_size or default_batch_size(device.type, self.context, heads)
         try:
@@ -173,7 +167,7 @@ class TransformerLM(ByteLM):
         # The largest batches come first, so starting again loses little.
         self.batch_size = size // 2
         warn(f"Memory ran out, so scoring goes on with batch_size={self.batch_size}.")
-        return self._score(data, offsets, signals, dtype)
+        return self._score_in(dtype, data, offsets, signals)
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -216,10 +210,8 @@ class TransformerLM(ByteLM):
     def _window(self, config: "PretrainedConfig", context: int | None, stride: int | None) -> tuple[int, int]:
         paper = PRESETS["paper"]
         longest = getattr(config, "max_position_embeddings", None)
-        usual = self._record.get("settings") or {
-            "context": min(longest or paper.context, paper.context),
-            "stride": max(1, min(longest or paper.context, paper.context) * paper.stride // paper.context),
-        }
+        own = min(longest or paper.context, paper.context)
+        usual = self._record.get("settings") or {"context": own, "stride": max(1, own * paper.stride // paper.context)}
         context = usual["context"] if context is None else context
         check_window(context, 1)
         if longest and context > longest:
@@ -236,6 +228,6 @@ class TransformerLM(ByteLM):
         # In float32, rounding cannot pass for looking ahead.
         data = np.frombuffer(b"abcdefgha1234567", np.uint8)
         with torch_threads(None):
-            first = self._score(data, np.array([0, 8, 16]), ["surprisal"], "float32")["surprisal"][::8]
+            first = self._score_in("float32", data, np.array([0, 8, 16]), ["surprisal"])["surprisal"][::8]
         if not np.allclose(first[0], first[1], rtol=0, atol=1e-4):
             raise ByteSpanError("This model looks ahead at the bytes that it should predict. Use a causal model.")
