@@ -151,8 +151,8 @@ def _workspace(path: PathLike, *, folder: bool) -> Iterator[tuple[Path, Path]]:
             home = next(place for place in places if place.exists())
             prefix = f".{target.name[:40]}."
             _remove_abandoned(home, glob.escape(prefix) + "*")
-            made = tempfile.TemporaryDirectory(_PARTIAL, prefix, home, ignore_cleanup_errors=True)
-            workspace = Path(cleanup.enter_context(made))
+            workspace = Path(tempfile.mkdtemp(_PARTIAL, prefix, home))
+            cleanup.callback(_remove, workspace)
             _lock(workspace, cleanup)
             (workspace / "new").mkdir()
             # A name that this file system refuses shows here, and not after the work.
@@ -194,7 +194,13 @@ def _remove_abandoned(home: Path, pattern: str) -> None:
         with suppress(OSError), ExitStack() as cleanup:
             # "new" is made after the lock is taken, so a run that is just starting is left alone.
             if (workspace / "new").exists() and _lock(workspace, cleanup):
-                shutil.rmtree(workspace, ignore_errors=True)
+                _remove(workspace)
+
+
+def _remove(workspace: Path) -> None:
+    # One that is half removed would pass for one that is just starting, and stay for good.
+    with _signals_postponed():
+        shutil.rmtree(workspace, ignore_errors=True)
 
 
 def _publish(new: Path, target: Path, workspace: Path) -> None:

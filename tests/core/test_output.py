@@ -127,6 +127,20 @@ def test_a_failed_rename_undoes_those_before_it(model, failing, monkeypatch):
     assert on_disk() == EARLIER
 
 
+@posix
+def test_ctrl_c_while_tidying_up_leaves_nothing_hidden(model, later, monkeypatch):
+    def rmdir(*arguments, rmdir=os.rmdir, **options):
+        rmdir(*arguments, **options)
+        signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(os, "rmdir", rmdir)
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        model.save_pretrained("out")
+    signal.signal(signal.SIGINT, earlier)
+    assert on_disk() == later and not list(Path().rglob(".*"))
+
+
 def test_a_run_in_progress_is_not_cleared_away(model, later, monkeypatch):
     def save_meanwhile(*arguments, **options):
         patch.undo()
