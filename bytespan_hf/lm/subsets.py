@@ -11,11 +11,11 @@ import numpy as np
 
 from ..core.errors import ByteSpanError, check_integer, warn
 from ..corpus import Corpus, CorpusLike, ErrorHandling, TextColumn, as_corpus, repeatable, text_buffers
-from ..corpus.corpus import group_column, group_labels
+from ..corpus.corpus import DOCUMENT, group_column, group_labels
 from .tables import build_dataset, check_corpus, with_features
 
 if TYPE_CHECKING:
-    from datasets import DatasetDict
+    from datasets import Dataset, DatasetDict
 
 SUBSETS = ("model", "tokenizer", "evaluation")
 
@@ -32,6 +32,7 @@ def split_corpus(
     """Deal documents into three equal subsets, as the paper does.
 
     Copies of one text never land in two subsets, empty rows are left out, and the deal does not depend on row order.
+    A long plain file is dealt in parts of about 1 MB, so that one book is enough.
 
     Args:
         dataset: A Dataset or any iterable of strings. A stream is read to its end: limit a huge one with `take`.
@@ -72,7 +73,17 @@ def split_corpus(
     dealt = _deal(documents, _budgets(max_bytes, {group for _, group, _, _ in documents}))
     if not all(dealt):
         raise ByteSpanError("Fewer than three different documents fit. Give more documents, or a larger max_bytes.")
-    return DatasetDict({name: rows_to_deal.select(sorted(rows)) for name, rows in zip(SUBSETS, dealt, strict=True)})
+    subsets = [_renumbered(rows_to_deal.select(sorted(rows))) for rows in dealt]
+    return DatasetDict(zip(SUBSETS, subsets, strict=True))
+
+
+def _renumbered(subset: "Dataset") -> "Dataset":
+    """The parts of a long file that one subset has got are a document there, which the first of them opens."""
+    if DOCUMENT not in subset.column_names:
+        return subset
+    numbers = -np.abs(subset.with_format("numpy")[DOCUMENT][:])
+    numbers[np.unique(numbers, return_index=True)[1]] *= -1
+    return subset.remove_columns(DOCUMENT).add_column(DOCUMENT, numbers)
 
 
 def _documents(source: Corpus, column: str | None, seed: int) -> list[tuple[bytes, str, int, int]]:

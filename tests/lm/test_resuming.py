@@ -8,7 +8,7 @@ import pytest
 from datasets import Dataset
 from small_models import TEXTS, EchoLM
 
-from bytespan_hf import ByteSpanTrainer, score_dataset, score_files
+from bytespan_hf import ByteSpanTrainer, read_files, score_dataset, score_files, split_corpus
 
 
 def interrupted_after(size):
@@ -49,6 +49,13 @@ def test_a_long_file_is_one_document_across_shards_and_an_interruption(two_files
     assert "Documents: 2 (3,600,007 bytes" in summary and "from an earlier run" in summary
     counts = ByteSpanTrainer(600, threshold=100, show_progress=False).count_files(tmp_path / "stats")
     assert (counts.documents, counts.bytes) == (2, 3_600_007)
+
+
+def test_a_long_file_is_one_document_in_each_of_the_papers_subsets(tmp_path):
+    (tmp_path / "book.txt").write_text("".join(f"line {number} of some plain words\n" for number in range(130_000)))
+    trainer = ByteSpanTrainer(600, threshold=100, show_progress=False)
+    subsets = split_corpus(read_files(tmp_path / "book.txt")).values()
+    assert [trainer.count_text(subset, EchoLM()).documents for subset in subsets] == [1, 1, 1]
 
 
 def test_ctrl_c_in_scoring_leaves_no_thread(two_files, tmp_path):
