@@ -12,6 +12,7 @@ from typing import TypeVar
 import ray
 
 from .errors import ByteSpanError
+from .libraries import explained
 
 Result = TypeVar("Result")
 SECONDS_FOR_A_NODE_TO_JOIN = 120
@@ -26,13 +27,9 @@ def connected(address: str, show_progress: bool) -> Iterator[None]:
                 raise ByteSpanError(
                     "ray_address (--ray-address) joins a running cluster. On one machine, leave it out."
                 )
-            try:
+            fix = 'Give the address that `ray start --head` printed, or "auto" on one of its nodes.'
+            with explained(f"Cannot reach a Ray cluster at {address!r}", fix):
                 ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
-            except (ConnectionError, ValueError, RuntimeError) as error:
-                raise ByteSpanError(
-                    f"Cannot reach a Ray cluster at {address!r}: {error} Give the address that `ray start --head` "
-                    'printed, or "auto" on one of its nodes.'
-                ) from None
             stack.callback(ray.shutdown)
             ray.data.DataContext.get_current().enable_progress_bars = show_progress
             logging.getLogger("ray.data").setLevel(logging.INFO if show_progress else logging.CRITICAL)

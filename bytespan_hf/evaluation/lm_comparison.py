@@ -204,7 +204,9 @@ class _Experiment:
         # What another process is working on is left to the end, and then waited for.
         for timeout, name in product((0, -1), vocabularies):
             streams = None
-            for seed in (seed for seed in range(seeds) if self._missing(digests[name], seed)):
+            for seed in range(seeds):
+                if not self._missing(digests[name], seed):
+                    continue
                 claim = self._path(self._conditions(digests[name], seed, "compute")).stem
                 with suppress(Timeout), FileLock(self.folder / f".{claim}.lock").acquire(timeout, poll_interval=1):
                     if missing := self._missing(digests[name], seed):

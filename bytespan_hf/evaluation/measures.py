@@ -123,10 +123,8 @@ class _TextMeter:
         scores = self.overall.measures() | {"rare_share": 1 - common / len(self.vocabulary.ids)}
         if by_language:
             languages = {language: self.languages[language].measures() for language in sorted(self.languages)}
-            scores |= {
-                "mean_fertility": fmean(each["fertility"] for each in languages.values()),
-                "languages": languages,
-            }
+            scores["mean_fertility"] = fmean(each["fertility"] for each in languages.values())
+            scores["languages"] = languages
         return scores
 
 

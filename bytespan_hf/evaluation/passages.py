@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
+from itertools import chain
 from typing import IO
 
 import numpy as np
@@ -26,8 +27,8 @@ class Passages:
     def read(cls, source: Corpus, file: IO[bytes], role: str, progress: Progress) -> "Passages":
         digests, sizes = bytearray(), []
         with progress.stage(f"Reading the {role}", source.size) as advance:
-            for texts in text_batches(source, advance, role):
-                for passage in (passage for text in texts for passage in cut(text.encode())):
+            for text in chain.from_iterable(text_batches(source, advance, role)):
+                for passage in cut(text.encode()):
                     sizes.append(file.write(passage))
                     digests += hashlib.sha256(passage).digest()[:16]
         hashes = np.frombuffer(digests, "S16")

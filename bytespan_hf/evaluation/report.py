@@ -61,11 +61,10 @@ def format_table(results: Results, *, overlaps: Overlaps | None = None) -> str:
     languages = sorted({language for scores in results.values() for language in scores.get("languages", ())})
     if len(languages) < 2 and "mean_fertility" in keys:
         keys.remove("mean_fertility")
-    columns = [
-        ["", "Tokenizer", *results],
-        ["", "Size", *(f"{scores['vocab_size']:,}" if "vocab_size" in scores else "-" for scores in results.values())],
-        *([*HEADINGS[key].split("\n"), *_cells(key, [scores.get(key) for scores in results.values()])] for key in keys),
-    ]
+    sizes = [f"{scores['vocab_size']:,}" if "vocab_size" in scores else "-" for scores in results.values()]
+    columns = [["", "Tokenizer", *results], ["", "Size", *sizes]]
+    for key in keys:
+        columns.append([*HEADINGS[key].split("\n"), *_cells(key, [scores.get(key) for scores in results.values()])])
     notes = _notes(results, keys)
     if has_sizes and all("rare_share" in scores for scores in results.values()):
         columns[2:2] = (
@@ -90,9 +89,11 @@ def format_table(results: Results, *, overlaps: Overlaps | None = None) -> str:
 
 def _language_tables(results: Results, languages: list[str], keys: list[str]) -> list[str]:
     titles = {"fertility": "Fertility", "ngram_bits_per_byte": "N-gram bits/B", "renyi_efficiency": "Renyi efficiency"}
+    if "ngram_bits_per_byte" not in keys:
+        del titles["ngram_bits_per_byte"]
     tables = []
-    for key in (key for key in titles if key in keys or key != "ngram_bits_per_byte"):
-        rows = [[titles[key], *results]]
+    for key, title in titles.items():
+        rows = [[title, *results]]
         for language in languages:
             values = [scores.get("languages", {}).get(language, {}).get(key) for scores in results.values()]
             rows.append([language, *_cells(key, values)])
@@ -248,12 +249,10 @@ def format_lm_table(comparison: Mapping[str, Any]) -> str:
         notes.append(f"Changes are against {next(iter(results))}, seed for seed.")
     if "compute" in comparison["equal"] and most > 1.02 * fewest:
         notes.append("Equal compute means equal steps here, and a step costs more with a larger vocabulary.")
-    notes += [
-        f"{name} loses text in {run['lossy_passages']:,} of {comparison['held_out']['passages']:,} held-out passages, "
-        "which flatters its scores."
-        for name, run in runs.items()
-        if run["lossy_passages"]
-    ]
+    for name, run in runs.items():
+        if run["lossy_passages"]:
+            share = f"{run['lossy_passages']:,} of {comparison['held_out']['passages']:,} held-out passages"
+            notes.append(f"{name} loses text in {share}, which flatters its scores.")
     return "\n\n".join([*blocks, wrapped(notes)])
 
 

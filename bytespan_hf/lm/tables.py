@@ -17,7 +17,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..core.errors import ByteSpanError
+from ..core.libraries import explained
 from ..core.output import atomic_file, writing_scratch
 from ..core.progress import SILENT, Progress
 from ..corpus import Corpus, Rows, text_buffers
@@ -148,10 +148,8 @@ def with_features(schema: pa.Schema, known: Mapping[str, Any]) -> pa.Schema:
     """The schema as `datasets` would store it, keeping the known columns' features, such as a ClassLabel's names."""
     from datasets import Features
 
-    try:
+    with explained("A Dataset cannot hold one of the columns", "Remove that column."):
         inferred = Features.from_arrow_schema(pa.schema(field for field in schema if field.name not in known))
-    except ValueError as error:
-        raise ByteSpanError(f"A Dataset cannot hold one of the columns: {error} Remove that column.") from error
     return Features({name: known[name] if name in known else inferred[name] for name in schema.names}).arrow_schema
 
 

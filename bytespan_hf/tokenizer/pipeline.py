@@ -44,6 +44,11 @@ def normalizer_component(description: str) -> normalizers.Normalizer:
     return from_json("normalizer", {"type": _FORMS[description]} if description in _FORMS else json.loads(description))
 
 
+def _prefix_space() -> list[normalizers.Normalizer]:
+    """ByteLevel's own option would put a space before every piece that the Split before it has made."""
+    return [normalizers.Prepend(" "), normalizers.Replace(Regex(r"\A  "), " ")]
+
+
 @lru_cache(maxsize=8)
 def _function(description: str) -> Callable[[str], str]:
     normalize = normalizer_component(description).normalize_str
@@ -56,10 +61,7 @@ def _function(description: str) -> Callable[[str], str]:
 def normalizing_function(normalizer: normalizers.Normalizer | None) -> Callable[[str], str] | None:
     """What a file's normalizer does. Our usual steps are done in Python, which is many times faster."""
     steps = list(steps_of(as_json("normalizer", normalizer), "normalizers"))
-    prefix_space = list(
-        steps_of(as_json("normalizer", Pipeline(add_prefix_space=True).normalizer_component()), "normalizers")
-    )
-    adds_space = steps[-2:] == prefix_space
+    adds_space = steps[-2:] == [as_json("normalizer", step) for step in _prefix_space()]
     functions = [_function(str(describe_normalizer(step))) for step in (steps[:-2] if adds_space else steps)]
 
     def normalize(text: str) -> str:
@@ -116,6 +118,5 @@ class Pipeline:
     def normalizer_component(self) -> normalizers.Normalizer | None:
         steps = [normalizer_component(self.normalizer)] if self.normalizer else []
         if self.add_prefix_space:
-            # ByteLevel's own option would put a space before every piece that the Split before it has made.
-            steps += [normalizers.Prepend(" "), normalizers.Replace(Regex(r"\A  "), " ")]
+            steps += _prefix_space()
         return normalizers.Sequence(steps) if len(steps) > 1 else next(iter(steps), None)
