@@ -11,12 +11,11 @@ import warnings
 from statistics import geometric_mean
 
 from common import count_tokens
-from panel_corpora import corpora
+from panel_corpora import INPUTS, corpora
 
 from bytespan_hf import ByteSpanTrainer
 from bytespan_hf.evaluation.stock import STOCK_PATTERNS, stock_pre_tokenizer, train_bpe
 
-INPUTS = ("english", "multilingual", "python", "c", "javascript", "go", "json", "logs", "genome", "proteins")
 PREFIXES = {"With `##`": "##", "No prefix": ""}
 SEQUENCES = ("Random DNA", "Genome", "Proteins")
 USUAL_SIZE = 8000

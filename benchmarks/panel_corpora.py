@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import pyarrow.parquet as pq
 
+INPUTS = ("english", "multilingual", "python", "c", "javascript", "go", "json", "logs", "genome", "proteins")
 SMALL, USUAL = (1000, 8000, 16_000), (1000, 8000, 32_000)
 
 

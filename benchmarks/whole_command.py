@@ -72,11 +72,14 @@ def main():
     parser.add_argument("--first-run", action="store_true", help="also time a run that has to compile")
     parser.add_argument("--gil", action="store_true", help="also measure how long the GIL is held, with py-spy")
     parser.add_argument("--earlier", type=Path, help="a checkout of another version, to take turns with")
+    parser.add_argument("--against", metavar="OPTIONS", help="also run `bytespan train` with these options more")
     args, options = parser.parse_known_args()
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         ours = [sys.executable, "-m", "bytespan_hf", "train", args.file, "-q", "-o", scratch / "out", *options]
         commands = {"bytespan": [*ours, "--vocab-size", args.vocab_size]}
+        if args.against:
+            commands[args.against] = [*commands["bytespan"], *args.against.split()]
         if args.peer:
             code = f"import sys; sys.path.append({str(Path(__file__).parent)!r})"
             code += f"; file, size = {args.file!r}, {args.vocab_size}"

@@ -23,9 +23,11 @@ from .core.output import plural
 from .core.parallel import thread_count
 from .core.progress import FORMATS, Progress, ProgressFormat
 from .corpus import CorpusLike, ReadOptions
+from .corpus.origin import Origin
 from .spans.budget import DEFAULT_BUDGET, MIN_BUDGET
 from .spans.constraints import CONSTRAINTS, ConstraintName
 from .spans.counts import CountSettings
+from .spans.forbidden import digests
 from .tokenizer import chat
 from .tokenizer.assembly import post_processor
 from .tokenizer.loading import TokenizerLike
@@ -43,7 +45,7 @@ DEFAULT_SPECIAL_TOKENS = ("<|padding|>", "<|endoftext|>", "<|unk|>")
 _INCIDENTAL = ("show_progress", "progress_format", "num_threads", "limit_alphabet", "end_of_word_suffix")
 # Unless they are set, these are whatever stored counts were made with.
 _INHERITED = ("pre_tokenizer", "max_digits", "normalizer")
-_ONLY_FOR = {"group_weights": ("pruning", "frequency"), "parity_texts": ("pruning",), "min_documents": ("pruning",)}
+_ONLY_FOR = {"group_weights": ("pruning", "frequency"), "parity_texts": ("pruning",)}
 # What people try to set, by habit from `Tokenizer`.
 _INSTEAD = {"post_processor": "template", "pattern": "pre_tokenizer", "prefix": "continuing_subword_prefix"}
 # The lowest and the highest value of each number. One whose default is None may be that too.
@@ -268,6 +270,8 @@ class TrainerSettings:
                 raise ByteSpanError(
                     f"method={self.method!r} cannot honour {name}. Use method={' or '.join(map(repr, methods))}."
                 )
+        if self._min_documents > 1 and self.method != "pruning":
+            raise ByteSpanError(f"method={self.method!r} cannot honour min_documents above 1. Use method='pruning'.")
         for label in map(str, self.group_weights or ()):
             if label in self._parallel:
                 raise ByteSpanError(
@@ -430,6 +434,15 @@ class TrainerSettings:
         return "" if is_implied else str(self.continuing_subword_prefix or "")
 
     @property
+    def _min_documents(self) -> int:
+        """0 if it is unset."""
+        return 0 if self.min_documents is None else max(int(self.min_documents), 1)
+
+    @property
+    def _forbidden(self) -> list[re.Pattern[str]]:
+        return required.forbidden_patterns(self.forbidden or ())
+
+    @property
     def _threads(self) -> int:
         return thread_count(self.num_threads)
 
@@ -516,6 +529,7 @@ class TrainerSettings:
             weight_column=self.weight_column or None,
             **asdict(self._pipeline()),
             pattern_is_default=self.pre_tokenizer is None,
+            forbidden=digests(self._forbidden),
             threshold_percentile=float(self.threshold_percentile) if has_threshold and not given else None,
         )
 
@@ -531,9 +545,9 @@ class TrainerSettings:
         names += map(str, self._added_tokens())
         return {name: index for index, name in enumerate(dict.fromkeys(names))}
 
-    def _request(self, pipeline: Pipeline, chat_roles: Sequence[str] = ()) -> VocabRequest:
+    def _request(self, pipeline: Pipeline, origin: Origin | None = None) -> VocabRequest:
         asked_for = required.required_tokens(self.required_tokens, pipeline)
-        forbidden = required.forbidden_patterns(self.forbidden or ())
+        forbidden = self._forbidden
         required.check_not_forbidden([*asked_for, *((each.encode(), 0) for each in self._characters())], forbidden)
         base = base_tokens(bool(self._prefix), self.method != "pruning", self._characters())
         base = list(dict.fromkeys([*base, *asked_for]))
@@ -566,9 +580,11 @@ class TrainerSettings:
             threads=self._threads,
             progress=self._progress.about(f"{self.vocab_size:,}"),
             forbidden=forbidden,
-            min_documents=int(self.min_documents or 0),
+            is_protected=self.method == "pruning" and not self._min_documents,
+            min_documents=self._min_documents,
         )
-        roles = {*chat_roles, *(chat.USUAL_ROLES[:3] if self.chat_template else ())}
+        roles = set(required.commonest_roles(origin or Origin(), self._min_documents or 2, forbidden))
+        roles.update(chat.MAIN_ROLES if self.chat_template else ())
         return request.including(required.tokens_of_roles(sorted(roles), pipeline))
 
     def _as_json(self, pipeline: Pipeline) -> dict[str, Any]:

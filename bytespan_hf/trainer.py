@@ -18,13 +18,11 @@ from .core.libraries import quiet_transformers, require_extra
 from .core.output import claimed_folder, plural, printable
 from .core.parallel import ending_threads
 from .core.paths import PathLike, Paths
-from .core.progress import Progress
 from .corpus import Corpus, CorpusLike, ErrorHandling, ReadOptions, TextColumn, as_corpus, repeatable
 from .corpus.corpus import group_column, grouped, in_memory, normalized
 from .corpus.fields import find_column, is_signal_name, require_text
 from .corpus.files.reader import OpenFiles, open_files
 from .corpus.objects import USUAL_SPLIT
-from .corpus.origin import Origin, add_accounts
 from .corpus.sections import cut
 from .lm import crossfit
 from .lm.base import ByteLM
@@ -35,6 +33,7 @@ from .settings import TrainerSettings, explains_wrong_arguments
 from .spans.budget import MIN_BUDGET
 from .spans.counting import Passes
 from .spans.counts import CountSettings, SpanCounts, add_counts, as_group, cut_again, load_counts
+from .spans.forbidden import with_gaps
 from .spans.signal import StatsColumns
 from .spans.threshold import find_percentile
 from .spans.weights import find_weight_column, warn_of_unused_counts
@@ -43,7 +42,7 @@ from .tokenizer.chat import chat_template_for
 from .tokenizer.saving import TOKENIZER_FILES, save_tokenizer_files
 from .tokenizer.tokens import Token, spelling
 from .vocab import METHODS, pruning
-from .vocab.advice import advice, check_documents, parity_advice
+from .vocab.advice import advice, check_documents, describe_protection, parity_advice, warnings_about_forbidden
 from .vocab.request import Learned, VocabRequest
 from .vocab.required import check_promises, warnings_about_overlaps
 
@@ -100,9 +99,11 @@ class ByteSpanTrainer(TrainerSettings):
         added_tokens: Strings or `AddedToken`s, such as tool markers, which take the last ids within `vocab_size`. A
             string is not special, so decoding always keeps it. Their text in the corpus is not learned from.
         reserved_tokens: So many special tokens follow those, from "<|reserved_0|>" on.
-        forbidden: Regular expressions, for Python's `re`. No learned token's text contains a match.
-        min_documents: For "pruning": the fewest training documents that must use each learned token. A document is a
-            row or a plain file, or about 1 MB of a longer file. It needs the text, and not counts alone.
+        forbidden: Regular expressions, for Python's `re`. Text that matches, before or after normalizing, is left out
+            of the counts, and no learned token contains a match.
+        min_documents: Unset, "pruning" learns no string that only one document holds, unless that document is a large
+            part of the corpus. 1 turns that off. From 2 up, so many documents must use each learned token, which takes
+            more passes over the text. A document is a row or a plain file, and copies of one count once.
         weight_column: A column of numbers: a row counts that many times. With one word a row, these are word counts.
         balance_by: A column of labels, such as languages, whose groups get equal weight.
         group_weights: Each group's share, as in `{"code": 0.5}`, whatever its size. One that is not named has 1.
@@ -273,11 +274,12 @@ class ByteSpanTrainer(TrainerSettings):
                 protect(self._required_from)
                 protect_artifact(self._required_from)
             counts = trainers[-1]._count_files(files, options, lm, ray_address, training)
-            lines = [counts.summary()]
+            lines = counts.describe_reading()
             for folder, trainer in zip(folders, trainers, strict=True):
-                trained = trainer._learn(counts)
+                trained, protection = trainer._learn(counts)
                 save_tokenizer_files(folder, *trained)
                 size = trained.backend.get_vocab_size()
+                lines += [line for line in protection if line not in lines]
                 lines += _describe_groups(trained.facts.get("groups", {}))
                 lines.append(f"Saved {size:,} tokens ({self.method} method) to {printable(str(folder))}")
         return "\n".join(lines)
@@ -301,7 +303,8 @@ class ByteSpanTrainer(TrainerSettings):
         >>> [len(ByteSpanTrainer(size, show_progress=False).train_from_counts(counts)) for size in (1000, 2000)]
         [1000, 2000]
         """
-        trained = self._learn(counts)
+        trained, protection = self._learn(counts)
+        self._progress.say("\n".join(protection))
         with quiet_transformers():
             from .pretrained import wrap_tokenizer
         return wrap_tokenizer(ByteSpanTrainer, *trained)
@@ -444,14 +447,19 @@ class ByteSpanTrainer(TrainerSettings):
         if is_raw:
             _warn_of_unused_signals(corpus, has_lm=lm is not None)
         columns = self._columns(corpus, is_raw)
+        if self.forbidden and self.normalizer is not None and not is_raw:
+            warn(
+                "This text was normalized before it was scored, so forbidden (--forbid) sees only the normalized text. "
+                "Write the patterns for that, or train on the raw text."
+            )
         model = None if lm is None else as_lm(lm)
         documents_using = None
-        if training is not None and (self.min_documents or 0) > 1:
+        if training is not None and self._min_documents > 1:
             # That takes passes of its own, while the vocabulary is learned.
             corpus = training.enter_context(_kept(corpus, columns))
             # The signal is needed only to tell whether the ids of the authors' datasets are the text.
             names = replace(columns, signal=None) if columns.content == "text" else columns
-            documents_using = _passes_over(corpus, names, self._threads, self._progress).documents_using
+            documents_using = self._passes_over(corpus, names).documents_using
         # On a first run, pruning's kernels are compiled on another core meanwhile.
         is_pruning = training is not None and self.method == "pruning"
         with compiling_ahead(pruning.warm_up if is_pruning and self._threads > 1 else None):
@@ -471,7 +479,8 @@ class ByteSpanTrainer(TrainerSettings):
 
     def _prepared(self, corpus: Corpus) -> Corpus:
         model_signal(self.signal)
-        return normalized(cut(corpus), self._pipeline().normalize)
+        normalize = self._pipeline().normalize
+        return normalized(with_gaps(cut(corpus), self._forbidden if normalize else ()), normalize)
 
     def _score_all(self, corpus: Corpus, columns: StatsColumns, lm: ByteLM | None) -> SpanCounts:
         signal = model_signal(self.signal)
@@ -493,7 +502,7 @@ class ByteSpanTrainer(TrainerSettings):
         # Pruning would thin a larger table anyway.
         budget = max(self.memory_budget // 4, MIN_BUDGET)
         with compiling_ahead(crossfit.warm_up if lm is None and threads > 1 else None):
-            words = Passes(sampler.corpus, columns, threads, self._progress, is_normalized=True).count(settings, budget)
+            words = replace(self._passes_over(sampler.corpus, columns), is_normalized=True).count(settings, budget)
         distinct_bytes = int(words.entries.lengths.sum())
         whole = sampler.whole(distinct_bytes)
         if whole is not None:
@@ -531,15 +540,23 @@ class ByteSpanTrainer(TrainerSettings):
     ) -> Iterator[Passes]:
         origin = corpus.origin()
         with _kept(corpus, columns) if several else nullcontext(corpus) as corpus:
-            passes = _passes_over(corpus, columns, self._threads, self._progress)
+            passes = self._passes_over(corpus, columns)
             yield replace(passes, is_normalized=origin.normalizer == settings.normalizer, is_foreign=origin.lm is None)
+
+    def _passes_over(self, corpus: Corpus, columns: StatsColumns) -> Passes:
+        if corpus.blocks is None:
+            return Passes(corpus, columns, self._threads, self._progress, forbidden=self._forbidden)
+        from .spans.cluster import RayPasses
+
+        return RayPasses(corpus, columns, self._threads, self._progress, forbidden=self._forbidden)
 
     # Step 4: learn the vocabulary, and assemble the tokenizer.
 
-    def _learn(self, counts: SpanCounts) -> _Trained:
+    def _learn(self, counts: SpanCounts) -> tuple[_Trained, list[str]]:
+        """It also gives the lines that say which text was protected."""
         self._prepare()
         counts = self._usable(counts)
-        request = self._request(counts.settings, _chat_roles(counts.origin))
+        request = self._request(counts.settings, counts.origin)
         request = replace(request, group_weights=self._weights_of(counts.groups))
         roles = self._roles()
 
@@ -558,7 +575,9 @@ class ByteSpanTrainer(TrainerSettings):
             left_out = [
                 label for label, weight in zip(counts.groups, request.group_weights, strict=False) if not weight
             ]
-            documents = counts.documents_using(tokenizer_with(learned).to_str(), len(ids), left_out)
+            documents = counts.documents_using(
+                tokenizer_with(learned).to_str(), len(ids), left_out, request.min_documents
+            )
             return documents[[ids[spelling(token, self._prefix)] for token in learned]]
 
         request = replace(request, documents_using=documents_using)
@@ -572,6 +591,7 @@ class ByteSpanTrainer(TrainerSettings):
         for message in [
             *advice(learned, counts, request, self.method, self.vocab_size),
             *parity_advice(parity),
+            *warnings_about_forbidden(counts, self._forbidden),
             *warnings_about_overlaps(backend, self.required_tokens),
         ]:
             warn(message)
@@ -580,9 +600,13 @@ class ByteSpanTrainer(TrainerSettings):
             "threshold": learned.threshold,
             "data": counts.origin.as_json() | {"documents": counts.documents, "bytes": counts.bytes},
         }
+        if request.is_protected or request.min_documents > 1:
+            share = counts.exemptions.protected_share if request.is_protected else 1.0
+            facts["privacy"] = {"min_documents": max(request.min_documents, 2), "protected_share": share}
         groups = _facts_about_groups(counts, request, learned, parity)
         chat_template = chat_template_for(str(self.chat_template), backend) if self.chat_template else None
-        return _Trained(backend, roles, facts | ({"groups": groups} if groups else {}), chat_template)
+        trained = _Trained(backend, roles, facts | ({"groups": groups} if groups else {}), chat_template)
+        return trained, describe_protection(counts, request)
 
     def _usable(self, counts: SpanCounts) -> SpanCounts:
         """The counts, cut again if an earlier default pattern was asked for. Refuses those that do not fit."""
@@ -598,10 +622,11 @@ class ByteSpanTrainer(TrainerSettings):
                 raise empty_corpus(cause=f"it has no text in its {plural(counts.skipped, 'row')}")
             if not counts.settings.incremental:
                 is_weighted = counts.settings.weight_column
-                content = "only rows whose weights round to 0" if is_weighted else "nothing but special tokens"
+                others = "special tokens and forbidden text" if counts.settings.forbidden else "special tokens"
+                content = "only rows whose weights round to 0" if is_weighted else f"nothing but {others}"
                 raise empty_corpus(cause=f"it has {content}")
-        if (self.min_documents or 0) > 1:
-            check_documents(counts, int(self.min_documents or 0))
+        if self._min_documents > 1:
+            check_documents(counts, self._min_documents)
         was_all_scored = counts.sample is None and self.method == "pruning"
         if was_all_scored and isinstance(self.sample_bytes, int) and counts.bytes > self.sample_bytes:
             warn(
@@ -649,18 +674,6 @@ def _kept(corpus: Corpus, columns: StatsColumns) -> AbstractContextManager[Corpu
     from .corpus.cluster import materialized
 
     return nullcontext(materialized(corpus, columns.columns))
-
-
-def _passes_over(corpus: Corpus, columns: StatsColumns, threads: int, progress: Progress) -> Passes:
-    if corpus.blocks is None:
-        return Passes(corpus, columns, threads, progress)
-    from .spans.cluster import RayPasses
-
-    return RayPasses(corpus, columns, threads, progress)
-
-
-def _chat_roles(origin: Origin) -> list[str]:
-    return add_accounts(origin.reading, origin.reading_for_scoring).get("roles", [])
 
 
 def _warn_of_unused_signals(source: Corpus, has_lm: bool) -> None:

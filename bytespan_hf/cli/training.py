@@ -23,6 +23,7 @@ _COUNTING = [
             "Give each token one form, with no ## prefix. Best for a model that will generate text.",
         ),
         Option("--superwords", bool, "Let a token hold several words, for the fewest tokens. It implies --no-prefix."),
+        Option("--forbid REGEX", list[str], "Nothing is learned from text that matches. May repeat.", name="forbidden"),
         Option("--continuing-subword-prefix TEXT", str, "Marks tokens that continue a word. Default: ##."),
     ),
     *under(
@@ -103,8 +104,12 @@ _LEARNING = [
         Option(
             "--min-frequency N", int, "The fewest times that a token must occur. Default: 20 for incremental, else 1."
         ),
-        Option("--min-documents N", int, "The fewest documents that must use each learned token. It is for pruning."),
-        Option("--forbid REGEX", list[str], "No learned token holds a match of this. May repeat.", name="forbidden"),
+        Option(
+            "--min-documents N",
+            int,
+            "By default, pruning learns no string that only one document holds. 1 turns that off. From 2 up, so many "
+            "documents must use each learned token.",
+        ),
         Option("--max-token-length N", int, "The most bytes in a token, without the prefix."),
         Option("--initial-alphabet TEXT", list[str], "Characters that are guaranteed tokens of their own."),
         Option(

@@ -19,13 +19,15 @@ from ..core.progress import Progress
 from ..corpus import CorpusLike, ErrorHandling, Rows, TextColumn, text_buffers
 from ..encoding.encoder import Encoder
 from ..encoding.engine import Encoded, encode_with_tokenizers
-from ..encoding.usage import DOCUMENTS, RARE_USES, USES, WHAT_A_DOCUMENT_IS, usage_in
+from ..spans.owners import are_short, owners_of
+from ..spans.usage import RARE_USES, WHAT_A_DOCUMENT_IS, first_uses
 from ..tokenizer.loading import TokenizerLike
 from .report import WIDTH, check_file, display_width, inert, wrapped
 from .texts import open_texts
 from .vocabulary import Vocabulary
 
 _LONGEST_EXAMPLE = 34
+_USES, _DOCUMENTS = 0, 1
 # A spreadsheet would take these for a number, a date or a truth value, or would hide the apostrophe.
 _NOT_PLAIN_TEXT = re.compile(r"'.*|\s*([.,($€£]?\d[\d\s.,:/%e+)-]*|true|false)\s*", re.IGNORECASE)
 
@@ -134,17 +136,20 @@ def audit(
     encode = _encoding_function(vocabulary.tokenizer)
     source = open_texts(texts, text_column, errors)
 
-    def count(rows: Rows) -> tuple[np.ndarray, int, int]:
+    def encoded(rows: Rows) -> tuple[Rows, Encoded, np.ndarray, np.ndarray]:
         data, offsets = text_buffers(rows)
-        usage = usage_in(encode(data, offsets), np.arange(len(offsets) - 1), vocabulary.id_limit)
-        return usage, int(np.count_nonzero(np.diff(offsets))), rows.input_bytes
+        ids = encode(data, offsets)
+        return rows, ids, np.bincount(ids.ids, minlength=vocabulary.id_limit), owners_of(data, offsets, rows.numbers)
 
-    total, documents = np.zeros((2, vocabulary.id_limit), np.int64), 0
+    total, last_document = np.zeros((2, vocabulary.id_limit), np.int64), np.full(vocabulary.id_limit, -1)
+    numbers = _DocumentNumbers()
     with Progress.shown(show_progress).stage("Auditing", source.size) as advance:
-        for usage, own_documents, input_bytes in imap(count, source.read(["text"]), threads):
-            total += usage
-            documents += own_documents
-            advance(input_bytes)
+        for rows, ids_of_rows, uses, owners in imap(encoded, source.read(["text"]), threads):
+            firsts, _ = first_uses(ids_of_rows, numbers.of(rows, owners), last_document)
+            total[_USES] += uses
+            total[_DOCUMENTS] += np.bincount(firsts, minlength=vocabulary.id_limit)
+            advance(rows.input_bytes)
+    documents = numbers.count
     if not documents:
         raise empty_corpus("There is no text to audit the tokenizer on")
 
@@ -154,12 +159,33 @@ def audit(
             "id": ids,
             "token": list(map(vocabulary.tokenizer.id_to_token, ids)),
             "text": [data.decode(errors="backslashreplace") for data in vocabulary.text_of_id[ids]],
-            "uses": total[USES, ids],
-            "documents": total[DOCUMENTS, ids],
+            "uses": total[_USES, ids],
+            "documents": total[_DOCUMENTS, ids],
         }
     )
     lines = [*source.origin().describe(), *_summary(vocabulary, total, documents)]
-    return Audit(table, documents, int(total[USES].sum()), "\n".join(lines))
+    return Audit(table, documents, int(total[_USES].sum()), "\n".join(lines))
+
+
+class _DocumentNumbers:
+    """Numbers documents as they come. A copy of an earlier one gets -1."""
+
+    def __init__(self) -> None:
+        self.count, self._current = 0, -1
+        self._seen = set[int]()
+
+    def of(self, rows: Rows, owners: np.ndarray) -> np.ndarray:
+        sizes = np.diff(text_buffers(rows)[1])
+        begins = (sizes > 0) & (rows.numbers >= 0)
+        is_new = begins.copy()
+        for row in np.flatnonzero(begins & ~are_short(owners)).tolist():
+            # An owner alone has too few bits to tell millions of documents apart.
+            identity = int(sizes[row]) << 32 | int(owners[row])
+            is_new[row] = identity not in self._seen
+            self._seen.add(identity)
+        firsts = np.append(self._current, np.where(is_new, self.count + np.cumsum(is_new), -1)[begins])
+        self.count, self._current = self.count + int(is_new.sum()), int(firsts[-1])
+        return firsts[np.cumsum(begins)]
 
 
 def _encoding_function(tokenizer: Tokenizer) -> Callable[[np.ndarray, np.ndarray], Encoded]:
@@ -174,7 +200,7 @@ def _summary(vocabulary: Vocabulary, usage: np.ndarray, documents: int) -> Itera
     for index, data in vocabulary.ordinary().items():
         if len(data) > 1:
             tokens.append(_Token(data, data.decode(errors="surrogateescape"), *usage[:, index].tolist()))
-    size = f"The corpus has {plural(int(usage[USES].sum()), 'token')} in {plural(documents, 'document')}."
+    size = f"The corpus has {plural(int(usage[_USES].sum()), 'token')} in {plural(documents, 'document')}."
     kinds = (
         f"Of the vocabulary's {vocabulary.size:,} tokens, {len(tokens):,} are neither added tokens nor single bytes:"
     )

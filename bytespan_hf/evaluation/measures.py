@@ -14,7 +14,7 @@ from ..core.output import printable
 from ..core.progress import Progress
 from ..corpus import Corpus, Rows, documents_of, text_buffers
 from ..corpus.fields import find_column
-from ..encoding.usage import RARE_USES
+from ..spans.usage import RARE_USES
 from ..tokenizer.loading import encode
 from ..tokenizer.pretokens import count_pretokens
 from .gold import LexicalDecisions, Segmentation

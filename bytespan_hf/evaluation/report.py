@@ -12,7 +12,7 @@ from typing import Any, TextIO
 from ..core.errors import ByteSpanError
 from ..core.output import atomic_file, check_writable, plural, printable
 from ..core.paths import PathLike
-from ..encoding.usage import RARE_USES
+from ..spans.usage import RARE_USES
 from .measures import MIN_DOCUMENTS
 
 Results = Mapping[str, Mapping[str, Any]]

@@ -37,11 +37,13 @@ def partitioned(entries: Entries, count: int) -> Iterator[Entries]:
     lengths = np.empty_like(lengths)
     tags = np.empty_like(entries.tags)
     counts = np.empty_like(entries.counts)
-    _deal(*entries.kernel_arguments(), part_of, edges.copy(), byte_edges.copy(), data, cuts, lengths, tags, counts)
+    owners = np.empty_like(entries.owners)
+    dealt = (data, cuts, lengths, tags, counts, owners)
+    _deal(*entries.kernel_arguments(), part_of, edges.copy(), byte_edges.copy(), *dealt)
     for part in range(count):
         own = slice(edges[part], edges[part + 1])
         own_bytes = slice(byte_edges[part], byte_edges[part + 1] - 8)
-        yield Entries.packed(data[own_bytes], cuts[own_bytes], lengths[own], tags[own], counts[own])
+        yield Entries.packed(data[own_bytes], cuts[own_bytes], lengths[own], tags[own], counts[own], owners[own])
 
 
 @kernel
@@ -52,6 +54,7 @@ def _deal(
     ends: np.ndarray,
     tags: np.ndarray,
     counts: np.ndarray,
+    owners: np.ndarray,
     part_of: np.ndarray,
     next_entries: np.ndarray,
     next_bytes: np.ndarray,
@@ -60,6 +63,7 @@ def _deal(
     new_lengths: np.ndarray,
     new_tags: np.ndarray,
     new_counts: np.ndarray,
+    new_owners: np.ndarray,
 ) -> None:
     for entry in range(len(starts)):
         part, length = part_of[entry], ends[entry] - starts[entry]
@@ -68,6 +72,7 @@ def _deal(
         copy_bytes(data, starts[entry], new_data, next_bytes[part], length)
         if len(cuts):
             copy_bytes(cuts, starts[entry], new_cuts, next_bytes[part], length)
+            new_owners[place] = owners[entry]
         next_entries[part] += 1
         next_bytes[part] += length
 

@@ -4,8 +4,11 @@ Every task is a pure function of its inputs, so when Ray runs one again, nothing
 """
 
 import pickle
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
+from copy import deepcopy
 from dataclasses import replace
+from functools import reduce
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -23,6 +26,7 @@ from .counting import Passes, with_counting_warnings
 from .counts import CountSettings, SpanCounts, add_counts, with_totals
 from .entries import Entries
 from .threshold import empty_histogram
+from .usage import DocumentsOfTokens
 
 _FAN_IN = 16
 _PARTITIONS = 16
@@ -57,27 +61,27 @@ class RayPasses(Passes):
             histogram = passes.histogram(within)
             return np.flatnonzero(histogram), histogram[histogram > 0]
 
-        return self._sum(sparse, len(empty_histogram(within)))
-
-    def _sum(self, sparse: Callable[[Passes], tuple[np.ndarray, np.ndarray]], size: int) -> np.ndarray:
-        """The sum of an array for each block, which `sparse` gives as places and their values."""
-
         def add_up() -> np.ndarray:
-            tree = _Tree(_add_arrays)
+            tree = _Tree(_add_up)
             for references in self._partials(sparse):
-                tree.add(_add_sparse.remote(size, *references))
+                tree.add(_add_sparse.remote(len(empty_histogram(within)), *references))
             return np.array(ray.get(tree.root()))
 
         return with_watchdog(add_up)
 
-    def documents_using(self, file: str, id_limit: int, left_out_groups: Collection[str]) -> np.ndarray:
+    def documents_using(self, file: str, id_limit: int, left_out_groups: Collection[str], enough: int) -> np.ndarray:
         shared = [ray.put(file)]
 
-        def sparse(passes: Passes) -> tuple[np.ndarray, np.ndarray]:
-            documents = passes.documents_using(ray.get(shared[0]), id_limit, left_out_groups)
-            return np.flatnonzero(documents), documents[documents > 0]
+        def of_a_block(passes: Passes) -> DocumentsOfTokens:
+            return passes.documents_of_tokens(ray.get(shared[0]), id_limit, left_out_groups, enough)
 
-        return self._sum(sparse, id_limit)
+        def add_up() -> np.ndarray:
+            tree = _Tree(_add_up)
+            for references in self._partials(of_a_block):
+                tree.add(_add_pickled.remote(DocumentsOfTokens(id_limit, enough), *references))
+            return deepcopy(ray.get(tree.root())).totals()
+
+        return with_watchdog(add_up)
 
     def count(self, settings: CountSettings, memory_budget: int) -> SpanCounts:
         return with_watchdog(lambda: self._count(settings, memory_budget))
@@ -127,16 +131,27 @@ def _add_sparse(size: int, *blocks: pa.Table) -> np.ndarray:
     return total
 
 
+def _sum_of(first: Any, others: Iterable[Any]) -> Any:
+    # What comes from Ray's store is read-only.
+    return reduce(iadd, others, deepcopy(first))
+
+
 @ray.remote
-def _add_arrays(*arrays: np.ndarray) -> np.ndarray:
-    return np.sum(arrays, axis=0)
+def _add_up(first: Any, *others: Any) -> Any:
+    return _sum_of(first, others)
+
+
+@ray.remote
+def _add_pickled(nothing: Any, *blocks: pa.Table) -> Any:
+    return _sum_of(nothing, _unpickled(blocks))
 
 
 @ray.remote(num_returns=1 + _PARTITIONS)
 def _partition(nothing: SpanCounts, *blocks: pa.Table) -> list[SpanCounts]:
     """Add up some blocks' counts. Returns their totals without entries, then their entries split by word."""
     counts = add_counts([nothing, *_unpickled(blocks)])
-    return [replace(counts, entries=part) for part in [nothing.entries, *partitioned(counts.entries, _PARTITIONS)]]
+    parts = [replace(counts, entries=part, census=nothing.census) for part in partitioned(counts.entries, _PARTITIONS)]
+    return [replace(counts, entries=nothing.entries), *parts]
 
 
 @ray.remote

@@ -1,14 +1,18 @@
 """What a pass over a corpus leaves behind."""
 
+import os
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields, replace
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from safetensors import SafetensorError, safe_open
 
 from ..core.errors import ByteSpanError, warn
 from ..core.limits import MAX_GROUPS, MAX_PRETOKEN_BYTES, MAX_WEIGHTED_BYTES
@@ -19,20 +23,24 @@ from ..corpus.files.file import File
 from ..corpus.origin import Origin, joint_origin
 from ..tokenizer.pipeline import Pipeline
 from .budget import DEFAULT_BUDGET, MIN_BUDGET, Tally
+from .census import COLUMNS, Census, Exemptions
 from .documents import with_bits_as_documents
-from .entries import NO_CUTS, Entries, Spans, Words, sort_order
+from .entries import NO_CUTS, NO_OWNERS, Entries, Spans, Words, sort_order
 from .floors import Sample, Thinner, floor_that_keeps_all, group_scales
 from .levels import LEVELS
+from .owners import KIND, NOBODY, SEVERAL, SHORT, as_copies
 from .table import CountTable
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _FORMAT = "span counts"
 _ARRAYS = {"data": np.uint8, "cuts": np.uint8, "lengths": np.uint16, "tags": np.uint32, "counts": np.int64}
+# Format version 5 added these.
+_LATER_ARRAYS = {"owners": np.uint32, "census": np.int64}
 _FACTS = ("documents", "bytes", "skipped", "floor", "memory_budget")
 # Pruning's default in each release, from the oldest.
 _DEFAULT_PATTERNS = ("gpt2", "words", "general")
 # As `counting.Passes.documents_using`.
-DocumentsUsing = Callable[[str, int, Collection[str]], np.ndarray]
+DocumentsUsing = Callable[[str, int, Collection[str], int], np.ndarray]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +60,8 @@ class CountSettings(Pipeline):
     threshold_percentile: float | None = field(default=None, compare=False)
     # Whether the user left the pattern to us.
     pattern_is_default: bool = field(default=False, compare=False)
+    # A hash of each forbidden pattern whose matches were left out. The patterns may spell the secrets themselves.
+    forbidden: tuple[str, ...] = field(default=(), compare=False)
 
     def first_difference(self, other: "CountSettings") -> tuple[str, object, object] | None:
         """The name of a setting that shapes counts and differs, with its value here and in the other."""
@@ -114,6 +124,8 @@ class SpanCounts:
     group_floors: tuple[int, ...] = ()
     # The bytes of each group, or of "" if there are none, with the rows' weights.
     group_bytes: tuple[tuple[str, int], ...] = ()
+    # It is empty for the incremental method.
+    census: Census = field(default_factory=lambda: Census.join([]))
 
     @property
     def kept(self) -> Sample:
@@ -130,13 +142,20 @@ class SpanCounts:
         sizes = np.bincount(self.entries.groups, self.kept.occurrences * self.entries.lengths, len(labels))
         return dict(zip(labels, map(int, sizes), strict=True))
 
+    @cached_property
+    def exemptions(self) -> Exemptions:
+        return Exemptions.find(self.census, self.kept)
+
     @property
     def threshold(self) -> float | None:
         """The threshold that the spans were cut with, if they needed one."""
         return self.settings.threshold
 
     def summary(self) -> str:
-        """What was read and what was left out, in a few lines."""
+        """What was read, what was left out, and which text pruning's rule on single documents would not protect."""
+        return "\n".join([*self.describe_reading(), *self.exemptions.describe()])
+
+    def describe_reading(self) -> list[str]:
         parts = [f"Counted {plural(self.documents, 'document')}, {self.bytes:,} bytes."]
         if self.sample is not None:
             parts.append(f"Scored a sample of {(self.origin.scored_bytes or 0) / 1e6:,.1f} MB.")
@@ -152,7 +171,7 @@ class SpanCounts:
             )
         elif self.floor > 1:
             parts.append(f"To fit the memory budget, entries seen under {self.floor:,} times were thinned.")
-        return "\n".join([*self.origin.describe(), " ".join(parts)])
+        return [*self.origin.describe(), " ".join(parts)]
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -172,7 +191,8 @@ class SpanCounts:
         names = ("settings", "groups", "documents", "bytes", "floor")
         if any(getattr(self, name) != getattr(other, name) for name in names):
             return False
-        return all(map(np.array_equal, self._arrays().values(), other._arrays().values()))
+        ours, theirs = self._arrays(), other._arrays()
+        return all(np.array_equal(ours[name], theirs[name]) for name in _ARRAYS)
 
     def _arrays(self) -> dict[str, np.ndarray]:
         """The entries in a fixed order, so that equal counts give equal files."""
@@ -181,13 +201,16 @@ class SpanCounts:
             columns["cuts"] = self.entries.strings(cuts=True)
         entries = self.entries.take(sort_order(columns)).pack()
         arrays = {name: getattr(entries, name).astype(kind, copy=False) for name, kind in _ARRAYS.items()}
-        return arrays | {"cuts": np.packbits(entries.cuts)}
+        return arrays | {
+            "cuts": np.packbits(entries.cuts),
+            "owners": entries.owners,
+            "census": self.census.table.ravel(),
+        }
 
     def save(self, path: PathLike) -> None:
         """Write one file, whole or not at all.
 
-        It holds the arrays of `Entries`, with the entries end to end and one bit for each byte's cut. The settings, the
-        groups, the totals and the origin are in its header.
+        It holds the words of the text, secrets and all, so keep it as private as the text.
 
         Args:
             path: The file. In a folder, counts are found by the ending ".counts".
@@ -213,10 +236,11 @@ class SpanCounts:
         Raises:
             ByteSpanError: If the file is missing or damaged, or a later release wrote it.
         """
-        header, arrays = load_arrays(path, _FORMAT, FORMAT_VERSION, _ARRAYS)
+        header, arrays = load_arrays(path, _FORMAT, FORMAT_VERSION, _arrays_in(path))
         try:
             stored = header["settings"]
-            settings = CountSettings(**stored | {"special_tokens": tuple(stored["special_tokens"])})
+            lists = {name: tuple(stored.get(name, ())) for name in ("special_tokens", "forbidden")}
+            settings = CountSettings(**stored | lists)
             settings.pretokens.component()
             settings.normalizer_component()
             facts: dict[str, Any] = {name: int(header[name]) for name in _FACTS}
@@ -238,7 +262,15 @@ class SpanCounts:
                 f"{path} was counted by version 0.2, for a file in which a word after punctuation or a line end has "
                 "the prefix. It trains, but such words will take more tokens than they need to. Count the text again."
             )
-        return cls(settings, _in_one_form(entries), groups, origin=origin, **facts)
+        counts = cls(settings, _in_one_form(entries), groups, origin=origin, **facts)
+        return replace(counts, census=_checked_census(path, arrays.get("census"), counts))
+
+
+def _arrays_in(path: PathLike) -> dict[str, Any]:
+    with suppress(OSError, SafetensorError), safe_open(os.path.expanduser(path), "np") as file:
+        if "owners" in file.keys():  # noqa: SIM118
+            return _ARRAYS | _LATER_ARRAYS
+    return _ARRAYS
 
 
 def _had_two_forms(settings: CountSettings) -> bool:
@@ -274,7 +306,11 @@ def _checked_entries(path: PathLike, arrays: dict[str, np.ndarray], settings: Co
     if not len(lengths) == len(tags) == len(counts) or lengths.sum() != len(data) or len(bits) != cut_bytes:
         raise damaged(path, "its arrays differ in length")
     cuts = NO_CUTS if incremental else np.unpackbits(bits, count=len(data))
-    entries = Entries.packed(data, cuts, lengths.astype(np.int64), tags, counts)
+    # Of a word in earlier counts, it is not known whose it is.
+    owners = NO_OWNERS if incremental else arrays.get("owners", np.full(len(counts), SEVERAL, np.uint32))
+    if not incremental and (len(owners) != len(counts) or (owners == NOBODY).any()):
+        raise damaged(path, "a word has no owner")
+    entries = Entries.packed(data, cuts, lengths.astype(np.int64), tags, counts, owners)
     wrong = (lengths < 1) | (lengths > MAX_PRETOKEN_BYTES) | (entries.groups >= max(groups, 1))
     if incremental:
         wrong |= Spans.view(entries).levels >= LEVELS
@@ -285,6 +321,15 @@ def _checked_entries(path: PathLike, arrays: dict[str, np.ndarray], settings: Co
     if wrong.any():
         raise damaged(path, f"entry {wrong.argmax()} is impossible")
     return entries
+
+
+def _checked_census(path: PathLike, stored: np.ndarray | None, counts: SpanCounts) -> Census:
+    if stored is None:
+        return counts.census if counts.settings.incremental else Census.unchecked(list(counts.group_sizes.values()))
+    census = Census(stored[: len(stored) // COLUMNS * COLUMNS].reshape(-1, COLUMNS))
+    if len(stored) % COLUMNS or (stored < 0).any() or (census.groups >= max(len(counts.groups), 1)).any():
+        raise damaged(path, "its list of large documents is impossible")
+    return census
 
 
 def add_counts(parts: Iterable[SpanCounts]) -> SpanCounts:
@@ -298,7 +343,7 @@ def add_counts(parts: Iterable[SpanCounts]) -> SpanCounts:
         labels = GroupNumbers()
         sizes = Counter[str]()
         origin = replace(first.origin, reading={})
-        total = replace(first, documents=0, bytes=0, skipped=0, floor=1, origin=origin)
+        total = replace(first, documents=0, bytes=0, skipped=0, floor=1, origin=origin, census=Census.join([]))
         is_mixed = False
         for part in chain([first, second], parts):
             if total.settings.yields_to(part.settings):
@@ -316,8 +361,12 @@ def add_counts(parts: Iterable[SpanCounts]) -> SpanCounts:
                 )
             sizes.update(part.group_sizes)
             check_weighted_bytes(sizes.total())
-            entries = _estimates(part)
-            tally.add(entries.regrouped(labels.numbers(part.groups)) if part.groups else entries)
+            entries, census = _estimates(part), part.census
+            if part.groups:
+                numbers = labels.numbers(part.groups)
+                entries, census = entries.regrouped(numbers), census.regrouped(numbers)
+            tally.add(entries)
+            total = replace(total, census=Census.join([total.census, census]))
         total = with_totals(total, tally.totals(), labels.labels, sizes)
     return cut_again(total, total.settings.pre_tokenizer) if is_mixed else total
 
@@ -357,6 +406,7 @@ def cut_again(counts: SpanCounts, pattern: str) -> SpanCounts:
     )
     counts = _relabelled(counts, pattern)
     words = Words.view(_estimates(counts)).pack()
+    words = replace(words, owners=as_copies(words.owners, words.owners & KIND == SHORT))
     cuts = words.cuts.copy()
     with Tally(counts.memory_budget) as tally:
         for starts, ends in counts.settings.pretokens.blocks(words.data, words.starts, words.ends):
@@ -380,6 +430,7 @@ def _add_facts(total: SpanCounts, part: SpanCounts) -> SpanCounts:
         threshold_percentile=total.settings.threshold_percentile if same_percentile else None,
         weight_column=total.settings.weight_column or part.settings.weight_column,
         pattern_is_default=total.settings.pattern_is_default and part.settings.pattern_is_default,
+        forbidden=tuple(each for each in total.settings.forbidden if each in part.settings.forbidden),
     )
     return replace(
         total,
@@ -401,11 +452,12 @@ def with_totals(
 
     `sizes` has each label's weighted bytes.
     """
-    groups = tuple(sorted(labels))
+    groups, census = tuple(sorted(labels)), counts.census
     if groups:
         rank = {label: index for index, label in enumerate(groups)}
         new_numbers = np.array([rank[label] for label in labels])
         totals = (entries.regrouped(new_numbers) for entries in totals)
+        census = census.regrouped(new_numbers)
     group_bytes = {label: sizes.get(label, 0) for label in groups or ("",)}
     scales = group_scales(list(group_bytes.values()))
     thinner = Thinner(
@@ -425,6 +477,7 @@ def with_totals(
         floor=counts.floor + int(floors.max()) - 1,
         group_floors=tuple(floors.tolist()),
         group_bytes=tuple(group_bytes.items()),
+        census=Census.join([census]),
     )
 
 

@@ -1,4 +1,4 @@
-"""In how many documents each word occurs."""
+"""In how many passages each word occurs."""
 
 from typing import NamedTuple
 
@@ -38,14 +38,16 @@ class SeenWords:
         self._slots = np.zeros(_SLOTS, np.uint32)
         self._words = np.zeros(4 * _SLOTS, np.uint64)
         self._edges: np.ndarray = np.zeros(0, np.int64)
-        # The next number, the first of this document, and where the document ends.
+        # The bytes of the distinct words of each document of the batch.
+        self.sizes: np.ndarray = np.zeros(0, np.int64)
+        # The next number, the first of this document, and how many documents of the batch have begun.
         self._state = (1, 1, 0)
 
     def start_batch(self, document_starts: np.ndarray, size: int) -> None:
         self._edges, number = np.append(document_starts, size + 1), self._state[0]
         if number > 1 << 30:
             self._slots[:], number = 0, 1
-        self._state = (number, number, 0)
+        self._state, self.sizes = (number, number, 0), np.zeros(len(document_starts), np.int64)
 
     def look_at(self, data: np.ndarray, block: Block, *, merge: bool) -> Occurrences:
         """Blocks must come in order, and their arrays are overwritten.
@@ -56,7 +58,7 @@ class SeenWords:
         counts = np.empty(len(block.starts), np.int64)
         is_first = np.empty(len(block.starts), np.uint32)
         kept, self._state = _look_at(
-            data, *block, self._edges, self._state, merge, self._slots, self._words, counts, is_first
+            data, *block, self._edges, self._state, merge, self._slots, self._words, counts, is_first, self.sizes
         )
         return Occurrences(*(array[:kept] for array in (*block, counts, is_first)))
 
@@ -73,10 +75,11 @@ def _look_at(
     words: np.ndarray,
     counts: np.ndarray,
     is_first: np.ndarray,
+    sizes: np.ndarray,
 ) -> tuple[int, tuple[int, int, int]]:
     """A word's row has its first 16 bytes or its hash, its length, and where it was put out."""
-    number, first_of_document, document_end = state
-    first_of_block, document = number, 0
+    number, first_of_document, document = state
+    first_of_block, document_end = number, edges[document]
     one, two, three, kept = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(0)
     for index in range(len(starts)):
         start, end = starts[index], ends[index]
@@ -101,13 +104,14 @@ def _look_at(
             slots[slot], row = number, np.uint64(4 * (number - first_of_document))
             words[row], words[row + one], words[row + two], words[row + three] = first, second, length, kept
             number += 1
+            sizes[document - 1] += end - start
         # A long word is known only by its hash, so it is left for the count table to compare.
         elif merge and end - start <= 16 and found >= first_of_block:
             counts[words[row + three]] += 1
             continue
         starts[kept], ends[kept], counts[kept], is_first[kept] = start, end, 1, is_new
         kept += one
-    return int(np.int64(kept)), (number, first_of_document, document_end)
+    return int(np.int64(kept)), (number, first_of_document, document)
 
 
 def with_bits_as_documents(words: Words) -> Words:

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from ..core.jit import gather_ranges, offsets_of, read_only
 from ..tokenizer.tokens import CONTINUES
+from .owners import SEVERAL
 
 # The upper half of a tag is the group. The lower half is a word's documents, or a span's level and then its form.
 GROUP_SHIFT = 16
@@ -19,8 +20,15 @@ BELOW_GROUP = (1 << GROUP_SHIFT) - 1
 LEVEL_SHIFT = 1
 MAX_DOCUMENTS = BELOW_GROUP
 
-NO_CUTS = read_only(np.empty(0, np.uint8))
-_PACKED = {"data": np.uint8, "cuts": np.uint8, "lengths": np.int64, "tags": np.uint32, "counts": np.int64}
+NO_CUTS, NO_OWNERS = read_only(np.empty(0, np.uint8)), read_only(np.empty(0, np.uint32))
+_PACKED = {
+    "data": np.uint8,
+    "cuts": np.uint8,
+    "lengths": np.int64,
+    "tags": np.uint32,
+    "counts": np.int64,
+    "owners": np.uint32,
+}
 Kind = TypeVar("Kind", bound="Entries")
 # One value for each entry, or one for all.
 Field = np.ndarray | int
@@ -30,7 +38,8 @@ Field = np.ndarray | int
 class Entries:
     """Entry `i` is `data[starts[i]:ends[i]]`, with a tag and a count.
 
-    `cuts` runs beside `data`, or is empty. Two entries are the same if all but their counts and documents are.
+    Words have `cuts`, which run beside `data`, and `owners`. For spans both are empty. Two entries are the same if all
+    but their counts, documents and owners are.
     """
 
     data: np.ndarray
@@ -39,14 +48,21 @@ class Entries:
     ends: np.ndarray
     tags: np.ndarray
     counts: np.ndarray
+    owners: np.ndarray
 
     @classmethod
     def packed(
-        cls: type[Kind], data: np.ndarray, cuts: np.ndarray, lengths: np.ndarray, tags: np.ndarray, counts: np.ndarray
+        cls: type[Kind],
+        data: np.ndarray,
+        cuts: np.ndarray,
+        lengths: np.ndarray,
+        tags: np.ndarray,
+        counts: np.ndarray,
+        owners: np.ndarray,
     ) -> Kind:
         """Entries that lie end to end in `data`."""
         offsets = offsets_of(lengths)
-        return cls(data, cuts, offsets[:-1], offsets[1:], tags, counts)
+        return cls(data, cuts, offsets[:-1], offsets[1:], tags, counts, owners)
 
     @classmethod
     def view(cls: type[Kind], entries: "Entries") -> Kind:
@@ -67,16 +83,17 @@ class Entries:
         size, data_size, has_cuts = np.frombuffer(content, np.int64, 3).tolist()
         counts = np.frombuffer(content, np.int64, size, 24)
         tags = np.frombuffer(content, np.uint32, size, 24 + 8 * size)
-        lengths = np.frombuffer(content, np.uint16, size, 24 + 12 * size)
-        rest = np.frombuffer(content, np.uint8, offset=24 + 14 * size)
+        owners = np.frombuffer(content, np.uint32, size * has_cuts, 24 + 12 * size)
+        lengths = np.frombuffer(content, np.uint16, size, 24 + 12 * size + owners.nbytes)
+        rest = np.frombuffer(content, np.uint8, offset=24 + 14 * size + owners.nbytes)
         cuts = np.unpackbits(rest[data_size:], count=data_size) if has_cuts else NO_CUTS
-        return cls.packed(rest[:data_size], cuts, lengths, tags, counts)
+        return cls.packed(rest[:data_size], cuts, lengths, tags, counts, owners)
 
     def to_bytes(self) -> bytes:
         """Of packed entries."""
         sizes = np.array([len(self), len(self.data), len(self.cuts) > 0], np.int64)
-        arrays = (sizes, self.counts, self.tags, self.lengths.astype(np.uint16), self.data, np.packbits(self.cuts))
-        return b"".join(array.tobytes() for array in arrays)
+        columns = (self.counts, self.tags, self.owners, self.lengths.astype(np.uint16))
+        return b"".join(array.tobytes() for array in (sizes, *columns, self.data, np.packbits(self.cuts)))
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -90,20 +107,20 @@ class Entries:
         return self.tags >> GROUP_SHIFT
 
     def kernel_arguments(self) -> list[np.ndarray]:
-        """The six arrays, in the order of the fields."""
-        return [read_only(array) for array in (self.data, self.cuts, self.starts, self.ends, self.tags, self.counts)]
+        """The arrays, in the order of the fields."""
+        return [read_only(array) for array in vars(self).values()]
 
     def take(self: Kind, which: np.ndarray | slice) -> Kind:
         """Some of the entries, still sharing `data`."""
-        return type(self)(
-            self.data, self.cuts, self.starts[which], self.ends[which], self.tags[which], self.counts[which]
-        )
+        owners = self.owners[which] if len(self.owners) else NO_OWNERS
+        columns = (self.starts[which], self.ends[which], self.tags[which], self.counts[which], owners)
+        return type(self)(self.data, self.cuts, *columns)
 
     def pack(self: Kind) -> Kind:
         """A copy that holds only its own bytes, end to end."""
         cuts = gather_ranges(self.cuts, self.starts, self.ends) if len(self.cuts) else NO_CUTS
         data = gather_ranges(self.data, self.starts, self.ends)
-        return self.packed(data, cuts, self.lengths, self.tags, self.counts)
+        return self.packed(data, cuts, self.lengths, self.tags, self.counts, self.owners)
 
     def regrouped(self: Kind, new_group: np.ndarray) -> Kind:
         """The entries with each group `g` renumbered as `new_group[g]`."""
@@ -130,8 +147,10 @@ class Words(Entries):
         *,
         groups: Field = 0,
         documents: Field = 0,
+        owners: Field = SEVERAL,
     ) -> "Words":
-        return cls(data, cuts, starts, ends, _tags(len(starts), groups, documents), counts)
+        size = len(starts)
+        return cls(data, cuts, starts, ends, _tags(size, groups, documents), counts, np.full(size, owners, np.uint32))
 
     @property
     def documents(self) -> np.ndarray:
@@ -165,7 +184,7 @@ class Spans(Entries):
         forms: Field = 0,
     ) -> "Spans":
         counts = np.zeros(len(starts), np.int64) if counts is None else counts
-        return cls(data, NO_CUTS, starts, ends, _tags(len(starts), groups, forms), counts)
+        return cls(data, NO_CUTS, starts, ends, _tags(len(starts), groups, forms), counts, NO_OWNERS)
 
     @property
     def forms(self) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from ..core.jit import kernel
 from ..core.limits import MAX_PRETOKEN_BYTES
 from ..tokenizer.tokens import CONTINUES
-from .entries import LEVEL_SHIFT, NO_CUTS, Spans
+from .entries import LEVEL_SHIFT, NO_CUTS, NO_OWNERS, Spans
 
 # A level is the top of a float32's bits: eight levels to each doubling, whatever the signal's scale.
 _DROPPED_BITS = 20
@@ -47,7 +47,9 @@ def changes(pretokens: Spans, levels: np.ndarray) -> Iterator[Spans]:
         done, count = _changes(
             pretokens.starts, pretokens.ends, pretokens.tags, pretokens.counts, levels, done, stack, found, tags
         )
-        yield Spans(pretokens.data, NO_CUTS, found[0, :count], found[1, :count], tags[:count], found[2, :count])
+        yield Spans(
+            pretokens.data, NO_CUTS, found[0, :count], found[1, :count], tags[:count], found[2, :count], NO_OWNERS
+        )
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 A slot is four words: two for the key's bytes, one for its length, cuts and tag, and its count. A key of over 16
 bytes lives in an arena, followed by a bit for each of its cuts, and its slot holds its hash and its place there.
+The owners of words are in an array beside the slots.
 """
 
 from collections.abc import Iterator
@@ -13,7 +14,8 @@ import numpy as np
 from ..core.jit import copy_bytes, inline, kernel, load_two_words, load_word, mix, prefetch, store_word
 from ..core.limits import MAX_PRETOKEN_BYTES
 from ..core.parallel import slices
-from .entries import BELOW_GROUP, NO_CUTS, Entries, Kind
+from .entries import BELOW_GROUP, NO_CUTS, NO_OWNERS, Entries, Kind
+from .owners import SEVERAL, SHORT, both
 
 _INLINE_BYTES = 16
 _SLOT_BYTES = 32
@@ -33,10 +35,10 @@ class CountTable:
 
     def __init__(self, expected: int = 0) -> None:
         self._slots = _empty_slots(max(1 << 10, 1 << (expected * 3 // 2).bit_length()))
+        self._owners = np.zeros(0, np.uint32)
         self._arena = np.empty(1 << 16, np.uint8)
         self._ahead = np.empty((_AHEAD, 4), np.uint64)
         self._size = self._arena_size = 0
-        self._has_cuts = False
         self._salt = next(_salts) << 24
 
     def __len__(self) -> int:
@@ -47,12 +49,13 @@ class CountTable:
 
         Given `ids`, the table numbers keys rather than counting them, and writes each entry's number there.
         """
-        self._has_cuts |= len(entries.cuts) > 0
+        if len(entries.cuts) and not len(self._owners):
+            self._owners = np.zeros(len(self._slots) // 4, np.uint32)
         arrays = entries.kernel_arguments()
         done = 0
         while done < len(entries):
             stop = min(done + _CALL, len(entries))
-            table = (self._slots, self._salt, self._arena, self._size, self._arena_size, self._ahead)
+            table = (self._slots, self._owners, self._salt, self._arena, self._size, self._arena_size, self._ahead)
             done, self._size, self._arena_size = _add(*arrays, done, stop, *table, ids)
             if done < stop and not self._grow(max_bytes):
                 break
@@ -62,12 +65,14 @@ class CountTable:
         slots_are_full = self._size >= _MAX_LOAD * len(self._slots) / 4
         growing = self._slots if slots_are_full else self._arena
         # While one array is copied to another of twice the size, both exist.
-        if max_bytes is not None and self._slots.nbytes + self._arena.nbytes + 2 * growing.nbytes > max_bytes:
+        size = self._slots.nbytes + self._arena.nbytes + 2 * growing.nbytes + 3 * self._owners.nbytes
+        if max_bytes is not None and size > max_bytes:
             return False
         if slots_are_full:
-            self._slots = _empty_slots(len(growing) // 2)
-            for part in slices(0, len(growing), 4 * _CALL):
-                _rehash(growing[part], self._slots, self._salt, self._has_cuts)
+            old_slots, old_owners = growing.reshape(-1, 4), self._owners
+            self._slots, self._owners = _empty_slots(2 * len(old_slots)), np.zeros(2 * len(old_owners), np.uint32)
+            for part in slices(0, len(old_slots), _CALL):
+                _rehash(old_slots[part].ravel(), old_owners[part], self._slots, self._owners, self._salt)
         else:
             self._arena = np.empty(2 * len(growing), np.uint8)
             self._arena[: self._arena_size] = growing[: self._arena_size]
@@ -75,16 +80,16 @@ class CountTable:
 
     def entries(self) -> Entries:
         """The table's contents, packed, in no fixed order."""
-        return self._entries_in(self._slots, self._size)
+        return self._entries_in(self._slots, self._owners, self._size)
 
     def entries_in_parts(self) -> Iterator[Entries]:
         """The same, a part at a time. Unpacked whole, a table of long keys takes twice its own size."""
-        for part in slices(0, len(self._slots), 4 * _SLOTS_A_PART):
-            slots = self._slots[part]
+        for part in slices(0, len(self._slots) // 4, _SLOTS_A_PART):
+            slots = self._slots[4 * part.start : 4 * part.stop]
             # A slot's third word is zero only if it is free.
-            yield self._entries_in(slots, int(np.count_nonzero(slots[2::4])))
+            yield self._entries_in(slots, self._owners[part], int(np.count_nonzero(slots[2::4])))
 
-    def _entries_in(self, slots: np.ndarray, size: int) -> Entries:
+    def _entries_in(self, slots: np.ndarray, owners: np.ndarray, size: int) -> Entries:
         # Room that is never written takes no memory.
         room = _INLINE_BYTES * (size + 1) + self._arena_size
         data = np.empty(room, np.uint8)
@@ -93,10 +98,13 @@ class CountTable:
         counts = np.empty(size, np.int64)
         tags = np.empty(size, np.uint32)
         filled = _unload(slots, self._arena, data, cuts, lengths, tags, counts)
-        return Entries.packed(data[:filled], cuts[:filled] if self._has_cuts else NO_CUTS, lengths, tags, counts)
+        if not len(owners):
+            return Entries.packed(data[:filled], NO_CUTS, lengths, tags, counts, NO_OWNERS)
+        # Only a free slot has no owner.
+        return Entries.packed(data[:filled], cuts[:filled], lengths, tags, counts, owners[owners != 0])
 
     def clear(self) -> None:
-        self._slots[:] = 0
+        self._slots[:] = self._owners[:] = 0
         self._size = self._arena_size = 0
 
 
@@ -184,9 +192,11 @@ def _add(
     ends: np.ndarray,
     tags: np.ndarray,
     counts: np.ndarray,
+    owners: np.ndarray,
     done: int,
     stop: int,
     slots: np.ndarray,
+    slot_owners: np.ndarray,
     salt: int,
     arena: np.ndarray,
     size: int,
@@ -217,6 +227,8 @@ def _add(
                 first, second = _hash_long_key(meta & compared, data, cuts, start, length), np.uint64(0)
             slot = _home(first, second, meta & compared, slots, salt)
             prefetch(slots, slot)
+            if has_cuts:
+                prefetch(slot_owners, slot >> two)
             ahead[lane, 0], ahead[lane, 1], ahead[lane, 2], ahead[lane, 3] = first, second, meta, slot
 
         for lane in range(width):
@@ -249,6 +261,11 @@ def _add(
                 slots[slot], slots[slot + one], slots[slot + two] = first, second, meta & compared
                 slots[slot + three] = size if len(ids) else 0
                 size += 1
+            if has_cuts:
+                # Two short rows are never copies. A row's first occurrence of a word is the one that has documents.
+                are_firsts = (slots[slot + two] & _DOCUMENTS != 0) & (meta & _DOCUMENTS != 0)
+                is_another_row = are_firsts & (owners[index] & SHORT != 0)
+                slot_owners[slot >> two] = SEVERAL if is_another_row else both(slot_owners[slot >> two], owners[index])
             documents = min((slots[slot + two] & ~compared) + (meta & ~compared), _DOCUMENTS)
             slots[slot + two] = meta & compared | documents
             if len(ids):
@@ -259,8 +276,8 @@ def _add(
 
 
 @kernel
-def _rehash(old: np.ndarray, slots: np.ndarray, salt: int, has_cuts: bool) -> None:
-    compared = ~_DOCUMENTS if has_cuts else ~np.uint64(0)
+def _rehash(old: np.ndarray, old_owners: np.ndarray, slots: np.ndarray, owners: np.ndarray, salt: int) -> None:
+    compared = ~_DOCUMENTS if len(owners) else ~np.uint64(0)
     for source in range(0, len(old), 4):
         if old[source + 2] != 0:
             slot = np.int64(_home(old[source], old[source + 1], old[source + 2] & compared, slots, salt))
@@ -268,6 +285,8 @@ def _rehash(old: np.ndarray, slots: np.ndarray, salt: int, has_cuts: bool) -> No
                 slot = (slot + 4) & (len(slots) - 4)
             for word in range(4):
                 slots[slot + word] = old[source + word]
+            if len(owners):
+                owners[slot >> 2] = old_owners[source >> 2]
 
 
 @kernel

@@ -15,8 +15,8 @@ from ..core.inputs import protect
 CHATML = "chatml"
 # The second ends a reply, so it must be the EOS, or generation would not stop.
 CHATML_TOKENS = ("<|im_start|>", "<|im_end|>")
-# Roles that say nothing about a corpus. The first three are in nearly every chat.
-USUAL_ROLES = ("system", "user", "assistant", "tool", "developer", "human", "gpt", "function_call", "observation")
+# Nearly every chat has these, whether or not the corpus has any chats.
+MAIN_ROLES = ("system", "user", "assistant")
 CHAT_TEMPLATE_FILE = "chat_template.jinja"
 
 # Tool calls have the layout that servers know as "hermes". The `generation` block marks what a model learns to write.

@@ -12,9 +12,10 @@ from ..core.output import plural
 from ..core.parallel import slices
 from ..encoding.matching import match_words
 from ..encoding.trie import Trie
-from ..encoding.usage import RARE_USES, WHAT_A_DOCUMENT_IS
 from ..spans.counts import SpanCounts
 from ..spans.floors import size_in_memory
+from ..spans.forbidden import Patterns, digests
+from ..spans.usage import RARE_USES, WHAT_A_DOCUMENT_IS
 from .request import Learned, VocabRequest
 
 _MOST_UNUSED, _MOST_PREFIX_COST, _MOST_DISPARITY = 0.1, 0.02, 0.05
@@ -50,6 +51,9 @@ def advice(learned: Learned, counts: SpanCounts, request: VocabRequest, method: 
         limits += ["the forbidden and added strings"] if request.forbidden else []
         cause = f"too few candidates with {' and '.join(limits)}" if limits else "too few candidates"
         fix = f"{remedy}, relax that limit" if limits else remedy
+        if request.is_protected and counts.exemptions.protected_share > 0:
+            cause += " that two documents share"
+            fix = fix.rstrip(",") + ", give min_documents=1 if the text is not private,"
         yield (
             f"The vocabulary has {fixed + len(learned.tokens):,} tokens, not {vocab_size:,}: the corpus gives the "
             f"{method} method {cause}. {fix} or lower vocab_size{smaller_size}."
@@ -120,3 +124,22 @@ def _sensible_size(fixed: int, learned: int, uses: np.ndarray | None) -> str:
     size = fixed + int(np.count_nonzero(uses >= RARE_USES))
     step = 10 ** (len(str(size)) - 2)
     return f" to about {max(fixed, size // step * step):,}, which is how many it uses {RARE_USES} times or more"
+
+
+def warnings_about_forbidden(counts: SpanCounts, patterns: Patterns) -> Iterator[str]:
+    """For text in which the matches could not all be found."""
+    if not set(digests(patterns)) <= set(counts.settings.forbidden):
+        yield (
+            "These counts were made without this forbidden (--forbid), and hold words but not the text. No token will "
+            "hold a whole match, but pieces of one may be learned, and a match that spans words or that the normalizer "
+            "changed is not seen. Count the text again with forbidden."
+        )
+
+
+def describe_protection(counts: SpanCounts, request: VocabRequest) -> list[str]:
+    """The lines of a summary that say which strings of a single document may be tokens."""
+    if request.min_documents > 1:
+        return [f"Each learned token is used in at least {request.min_documents:,} documents."]
+    if not request.is_protected:
+        return ["Not protected: with this method or min_documents=1, a string of a single document may be a token."]
+    return list(counts.exemptions.describe()) or ["No learned token's string occurs in only one document."]

@@ -8,7 +8,7 @@ import numpy as np
 from ..core.jit import kernel, offsets_of, read_only
 from ..core.parallel import slices
 from ..spans.counts import SpanCounts
-from ..spans.entries import BELOW_GROUP, NO_CUTS, Spans, Words, sort_order
+from ..spans.entries import BELOW_GROUP, NO_CUTS, NO_OWNERS, Spans, Words, sort_order
 from ..spans.table import CountTable, factorize
 from ..tokenizer.tokens import Token
 from .request import Learned, VocabRequest, are_allowed, tokens_of
@@ -34,7 +34,7 @@ def spans_of(words: Words, inner_form: int) -> Spans:
     tags = np.empty(room, np.uint32)
     arrays = tuple(map(read_only, (words.cuts, words.starts, words.ends, words.tags, words.counts)))
     count = _spans(arrays, inner_form, found, tags)
-    return Spans(words.data, NO_CUTS, found[0, :count], found[1, :count], tags[:count], found[2, :count])
+    return Spans(words.data, NO_CUTS, found[0, :count], found[1, :count], tags[:count], found[2, :count], NO_OWNERS)
 
 
 @kernel

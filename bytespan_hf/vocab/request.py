@@ -42,6 +42,8 @@ class VocabRequest:
     parity_tokens: Callable[[list[Token]], np.ndarray] | None = None
     # No learned token's text may contain a match of one of these.
     forbidden: Sequence[re.Pattern[str]] = ()
+    # Whether a string that only one document holds is kept out. That is the default, and `min_documents` replaces it.
+    is_protected: bool = False
     min_documents: int = 0
     # Given the learned tokens: how many of the corpus's documents use each. It is needed for `min_documents`.
     documents_using: Callable[[list[Token]], np.ndarray] | None = None

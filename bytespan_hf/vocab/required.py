@@ -11,6 +11,8 @@ from tokenizers import Tokenizer
 
 from ..core.errors import ByteSpanError, utf8
 from ..core.inputs import protect
+from ..corpus.fields import USUAL_ROLES
+from ..corpus.origin import Origin, add_accounts
 from ..tokenizer.components import as_json, is_byte_wordpiece
 from ..tokenizer.loading import load_tokenizer
 from ..tokenizer.pipeline import Pipeline
@@ -18,6 +20,7 @@ from ..tokenizer.pretokens import has_fewer_cuts, preset_of
 from ..tokenizer.tokens import CONTINUES, Token, token_of, unspell
 
 _SPELLED_SPACE = "Ġ"
+_MOST_ROLES = 20
 # A string that can be in one pre-token with any of these is needed with the prefix too.
 _LEADS = ("a", "1", "(")
 _ANOTHER_TOKENIZER = (
@@ -73,6 +76,19 @@ def _tokens_of_strings(texts: tuple[str, ...], pipeline: Pipeline) -> list[Token
         if is_inner and pipeline.continuing_subword_prefix:
             tokens.append((data, CONTINUES))
     return tokens
+
+
+def commonest_roles(origin: Origin, min_documents: int, forbidden: Sequence[re.Pattern[str]]) -> list[str]:
+    """Those that enough different chats have. The usual ones say nothing about a corpus, so one chat is enough."""
+    account = add_accounts(origin.reading, origin.reading_for_scoring)
+    # An earlier release stored the names alone.
+    chats = {role: 0 for role in account.get("roles", ()) if role in USUAL_ROLES or min_documents <= 1}
+    for role, facts in account.get("role_documents", {}).items():
+        documents = facts.get("short", 0) + len(facts.get("hashes", ()))
+        if role in USUAL_ROLES or documents >= min_documents:
+            chats[role] = facts["chats"]
+    roles = [role for role in chats if not any(pattern.search(role) for pattern in forbidden)]
+    return sorted(roles, key=lambda role: (-chats[role], role))[:_MOST_ROLES]
 
 
 def tokens_of_roles(roles: Sequence[str], pipeline: Pipeline) -> list[Token]:

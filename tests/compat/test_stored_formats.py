@@ -59,6 +59,23 @@ def test_stored_counts_of_version_4_still_open():
     assert all(stored(counts)[0][name] == stored(new)[0][name] for name in ("group_bytes", "group_floors"))
 
 
+@pytest.mark.filterwarnings("ignore:The vocabulary has")
+def test_counts_with_no_owners_train_as_they_did_and_say_that_they_are_not_protected(tmp_path):
+    old, settings = SpanCounts.load(FIXTURES / "v4.counts"), {"threshold": 1.0, "balance_by": "language"}
+    unprotected = trainer(min_documents=1, **settings).train_from_counts(old)
+    assert trainer(**settings).train_from_counts(old).get_vocab() == unprotected.get_vocab()
+    old.save(tmp_path / "again.counts")
+    summary = trainer(**settings).train_to_folder(tmp_path / "again.counts", tmp_path / "out")
+    assert "Not protected: 100% of the text is in counts from before version 0.4" in summary
+
+
+def test_stored_counts_of_version_5_know_a_later_copy_of_their_documents():
+    rows = json.loads((FIXTURES / "v5-rows.json").read_bytes())
+    old, new = SpanCounts.load(FIXTURES / "v5.counts"), trainer(threshold=1.0).count(rows)
+    assert old == new
+    assert all(np.array_equal(stored(old)[1][name], stored(new)[1][name]) for name in ("owners", "census"))
+
+
 V3_TEXT = "The cat(name).\nThe 42dogs"
 V3_TOKENS = ["The", "Ġcat", "(", "##name", ")", "##.", "##Ċ", "##The", "Ġ42", "##d", "##o", "##g", "##s"]
 

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 from small_tokenizers import columns, like_bert
 
-from bytespan_hf import ByteSpanError, ByteSpanTrainer, audit
+from bytespan_hf import ByteSpanError, ByteSpanTrainer, audit, read_files
 from bytespan_hf.evaluation import format_table, load_tokenizer, train_baselines
 
 pytestmark = pytest.mark.filterwarnings("ignore:The token .* takes the start")
@@ -36,13 +36,22 @@ def test_the_table_counts_as_a_plain_loop_does(tokenizer, texts, kind):
     rows = [*texts * (5 if kind == "ours" else 1), None, "<|endoftext|> é中"]
     encoded = [each.ids for each in backend.encode_batch(list(filter(None, rows)), add_special_tokens=False)]
     uses = Counter(index for ids in encoded for index in ids)
-    documents = Counter(index for ids in encoded for index in set(ids))
+    distinct = encoded[-len(texts) - 1 :]
+    documents = Counter(index for ids in distinct for index in set(ids))
     result = audit(backend, iter(rows), num_threads=2)
     assert result.table.column_names == ["id", "token", "text", "uses", "documents"]
     assert [(row["id"], row["token"], row["uses"], row["documents"]) for row in result.table.to_pylist()] == [
         (index, backend.id_to_token(index), uses[index], documents[index]) for index in range(backend.get_vocab_size())
     ]
-    assert (result.documents, result.tokens) == (len(encoded), uses.total())
+    assert (result.documents, result.tokens) == (len(distinct), uses.total())
+
+
+def test_a_long_file_and_its_copy_are_one_document(tokenizer, texts, tmp_path):
+    for name in ("book.txt", "copy.txt"):
+        (tmp_path / name).write_bytes("".join(texts * 8).encode())
+    (tmp_path / "note.txt").write_bytes(b"Now the end")
+    result = audit(tokenizer, read_files(tmp_path))
+    assert result.documents == 2 == result.table["documents"][tokenizer.convert_tokens_to_ids("Ġthe")].as_py()
 
 
 def test_the_options_of_an_earlier_call_do_not_count(tokenizer):

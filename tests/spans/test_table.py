@@ -3,7 +3,7 @@
 import numpy as np
 
 from bytespan_hf.core.jit import hash_ranges
-from bytespan_hf.spans.entries import NO_CUTS, Entries
+from bytespan_hf.spans.entries import NO_CUTS, NO_OWNERS, Entries
 from bytespan_hf.spans.table import CountTable
 
 
@@ -19,7 +19,7 @@ def test_words_whose_hashes_collide_stay_apart():
     edges = np.arange(50) * 24
     assert len(set(hash_ranges(colliding(1), edges[:-1], edges[1:]))) == 1
     # The table starts a long key's hash from its length and tag.
-    words = Entries(colliding(24), NO_CUTS, edges[:-1], edges[1:], np.zeros(49, np.uint32), np.arange(1, 50))
+    words = Entries(colliding(24), NO_CUTS, edges[:-1], edges[1:], np.zeros(49, np.uint32), np.arange(1, 50), NO_OWNERS)
     table = CountTable()
     table.add(words)
     table.add(words)

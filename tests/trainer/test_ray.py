@@ -89,6 +89,18 @@ def test_min_documents_gives_the_file_of_one_machine(ray, table, lm, cluster, tm
     assert file_of(trainer(**settings).train(tmp_path / "text.parquet", lm, ray_address=cluster.address)) == expected
 
 
+@pytest.mark.integration
+def test_a_secret_stays_out_though_its_copies_are_on_several_nodes(ray, texts, lm):
+    private = "Our key is" + " zqxSecretKeyName" * 2000
+    rows = pa.table(
+        {"text": [text for part in (texts[::2], texts[1::2]) for text in (private, *part, "Signed, vrkwlo")]}
+    )
+    for settings, leaks in (({"forbidden": ["vrk"]}, False), ({"min_documents": 1}, True)):
+        on_ray = trainer(**settings).train_from_iterator(in_blocks(ray, rows, 4), lm)
+        assert file_of(on_ray) == file_of(trainer(**settings).train_from_iterator(rows, lm))
+        assert any("zq" in token for token in on_ray.get_vocab()) == leaks
+
+
 def test_the_cluster_has_two_nodes_on_loopback(ray):
     assert [node["NodeManagerAddress"] for node in ray.nodes()] == ["127.0.0.1"] * 2
 

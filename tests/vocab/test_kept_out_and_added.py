@@ -51,13 +51,6 @@ def test_every_learned_token_is_used_in_enough_documents(leaky, settings):
     assert fewest_documents() < 3 <= fewest_documents(min_documents=3)
 
 
-def test_a_secret_that_one_document_repeats_stays_out(leaky):
-    def longest_piece(**options):
-        return max(map(len, trainer(**options).train_from_iterator(leaky).tokenize(f" {SECRET}")))
-
-    assert longest_piece(min_documents=3) < len(SECRET) / 2 <= longest_piece()
-
-
 def test_the_file_is_the_same_for_any_order_threads_and_kind_of_input(leaky, lm, tmp_path):
     expected = trainer(min_documents=3).train_from_iterator(leaky, lm).get_vocab()
     shuffled = random.Random(0).sample(leaky, len(leaky))
@@ -188,7 +181,7 @@ def test_a_token_that_would_become_special_is_warned_of():
 
 def test_chats_teach_their_roles(texts, lm):
     chats = [{"messages": [{"role": "assistant", "content": text}]} for text in texts]
-    chats.append({"messages": [{"role": "moderator", "content": "Last."}]})
+    chats += [{"messages": [{"role": "moderator", "content": "Last."}]}] * 2
     shared = [{"conversations": [{"from": name, "value": text}]} for text in texts for name in ("gpt", "zuleika")]
     for tokenizer in (
         trainer(min_documents=2).train_from_iterator({"chats": chats, "shared": shared}),

@@ -203,7 +203,7 @@ def morphemic_rows(seed):
 @settings(max_examples=25)
 @given(st.integers(0, 2**32), st.sampled_from([3, 20, 45, 70]), st.sampled_from([0, 0.7, 1]))
 def test_the_plain_version_learns_the_same_vocabulary(seed, size, lexicon_weight):
-    options = {"continuing_subword_prefix": "", "signal": "own", "lexicon_weight": lexicon_weight}
+    options = {"continuing_subword_prefix": "", "signal": "own", "lexicon_weight": lexicon_weight, "min_documents": 1}
     chosen = trainer(259 + size, constraint="monotonic", **options)
     counts, request = chosen.count(morphemic_rows(seed)), request_of(chosen)
     words = weighted_words(counts, request)[0]

@@ -10,6 +10,7 @@ import numpy as np
 from ...core.parallel import side_by_side
 from ...spans.counts import CountSettings, SpanCounts
 from ...spans.entries import Words
+from ...spans.owners import SEVERAL
 from ...spans.table import CountTable
 from ...spans.threshold import threshold_of
 from ...tokenizer.tokens import Token
@@ -61,7 +62,7 @@ def learn(counts: SpanCounts, request: VocabRequest) -> Learned:
 def matching_for(words: WeightedWords, request: VocabRequest) -> Matching:
     """Steps 2 to 4: the candidates, the prices of cuts, and each candidate's chance of missing in new text."""
     candidates, signal = side_by_side(
-        lambda: find_candidates(words.text, words.weighted_counts, request),
+        lambda: find_candidates(words.text, words.weighted_counts, request, words.owners == SEVERAL),
         lambda: smoothed_shares(words) if request.boundary_weight else (words.cut_shares, 0.0),
         request.threads,
     )
@@ -93,5 +94,7 @@ def warm_up() -> None:
     settings = CountSettings(
         signal="surprisal", constraint="monotonic", margin=0, incremental=False, threshold=None, balance_by=None
     )
-    request = VocabRequest(size=1, base=[(b" ", 0)], has_prefix=True, boundary_weight=1.0, lexicon_weight=1.0)
+    request = VocabRequest(
+        size=1, base=[(b" ", 0)], has_prefix=True, boundary_weight=1.0, lexicon_weight=1.0, is_protected=True
+    )
     learn(SpanCounts(settings, word, groups=(), documents=1, bytes=len(data), skipped=0), request)

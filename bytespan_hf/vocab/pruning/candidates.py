@@ -69,13 +69,18 @@ class _Search(NamedTuple):
     floor: int
 
 
-def find_candidates(words: Spans, weighted_counts: np.ndarray, request: VocabRequest) -> Candidates:
-    """Those that occur `min_frequency` times and reach a floor, which rises if memory has no room for them."""
+def find_candidates(
+    words: Spans, weighted_counts: np.ndarray, request: VocabRequest, may_be_whole: np.ndarray | bool = True
+) -> Candidates:
+    """Those that occur `min_frequency` times and reach a floor, which rises if memory has no room for them.
+
+    `may_be_whole` is False for a word that is too private to be a token.
+    """
     size = request.size + len(request.base)
     floor = max(1, len(words.data) // (_BYTES_A_TOKEN * size))
     # Commoner whole words could fill the vocabulary. The search for parity changes which words those are.
     if size <= len(words) and not request.parity_tokens:
-        floor = max(floor, int(np.partition(weighted_counts, -size)[-size]))
+        floor = max(floor, int(np.partition(weighted_counts * may_be_whole, -size)[-size]))
     most = max(request.max_word_bytes // 16, 8 * request.size)
     most = min(most, len(words.data) * int(words.lengths.max()))  # There are no more strings.
     while (candidates := _find_within(words, weighted_counts, request, floor, most)) is None:

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from ...core.jit import SPACE_BYTE
+from ...core.jit import SPACE_BYTE, kernel
 from ...core.progress import Advance
+from ...spans.owners import SEVERAL, both
 from ...tokenizer.tokens import Token
 from ..request import VocabRequest, are_forbidden, find, tokens_of
 from .candidates import BYTE, Candidates
 from .misses import sightings_of
-from .words import WeightedWords
+from .words import Text, WeightedWords
 from .worth import Matching
 
 # Sizes, as multiples of the one asked for. A step down drops the tokens that are worth least. A step up puts back
@@ -39,6 +40,8 @@ class Selection:
         self.allowed = ~self._fixed
         if request.forbidden:
             self.allowed &= ~are_forbidden(candidates.spans(words.text, np.arange(candidates.size)), request)
+        if request.is_protected:
+            self.allowed &= _owners_of(words, candidates) == SEVERAL
         if request.min_documents > 1:
             self.allowed &= sightings_of(words, candidates) >= request.min_documents
         self.kept = self._fixed | _first_choice(words, candidates, self.allowed, request)
@@ -109,6 +112,24 @@ class Selection:
         missed = missed[best_of_each[: len(learned) // 20]]
         self._resize(len(learned) - len(missed))
         self.kept[missed] = True
+
+
+def _owners_of(words: WeightedWords, candidates: Candidates) -> np.ndarray:
+    """A string is in all the documents of all the words that hold it."""
+    owners = np.zeros(candidates.size, np.uint32)
+    _merge_owners(Text.of(words.text), words.owners, candidates, owners)
+    return owners
+
+
+@kernel
+def _merge_owners(text: Text, word_owners: np.ndarray, candidates: Candidates, owners: np.ndarray) -> None:
+    for word in range(len(text.starts)):
+        for position in range(text.starts[word], text.ends[word]):
+            candidate = candidates.longest[position]
+            owners[candidate] = both(owners[candidate], word_owners[word])
+    for candidate in range(len(owners) - 1, BYTE, -1):
+        parent = candidates.parents[candidate]
+        owners[parent] = both(owners[parent], owners[candidate])
 
 
 def _among(tokens: list[Token], words: WeightedWords, candidates: Candidates) -> np.ndarray:

@@ -12,6 +12,7 @@ from ...core.parallel import PerThread, run_all, slices
 from ...spans.counts import SpanCounts
 from ...spans.entries import Spans, Words
 from ...spans.floors import Sample, group_scales, thinned
+from ...spans.owners import SEVERAL, merged_owners
 from ...spans.table import factorize, places_among
 from ...tokenizer.pretokens import PreTokenizer
 from ..request import VocabRequest
@@ -85,6 +86,8 @@ class WeightedWords:
     # From 0 to 1. It is low for a word that a few documents repeat, which says little about the next document.
     discounts: np.ndarray
     documents: np.ndarray
+    # The one document that holds each word, or `SEVERAL`, as for every word if the rule is off.
+    owners: np.ndarray
     # In about how many documents each word was scored.
     scored: np.ndarray
     # For each byte, the share of the word's scored occurrences in which a span starts there.
@@ -128,7 +131,10 @@ def weighted_words(counts: SpanCounts, request: VocabRequest) -> tuple[WeightedW
     equal_scales = min(WEIGHT_UNIT, _MAX_WEIGHT / sum(sizes)) * group_scales(sizes)
     weighted_counts = np.ceil(kept.occurrences * scales[kept.words.groups]).astype(np.int64)
     weights = np.ceil(kept.occurrences * equal_scales[kept.words.groups]).astype(np.int64)
-    counted = _Counted(kept.words, weighted_counts, weights)
+    owners = (
+        counts.exemptions.applied_to(kept.words) if request.is_protected else np.full_like(kept.words.owners, SEVERAL)
+    )
+    counted = _Counted(replace(kept.words, owners=owners), weighted_counts, weights)
     if request.has_prefix and not counts.settings.add_prefix_space:
         counted = _with_lone_words(counted, kept, counts.settings.pretokens, request.min_frequency)
 
@@ -147,6 +153,7 @@ def weighted_words(counts: SpanCounts, request: VocabRequest) -> tuple[WeightedW
         weights=np.ceil(_sums(ids, counted.weights, len(text)) * discounts).astype(np.int64),
         discounts=discounts,
         documents=documents,
+        owners=merged_owners(ids, counted.words.owners, len(text)),
         scored=np.minimum(scored, documents),
         cut_shares=cut_shares,
     )
