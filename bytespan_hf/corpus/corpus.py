@@ -52,9 +52,9 @@ class Rows:
 
     def packed(self) -> pa.Table:
         """The table with `documents` as a column, to be stored or sent."""
-        return (
-            self.table if self.documents is None else self.table.append_column(DOCUMENT, number_array(self.documents))
-        )
+        if self.documents is None:
+            return self.table
+        return self.table.append_column(DOCUMENT, number_array(self.documents))
 
     @property
     def numbers(self) -> np.ndarray:
@@ -171,9 +171,8 @@ def grouped(corpora: Mapping[str, Corpus]) -> Corpus:
                 yield replace(rows.select(columns), file=rows.file or f"group {label!r}")
 
     def blocks(columns: Sequence[str]) -> Any:
-        one, *more = (
-            corpus.blocks([name for name in columns if name != GROUP]) for corpus in labelled if corpus.blocks
-        )
+        stored = [name for name in columns if name != GROUP]
+        one, *more = (corpus.blocks(stored) for corpus in labelled if corpus.blocks)
         return one.union(*more) if more else one
 
     def origin() -> Origin:
@@ -294,8 +293,11 @@ def row_sizes(table: pa.Table) -> np.ndarray:
 
 def split_tables(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
     """Parts with about `TABLE_BYTES` of text. They are equal, so that a table just over the size leaves no sliver."""
-    for table in tables:
+    for table in filter(len, tables):
+        if stored_bytes(table) < 1.4 * TABLE_BYTES:
+            yield table
+            continue
         ends = np.cumsum(row_sizes(table))
-        count = max(1, round(ends[-1] / TABLE_BYTES)) if len(ends) else 0
-        inner = np.searchsorted(ends, np.arange(1, count) * (ends[-1] / count)) + 1 if count else []
-        yield from (table[start:stop] for start, stop in pairwise(sorted({0, *map(int, inner), len(ends)})))
+        count = max(1, round(ends[-1] / TABLE_BYTES))
+        cuts = np.searchsorted(ends, np.arange(1, count) * (ends[-1] / count)) + 1
+        yield from (table[start:stop] for start, stop in pairwise(sorted({0, *cuts.tolist(), len(table)})))

@@ -115,8 +115,8 @@ def covers(path: Field, field: Field) -> bool:
 class NoTextError(ByteSpanError):
     """It is not clear which field holds the text."""
 
-    # True for a table of nothing but labels, dates, numbers and hashes.
-    has_no_text = False
+    # Whether there are several records, and whether they hold more than labels, dates, numbers and hashes.
+    is_table, has_text = False, True
 
 
 @dataclass(frozen=True)
@@ -290,17 +290,21 @@ def find_fields(
     flat = set(flat) - {field[0] for field in strings if len(field) > 1}
     sizes = {field: sum(map(len, real_text(field, values))) for field, values in strings.items()}
     sizes = {field: size for field, size in sizes.items() if strings[field] or field[0] in flat}
+    if not records:
+        # Only the columns are known, so what is inside them is taken on trust.
+        trusted = paths or [(column,) for column in columns if normal_name(column) in SHAPES]
+        sizes |= {path: 0 for path in trusted if path[0] in columns}
 
     paths = paths or _clear_winner(sizes, [(column,) for column in flat if sizes[column,] or not any(strings[column,])])
     read = [field for field in sizes if any(covers(path, field) for path in paths)]
     if not read:
         error = NoTextError(_refusal(name, columns, paths, sizes))
-        error.has_no_text = not any(sizes.values()) and len(records) > 1
+        error.is_table, error.has_text = len(records) > 1, any(sizes.values())
         raise error
     unread = [field for field in sizes if field not in read]
     column = paths[0][0] if len(paths) == len(paths[0]) == 1 and paths[0][0] in flat else None
-    is_prose_alone = any(is_prose(string) for field in read for string in strings[field]) and len(records) > 1
-    is_prose_alone &= column is not None and not any(sizes[field] for field in unread if field[0] in flat)
+    is_alone = column is not None and len(records) > 1 and not any(sizes[field] for field in unread if field[0] in flat)
+    is_prose_alone = is_alone and any(map(is_prose, strings[paths[0]]))
     return TextFields(
         paths=tuple(paths),
         column=column,

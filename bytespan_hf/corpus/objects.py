@@ -15,9 +15,10 @@ from ..core.errors import ByteSpanError, empty_corpus, warn
 from ..core.libraries import is_instance
 from ..core.memory import page_releaser
 from ..core.parallel import batched
-from .corpus import TABLE_BYTES, Columns, Corpus, Rows, grouped, row_sizes, split_tables, stored_bytes
+from .corpus import TABLE_BYTES, Columns, Corpus, Rows, documents_of, grouped, row_sizes, split_tables, stored_bytes
 from .fields import (
     LISTS,
+    SHAPES,
     TEXT_NAMES,
     NoTextError,
     TextColumn,
@@ -150,7 +151,25 @@ def _of_dataset(dataset: Any, make: Callable[..., Corpus]) -> Corpus:
     view = dataset.with_format("arrow")
     # From a sample, since asking every stored batch for its size takes long.
     sample = view[list(range(0, len(view), max(1, len(view) // 256)))]
-    return make(view[:128], stored, origin_of(dataset), stored_bytes(sample) * len(view) // max(1, len(sample)))
+    size = stored_bytes(sample) * len(view) // max(1, len(sample))
+    return make(view[:128], stored, _with_roles(origin_of(dataset), view), size)
+
+
+def _with_roles(origin: Origin, scored: Any) -> Origin:
+    """A card on the Hub names no roles. But scoring keeps the chats beside their text, so they are found there."""
+    shapes = [name for name in scored.column_names if normal_name(name) in SHAPES]
+    if not (origin.lm and shapes and "text" in scored.column_names) or "roles" in origin.reading_for_scoring:
+        return origin
+    with suppress(NoTextError):
+        first_text = documents_of(Rows(scored[:1]))
+        chats = as_corpus(scored.select_columns(shapes), errors="skip")
+        for rows in chats.read(["text"]):
+            # Chats may also have been carried along beside a text of their own.
+            if rows.first_row == 0 and not origin.normalizer and documents_of(rows.slice(0, 1)) != first_text:
+                return origin
+        roles = {key: value for key, value in chats.origin().reading.items() if key.startswith("role")}
+        return replace(origin, reading_for_scoring=add_accounts(origin.reading_for_scoring, roles))
+    return origin
 
 
 def is_by_label(data: Any) -> bool:

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any, TypedDict, cast
+from typing import Any, Final, TypedDict, cast
 
 import pyarrow as pa
 
@@ -18,6 +18,7 @@ _METADATA_KEY, _LINE_START = b"bytespan", "bytespan: "
 # In the metadata of each shard that `score` writes, whose name is SPLIT-NNNNNN.parquet.
 SHARD_KEY, SHARD_NAME = b"bytespan_shard", re.compile(r"(\w[\w.]*)-[0-9]{6}\.parquet")
 MAX_NAMES, _SHOWN_NAMES = 20, 3
+AS_PLAIN_TEXT: Final = "records_read_as_plain_text"
 # So many roles are counted. The first few keep `MAX_NAMES` hashes of their chats, and the others two.
 _MAX_ROLES, _ROLES_IN_FULL = 3000, 100
 
@@ -116,23 +117,27 @@ class Origin:
         ['Read 2 files. Text field: body.', 'Left out, binary files: 1']
         """
         account: Any = self.reading
-        files, plain_files = account.get("files", 0), account.get("plain_files", 0)
-        manner = " as plain text" if plain_files == files else f", {plain_files:,} of them as plain text"
-        sentences = [f"Read {plural(files, 'file')}{manner if plain_files else ''}."] if files else []
-        for key, label in (("fields", "Text field"), ("unread_fields", "Unread field")):
-            if key in account:
-                sentences.append(f"{label}{'s' * (len(account[key]) > 1)}: {', '.join(account[key])}.")
-        lines = [" ".join(sentences)] if sentences else []
-        tallies = {reason: (f"Left out, {reason}", count) for reason, count in account.get("left_out", {}).items()}
-        as_text = "JSON or CSV with no text field, read as plain text", account.get("records_read_as_plain_text")
-        replaced = "Damaged characters replaced by U+FFFD", account.get("replaced")
-        for key, (label, count) in {"records_read_as_plain_text": as_text, **tallies, "replaced": replaced}.items():
+        lines = [_what_was_read(account)]
+        tallies = [(AS_PLAIN_TEXT, "JSON or CSV with no text field, read as plain text", account.get(AS_PLAIN_TEXT))]
+        tallies += [(reason, f"Left out, {reason}", count) for reason, count in account.get("left_out", {}).items()]
+        tallies += [("replaced", "Damaged characters replaced by U+FFFD", account.get("replaced"))]
+        for key, label, count in tallies:
             names = account.get("examples", {}).get(key, [])[:_SHOWN_NAMES]
             if count:
                 examples = f" ({', '.join(names)}{', ...' * (len(names) < count)})" if names else ""
                 lines.append(f"{label}: {count:,}{examples}")
         lines += [f"Warning: {text}" for key in ("warnings", "counting_warnings") for text in account.get(key, ())]
-        return list(map(printable, lines))
+        return [printable(line) for line in lines if line]
+
+
+def _what_was_read(account: Mapping[str, Any]) -> str:
+    files, plain_files = account.get("files", 0), account.get("plain_files", 0)
+    manner = " as plain text" if plain_files == files else f", {plain_files:,} of them as plain text"
+    sentences = [f"Read {plural(files, 'file')}{manner if plain_files else ''}."] if files else []
+    for key, label in (("fields", "Text field"), ("unread_fields", "Unread field")):
+        if key in account:
+            sentences.append(f"{label}{'s' * (len(account[key]) > 1)}: {', '.join(account[key])}.")
+    return " ".join(sentences)
 
 
 def joint_origin(origins: Sequence[Origin]) -> Origin:
@@ -181,8 +186,9 @@ def record_of(*parts: Any) -> dict[str, Any]:
     origin = stored_origin(schemas, description).as_json()
     if not origin:
         return {}
-    first = _records(schemas, description)[0]
-    return {key: first[key] for key in ("format_version", "signals") if key in first} | origin
+    first, *others = _records(schemas, description)
+    kept = ["format_version", "signals", *([] if others else ["documents", "bytes", "empty_rows"])]
+    return {key: first[key] for key in kept if key in first} | origin
 
 
 def origin_of(dataset: Any) -> Origin:

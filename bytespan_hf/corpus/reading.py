@@ -74,8 +74,9 @@ class Reading:
     def note(self, account: Account) -> None:
         self.noted = add_accounts(self.noted, account)
 
-    def skip(self, what: str, why: str = "damaged") -> None:
-        self.note({"left_out": {f"{why} {what}": 1}})
+    def skip(self, what: str, why: str = "damaged", count: int = 1) -> None:
+        if count:
+            self.note({"left_out": {f"{why} {what}": count}})
 
     def mend(self, damaged: bytes, what: str) -> bytes | None:
         """Damaged text as UTF-8, or None if it is to be left out."""

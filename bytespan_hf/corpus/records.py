@@ -4,7 +4,7 @@ import hashlib
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeAlias
@@ -87,7 +87,7 @@ def string_columns(schema: pa.Schema) -> list[str]:
     return [each.name for each in schema if re.search(r"\b(large_)?string(_view)?\b|json", str(each.type))]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ColumnMap:
     """Each column by the name that we give it, with the name that it is stored under. `text` fills "text"."""
 
@@ -97,42 +97,29 @@ class ColumnMap:
     signals: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
-    def find(cls, first: Part, wanted: Sequence[str], name: str, more: Iterable[pa.Table] = ()) -> "ColumnMap":
-        """From the first rows of the data called `name`. If `first` is only a schema, `more` is read if need be."""
-        names = names_in(first)
+    def find(cls, first: Part, wanted: Sequence[str], name: str) -> "ColumnMap":
+        """From the first rows of the data called `name`."""
+        names, (flat, lists) = names_in(first), _flat_and_lists(first)
         if isinstance(first, pa.Table):
-            first = first if len(first) else next(iter(more), first)
-            flat = [each.name for each in first.schema if holds_text(each.type) or each.type == pa.null()]
-            lists = [each.name for each in first.schema if re.match(r"\w*list<|.*tensor", str(each.type))]
-            floats = [each for each in lists if re.search(r": \w*(float|double)( not null)?>", str(first[each].type))]
-            records = to_python(first[:_TEXT_ROWS], list({*string_columns(first.schema), *flat}))
-            numbers = to_python(first[:_SIGNAL_ROWS], [each for each in floats if not is_signal_name(each)])
+            records = to_python(first[:_TEXT_ROWS], [*flat, *string_columns(first.schema)])
         else:
-            records = numbers = [fields for _, fields in first]
-            flat = [each for each in names if all(_is_flat(_value(record, each)) for record in records)]
-            lists = [each for each in names if any(isinstance(record.get(each), LISTS) for record in records)]
-            floats = [each for each in lists if any(_is_floats(record.get(each)) for record in records[:_SIGNAL_ROWS])]
+            records = [fields for _, fields in first[: 8 * _TEXT_ROWS]]
         signals = dict.fromkeys(filter(is_signal_name, lists), "")
         # A stats dataset may have ids in place of text, and its strings are then labels.
-        if not wanted and find_column("input_ids", names) and not find_column("text", names):
-            with suppress(NoTextError):
-                if not signals:
-                    return cls._named(names, find_fields(names, flat, records, wanted, name), signals)
+        has_ids = not wanted and find_column("input_ids", names) and not find_column("text", names)
+        text = None
+        with suppress(NoTextError) if has_ids else nullcontext():
+            text = None if has_ids and signals else find_fields(names, flat, records, wanted, name)
+        if text is None:
             return cls({each: each for each in names}, None, signals)
-        text = find_fields(names, flat, records, wanted, name)
-        for each in set(floats) - set(signals):
-            pairs = [(own.get(each), text.join(row, set())) for own, row in zip(numbers, records[:8], strict=False)]
-            filled = [(len(values), _bytes_of(joined or "")) for values, joined in pairs if isinstance(values, LISTS)]
-            if filled and (fit := describe_fit(*zip(*filled, strict=True))):
-                signals[each] = fit
-        return cls._named(names, text, signals)
-
-    @classmethod
-    def _named(cls, names: list[str], text: TextFields, signals: Mapping[str, str]) -> "ColumnMap":
-        """Text that is joined from several fields comes first. Another column that is called "text" is renamed."""
+        for column in lists:
+            if column not in signals and (fit := _fit_of(first[:_SIGNAL_ROWS], column, records, text)):
+                signals[column] = fit
+        # Text that is joined from several fields comes first. Another column that is called "text" is renamed.
         stored = {} if text.column else {"text": ""}
-        for name in names:
-            stored["text" if name == text.column else f"original_{name}" if name.lower() == "text" else name] = name
+        for column in names:
+            own_name = f"original_{column}" if column.lower() == "text" else column
+            stored["text" if column == text.column else own_name] = column
         return cls(stored, text, signals)
 
     @property
@@ -156,9 +143,8 @@ class ColumnMap:
     def with_fields_of(self, part: Part) -> "ColumnMap":
         """Records may have fields that the first ones lacked."""
         known = {*self.stored, *self.stored.values()}
-        return replace(
-            self, stored=self.stored | {name: name for name in names_in(part) if not find_column(name, known)}
-        )
+        new = {name: name for name in names_in(part) if not find_column(name, known)}
+        return replace(self, stored=self.stored | new)
 
     @property
     def needed(self) -> list[str]:
@@ -174,19 +160,14 @@ class ColumnMap:
 
     def checked_table(self, part: Part, reading: Reading, where: Where, first_row: int = 0, file: str = "") -> pa.Table:
         """Records carry their numbers, and Arrow's rows count from `first_row`. Sound text in Arrow is not copied."""
-        is_arrow = isinstance(part, pa.Table)
         arrays, skipped = {}, list[int]()
         for name, own in self.stored.items():
-            if name != "text" or self.text is None:
-                arrays[name] = _column(part, own) if is_arrow else _array(part, own, where)
-                continue
-            column = self.text.column
-            arrays[name] = as_strings(part[column]) if is_arrow and column else None  # type: ignore[call-overload]
-            if arrays[name] is None:
-                records = list(enumerate(to_python(part, self.text.roots), first_row)) if is_arrow else part
-                arrays[name], skipped = _text_array(records, self.text, reading, where)
-            if not self.signals and names_in(part) != [column]:
-                reading.check_records(arrays[name], self.text, partial(_records_at, part, column))
+            if name == "text" and self.text:
+                arrays[name], skipped = _texts_of(part, self.text, reading, where, first_row)
+                if not self.signals and names_in(part) != [self.text.column]:
+                    reading.check_records(arrays[name], self.text, partial(_records_at, part, self.text.column))
+            else:
+                arrays[name] = _column(part, own) if isinstance(part, pa.Table) else _array(part, own, where)
         table = pa.Table.from_arrays(list(arrays.values()), list(arrays))
         if self.text:
             fields = list_names(self.text.account["fields"])
@@ -194,12 +175,34 @@ class ColumnMap:
         return table.take(np.delete(np.arange(table.num_rows), skipped)) if skipped else table
 
 
-def _is_flat(value: Any) -> bool:
-    return isinstance(value, str | bytes) or is_missing(value)
+def _flat_and_lists(part: Part) -> tuple[list[str], list[str]]:
+    """The columns that hold one string a row, and those that hold lists."""
+    if isinstance(part, pa.Table):
+        flat = [each.name for each in part.schema if holds_text(each.type) or each.type == pa.null()]
+        return flat, [each.name for each in part.schema if re.match(r"\w*list<|.*tensor", str(each.type))]
+    others, lists = set(), set()
+    for _, fields in part:
+        for name, value in fields.items():
+            if not isinstance(value, str | bytes) and not is_missing(value):
+                others.add(name)
+            if isinstance(value, LISTS):
+                lists.add(name)
+    names = names_in(part)
+    return [name for name in names if name not in others], [name for name in names if name in lists]
 
 
-def _is_floats(value: Any) -> bool:
-    return isinstance(value, LISTS) and float in map(type, value[:8])
+def _fit_of(first: Part, column: str, records: Sequence[Mapping[str, Any]], text: TextFields) -> str:
+    """How a column of lists fits the text of these records, if it holds floats, as a signal does."""
+    if isinstance(first, pa.Table):
+        has_floats = re.search(r": \w*(float|double)( not null)?>", str(first[column].type))
+        lists = first[column].to_pylist() if has_floats else []
+    else:
+        lists = [fields.get(column) for _, fields in first]
+    filled = [(values, record) for values, record in zip(lists, records, strict=False) if isinstance(values, LISTS)]
+    if not any(isinstance(value, float | np.floating) for values, _ in filled for value in values[:8]):
+        return ""
+    texts = [_bytes_of(text.join(record, set()) or "") for _, record in filled]
+    return describe_fit([len(values) for values, _ in filled], texts)
 
 
 def _value(record: Mapping[str, Any], name: str) -> Any:
@@ -263,7 +266,7 @@ def to_python(table: pa.Table, names: Sequence[str] | None = None) -> list[Mappi
         is_damaged = holds_text(column.type) and as_strings(column) is None
         values = (column.cast(pa.large_binary()) if is_damaged else column).to_pylist(maps_as_pydicts="lossy")
         columns[name] = [_parsed(value, column.type) for value in values] if "json" in str(column.type) else values
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    return [{name: values[row] for name, values in columns.items()} for row in range(len(table))]
 
 
 def _parsed(value: Any, type: pa.DataType) -> Any:
@@ -275,41 +278,36 @@ def _parsed(value: Any, type: pa.DataType) -> Any:
     return json.loads(value) if value and isinstance(type, pa.JsonType) else value
 
 
-def _text_array(batch: list[Record], text: TextFields, reading: Reading, where: Where) -> tuple[pa.Array, list[int]]:
+def _texts_of(
+    part: Part, text: TextFields, reading: Reading, where: Where, first_row: int
+) -> tuple[pa.Array | pa.ChunkedArray, list[int]]:
     """The documents, and the places of those that are to be left out."""
-    if text.column:
-        values = [fields.get(text.column) for _, fields in batch]
+    if isinstance(part, pa.Table):
+        if text.column and (strings := as_strings(part[text.column])) is not None:
+            return strings, []
+        part = list(enumerate(to_python(part, text.roots), first_row))
+    elif text.column:
+        values = [fields.get(text.column) for _, fields in part]
         if set(map(type, values)) == {str}:
             with suppress(UnicodeError):
                 return pa.array(values, pa.large_string()), []
 
-    label = ", ".join(map(".".join, text.paths))
-    documents: list[bytes | None] = []
-    skipped, chats = [], []
-    for index, (line, fields) in enumerate(batch):
+    documents, skipped, chats = list[bytes | None](), [], []
+    for index, (line, fields) in enumerate(part):
         roles, document = set[str](), None
         try:
             value = _value(fields, text.column) if text.column else None
             value = value if isinstance(value, str | bytes) else text.join(fields, roles)
-            document = None if value is None else _bytes_of(value)
-            (document or b"").decode()
-        except UnicodeDecodeError as error:
+            document = value.encode() if isinstance(value, str) else value and value.decode().encode()
+        except (UnicodeError, TypeError, RecursionError) as error:
             if reading.strict:
-                fault = "has a lone surrogate, or a byte that is not valid UTF-8,"
-                raise ByteSpanError(
-                    f"{where(line)} {fault} at byte {error.start} of {label!r}. Mend it, or check the encoding "
-                    f"(--encoding). {ERRORS_ADVICE}"
-                ) from None
-            document = reading.mend(error.object, "records")
-            skipped += [index] * (document is None)
-        except (TypeError, RecursionError) as error:
-            if reading.strict:
-                raise ByteSpanError(
-                    f"{where(line)}: {label!r} holds {error}, and it must be a string. Mend the record, name another "
-                    f'field with {OPTION}, or leave it out with errors="skip" (--errors skip).'
-                ) from None
-            reading.skip("records")
-            skipped.append(index)
+                raise ByteSpanError(where(line) + _fault_in(error, text)) from None
+            if isinstance(error, UnicodeError):
+                document = reading.mend(_bytes_of(value or ""), "records")
+            else:
+                reading.skip("records")
+            if document is None:
+                skipped.append(index)
         if document is None and not any(find_column(root, fields) for root in text.roots):
             _check_absence(fields, text, where(line))
         if roles and document:
@@ -317,6 +315,22 @@ def _text_array(batch: list[Record], text: TextFields, reading: Reading, where: 
         documents.append(document)
     reading.note(add_accounts(*chats))
     return pa.array(documents, pa.large_binary()).view(pa.large_string()), skipped
+
+
+def _fault_in(error: Exception, text: TextFields) -> str:
+    """What follows a record's place in a message."""
+    label = ", ".join(map(".".join, text.paths))
+    if not isinstance(error, UnicodeDecodeError | UnicodeEncodeError):
+        return (
+            f": {label!r} holds {error}, and it must be a string. Mend the record, name another field with {OPTION}, "
+            'or leave it out with errors="skip" (--errors skip).'
+        )
+    # Python reads a byte that is not UTF-8 as one of these surrogates.
+    if isinstance(error, UnicodeEncodeError) and not "\udc80" <= error.object[error.start] <= "\udcff":
+        return f" has a lone surrogate at position {error.start} of {label!r}. Mend it. {ERRORS_ADVICE}"
+    place = len(_bytes_of(error.object[: error.start]))
+    fix = "Mend it, or check the encoding (--encoding)."
+    return f" is not valid UTF-8 at byte {place} of {label!r}. {fix} {ERRORS_ADVICE}"
 
 
 def _account_of_chat(roles: set[str], document: bytes) -> dict[str, Any]:

@@ -30,9 +30,8 @@ def sections(chunks: Iterable[bytes | np.ndarray]) -> Iterator[tuple[np.ndarray,
     characters = number = 0
     for chunk in chain(chunks, [None]):
         if chunk is not None:
-            held = (
-                np.concatenate([held, np.frombuffer(chunk, np.uint8)]) if len(held) else np.frombuffer(chunk, np.uint8)
-            )
+            new = np.frombuffer(chunk, np.uint8)
+            held = np.concatenate([held, new]) if len(held) else new
         while len(held) > TABLE_BYTES:
             number = number or number_of(held)
             cut = _find_cut(held, characters, is_all=chunk is None)
@@ -49,23 +48,33 @@ def _find_cut(text: np.ndarray, characters: int, is_all: bool) -> tuple[int, int
     def characters_at(position: int, count: int) -> str:
         return str(text[position : position + 4 * count].data, "utf-8", "surrogateescape")[:count]
 
-    # As signed numbers, the bytes that continue a character are the lowest.
-    position = TABLE_BYTES + int((np.append(text[TABLE_BYTES : TABLE_BYTES + 3].view(np.int8), 0) >= -0x40).argmax())
-    characters += int(np.count_nonzero(text[:position].view(np.int8) >= -0x40))
+    position = TABLE_BYTES
+    while position < TABLE_BYTES + 3 and _continues_a_character(text[position : position + 1]):
+        position += 1
+    characters += position - _continues_a_character(text[:position])
     window, place = characters_at(position, -characters % _WINDOW), None
     while True:
-        position, characters = (
-            position + len(window[:place].encode(errors="surrogateescape")),
-            characters + len(window[:place]),
-        )
+        passed = window[:place]
+        position, characters = position + len(passed.encode(errors="surrogateescape")), characters + len(passed)
         if place is not None:
             return position, characters
         if position >= len(text) or (not is_all and position + 4 * _WINDOW > len(text)):
             return None
         window = characters_at(position, _WINDOW)
-        # The first test is far quicker than the patterns on a long run of letters.
-        found = () if window.isalnum() else (match.start() for pattern in _CUTS if (match := pattern.search(window)))
-        place = next(iter(found), 0 if position >= _LONGEST else None)
+        place = _cut_in(window, must_cut=position >= _LONGEST)
+
+
+def _continues_a_character(text: np.ndarray) -> int:
+    """How many of these bytes do. As signed numbers, they are the lowest."""
+    return int(np.count_nonzero(text.view(np.int8) < -0x40))
+
+
+def _cut_in(window: str, must_cut: bool) -> int | None:
+    # On a long run of letters, the first test is far quicker than the patterns.
+    for pattern in () if window.isalnum() else _CUTS:
+        if found := pattern.search(window):
+            return found.start()
+    return 0 if must_cut else None
 
 
 def cut(corpus: Corpus) -> Corpus:

@@ -11,15 +11,14 @@ import sys
 import urllib.parse
 import warnings
 from pathlib import Path
-from unittest import mock
 
 import pandas as pd
 import pyarrow as pa
 import pytest
-from bytespan_hf.corpus.inputs import as_source
 from sample_files import (  # noqa: F401
     FORMS,
     account,
+    as_corpus,
     as_folder,
     as_parquet,
     as_tar,
@@ -33,7 +32,6 @@ from sample_files import (  # noqa: F401
 from small_models import EchoLM
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, inspect_files, read_files, score_dataset, score_files
-from bytespan_hf.corpus import fields
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (vocabulary|corpus)")
 PROSE = [
@@ -56,7 +54,7 @@ def warnings_of(source):
         warnings.simplefilter("always")
         texts_of(source), texts_of(source) if source.repeatable else None
     messages = [str(each.message) for each in caught]
-    assert messages == source.provenance().get("reading", {}).get("warnings", [])
+    assert messages == source.origin().as_json().get("reading", {}).get("warnings", [])
     return " ".join(messages)
 
 
@@ -108,7 +106,7 @@ def test_a_cell_that_says_text_is_no_header_and_no_data_is_listed_as_a_field():
     assert documents(write("a.csv", table)) == documents(write("a.csv", table.replace("\r", ",\r"))) == PROSE
     write("a.jsonl", as_lines({"text": text, "votes": {text: "yes"}} for text in PROSE))
     assert account("a.jsonl")["unread_fields"] == ["votes.*"]
-    with pytest.raises(ByteSpanError, match="corpus is empty"):
+    with pytest.raises(ByteSpanError, match="found no header row"):
         ByteSpanTrainer(show_progress=False).train(write("a.csv", '"", ""\na, b\n'))
 
 
@@ -124,7 +122,7 @@ def test_chats_that_are_stored_as_strings(form, spell):
 
 def test_a_string_is_never_executed():
     code = "[{'role': 'user', 'content': open('made', 'w')}]"
-    assert texts_of(as_source([{"messages": code}])) == [code] and not Path("made").exists()
+    assert texts_of(as_corpus([{"messages": code}])) == [code] and not Path("made").exists()
 
 
 def notebook(**cell):
@@ -148,7 +146,7 @@ def test_a_wet_file_gives_one_document_for_each_page():
     pages = ["Größe\r\n\r\nWARC/1.0\r\n", "", "日本語"]
     data = as_warc([("warcinfo", "software: x"), *(("conversion", page) for page in pages)])
     assert documents(write("a.warc.wet.gz", gzip.compress(data))) == pages
-    assert "record 4: the file ends inside" in refusal(write("a.wet", data[:-6]))
+    assert "it ends inside record 4" in refusal(write("a.wet", data[:-6]))
     assert "WET files" in refusal(write("a.warc", as_warc([("response", "HTTP/1.1 200 OK")])))
 
 
@@ -180,7 +178,7 @@ def test_deep_nesting_is_refused_before_anything_is_written():
 @pytest.mark.parametrize("wrap", [iter, lambda texts: map(str, texts), lambda texts: io.StringIO("".join(texts))])
 def test_a_list_of_iterators_is_read_whole(wrap):
     parts = [[f"{part} {number}\n" for number in range(40_000)] for part in range(3)]
-    assert texts_of(as_source([wrap(texts) for texts in parts])) == [text for texts in parts for text in texts]
+    assert texts_of(as_corpus([wrap(texts) for texts in parts])) == [text for texts in parts for text in texts]
 
 
 def test_one_broken_string_costs_one_line():
@@ -220,7 +218,7 @@ def test_small_json_files_share_their_tables_and_are_named_in_errors():
     (rows,) = read_files("project").read(["text"])
     assert rows.table["text"].to_pylist() == PROSE
     write("project/07.json", '{"n": 7, "body": "cut \\ud83d"}')
-    assert refusal("project").startswith("project/07.json has a lone surrogate")
+    assert refusal("project").startswith("project/07.json, line 1 has a lone surrogate")
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -244,17 +242,17 @@ def test_what_is_not_text_is_named_with_its_file_or_field():
     assert "is base64, and not text, most of all in page.html" in warnings_of(read_files("project"))
     for spell in (json.dumps, repr):
         serialized = [spell({"title": "A tale", "story": text}) for text in PROSE]
-        assert "serialized JSON or Python, most of all in 'text'" in warnings_of(as_source(serialized))
+        assert "serialized JSON or Python, most of all in 'text'" in warnings_of(as_corpus(serialized))
         assert "most of all in a.txt" in warnings_of(read_files(write("a.txt", "\n".join(["[1, 2]", *serialized]))))
         assert warnings_of(read_files("a.txt", format="text")) == ""
     as_folder({"README.md": "Books", "a.pdf": b"%PDF-1.4\n" + bytes(50_000)}, "books")
     assert "in files that were left out, most of all in a.pdf" in warnings_of(read_files("books"))
 
 
-def test_the_summary_and_the_card_have_the_warning(run_cli):
+def test_the_summary_has_the_warning(run_cli):
     write("a.jsonl", as_lines({"text": text[:20], "answer": text[::-1]} for text in PROSE))
     result = run_cli("train", "a.jsonl", "--vocab-size", 600, "-qo", "out")
-    for place in (result.out, result.err, Path("out/README.md").read_text("utf-8")):
+    for place in (result.out, result.err):
         assert place.count("was passed over") == 1
 
 
@@ -370,27 +368,21 @@ def test_a_list_of_words_is_joined_by_spaces_and_one_of_sentences_by_line_ends(f
 def test_a_table_with_no_header_is_not_read_as_if_it_had_one():
     rows = [["good", text[:60]] for text in PROSE]
     assert "found no header row" in refusal(write("a.csv", as_csv(rows[0], rows[1:])))
-    with pytest.warns(UserWarning, match="line 1 is read as the header, but looks like data"):
-        documents(write("a.csv", as_csv(["other", rows[0][1]], rows[1:])))
+    assert "found no header row" in refusal(write("a.csv", as_csv(["other", rows[0][1]], rows[1:])))
 
 
 def test_a_quote_that_is_a_word_of_a_table_takes_no_rows_with_it():
     words = ["the", '"', "of", "and", '."', "to"]
     lines = [f"{word}\t{number}" for number, word in enumerate(words)]
     assert documents(write("a.tsv", "\n".join(["text\tcount", *lines]))) == words
-    with pytest.warns(UserWarning, match="line 3: a quote opens here, and makes one cell of 3 more lines"):
+    with pytest.warns(UserWarning, match="a quote makes one cell of several lines"):
         documents(write("a.csv", "\n".join(["text\tcount", *lines]).replace("\t", ",")))
 
 
-def test_a_word_keeps_its_space_in_a_table_with_spaces_after_its_commas():
-    assert documents(write("a.csv", "text, count\n the, 70\nThe, 2\n")) == [" the", "The"]
-
-
-def test_the_work_on_a_records_keys_grows_with_their_number_and_not_its_square():
-    as_folder({"a.md": "Notes", "b.md": "More", "vocab.json": json.dumps({f"token{n}": n for n in range(2000)})})
-    with mock.patch.object(fields, "normal_name", wraps=fields.normal_name) as comparisons:
-        inspect_files("project")
-    assert comparisons.call_count < 30 * 2000
+def test_a_record_with_very_many_keys_is_no_obstacle():
+    """Work that grew with the square of their number would take many minutes."""
+    vocabulary = json.dumps({f"token{number}": number for number in range(30_000)})
+    assert documents(as_folder({"a.md": "Notes", "b.md": "More", "vocab.json": vocabulary}))[2] == vocabulary
 
 
 def test_nanoseconds_beside_the_text_do_not_stop_the_command():

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-import pytest
 from datasets import ClassLabel, Dataset, load_dataset
 from huggingface_hub import snapshot_download
 from paths import ROOT
@@ -108,7 +107,6 @@ def test_what_is_made_from_private_files(hub, texts):
     assert trainer().train([shards]).get_vocab() == tokenizer.get_vocab()
 
 
-@pytest.mark.xfail(strict=True, reason="load_dataset drops the Parquet metadata, which alone has the roles.")
 @against_hub
 def test_chats_train_to_the_same_vocabulary_by_their_name_on_the_hub(hub, texts, lm):
     score_files(write_chats(texts[:30]), "stats", lm, show_progress=False)

@@ -19,16 +19,22 @@ from xopen import xopen
 
 from ...core.errors import ByteSpanError
 from ...core.output import printable
+from ...core.progress import Advance
 
 STDIN = "-"
 ARCHIVE_NAME = re.compile(r".*\.(zip|tar(\.\w+)?|tgz|tbz2?|txz)", re.IGNORECASE)
 COMPRESSED_SUFFIXES = (".gz", ".gzip", ".zst", ".zstd", ".bz2", ".xz")
-_CHUNK_BYTES = 1 << 20
+# A file's format, header and fields are judged from its first chunk, which is therefore small.
+HEAD_BYTES, _CHUNK_BYTES = 1 << 17, 1 << 20
 # The user, the password and the query of an address may be secrets.
 _SECRETS = re.compile(r"(?<=://)[^/@]*@|\?[^/]*=.*")
 # These say how the files beside them are read. Those in an archive are kept when it is listed.
 _GUIDES = (".gitignore", "README.md", "state.json", "dataset_dict.json")
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
+
+
+def no_progress(size: int) -> None:
+    """For bytes that no one waits for."""
 
 
 @dataclass(eq=False)
@@ -43,12 +49,16 @@ class File:
     archive: "File | None" = None
     index: int = 0
     content: Any = None
+    inode: tuple[int, int] | None = None
 
     @classmethod
     def at(cls, path: str) -> "File":
         with suppress(OSError, ValueError):
-            status = os.stat(path if path != STDIN else "")
-            return cls(path, status.st_size if S_ISREG(status.st_mode) else None, S_ISDIR(status.st_mode))
+            if path != STDIN:
+                status = os.stat(path)
+                size = status.st_size if S_ISREG(status.st_mode) else None
+                inode = (status.st_dev, status.st_ino) if status.st_ino else None
+                return cls(path, size, S_ISDIR(status.st_mode), inode=inode)
         return cls(path)
 
     @cached_property
@@ -74,13 +84,12 @@ class File:
     def is_local(self) -> bool:
         return self.system is None and self.archive is None
 
-    @cached_property
+    @property
     def identity(self) -> object:
         """The same for every path and link to one file."""
-        with suppress(OSError, ValueError):
-            if self.is_local and (status := os.stat(self.path)).st_ino:
-                return status.st_dev, status.st_ino
-        return (self.archive.identity, self.index) if self.archive else self.path.rstrip("/")
+        if self.archive and not self.is_folder:
+            return self.archive.identity, self.index
+        return self.inode or self.path.rstrip("/")
 
     def __getstate__(self) -> dict[str, Any]:
         # Another process has another working directory.
@@ -113,54 +122,65 @@ class File:
     def read(self) -> bytes:
         if self.content is not None:
             return bytes(self.content)
-        (content,) = [b"".join(self.chunks(open_file)) for _, open_file in opened([self])]
-        return content
+        return b"".join(chunk for _, open_file in opened([self]) for chunk in self.chunks(open_file))
 
-    def chunks(self, open_file: Opener, advance: Callable[[int], object] = lambda size: None) -> Iterator[bytes]:
+    def chunks(self, open_file: Opener, advance: Advance = no_progress) -> Iterator[bytes]:
         """Its bytes, decompressed. `advance` hears of those that are stored."""
-
-        def stored() -> Iterator[bytes]:
-            with self.reporting(), open_file() as file:
-                while chunk := file.read(_CHUNK_BYTES):
-                    advance(len(chunk))
-                    yield chunk
-
-        first = next(rest := stored(), b"")
-        # It is told no name, since names are often wrong. But it does not know the first frame of a parallel zstd.
-        format: Any = "zst" if first[1:4] == b"\x2a\x4d\x18" else None
-        with self.reporting():
+        with self.reporting(), open_file() as file:
+            rest = _chunks_of(file, advance)
+            first = next(rest, b"")
             if len(first) < 6 and self.unpacked_name != self.base_name:
                 raise EOFError("it is too short")
-            is_plain = xopen(start := io.BytesIO(first), "rb", threads=0, format=format) is start
-            file = None if is_plain else xopen(as_stream(chain([first], rest)), "rb", threads=0, format=format)
-            yield from iter(partial(file.read, _CHUNK_BYTES), b"") if file else chain([first], rest)
+            # xopen is told no name, since names are often wrong. It does not know the first frame of a parallel zstd.
+            format: Any = "zst" if first[1:4] == b"\x2a\x4d\x18" else None
+            unpacking: Any = partial(xopen, mode="rb", threads=0, format=format)
+            if unpacking(start := io.BytesIO(first)) is start:
+                yield from chain([first], rest)
+                return
+            yield from _chunks_of(unpacking(packed := as_stream(chain([first], rest))))
+            # Python's bz2 and lzma take a damaged part for the end.
+            if packed.read(1).strip(b"\0"):
+                raise EOFError("a part of it cannot be unpacked")
 
     @contextmanager
-    def reporting(self, where: str = "") -> Iterator[None]:
+    def reporting(self) -> Iterator[None]:
         try:
             yield
         except (ByteSpanError, MemoryError):
             raise
         # Each file system, codec and parser raises errors of its own.
         except Exception as error:
-            cause = "there is no such file or folder" if isinstance(error, FileNotFoundError) else None
-            cause = cause or getattr(error, "strerror", None)
-            detail = printable(_SECRETS.sub("", " ".join(str(error).split())[:200]))
-            cause = cause or f"it is cut off, damaged or out of reach ({detail}). Download or write it again"
-            raise ByteSpanError(f"Cannot read {self.name}{where}: {cause}.") from error
+            raise ByteSpanError(f"Cannot read {self.name}: {_cause_of(error)}.") from error
 
     def as_folder(self) -> "File":
         """What is in this archive."""
-        root = File(self.name, is_folder=True, archive=self, index=-1, content={})
+        root = File(self.name, is_folder=True, archive=self, content={})
         for index, (path, size, open_file) in enumerate(_entries(self)):
             folder, parts = root, [part for part in path.split("/") if part not in ("", ".")]
             for part in parts[:-1]:
-                inner = File(f"{folder.path}/{part}", None, True, archive=self, index=-2 - index, content={})
+                inner = File(f"{folder.path}/{part}", is_folder=True, archive=self, content={})
                 folder = folder.content.setdefault(part + "/", inner)
             file = folder.content[index] = File(f"{folder.path}/{parts[-1]}", size, archive=self, index=index)
             if size and file.base_name in _GUIDES:
                 file.content = b"".join(file.chunks(open_file))
         return root
+
+
+def _cause_of(error: Exception) -> str:
+    if isinstance(error, FileNotFoundError):
+        return "there is no such file or folder"
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror
+    detail = printable(_SECRETS.sub("", " ".join(str(error).split())[:200]))
+    return f"it is cut off, damaged or out of reach ({detail}). Download or write it again"
+
+
+def _chunks_of(file: IO[bytes], advance: Advance = no_progress) -> Iterator[bytes]:
+    size = HEAD_BYTES
+    while chunk := file.read(size):
+        advance(len(chunk))
+        size = _CHUNK_BYTES
+        yield chunk
 
 
 def opened(files: Iterable[File]) -> Iterator[tuple[File, Opener]]:

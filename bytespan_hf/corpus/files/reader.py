@@ -4,6 +4,8 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from difflib import get_close_matches
+from functools import partial
 from itertools import groupby
 from typing import Any, TypedDict
 
@@ -28,8 +30,8 @@ from ..sections import sections
 from .choosing import counts_among, open_matches
 from .data_file import DataFile, FileOptions
 from .discovery import Finder
-from .file import ARCHIVE_NAME, COMPRESSED_SUFFIXES, STDIN, File, Opener, opened
-from .splits import choose
+from .file import ARCHIVE_NAME, COMPRESSED_SUFFIXES, File, Opener, opened
+from .splits import choose, size_of
 
 
 class ReadOptions(TypedDict, total=False):
@@ -107,32 +109,33 @@ class OpenFiles:
             return self.from_hub
         files = [file for file in self.files if file.columns.stored]
         # Many files share one map of columns.
-        maps = list({id(file.columns): file.columns for file in files}.values())
+        maps = list(dict.fromkeys(file.columns for file in files))
         log = log or PassLog(self.reading)
-        is_piped = any(file.file.size is None for file in files)
 
         def read(columns: Columns) -> Iterator[Rows]:
             yield from _read(files, columns, log.start(), threads)
             log.finish()
 
-        def origin() -> Origin:
-            names = [file.file.base_name for file in self.files]
-            shown = names if len(names) <= MAX_NAMES else [*names[:19], f"and {len(names) - 19:,} more"]
-            shared = joint_origin(
-                [file.origin() for file in files if file.schema is not None]
-                + [Origin()] * any(file.schema is None for file in files)
-            )
-            formats = Counter(file.format for file in self.files)
-            sizes = {"files": len(names), "plain_files": formats["text"], "formats": formats}
-            reading = add_accounts(sizes, *(each.text.account for each in maps if each.text), log.account())
-            if shared.dataset:
-                return replace(shared, reading=reading)
-            return replace(shared, reading=reading, files=shared.files or shown, split=shared.split or self._split)
-
         columns = distinct_names(each.columns for each in maps) or ["text"]
         signals = {name: fit for each in maps for name, fit in each.signals.items()}
-        size = None if is_piped else sum(file.file.size or 0 for file in files)
-        return Corpus(columns, read, origin, size, not is_piped, signals, self._by_name)
+        is_piped = any(file.file.size is None for file in files)
+        size = None if is_piped else size_of([file.file for file in files])
+        return Corpus(columns, read, partial(self._origin, files, log), size, not is_piped, signals, self._by_name)
+
+    def _origin(self, files: list[DataFile], log: PassLog) -> Origin:
+        """`files` are those that are not empty."""
+        stored = [file.origin() for file in files if file.schema is not None]
+        shared = joint_origin(stored if len(stored) == len(files) else [*stored, Origin()])
+        formats = Counter(file.format for file in self.files)
+        sizes = {"files": len(self.files), "plain_files": formats["text"], "formats": formats}
+        fields = [each.text.account for each in {file.columns for file in files} if each.text]
+        shared = replace(shared, reading=add_accounts(sizes, *fields, log.account()))
+        if shared.dataset:
+            return shared
+        names = [file.file.base_name for file in self.files]
+        if len(names) > MAX_NAMES:
+            names[MAX_NAMES - 1 :] = [f"and {len(names) - MAX_NAMES + 1:,} more"]
+        return replace(shared, files=shared.files or names, split=shared.split or self._split)
 
     def _by_name(self) -> dict[str, Corpus]:
         """A corpus for each name, up to its first dot."""
@@ -140,24 +143,25 @@ class OpenFiles:
         for file in self.files:
             others = named.setdefault(label := file.file.base_name.partition(".")[0], [])
             if others and others[0].file.suffix != file.file.suffix:
+                labelled = " ".join(f"{each.suffix[1:] or label}={each.name}" for each in (others[0].file, file.file))
                 raise ByteSpanError(
                     f"{others[0].file.name} and {file.file.name} both have the label {label!r}, which is a file's "
-                    "name up to its first dot. Give each its own, as in LABEL=PATH, or as {label: read_files(path)} in "
-                    "Python."
+                    f"name up to its first dot. Give each its own, as in {labelled}, or as "
+                    "{label: read_files(path)} in Python."
                 )
             others.append(file)
         return {label: self.of(files).corpus() for label, files in named.items()}
 
 
 def open_files(paths: Paths, may_be_counts: bool = False, **options: Unpack[ReadOptions]) -> OpenFiles:
-    for name in options:
-        check_choice("option", name, ReadOptions.__annotations__)
+    for name in options.keys() - ReadOptions.__annotations__:
+        meant = get_close_matches(name, ReadOptions.__annotations__, 1)
+        advice = f"Did you mean {meant[0]!r}?" if meant else f"Choose from: {', '.join(ReadOptions.__annotations__)}."
+        raise ByteSpanError(f"There is no option {name!r} for reading files. {advice}")
     given, exclude = _as_paths(paths, "Files"), _as_paths(options.get("exclude") or (), "Files to exclude")
     names = [os.fspath(path) for path in given]
-    if not names or names.count(STDIN) > 1:
-        raise ByteSpanError(
-            "No files were given, or - twice. Give files, folders, globs, or the name of a Hub dataset."
-        )
+    if not names:
+        raise ByteSpanError("No files were given. Give files, folders, globs, or the name of a Hub dataset.")
     encoding, format, errors = options.get("encoding"), options.get("format"), options.get("errors") or "strict"
     try:
         "a".encode("utf-8" if encoding is None else encoding)
@@ -176,12 +180,14 @@ def open_files(paths: Paths, may_be_counts: bool = False, **options: Unpack[Read
         found.from_hub = _read_hub(names[0], config, split, options.get("text_column"), errors)
         return found
     finder = Finder(found.reading, exclude, split, config)
-    matches = list(finder.find(names))
+    matches = [match for name in names if (match := finder.find(name))]
+    if (split or config) and not finder.has_walked:
+        option = "split (--split)" if config is None else "config_name (--config-name)"
+        raise ByteSpanError(f"{option} applies to a Hub dataset, a folder or an archive, not to files. Leave it out.")
     found.counts = counts_among(matches) if may_be_counts else []
     if not found.counts:
-        found.files = open_matches(
-            matches, FileOptions(named_fields(options.get("text_column")), encoding, format, errors), finder
-        )
+        for_each = FileOptions(named_fields(options.get("text_column")), encoding, format, errors)
+        found.files = open_matches(matches, for_each, finder)
     return found
 
 
@@ -223,18 +229,17 @@ def _read_hub(name: str, config: str | None, split: str | None, text_column: Tex
 
 def _read(files: Sequence[DataFile], columns: Columns, reading: Reading, threads: int) -> Iterator[Rows]:
     # Every file is checked before the first is read.
-    chosen = {}
-    for file in {id(file.columns): file for file in files}.values():
-        chosen[id(file.columns)] = file.columns.select(columns, file.file.name)
+    names = {file.columns: file.file.name for file in files}
+    chosen = {each: None if columns is None else each.select(columns, name) for each, name in names.items()}
     openers = (open_file for _, open_file in opened(file.file for file in files))
     # The bytes that were read since the last rows.
     steps: list[int] = []
-    for (key, is_document), run in groupby(files, lambda file: (id(file.columns), FORMATS[file.format].is_document)):
+    for (stored, is_document), run in groupby(files, lambda file: (file.columns, FORMATS[file.format].is_document)):
         own = zip(run, openers, strict=False)
         if is_document:
             parts = _documents(own, reading, threads, steps.append)
         else:
-            parts = _joined(_records(own, reading, threads, steps.append, None if columns is None else chosen[key]))
+            parts = _joined(_records(own, reading, threads, steps.append, chosen[stored]))
         for rows in parts:
             yield replace(rows, input_bytes=sum(steps))
             steps.clear()

@@ -2,6 +2,7 @@
 
 import json
 import os
+import posixpath
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
@@ -12,6 +13,7 @@ from pathspec import GitIgnoreSpec
 from ...cards.readme import README, Card
 from ...core.errors import ByteSpanError
 from ..fields import list_names
+from ..objects import USUAL_SPLIT
 from ..origin import SHARD_NAME
 from .file import File
 
@@ -32,7 +34,11 @@ _ABOUT = re.compile(
 )
 # A train.py or a training.md does not make a checkout a dataset.
 _SOURCE = re.compile(r"\.(py\w*|ipynb|sh|[jt]sx?|[ch](pp|c|u)?|java|go|rs|rb|lua|r|m|md|rst|html|ya?ml|toml|cfg|log|)")
+_TRAIN = re.compile(r"(?<![a-z])train(ing)?(?![a-z])")
 _CARD_KEYS = {"configs", "dataset_info", "task_categories", "size_categories", "pretty_name", "license"}
+# Files by their paths within a folder, and those of each split.
+_ByPath = Mapping[str, File]
+_Splits = dict[str, set[File]]
 
 
 def describes(file: File) -> bool:
@@ -73,57 +79,77 @@ def outside_the_split(
 ) -> Callable[[File], str | None]:
     """A function that says why one of the folder's files is left out, if it is."""
     start = "" if folder.path == "." else os.path.join(folder.path, "").removeprefix("./")
-    by_path = {file.path.removeprefix(start).replace(os.sep, "/"): file for file in files}
+    by_path: _ByPath = {file.path.removeprefix(start).replace(os.sep, "/"): file for file in files}
     if config is not None and not (card is not None and (card.get("configs") or config in children)):
         raise ByteSpanError(f"{folder.name} has no configuration {config!r}. Leave out config_name (--config-name).")
     try:
-        splits, data = _declared_splits(folder, children, by_path, card, config), list(files)
-    except (LookupError, TypeError, AttributeError, ValueError) as error:
-        cause = error if isinstance(error, ByteSpanError) else None
-        raise cause or ByteSpanError(
-            f"{folder.name}: its list of splits cannot be read. Name the data files."
-        ) from None
+        splits, is_whole = _declared_splits(folder, children, by_path, card, config), True
+    except ByteSpanError:
+        raise
+    except (LookupError, TypeError, AttributeError, ValueError):
+        raise ByteSpanError(f"{folder.name}: its list of splits cannot be read. Name the data files.") from None
+    # The first release called every scored shard "train", whichever split its folder held.
+    if splits is None and split and USUAL_SPLIT.fullmatch(folder.base_name):
+        data = {file for file in files if not describes(file)}
+        if all(re.fullmatch(r"train-\d{6}\.parquet", file.base_name) for file in data):
+            splits = {folder.base_name: data}
     if splits is None:
-        possible = [file for file in files if not describes(file) and not NOT_TEXT.fullmatch(file.base_name)]
-        data = [file for file in possible if split or not _SOURCE.fullmatch(file.suffix)]
-        is_dataset = split is not None or (card is not None and 2 * size_of(data) > size_of(possible))
-        wanted = set(data)
-        inside = {path.removeprefix(f"{config}/"): file for path, file in by_path.items() if file in wanted}
-        inside = {path: file for path, file in inside.items() if config is None or path not in by_path}
-        splits = _named_splits(inside, split, is_dataset)
-        named = set().union(*splits.values())
-        if "train" not in splits and not is_dataset:
-            return lambda file: None
-        # Or "corpus.jsonl" beside "test.jsonl" would leave the test split as the only one.
-        if "train" not in splits and set(inside.values()) - named:
-            splits["train"] = set(inside.values()) - named
-        shards = {file for file in data if SHARD_NAME.fullmatch(file.base_name)}
-        # A dataset within a checkout: only its own other splits are left out.
-        if not is_dataset and 2 * size_of(named | shards) <= size_of(possible):
-            suffixes = {file.suffix for file in splits["train"]}
-            held_out = {file for file in named - splits["train"] if file.suffix in suffixes}
-            return lambda file: OTHER_SPLITS if file in held_out else None
-    chosen, is_data = splits[choose("split", split, splits, "train", folder.name)], set(data).__contains__
+        if config is not None:
+            by_path = _below(config, by_path)
+        splits, is_whole = _guessed_splits(by_path, split, has_card=card is not None)
+    if not splits and split is None:
+        return lambda file: None
+    chosen = splits[choose("split", split, sorted(splits), "train", folder.name)]
     if not chosen:
-        raise ByteSpanError(
-            f"{folder.name} lacks the files that it lists for the split. Download them, or name others."
-        )
-    return lambda file: None if file in chosen else OTHER_SPLITS if is_data(file) and not describes(file) else NOT_DATA
+        raise ByteSpanError(f"{folder.name} lacks the files that it lists for the split. Download them.")
+    reasons: dict[File, str | None] = dict.fromkeys(files, NOT_DATA if is_whole else None)
+    reasons |= dict.fromkeys(set().union(*splits.values()), OTHER_SPLITS) | dict.fromkeys(chosen)
+    return reasons.get
+
+
+def _guessed_splits(files: _ByPath, split: str | None, has_card: bool) -> tuple[_Splits, bool]:
+    """Those that names show, and whether the folder is a dataset, and not a checkout with one in it."""
+    possible = [file for file in files.values() if not describes(file) and not NOT_TEXT.fullmatch(file.base_name)]
+    data = {file for file in possible if split or not _SOURCE.fullmatch(file.suffix)}
+    is_dataset = split is not None or (has_card and 2 * size_of(data) > size_of(possible))
+    files = {path: file for path, file in files.items() if file in data}
+    # Importing `datasets` takes a second.
+    if not is_dataset and not any(map(_TRAIN.search, files)):
+        return {}, False
+    splits = _named_splits(files, split)
+    if "train" not in splits and not is_dataset:
+        # A checkout's test/ would hide the splits of its data.
+        hiding = set().union(*splits.values())
+        splits = _named_splits({path: file for path, file in files.items() if file not in hiding}, None)
+        if "train" not in splits:
+            return {}, False
+    for path, file in files.items():
+        is_named = any(file in each for each in splits.values())
+        # Scored shards may be of splits with any names.
+        if not is_named and "train" in splits and (shard := SHARD_NAME.fullmatch(file.base_name)):
+            splits.setdefault(os.path.basename(os.path.dirname(path)) or shard[1], set()).add(file)
+    named = set().union(*splits.values())
+    # Or "corpus.jsonl" beside "test.jsonl" would leave the test split as the only one.
+    if "train" not in splits and data - named:
+        splits["train"] = data - named
+    if is_dataset or 2 * size_of(named) > size_of(possible):
+        return splits, True
+    suffixes = {file.suffix for file in splits["train"]}
+    return {name: {file for file in each if file.suffix in suffixes} for name, each in splits.items()}, False
+
+
+def _below(folder: str, files: _ByPath) -> _ByPath:
+    start = posixpath.join(folder.strip("/"), "")
+    return {path.removeprefix(start): file for path, file in files.items() if path.startswith(start)}
 
 
 def _declared_splits(
-    folder: File,
-    children: Mapping[str, File],
-    files: Mapping[str, File],
-    card: dict[str, Any] | None,
-    config: str | None,
-) -> dict[str, set[File]] | None:
+    folder: File, children: Mapping[str, File], files: _ByPath, card: dict[str, Any] | None, config: str | None
+) -> _Splits | None:
     """Those that `save_to_disk` or a card lists."""
     if "dataset_dict.json" in children:
-        return {
-            name: _matching(files, [f"{name}/**"])
-            for name in json.loads(children["dataset_dict.json"].read())["splits"]
-        }
+        names = json.loads(children["dataset_dict.json"].read())["splits"]
+        return {name: set(_below(name, files).values()) for name in names}
     if {"dataset_info.json", "state.json"} <= children.keys():
         listed = json.loads(children["state.json"].read())["_data_files"]
         return {"train": {files[each["filename"]] for each in listed}}
@@ -134,34 +160,30 @@ def _declared_splits(
 
     default = next((name for name, each in configs.items() if each.get("default")), "default")
     chosen = configs[choose("config_name", config, configs, default, folder.name)]
-    start = chosen["data_dir"].strip("/") + "/" if chosen.get("data_dir") else ""
-    files = {
-        path.removeprefix(start): file for path, file in files.items() if path.startswith(start) and not describes(file)
-    }
+    files = {path: file for path, file in _below(chosen.get("data_dir") or "", files).items() if not describes(file)}
     if "data_files" not in chosen:
-        return _named_splits(files, None, is_dataset=True) or {"train": set(files.values())}
+        return _named_splits(files, None) or {"train": set(files.values())}
     return {str(name): _matching(files, each) for name, each in sanitize_patterns(chosen["data_files"]).items()}
 
 
-def _named_splits(files: Mapping[str, File], wanted: str | None, is_dataset: bool) -> dict[str, set[File]]:
-    """Those that the names of the files and their folders show."""
-    # Importing `datasets` takes a second.
-    if not is_dataset and not any("train" in path for path in files):
-        return {}
+def _named_splits(files: _ByPath, wanted: str | None) -> _Splits:
+    """Those that the names of the files and their folders show. The one that is wanted may have any name."""
     from datasets.data_files import _get_data_files_patterns
-
-    def resolve(pattern: str) -> list[str]:
-        return list(GitIgnoreSpec.from_lines([f"/{pattern}"]).match_files(files))
 
     splits = {}
     with suppress(FileNotFoundError):
-        patterns = _get_data_files_patterns(resolve)
+        patterns = _get_data_files_patterns(lambda pattern: list(_glob([pattern]).match_files(files)))
         splits = {str(name): _matching(files, each) for name, each in patterns.items() if each != ["**"]}
-    own = _matching(files, [f"**/{lead}{wanted}{rest}" for lead in ("", "*[-._ ]") for rest in ("[-._ 0-9]*", "/**")])
-    return {str(wanted): own} | splits if wanted and own else splits
+    if wanted and wanted not in splits:
+        own = [f"**/{lead}{wanted}{rest}" for lead in ("", "*[-._ ]") for rest in ("[-._ 0-9]*", "/**")]
+        splits |= {wanted: found} if (found := _matching(files, own)) else {}
+    return splits
 
 
-def _matching(files: Mapping[str, File], patterns: Sequence[str]) -> set[File]:
-    spec = GitIgnoreSpec.from_lines(f"/{pattern.removeprefix('./')}" for pattern in patterns)
-    # An archive that matches stands for all that is in it.
-    return {files[path] for path in spec.match_files(files)}
+def _glob(patterns: Sequence[str]) -> GitIgnoreSpec:
+    """An archive that matches stands for all that is in it."""
+    return GitIgnoreSpec.from_lines(f"/{pattern.removeprefix('./')}" for pattern in patterns)
+
+
+def _matching(files: _ByPath, patterns: Sequence[str]) -> set[File]:
+    return {files[path] for path in _glob(patterns).match_files(files)}

@@ -4,23 +4,24 @@ import codecs
 import json
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from functools import partial
 from itertools import accumulate, chain, islice
 from typing import Any
 
-import pyarrow as pa
-
 from ...core.errors import ByteSpanError
 from ...core.parallel import imap
-from ..corpus import check_document_size
+from ..corpus import TABLE_BYTES, check_document_size
 from ..fields import AS_TEXT_ADVICE, SHAPES, find_column
-from ..records import Part, Record, as_strings, in_batches
+from ..files.file import HEAD_BYTES
+from ..records import Part, Record, in_batches
+from .json_lines import Lifted, glance_at, parse_lines
 from .stream import Format, Stream
 
 # What stands between records. Joining files with `cat` leaves byte-order marks there.
 _BETWEEN = re.compile(r"[\s,\ufeff]*")
+_BLANK = re.compile(rb"(\xef\xbb\xbf)?\s*")
 _DECODER = json.JSONDecoder()
+# Fewer bytes are not worth loading a kernel for.
+_QUICK_BYTES = 2 * HEAD_BYTES
 
 
 def _fault(stream: Stream, line: int, error: Exception) -> ByteSpanError:
@@ -38,68 +39,54 @@ def _as_record(value: Any, stream: Stream) -> dict[str, Any]:
 
 
 def _read_lines(stream: Stream) -> Iterator[Part]:
-    """Arrow parses blocks of lines on threads. Python takes those with nested text, and any that Arrow refuses."""
     text = stream.columns and stream.columns.text
-    is_flat = stream.columns and text and stream.columns.needed == [text.column]
-    first = 1
-    parse = partial(_parse_block, text.column if text and is_flat else None)
-    for block, table in imap(parse, _whole_lines(stream), stream.threads if is_flat else 1):
-        if text and table is not None:
-            stream.reading.check_records(table[0], text, partial(_sample_of, block, len(table)))
-            first += len(table)
-            yield table
+    columns = stream.columns.needed if stream.columns and text and text.column else []
+
+    def parse(block: bytearray) -> Lifted | bytearray:
+        return (columns and len(block) >= _QUICK_BYTES and parse_lines(block, columns)) or block
+
+    line = 1
+    for parsed in imap(parse, _whole_lines(stream), stream.threads if columns else 1):
+        if isinstance(parsed, Lifted):
+            assert text and stream.columns
+            if not stream.columns.signals:
+                stream.reading.check_records(parsed.table[0], text, parsed.records_at)
+            yield parsed.table
+            line += len(parsed.table)
+        elif stream.is_look and len(parsed) > 8 * TABLE_BYTES and (record := glance_at(parsed)):
+            yield [(line, record)]
         else:
-            lines = block.removesuffix(b"\n").split(b"\n")
-            yield from in_batches(_records_of(lines, first, stream))
-            first += len(lines)
+            yield from in_batches(_records_of(parsed, line, stream))
+            line += parsed.count(b"\n")
 
 
-def _whole_lines(stream: Stream) -> Iterator[bytes]:
-    parts: list[bytes | memoryview] = []
-    for chunk in stream.chunks:
+def _whole_lines(stream: Stream) -> Iterator[bytearray]:
+    held = bytearray()
+    for chunk in stream.ended_chunks():
         end = chunk.rfind(b"\n") + 1
         if end:
-            yield b"".join([parts.pop(0) for _ in range(len(parts))] + [memoryview(chunk)[:end]])
-        parts.append(chunk[end:])
-        check_document_size(sum(map(len, parts)), stream.file.name)
-    if any(parts):
-        yield b"".join([parts.pop(0) for _ in range(len(parts))])
+            held += memoryview(chunk)[:end]
+            yield held
+            held = bytearray()
+        held += memoryview(chunk)[end:]
+        check_document_size(len(held), stream.file.name)
 
 
-def _parse_block(column: str | None, block: bytes) -> tuple[bytes, pa.Table | None]:
-    import pyarrow.json
-
-    with suppress(pa.ArrowException):
-        if column and block.startswith(b"{"):
-            how = pyarrow.json.ReadOptions(use_threads=False, block_size=len(block) + 1)
-            what = pyarrow.json.ParseOptions(
-                explicit_schema=pa.schema({column: pa.string()}), unexpected_field_behavior="ignore"
-            )
-            table = pyarrow.json.read_json(pa.BufferReader(block), how, what)
-            is_whole = len(table) == block.count(b"\n", 0, -1) + 1 and not table[0].null_count
-            return block, table if is_whole and as_strings(table[0]) is not None else None
-    return block, None
-
-
-def _sample_of(block: bytes, count: int, rows: list[int]) -> list[Any]:
-    """For the check: the records at about the places of these rows, unless they are long."""
-    records = []
-    for row in rows:
-        start = block.rfind(b"\n", 0, len(block) * row // count + 1) + 1
-        with suppress(ValueError, RecursionError):
-            records.append(json.loads(block[start : start + (1 << 20)].partition(b"\n")[0]))
-    return records
-
-
-def _records_of(lines: list[bytes], first: int, stream: Stream) -> Iterator[Record]:
-    for number, line in enumerate(lines, first):
+def _records_of(block: bytearray, line: int, stream: Stream) -> Iterator[Record]:
+    start = 0
+    while end := block.find(b"\n", start) + 1:
         try:
-            if line.strip():
-                yield number, _as_record(json.loads(line.decode(errors="surrogateescape").lstrip("\ufeff")), stream)
+            if not _BLANK.fullmatch(block, start, end):
+                yield line, _as_record(json.loads(_decoded(block, start, end)), stream)
         except (ValueError, RecursionError) as error:
             if stream.reading.strict:
-                raise _fault(stream, number, error) from None
+                raise _fault(stream, line, error) from None
             stream.reading.skip("lines")
+        start, line = end, line + 1
+
+
+def _decoded(block: bytearray, start: int, end: int) -> str:
+    return str(memoryview(block)[start:end], "utf-8", "surrogateescape").removeprefix("\ufeff")
 
 
 def _values(stream: Stream) -> Iterator[tuple[int, Any]]:
@@ -128,9 +115,9 @@ def _values(stream: Stream) -> Iterator[tuple[int, Any]]:
 
 
 def _records(stream: Stream) -> Iterator[Record]:
-    values = _values(stream)
+    is_object, values = stream.head().lstrip().startswith(b"{"), _values(stream)
     first = list(islice(values, 2))
-    if len(first) == 1 and stream.head.lstrip().startswith(b"{"):
+    if len(first) == 1 and is_object:
         first = [(first[0][0], each) for each in _unwrap(first[0][1], stream.wanted)]
     for line, value in chain(first, values):
         try:
@@ -139,41 +126,48 @@ def _records(stream: Stream) -> Iterator[Record]:
             raise _fault(stream, line, error) from None
 
 
-def _unwrap(whole: dict[str, Any], fields: Sequence[str]) -> list[Any]:
-    """The records of a file that is one object: {"data": [records]}, a table as pandas writes it, or one record."""
-    key = find_column(next(iter(fields), "text"), whole)
-    # One chat is one record, though it holds a list.
-    if any(find_column(field.split(".")[0], whole) for field in fields or SHAPES) and (
-        not key or key.lower() in SHAPES
-    ):
+def _unwrap(whole: dict[str, Any], wanted: Sequence[str]) -> list[Any]:
+    """The records of a file that is one object: a table as pandas writes it, {"data": [records]}, or one record."""
+    text_name = next(iter(wanted), "text")
+    key = find_column(text_name, whole)
+    # A chat is one record, though it holds a list, and so is an object that a dotted path leads into.
+    roots = [name.split(".")[0] for name in wanted or SHAPES]
+    if any(find_column(root, whole) for root in roots) and (not key or key.lower() in SHAPES):
         return [whole]
-    if isinstance(whole.get("columns"), list) and isinstance(whole.get("data"), list):
-        return [dict(zip(map(str, whole["columns"]), row, strict=False)) for row in whole["data"]]
-    if whole and all(label.isdigit() and isinstance(row, dict) for label, row in whole.items()):
-        return list(whole.values())
-    # A list of cells for each column, or the cells by their rows' numbers. Without a text column, all must be such.
-    columns = {
-        name: list(cells.values())
-        for name, cells in whole.items()
-        if isinstance(cells, dict) and all(map(str.isdigit, cells))
-    }
-    columns |= {name: cells for name, cells in whole.items() if isinstance(cells, list)}
-    if key in columns or (not key and 1 < len(columns) == len(whole) and len(set(map(len, columns.values()))) == 1):
-        columns = {name: cells for name, cells in columns.items() if not key or len(cells) == len(columns[key])}
-        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-    lists = [each for each in columns.values() if each and isinstance(each[0], dict if fields else dict | str)]
+    if rows := _rows_of_table(whole, key):
+        return rows
+    lists = [each for each in whole.values() if each and isinstance(each, list) and isinstance(each[0], dict | str)]
     if key or len(lists) != 1:
         return [whole]
+    (items,) = lists
+    if isinstance(items[0], dict) and find_column(text_name, items[0]):
+        return items
     # Its own text may outweigh its list, as in {"content": "...", "tags": ["news"]}.
-    has_text = isinstance(lists[0][0], dict) and find_column(next(iter(fields), "text"), lists[0][0])
-    own = sum(len(str(value)) for value in whole.values() if isinstance(value, str if has_text else str | dict))
-    return lists[0] if any(size > own for size in accumulate(len(str(item)) for item in lists[0])) else [whole]
+    own = sum(len(str(value)) for value in whole.values() if isinstance(value, str | dict))
+    return items if any(size > own for size in accumulate(len(str(item)) for item in items)) else [whole]
+
+
+def _rows_of_table(whole: dict[str, Any], key: str | None) -> list[Any]:
+    """Empty unless it is in one of pandas' layouts, or is a list for each column. `key` is that of the text."""
+    if isinstance(whole.get("columns"), list) and isinstance(whole.get("data"), list):
+        return [dict(zip(map(str, whole["columns"]), row, strict=False)) for row in whole["data"]]
+    if all(label.isdigit() and isinstance(row, dict) for label, row in whole.items()):
+        return list(whole.values())
+    columns = {}
+    for name, cells in whole.items():
+        if isinstance(cells, list) or (isinstance(cells, dict) and all(map(str.isdigit, cells))):
+            columns[name] = list(cells.values()) if isinstance(cells, dict) else cells
+    if key in columns:
+        columns = {name: cells for name, cells in columns.items() if len(cells) == len(columns[key])}
+    elif key or not 1 < len(columns) == len(whole) or len(set(map(len, columns.values()))) > 1:
+        return []
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def _read(stream: Stream) -> Iterator[Part]:
     """Names are often wrong, so it is JSON Lines if its first two lines start as records do and the first ends so."""
-    is_lines = re.match(rb'\s*(\{[^\n]*\}|"[^\n]*")\s*\n\s*(\xef\xbb\xbf)?[{"]', stream.head)
-    if is_lines or (stream.format == "jsonl" and not re.match(rb"\s*(\[|\{\s*\n)", stream.head)):
+    is_lines = re.match(rb'\s*(\{[^\n]*\}|"[^\n]*")\s*\n\s*(\xef\xbb\xbf)?[{"]', stream.head())
+    if is_lines or (stream.format == "jsonl" and not re.match(rb"\s*(\[|\{\s*\n)", stream.head())):
         return _read_lines(stream)
     return in_batches(_records(stream))
 

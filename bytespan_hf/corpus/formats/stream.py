@@ -1,4 +1,4 @@
-"""What a format's reader is given: one open file, as UTF-8 if it is text."""
+"""What a format is, and what its reader is given: one open file, as UTF-8 if it is text."""
 
 import codecs
 import json
@@ -9,22 +9,22 @@ from itertools import chain
 from typing import Any, NamedTuple
 
 from ...core.errors import ByteSpanError
-from ..files.file import File
+from ...core.progress import Advance
+from ..files.file import HEAD_BYTES, File, no_progress
 from ..reading import ERRORS_ADVICE, Reading
 from ..records import ColumnMap
 
-HEAD_BYTES = 1 << 17
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
+BINARY = "binary files"
 # Bytes that are not in the encoding become one that UTF-8 never has. Whoever makes the documents finds it.
 codecs.register_error("bytespan_hf.mark", lambda error: ("\udcff", error.end))  # type: ignore[attr-defined]
 
 
-class BinaryError(ByteSpanError):
-    """A file is not text."""
+class NotTextError(ByteSpanError):
+    """A file is binary, or is not in its encoding. If it was found in a folder, it is counted under `reason`."""
 
-
-class DecodingError(ByteSpanError):
-    """A file is not in the encoding that it is read in."""
+    def __init__(self, message: str, reason: str = BINARY) -> None:
+        super().__init__(message)
+        self.reason = reason
 
 
 @dataclass
@@ -32,16 +32,26 @@ class Stream:
     file: File
     format: str
     chunks: Iterator[bytes]
-    # Their start.
-    head: bytes
     # What the user gave as `text_column`.
     wanted: Sequence[str]
     reading: Reading
-    # What is to be read. None while the columns are being found, and for all of them.
+    # What is to be read. None for all of the columns.
     columns: ColumnMap | None = None
     threads: int = 1
     # Hears of the bytes of the file that are done, if the reader does not take them from `chunks`.
-    advance: Callable[[int], object] = lambda size: None
+    advance: Advance = no_progress
+    # Whether only the first rows are wanted, to find the columns.
+    is_look: bool = False
+
+    def head(self) -> bytes:
+        """The start of the chunks, which are still to be read."""
+        head, self.chunks = peek(self.chunks)
+        return head
+
+    def ended_chunks(self) -> Iterator[bytes]:
+        """The chunks with a line end after them. A short file is still one chunk, so that all of it is judged."""
+        head = self.head()
+        return iter([head + b"\n"]) if len(head) < HEAD_BYTES else chain(self.chunks, [b"\n"])
 
 
 class Format(NamedTuple):
@@ -77,22 +87,16 @@ def as_utf8(chunks: Iterator[bytes], encoding: str) -> Iterator[bytes]:
     return codecs.iterencode(codecs.iterdecode(chunks, encoding, "bytespan_hf.mark"), "utf-8", "surrogateescape")
 
 
-def is_binary(stored: bytes, utf8: bytes) -> bool:
-    """From a file's start. A stray NUL in real text does not make it binary."""
-    if b"\0" not in stored:
-        return False
-    text = utf8[:8192].decode(errors="replace")
-    return len(_CONTROL.findall(text)) + text.count("\ufffd") > max(1, len(text) // 100)
-
-
-def decoding_error(name: str, utf8: bytes | memoryview, encoding: str, start: int = 0) -> DecodingError:
+def decoding_error(name: str, utf8: bytes, encoding: str, start: int = 0) -> NotTextError:
     """For a part of a file that is not valid, and that has `start` bytes before it."""
-    text = str(utf8, "utf-8", "surrogateescape")
-    first, *others = [found.start() for found in re.finditer(r"[\udc80-\udcff]", text)]
-    line = "" if start else f", line {text.count(chr(10), 0, first) + 1}"
-    byte = f", byte {start + len(text[:first].encode())}" if encoding == "utf-8" else ""
-    fix = "If the file is in another encoding, name that, as in encoding='cp1252' (--encoding cp1252)."
+    text = utf8.decode(errors="surrogateescape")
+    before, *others = re.split(r"[\udc80-\udcff]", text)
+    line = "" if start else f", line {before.count(chr(10)) + 1}"
+    byte = f", byte {start + len(before.encode())}" if encoding == "utf-8" else ""
+    problem = f"{name}{line}{byte}: this is not valid {encoding.removesuffix('-sig').upper()}."
     # No other encoding gives far more good characters beyond ASCII than bad ones.
-    if len(text) - len(text.encode("ascii", "ignore")) >= 3 * (1 + len(others)):
+    if len(text) - len(text.encode("ascii", "ignore")) >= 3 * len(others):
         fix = "The text around it is, so mend the file."
-    return DecodingError(f"{name}{line}{byte}: this is not valid {encoding.upper()}. {fix} {ERRORS_ADVICE}")
+        return NotTextError(f"{problem} {fix} {ERRORS_ADVICE}", "files with stray bytes (see --errors)")
+    fix = "If the file is in another encoding, name that, as in encoding='cp1252' (--encoding cp1252)."
+    return NotTextError(f"{problem} {fix} {ERRORS_ADVICE}", "files in another encoding")

@@ -24,6 +24,5 @@ def _pages(stream: Stream) -> Iterator[Record]:
             stream.reading.skip("records", "metadata")
 
 
-WET = Format(
-    lambda stream: in_batches(_pages(stream)), (), re.compile(rb"WARC/\d\.\d+\r?\n"), is_text=False, unit="record"
-)
+_MAGIC = re.compile(rb"WARC/\d\.\d+\r?\n")
+WET = Format(lambda stream: in_batches(_pages(stream)), magic=_MAGIC, is_text=False, unit="record")

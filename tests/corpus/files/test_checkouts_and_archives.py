@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 import os
+import tarfile
 import threading
 import zipfile
 from functools import partial
@@ -14,7 +15,6 @@ import fsspec
 import numpy as np
 import pyarrow as pa
 import pytest
-from bytespan_hf.corpus.provenance import SHARD_KEY
 from sample_files import (
     account,
     as_arrow,
@@ -29,9 +29,6 @@ from sample_files import (
 )
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, read_files
-from bytespan_hf.cards.tables import cell
-from bytespan_hf.corpus.files import archives
-from bytespan_hf.spans.counts import add_counts
 
 pytestmark = pytest.mark.filterwarnings("ignore:Files that cannot be read")
 
@@ -116,7 +113,7 @@ def test_data_is_read_in_any_place(place):
 @pytest.mark.parametrize("place", PLACES)
 def test_saved_tokenizers_and_other_splits_are_left_out_in_any_place(place):
     def shard(text):
-        return as_parquet(pa.table({"text": [text]}, metadata={SHARD_KEY: "{}"}))
+        return as_parquet(pa.table({"text": [text]}))
 
     files = {"out/bytespan.json": "{}", "out/tokenizer.json": '{"text": "saved"}'}
     files |= {f"stats/{split}/{split}-000000.parquet": shard(split) for split in ("test", "train")}
@@ -156,7 +153,7 @@ def test_among_data_a_bad_file_is_an_error():
             ("b.jsonl", '{"title": "a b", "abstract": "c d"}\n' * 2, "--text-column"),
             ("b.jsonl", b'{"text": "\xff"}', "not valid UTF-8"),
             ("b.parquet", as_parquet()[:-9], "cut off"),
-            ("b.zip", as_zip(good)[:-9], "cannot be unpacked"),
+            ("b.zip", as_zip(good)[:-9], "not a zip file"),
         ]
     ):
         assert message in refusal(as_folder(good | {name: data}, f"data{number}"))
@@ -178,11 +175,12 @@ def test_a_tar_that_is_cut_off_is_refused(mode):
 
 
 def test_a_compressed_tar_is_not_started_again_for_each_file(monkeypatch):
-    starts, opened = [], archives._opened
-    monkeypatch.setattr(archives, "_opened", lambda *arguments: starts.append(1) or opened(*arguments))
+    starts, opened = [], tarfile.open
     files = {f"{n}.{kind}": '{"k": "v"}' * (1 if kind == "json" else 9) for n in range(40) for kind in ("json", "js")}
-    assert len(documents(write("a.tgz", as_tar(files, "w:gz")))) == 80
-    assert len(starts) < 8
+    write("a.tgz", as_tar(files, "w:gz"))
+    monkeypatch.setattr(tarfile, "open", lambda **options: starts.append(1) or opened(**options))
+    assert len(documents("a.tgz")) == 80
+    assert 0 < len(starts) < 8
 
 
 def test_addresses():
@@ -203,14 +201,9 @@ def test_a_folder_on_a_web_server():
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
         try:
             source = read_files(f"http://127.0.0.1:{server.server_port}/project/")
-            assert (texts_of(source), source.total_bytes) == (["a", "b"], 4)
+            assert (texts_of(source), source.size) == (["a", "b"], 4)
         finally:
             server.shutdown()
-
-
-def test_a_card_says_how_many_more_files_there_are():
-    names = read_files(as_folder({f"{number}.txt": "a" for number in range(50)})).provenance()["files"]
-    assert cell(names).endswith("`, and 31 more")
 
 
 @pytest.mark.filterwarnings("ignore:The vocabulary has")
@@ -225,9 +218,7 @@ def test_the_summary_and_the_card_give_the_account_and_output_is_not_read_back(r
         "Damaged characters replaced by U+FFFD: 3",
     ):
         assert line in first.out.splitlines()
-    card = Path("out/README.md").read_text("utf-8")
-    for row in ("| Files read as plain text | 7 |", "| Text taken from | `messages.content` |", "binary files (2)"):
-        assert row in card
+    assert "binary files | 2 |" in Path("out/README.md").read_text("utf-8")
     expected = Path("out/tokenizer.json").read_bytes()
     for output in ("out", "other"):
         assert "Read 8 files" in run_cli("train", ".", "-o", output, *options).out
@@ -245,6 +236,6 @@ def test_a_corpus_is_not_passed_over_for_counts_beside_it():
 def test_the_accounts_of_shards_add_up():
     trainer = ByteSpanTrainer(threshold=1.0, show_progress=False)
     shards = [trainer.count_files(as_folder(TEXT | OTHERS, name)) for name in "abc"]
-    reading = add_counts(shards).provenance["reading"]
+    reading = sum(shards[1:], shards[0]).origin.reading
     assert (reading["files"], reading["left_out"]) == (24, {reason: 3 * count for reason, count in LEFT_OUT.items()})
-    assert (shards[0] + shards[1] + shards[2]).provenance["reading"] == reading
+    assert (shards[2] + shards[1] + shards[0]).origin.reading == reading

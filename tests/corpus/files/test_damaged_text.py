@@ -6,12 +6,12 @@ import sys
 import datasets
 import pyarrow as pa
 import pytest
-from bytespan_hf.corpus.inputs import as_source
 from hypothesis import given
 from hypothesis import strategies as st
 from sample_files import (
     account,
     as_arrow,
+    as_corpus,
     as_parquet,
     documents,
     in_tmp_path,  # noqa: F401
@@ -21,7 +21,6 @@ from sample_files import (
 )
 
 from bytespan_hf import ByteSpanError, evaluate, read_files, split_corpus
-from bytespan_hf.corpus.files import delimited, streams
 from bytespan_hf.evaluation import compare, compare_lm, train_baselines
 
 BAD = pa.table({"text": pa.array([b"one", b"t\xffo", b"three"]).view(pa.string())})
@@ -48,7 +47,7 @@ def test_damaged_records(data):
         return (
             read_files(write(data, RECORDS[data]), errors=errors)
             if isinstance(data, str)
-            else as_source(data, None, errors)
+            else as_corpus(data, None, errors)
         )
 
     with pytest.raises(ByteSpanError, match="--errors replace"):
@@ -57,8 +56,8 @@ def test_damaged_records(data):
     for _ in range(2):
         assert texts_of(replacing) == ["one", "t\ufffdo", "three"]
         assert texts_of(skipping) == ["one", "three"]
-        assert replacing.provenance()["reading"]["replaced"] == 1
-        assert skipping.provenance()["reading"]["left_out"] == {"damaged records": 1}
+        assert replacing.origin().as_json()["reading"]["replaced"] == 1
+        assert skipping.origin().as_json()["reading"]["left_out"] == {"damaged records": 1}
 
 
 def test_evaluation_goes_on_as_training_does(tokenizer):
@@ -92,16 +91,14 @@ def test_subsets_hold_only_sound_rows():
 
 @given(
     st.lists(st.sampled_from([b"a", b" ", b"\n", b"\r\n", "é日\ufffd".encode(), b"\xff", b"\xe6\x97"])),
-    st.integers(1, 5),
+    st.integers(0, 5),
 )
-def test_plain_text_is_mended_as_python_would(parts, chunk_size):
-    data = b"start" * 2000 + b"\n" + b"".join(parts)
+def test_plain_text_is_mended_as_python_would(parts, before_a_chunk_ends):
+    data = b"\n".rjust(2**17 - before_a_chunk_ends, b"a") + b"".join(parts)
     lines = data.splitlines(keepends=True)
     sound = [line for line in lines if line.decode(errors="ignore").encode() == line]
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(streams, "CHUNK_BYTES", 10_000 + chunk_size)
-        assert documents(write("a.txt", data), errors="replace") == [data.decode(errors="replace")]
-        assert documents("a.txt", errors="skip") == [b"".join(sound).decode()]
+    assert documents(write("a.txt", data), errors="replace") == [data.decode(errors="replace")]
+    assert documents("a.txt", errors="skip") == [b"".join(sound).decode()]
     assert account("a.txt", errors="skip").get("left_out", {}).get("damaged lines", 0) == len(lines) - len(sound)
 
 
@@ -119,26 +116,30 @@ def test_a_stray_byte_is_told_from_another_encoding():
     line = "Größe, déjà vu, 日本語\n"
     for before, after in ((9000, 0), (0, 9)):
         message = refusal(write("a.txt", (line * before).encode() + b"\x92 " + (line * after).encode()))
-        assert "UTF-8 but for one byte" in message and "--errors" in message and "--encoding" not in message
+        assert "The text around it is" in message and "--errors" in message and "--encoding" not in message
     for text, encoding in (
         ("Größe, déjà vu\n", "cp1252"),
         ("日本語の文章です。\n", "shift_jis"),
         ("这是一些中文文本。\n", "gbk"),
     ):
         message = refusal(write("a.txt", (text * 50).encode(encoding)))
-        assert "--encoding" in message and "but for" not in message
+        assert "--encoding" in message and "around it" not in message
 
 
 @pytest.mark.parametrize(("header", "row"), [("id,text\n", "1,a row\n"), ("text\n", "a row\n")])
 def test_an_unclosed_quote_is_refused_long_before_the_end(header, row, monkeypatch):
-    monkeypatch.setattr(delimited, "RUNAWAY_CHARS", 10_000)
-    stdin = io.BytesIO((header + row + row.replace("a", '"a') + row * 1_000_000).encode())
+    stdin = io.BytesIO((header + row + row.replace("a", '"a') + row * 10_000_000).encode())
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(stdin))
-    assert "line 3: a quote opens here" in refusal("-", format="csv")
-    assert stdin.tell() < 1_000_000
+    assert "line 3: a quoted cell does not end" in (message := refusal("-", format="csv"))
+    assert "limit of 32 MiB" in message and stdin.tell() < 40_000_000
 
 
-def test_a_long_quoted_cell_is_no_runaway(monkeypatch):
-    monkeypatch.setattr(delimited, "RUNAWAY_CHARS", 100)
-    prose, short = "a line of a book\n" * 100, "x,y\n" * 10
-    assert documents(write("a.csv", f'id,text\n1,"{prose}"\n' + f'2,"{short}"\n' * 9)) == [prose] + [short] * 9
+def test_a_long_quoted_cell_is_no_runaway():
+    book, short = "a line of a book\n" * 300_000, "x,y\n" * 10
+    assert documents(write("a.csv", f'id,text\n1,"{book}"\n' + f'2,"{short}"\n' * 9)) == [book] + [short] * 9
+
+
+@pytest.mark.parametrize("row", ['2,"Hello," she said', "2,one,too many"])
+def test_a_fault_far_into_a_table_is_named_by_its_line(row):
+    write("a.csv", "A title\nid,text\n" + '1,"two\r\nlines"\r\n' * 100_000 + row + "\n3,more\n")
+    assert refusal("a.csv").startswith("a.csv, line 200003: ")

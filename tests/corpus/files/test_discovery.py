@@ -8,12 +8,13 @@ from pathlib import Path
 import datasets
 import pyarrow as pa
 import pytest
-from bytespan_hf.corpus.provenance import mark_description, mark_schema
 from sample_files import account, as_parquet, documents, refusal, write
 
-from bytespan_hf.corpus.files import read_files
+from bytespan_hf import read_files
+from bytespan_hf.corpus.origin import mark_description, mark_schema
 
 ORIGIN = {"lm": {"model_type": "bytespan_ngram"}, "dataset": "me/corpus", "split": "train"}
+READING = {"files": 2, "formats": {"parquet": 2}, "fields": ["text"]}
 
 
 @pytest.fixture(autouse=True)
@@ -47,7 +48,7 @@ def test_formats_mix_and_files_about_the_data_are_left_out():
     for name in ("README.md", "LICENSE", "LICENSE.txt", "_SUCCESS"):
         write(f"data/{name}", "about")
     assert documents("data") == ["a", "b", "c", "d", "e"]
-    assert read_files(Path("data").resolve()).provenance()["files"][:3] == ["a.parquet", "b.jsonl", "c.txt"]
+    assert read_files(Path("data").resolve()).origin().as_json()["files"][:3] == ["a.parquet", "b.jsonl", "c.txt"]
 
 
 def test_globs():
@@ -91,19 +92,19 @@ def test_save_to_disk():
     write("saved/train/cache-0.arrow", Path("saved/test/data-00000-of-00001.arrow").read_bytes())
     assert documents("saved") == documents("saved/train") == documents(".") == ["f", "a", "d"]
     assert documents("saved", split="test") == ["b"]
-    assert "'train', 'test'" in refusal("saved", split="dev")
-    assert ORIGIN.items() <= read_files("saved").provenance().items()
-    assert "Unpack it" in refusal(shutil.make_archive("saved", "zip", "saved"))
+    assert "'test', 'train'" in refusal("saved", split="dev")
+    assert ORIGIN.items() <= read_files("saved").origin().as_json().items()
+    assert documents(shutil.make_archive("saved", "zip", "saved"), split="test") == ["b"]
     write("saved/train/state.json", json.dumps({"_data_files": [{"filename": "../test/x.arrow"}]}))
-    assert "saved is damaged" in refusal("saved")
+    assert "list of splits cannot be read" in refusal("saved")
 
 
 def test_provenance_is_what_all_shards_agree_on():
     table = pa.table({"text": ["a"]})
     for name, model in (("a", ORIGIN["lm"]), ("b", ORIGIN["lm"]), ("c", {"model_type": "llama"})):
         write(f"{name}.parquet", as_parquet(table.cast(mark_schema(table.schema, ORIGIN | {"lm": model}))))
-    assert read_files("[ab].parquet").provenance() == ORIGIN | {"reading": {"files": 2, "fields": ["text"]}}
-    assert "lm" not in read_files("*.parquet").provenance()
+    assert read_files("[ab].parquet").origin().as_json() == ORIGIN | {"reading": READING}
+    assert "lm" not in read_files("*.parquet").origin().as_json()
 
 
 def test_an_unfinished_folder_is_refused_however_it_is_named():
@@ -137,7 +138,7 @@ def test_a_repository_is_read_as_its_card_says():
     assert documents("repo", config_name="fr") == ["fr/deep/c"]
     assert documents("repo", config_name="de") == ["de/train"]
     write("repo/README.md", "---\nconfigs: [1]\n---\n")
-    assert "`configs` cannot be read" in refusal("repo")
+    assert "list of splits cannot be read" in refusal("repo")
 
 
 def test_a_repository_without_configs_gives_its_train_split():
@@ -146,7 +147,7 @@ def test_a_repository_without_configs_gives_its_train_split():
         write(f"repo/{name}", name)
     assert documents("repo") == ["data/train-0.txt"]
     assert documents("repo", split="validation") == ["data/dev-0.txt"]
-    assert len(documents("repo/data")) == 3
+    assert documents("repo/data") == ["data/train-0.txt"]
 
 
 def test_a_licence_in_the_front_matter_does_not_make_prose_a_dataset():
@@ -169,11 +170,3 @@ def test_splits_of_a_folder_without_a_card():
     for name in ("corpus", "test"):
         shard(f"repo/{name}.parquet", name)
     assert documents("repo") == ["corpus"]
-
-
-def test_datasets_still_has_the_functions_that_resolve_splits():
-    """They have public names, but are not in its reference."""
-    from datasets import data_files
-
-    for name in ("get_data_patterns", "resolve_pattern", "sanitize_patterns"):
-        assert hasattr(data_files, name), f"corpus/files/splits.py needs another way to datasets.data_files.{name}"

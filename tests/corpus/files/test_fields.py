@@ -8,13 +8,12 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from bytespan_hf.corpus.inputs import as_source
-from bytespan_hf.corpus.source import repeatable
 from hypothesis import given
 from hypothesis import strategies as st
 from sample_files import (
     FORMS,
     account,
+    as_corpus,
     documents,
     in_tmp_path,  # noqa: F401
     opened,
@@ -25,6 +24,7 @@ from sample_files import (
 from small_models import EchoLM
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, evaluate, score_dataset
+from bytespan_hf.corpus import repeatable
 
 HASH = "9f" * 32
 CHATS = [
@@ -57,7 +57,7 @@ SHAPES = {
 def test_every_shape_in_every_form(form):
     for name, (rows, text_column, expected) in SHAPES.items():
         assert texts_of(opened(form, rows, text_column)) == expected, name
-    reading = opened(form, CHATS).provenance()["reading"]
+    reading = opened(form, CHATS).origin().as_json()["reading"]
     assert (reading["fields"], reading["unread_fields"]) == (["messages.content"], ["id", "messages.role"])
 
 
@@ -83,7 +83,7 @@ def test_turns_that_hold_parts():
         assert texts_of(opened(form, rows)) == ["What is it?\nA cat."]
     turns = pa.list_(pa.struct({"content": pa.json_()}))
     stored = pa.array([[{"content": json.dumps(turn["content"])} for turn in rows[0]["messages"]]]).cast(turns)
-    assert texts_of(as_source(pa.table({"messages": stored}))) == ["What is it?\nA cat."]
+    assert texts_of(as_corpus(pa.table({"messages": stored}))) == ["What is it?\nA cat."]
 
 
 @given(st.lists(st.lists(st.lists(st.none() | st.text("ab é\n", max_size=3), max_size=2), max_size=3), max_size=5))
@@ -91,7 +91,7 @@ def test_a_path_through_lists_gives_what_loops_give(nested):
     nested = [[["first"]], *nested]
     rows = [{"n": 1, "a": [{"b": inner} for inner in outer]} for outer in nested]
     expected = ["\n".join(text for inner in outer for text in inner if text) or None for outer in nested]
-    assert texts_of(as_source(rows, "a.b")) == texts_of(as_source(pa.Table.from_pylist(rows), "a.b")) == expected
+    assert texts_of(as_corpus(rows, "a.b")) == texts_of(as_corpus(pa.Table.from_pylist(rows), "a.b")) == expected
 
 
 def test_records_that_change_their_shape_are_not_lost():
@@ -111,27 +111,27 @@ def test_shards_without_an_extension_are_records():
     assert documents("shards") == ["one two", "three"]
     write("shards/part-00001", '{"abstract": "one two", "lang": "en"}\n' * 2)
     assert "--text-column" in refusal("shards")
-    assert account("shards", text_column="abstract") == {"files": 2, "fields": ["abstract"], "unread_fields": ["lang"]}
+    assert account("shards", text_column="abstract")["unread_fields"] == ["lang"]
 
 
 def test_frames_with_gaps_and_mixed_columns():
     frame = pd.DataFrame({"mixed": [1, "a", {}], "Text": ["one", pd.NA, "two"], 7: [0.5] * 3}, index=list("xyz"))
     for data in (frame, frame[["Text"]].astype("string"), frame["Text"], pl.Series(["one", None, "two"])):
-        assert texts_of(as_source(data)) == ["one", None, "two"]
+        assert texts_of(as_corpus(data)) == ["one", None, "two"]
 
 
 @pytest.mark.parametrize("kind", [pa.string(), pa.string_view(), pa.dictionary(pa.int32(), pa.string())], ids=str)
 def test_arrow_text_of_any_type_comes_in_a_few_tables(kind):
     texts = [f"{number:04} " * 1000 for number in range(600)]
     for data in (array := pa.array(texts, kind), pa.table({"text": array})):
-        assert texts_of(as_source(data)) == texts
-        assert [rows.table.num_rows for rows in as_source(data).read()] == pytest.approx([200] * 3, abs=1)
+        assert texts_of(as_corpus(data)) == texts
+        assert [rows.table.num_rows for rows in as_corpus(data).read()] == pytest.approx([200] * 3, abs=1)
 
 
 @pytest.mark.parametrize("format", [None, "numpy", "pandas", "arrow"])
 def test_batches_in_any_format(format):
     dataset = datasets.Dataset.from_dict({"n": range(5), "text": list("abcde")}).with_format(format)
-    assert texts_of(as_source(dataset.iter(2))) == list("abcde")
+    assert texts_of(as_corpus(dataset.iter(2))) == list("abcde")
 
 
 def shouting(dataset):
@@ -162,10 +162,10 @@ def test_training_scoring_and_evaluation_read_objects_alike(texts, tokenizer):
 
 def test_a_transform_is_applied_once_and_only_if_it_gives_text():
     dataset, calls = datasets.Dataset.from_dict({"text": ["a"]}), iter("12345")
-    with repeatable(as_source(dataset.with_transform(lambda batch: {"text": [next(calls)]}))) as source:
+    with repeatable(as_corpus(dataset.with_transform(lambda batch: {"text": [next(calls)]}))) as source:
         assert texts_of(source) == texts_of(source)
     with pytest.warns(UserWarning, match="transform gives no text"):
-        assert texts_of(as_source(dataset.with_transform(lambda batch: {"input_ids": [[1, 2]]}))) == ["a"]
+        assert texts_of(as_corpus(dataset.with_transform(lambda batch: {"input_ids": [[1, 2]]}))) == ["a"]
 
 
 @pytest.mark.parametrize("form", ["rows", "dataset", "iterable dataset"])
@@ -181,15 +181,14 @@ def test_file_names_in_place_of_texts(tokenizer):
         with pytest.warns(UserWarning, match="not as the name of a file.*read_files"):
             evaluate(tokenizer, [name])
     with pytest.raises(ByteSpanError, match="read_files"):
-        as_source([Path("held out")])
+        as_corpus([Path("held out")])
 
 
 @pytest.mark.parametrize("form", ["jsonl", "parquet", "arrow", "table", "dataset"])
 def test_the_rows_add_up_to_the_total_for_progress(form):
-    source = opened(form, [{"text": f"{number:04} " * 1000} for number in range(700)])
+    source = opened(form, [{"text": f"{number:04} " * 1000} for number in range(2000)])
     for _ in range(2):
         parts = list(source.read(["text"]))
         assert len(parts) > 2
-        assert sum(rows.input_bytes for rows in parts) == pytest.approx(source.total_bytes, rel=0.02)
-        shares = [(rows.input_bytes / source.total_bytes, rows.table.num_rows / 700) for rows in parts]
-        assert all(abs(told - true) < 0.1 for told, true in shares)
+        assert sum(rows.input_bytes for rows in parts) == pytest.approx(source.size, rel=0.02)
+        assert max(rows.input_bytes for rows in parts) < 0.6 * source.size

@@ -3,25 +3,26 @@
 import csv
 import io
 import json
+import random
 from collections import Counter
-from unittest.mock import patch
+from itertools import pairwise
 
 import pyarrow as pa
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from sample_files import BINARY_FORMS, COMPRESSORS, TEXT_FORMS, as_parquet, documents, whole, write
 from tokenizers import Regex
 from tokenizers.pre_tokenizers import Split
 
 from bytespan_hf import ByteSpanError
-from bytespan_hf.corpus.files import delimited, json_records, plain
-from bytespan_hf.corpus.reading import Reading
 from bytespan_hf.tokenizer.patterns import PRESETS
 
 QUICK = settings(max_examples=120, derandomize=True, deadline=None, database=None)
-AWKWARD = st.sampled_from([*"\"',;|\t\r\n {}[]:\\1aé日😀\x85\u2028\xa0。.", "\r\n", "'s", "text", "null", "  "])
+PARTS = [*"\"',;|\t\r\n {}[]:\\1aé日😀\x85\u2028\xa0。.", "\r\n", "'s", "text", "null", "  "]
+AWKWARD = st.sampled_from(PARTS)
 TEXT = st.lists(AWKWARD | st.characters(codec="utf-8", min_codepoint=32), max_size=12).map("".join)
+FIRST_CHUNK = 2**17
 SAMPLES = sorted({**{name: text.encode() for name, text in TEXT_FORMS.items()}, **BINARY_FORMS}.items())
 
 
@@ -31,12 +32,11 @@ def folder(tmp_path_factory):
 
 
 @QUICK
-@given(st.lists(TEXT, min_size=1), st.booleans(), st.booleans(), st.sampled_from([None, 1]), st.integers(1, 40))
-def test_json_gives_back_what_was_written_wherever_the_buffer_ends(folder, texts, array, escaped, indent, size):
+@given(st.lists(TEXT, min_size=1), st.booleans(), st.booleans(), st.sampled_from([None, 1]), st.integers(0, 150))
+def test_json_gives_back_what_was_written_wherever_a_chunk_ends(folder, texts, array, escaped, indent, size):
     records = [{"n": [-1.5e-7, float("-inf"), None, True], "text": text} for text in texts]
     values = [json.dumps(value, ensure_ascii=escaped, indent=indent) for value in ([records] if array else records)]
-    with patch.object(json_records, "READ_CHARS", size):
-        assert documents(write(folder / "a.json", "\n".join(values))) == texts
+    assert documents(write(folder / "a.json", " " * (FIRST_CHUNK - size) + "\n".join(values))) == texts
 
 
 @QUICK
@@ -51,32 +51,36 @@ def test_csv_gives_back_what_was_written(folder, texts, header, form, quoting, t
     out = io.StringIO()
     rows = [[index if column == "id" else text for column in header] for index, text in enumerate(texts)]
     csv.writer(out, delimiter=form[1], quoting=quoting).writerows([header, *rows])
-    # With one column, a line of spaces is a blank line.
-    expected = [text if text.strip(" \t") or len(header) > 1 else "" for text in texts]
-    assert documents(write(folder / form[0], title + out.getvalue())) == expected
+    assert documents(write(folder / form[0], title + out.getvalue())) == texts
 
 
-@QUICK
-@given(st.text("a\r\n"), st.integers(1, 4))
-def test_long_lines_are_read_whole(text, size):
-    with patch.object(delimited, "HEAD_CHARS", size):
-        assert list(delimited._lines(io.StringIO(text, newline=""), "")) == text.splitlines(keepends=True)
+@settings(QUICK, max_examples=40)
+@given(st.lists(TEXT, min_size=1), st.integers(20, 60), st.sampled_from(["\r\n", "\n", "\r"]))
+def test_csv_gives_back_what_was_written_wherever_a_chunk_ends(folder, texts, size, row_end):
+    texts = ["a" * 1000] * 130 + ["b" * (FIRST_CHUNK - 130 * (1006 + len(row_end)) - size), *texts]
+    out = io.StringIO()
+    rows = [["id", "text"], *([7, text] for text in texts)]
+    csv.writer(out, quoting=csv.QUOTE_ALL, lineterminator=row_end).writerows(rows)
+    assert documents(write(folder / "a.csv", out.getvalue())) == texts
 
 
-@pytest.mark.parametrize("preset", [name for name in PRESETS if name != "none"])
-@QUICK
-@given(st.lists(TEXT).map("".join), st.integers(2, 9))
-@example("中文。" * 9, 4)
-@example("a!\n" * 9, 4)
-def test_pieces_have_the_pre_tokens_of_the_whole(preset, text, window):
+@pytest.mark.parametrize("preset", ["general", "words", "gpt2", "cl100k", "o200k"])
+def test_the_sections_of_a_long_file_have_the_pre_tokens_of_the_whole(folder, preset):
     split = Split(Regex("|".join(PRESETS[preset](64, None))), "isolated")
 
     def pre_tokens(text):
         return [token for token, _ in split.pre_tokenize_str(text)]
 
-    with patch.object(plain, "TABLE_BYTES", 1), patch.object(plain, "WINDOW", window):
-        pieces = [bytes(piece).decode() for piece in plain.read_sections(iter([text.encode()]), "", Reading())]
-    assert [token for piece in pieces for token in pre_tokens(piece)] == pre_tokens(text)
+    chance = random.Random(0)
+    # A cut is sought before a space, or else before a line end, or else before punctuation.
+    for without in ("", " ", " \t\r\n"):
+        parts = [part for part in [*PARTS, "中文"] if set(part).isdisjoint(without)]
+        lines = ["".join(chance.choices(parts, k=50)) for _ in range(500)]
+        text = "a" + "".join(chance.choices(lines, k=50_000))
+        sections = documents(write(folder / "a.txt", text))
+        assert len(sections) > 3 and "".join(sections) == text
+        for before, after in pairwise(sections):
+            assert pre_tokens(before[-200:]) + pre_tokens(after[:200]) == pre_tokens(before[-200:] + after[:200])
 
 
 def test_a_damaged_parquet_footer_neither_crashes_nor_loses_rows(folder):
@@ -91,7 +95,6 @@ def test_a_damaged_parquet_footer_neither_crashes_nor_loses_rows(folder):
     assert 0 < refused < int.from_bytes(data[-8:-4], "little")
 
 
-@pytest.mark.filterwarnings("ignore:.*is read as the header")
 def test_damage_gives_valid_tables_or_our_own_error(folder):
     outcomes = Counter()
 
