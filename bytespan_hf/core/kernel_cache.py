@@ -23,7 +23,6 @@ import llvmlite
 import numba
 import numpy as np
 
-from .output import atomic_file
 from .progress import announce_compiling
 
 _PACKAGE = Path(__file__).parent.parent
@@ -110,8 +109,10 @@ class KernelCache:
                 if compiled.library.has_dynamic_globals:
                     return
                 payload = dumps(compiled._reduce())
-                with atomic_file(folder / self._file_name(argument_types, compiled.codegen)) as file:
-                    file.write_bytes(hashlib.sha256(payload).digest() + payload)
+                folder.mkdir(parents=True, exist_ok=True)
+                # A file that is half written fails its checksum, and is written again.
+                file = folder / self._file_name(argument_types, compiled.codegen)
+                file.write_bytes(hashlib.sha256(payload).digest() + payload)
                 self._remove_earlier_versions(folder)
                 return
 

@@ -103,8 +103,9 @@ def test_a_damaged_file_is_mended_and_bounds_checking_has_kernels_of_its_own(ins
 def test_a_full_disk_costs_only_time(install):
     full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))\n"
     full += "from bytespan_hf.core.kernel_cache import can_save_kernels; print(can_save_kernels())"
-    assert run(install, full + PROGRAM)[::2] == ["False", "compiled"]
-    assert not any(install.parent.rglob("*.kernel")) and not any(install.parent.rglob("*partial"))
+    can_save, value, how = run(install, full + PROGRAM)
+    assert (can_save, how) == ("False", "compiled")
+    assert run(install) == [value, "compiled"]
 
 
 @pytest.mark.parametrize("home_is_writable", [True, False])
