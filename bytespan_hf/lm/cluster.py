@@ -29,6 +29,8 @@ from .transformer.runtime import choose_device
 # A cluster that can grow is asked for no more workers than this, or than it has, since one driver feeds them all.
 _MOST_ASKED_FOR = 64
 _NEEDS: dict[str, Any] = {"CPU": {"num_cpus": 1}, "GPU": {"num_cpus": 0, "num_gpus": 1}}
+# Ray gives no whole blocks to a worker with a GPU. This many web pages are about a megabyte.
+_GPU_ROWS = 256
 _ATTEMPTS = 10
 _SECONDS_BEFORE_A_NOTICE = 30
 
@@ -91,9 +93,8 @@ def score_on_ray(corpus: Corpus, columns: Sequence[str], lm: ByteLM, signals: Se
     resource, workers = _placement(lm)
     if resource == "GPU":
         pool = ray.data.ActorPoolStrategy(min_size=1, max_size=workers)
-        scored = blocks.map_batches(
-            _Scorer, fn_constructor_args=arguments, compute=pool, **_NEEDS["GPU"], **WHOLE_BLOCKS
-        )
+        options = WHOLE_BLOCKS | _NEEDS["GPU"] | {"batch_size": _GPU_ROWS}
+        scored = blocks.map_batches(_Scorer, fn_constructor_args=arguments, compute=pool, **options)
     else:
         # Tasks, since actors that held every core would leave none for reading and counting.
         scored = blocks.map_batches(_score_block, fn_args=arguments, **WHOLE_BLOCKS)
@@ -117,6 +118,7 @@ class PooledLM(ByteLM):
     def __init__(self, lm: ByteLM) -> None:
         self._lm, self._shared = lm, _share(lm)
         self._resource, self._size = _placement(lm)
+        self._kind = ray.remote(**_NEEDS[self._resource])(_Scorer)
         self._idle = SimpleQueue[Any]()
         # Each actor, with the call that returns once it has started.
         self._actors: dict[Any, Future[None]] = {}
@@ -129,7 +131,7 @@ class PooledLM(ByteLM):
             ray.kill(actor)
 
     def _start_actor(self) -> None:
-        actor = ray.remote(**_NEEDS[self._resource])(_Scorer).remote(self._shared)
+        actor = self._kind.remote(self._shared)
         started = self._actors[actor] = actor.started.remote().future()
         # It stands in line twice, so that it has its next call at hand. One that failed to start will fail its call.
         for _ in range(2):
