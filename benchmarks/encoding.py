@@ -2,7 +2,7 @@
 
     pip install gigatoken tiktoken
     python benchmarks/encoding.py train.parquet
-    python benchmarks/encoding.py 'linux/**/*.[ch]' 'linux/**/*.rst' --command
+    python benchmarks/encoding.py 'linux/**/*.[ch]' 'linux/**/*.rst'
 
 Every round has new encoders, so none has met the words before. A ratio is against the fastest of the three BPEs.
 """
@@ -10,9 +10,7 @@ Every round has new encoders, so none has met the words before. A ratio is again
 import argparse
 import json
 import random
-import sys
 import tempfile
-import time
 import warnings
 from functools import partial
 from importlib import import_module
@@ -121,24 +119,12 @@ def check_ids(texts, files):
     print(f"The ids are those of `tokenizers` on all {len(some)} documents that were compared.")
 
 
-def time_the_command(paths, files, folder):
-    from whole_command import run
-
-    for name in OURS:
-        with tempfile.TemporaryDirectory(dir=folder) as output:
-            started = time.perf_counter()
-            command = [sys.executable, "-m", "bytespan_hf", "tokenize", files[name], *paths, "-q", "-o", output]
-            megabytes, _ = run(command, folder)
-            print(f"bytespan tokenize, {name}: {time.perf_counter() - started:.1f} s, {megabytes:,.0f} MB")
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("files", nargs="+")
     parser.add_argument("--vocab-size", type=int, default=32_000)
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--keep", type=Path, help="a folder that keeps the tokenizers for another run")
-    parser.add_argument("--command", action="store_true", help="also run `bytespan tokenize` on the files")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as scratch:
@@ -149,8 +135,6 @@ def main():
         check_ids(texts, files)
         compare_on_corpus(texts, files, args.rounds)
         compare_on_single_texts(texts, files, args.rounds)
-        if args.command:
-            time_the_command(args.files, files, folder)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .core.errors import ByteSpanError as ByteSpanError
     from .corpus import read_files as read_files
     from .encoding.encoder import Encoder as Encoder
+    from .encoding.tokenizing import tokenize_dataset as tokenize_dataset
     from .encoding.tokenizing import tokenize_files as tokenize_files
     from .evaluation import evaluate as evaluate
     from .evaluation.auditing import audit as audit
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from .lm.transformer import TransformerLM as TransformerLM
     from .spans.constraints import segment as segment
     from .spans.counts import SpanCounts as SpanCounts
+    from .tokenizer.reserved import name_reserved_tokens as name_reserved_tokens
     from .trainer import ByteSpanTrainer as ByteSpanTrainer
 else:
     # Names load on first use, so that importing the package costs nothing.
@@ -43,12 +45,14 @@ else:
         "export": ".exporting",
         "inspect_files": ".inspection",
         "load_lm": ".lm.loading",
+        "name_reserved_tokens": ".tokenizer.reserved",
         "push_to_hub": ".hub",
         "read_files": ".corpus",
         "score_dataset": ".lm.scoring",
         "score_files": ".lm.scoring",
         "segment": ".spans.constraints",
         "split_corpus": ".lm.subsets",
+        "tokenize_dataset": ".encoding.tokenizing",
         "tokenize_files": ".encoding.tokenizing",
     }
     __all__ = list(_MODULES)

@@ -6,20 +6,7 @@ python examples/chat_and_code.py --prose web/ --code my-project/ --chats chats.j
 import argparse
 from pathlib import Path
 
-from bytespan_hf import ByteSpanTrainer, audit, read_files, tokenize_files
-
-CHATML = """
-{%- for message in messages -%}
-    {{ '<|im_start|>' + message.role + '\n' + (message.content or '') }}
-    {%- for call in message.tool_calls or [] -%}
-        {{ '<tool_call>' + call.function | tojson + '</tool_call>' }}
-    {%- endfor -%}
-    {{ '<|im_end|>\n' }}
-{%- endfor -%}
-{%- if add_generation_prompt -%}
-    {{ '<|im_start|>assistant\n' }}
-{%- endif -%}
-"""
+from bytespan_hf import ByteSpanTrainer, tokenize_files
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 for source in ("prose", "code", "chats"):
@@ -30,28 +17,22 @@ args = parser.parse_args()
 
 trainer = ByteSpanTrainer(
     args.vocab_size,
+    # This brings the tokens of its turns, and makes <|im_end|> the EOS.
+    chat_template="chatml",
     continuing_subword_prefix="",
     group_weights={"prose": 2, "code": 1, "chats": 1},
     max_digits=1,
-    special_tokens=["<|endoftext|>", "<|padding|>", "<|im_start|>", "<|im_end|>"],
-    eos_token="<|im_end|>",
     # These are not special, so a server still sees them when it decodes a reply.
     added_tokens=["<tool_call>", "</tool_call>"],
     reserved_tokens=62,
-    min_documents=3,
 )
 tokenizer = trainer.train({"prose": args.prose, "code": args.code, "chats": args.chats})
-tokenizer.chat_template = CHATML
 tokenizer.save_pretrained(args.output / "tokenizer")
 
-result = audit(tokenizer, read_files([*args.prose, *args.code, *args.chats]))
-result.save(args.output / "audit.csv")
-print(result, end="\n\n")
+# For Megatron or OLMo-core. Each document ends with the EOS, and the chats' shards have a mask of the replies.
+for stage, files in (("pretraining", [*args.prose, *args.code]), ("fine-tuning", args.chats)):
+    print(tokenize_files(tokenizer, files, args.output / stage, validation=0.01, shuffle=0), end="\n\n")
 
-# In pretraining a document ends with <|endoftext|>, and no text may pose as the end of a turn.
-options = {"eos_token": "<|endoftext|>", "split_special_tokens": True}
-for name, files in (("prose", args.prose), ("code", args.code)):
-    print(tokenize_files(tokenizer, files, args.output / name, **options), end="\n\n")
-
+# TRL needs no shards. Give SFTTrainer the chats, processing_class=tokenizer, and SFTConfig(assistant_only_loss=True).
 chat = [{"role": "user", "content": "What is 12 + 30?"}]
 print(tokenizer.tokenize(tokenizer.apply_chat_template(chat, tokenize=False, add_generation_prompt=True)))

@@ -22,7 +22,7 @@ print(tokenize_files(args.tokenizer, args.files, args.output))
 
 # What follows belongs in the training script.
 encoder = Encoder(args.tokenizer)
-manifest = json.loads((args.output / "manifest.json").read_text())
+manifest = json.loads((args.output / "meta" / "manifest.json").read_text())
 assert manifest["tokenizer"] == encoder.digest, "These shards are from another tokenizer."
 ids = np.memmap(args.output / f"{manifest['shards'][0]['name']}.bin", manifest["dtype"], "r")
 starts = np.random.default_rng(0).integers(len(ids) - args.context, size=4)

@@ -16,16 +16,23 @@ from .options import FILES, QUIET, READER, THREADS, TOKENIZER
     Option("--output -o DIR", str, "The folder for the shards.", REQUIRED),
     Option("--eos-token TEXT", str, "The token after each document. Default: the EOS."),
     Option("--no-eos", bool, "Put no token after a document."),
-    Option("--bos-token TEXT", str, "A token before each document."),
-    Option("--no-bos", bool, "Put none there, though the template does."),
-    Option("--split-special-tokens", bool, "Encode a special token's name in the text as text."),
+    Option("--bos-token TEXT", str, "The token before each document. Default: the template's, if it has one."),
+    Option("--no-bos", bool, "Put no token before a document."),
+    Option(
+        "--split-special-tokens/--no-split-special-tokens",
+        bool,
+        "Whether a special token's name in the text is text, as by default, or that token.",
+    ),
+    Option("--validation SHARE", float, "Hold out this share of the documents, such as 0.01."),
+    Option("--shuffle SEED", int, "Shuffle the documents over all shards.", min=0),
     Option("--shard-bytes N", int, "Text in a shard. Default: 1 GiB.", min=1, heading=RUNNING),
     [THREADS, QUIET, *READER],
 )
 def tokenize(quiet: bool, reading: dict[str, Any], **options: Any) -> None:
     """Encode a corpus into shards of ids, for Megatron or for loaders that map a flat array.
 
-    After an interruption, the same command goes on from the last finished shard.
+    Chats go through the chat template, and get a mask. After an interruption, the same command goes on from
+    the last finished shard.
     """
     from .. import tokenize_files
 

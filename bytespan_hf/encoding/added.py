@@ -39,7 +39,8 @@ def search_for(names: frozenset[str]) -> Callable[[str], re.Match[str] | None]:
 class AddedTokenFinder:
     def __init__(self, ids: Mapping[str, int]) -> None:
         self._ids = {name.encode(): index for name, index in ids.items() if name}
-        self._openings = {name[:2] for name in self._ids}
+        has_tokens = any(index != AS_TEXT for index in self._ids.values())
+        self._openings = {name[:2] for name in self._ids if has_tokens}
 
     @cached_property
     def _trie(self) -> Trie:

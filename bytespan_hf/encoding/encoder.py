@@ -1,21 +1,19 @@
 """`Encoder`: a tokenizer's ids at the speed of our kernels, under the names that tiktoken uses."""
 
-import hashlib
-import json
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence, Set
 from contextlib import suppress
 from functools import cached_property
 from itertools import pairwise
-from operator import length_hint
+from operator import index, length_hint
 from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
-from tokenizers import Tokenizer
 
 from ..core.arrow import list_array
-from ..core.errors import ByteSpanError, utf8
+from ..core.errors import ByteSpanError
 from ..core.jit import offsets_of
+from ..core.libraries import is_instance
 from ..core.parallel import ending_threads, imap, run_all, thread_count
 from ..corpus import text_buffers
 from ..corpus.corpus import Rows, stored_bytes
@@ -28,12 +26,11 @@ from ..tokenizer.loading import (
     special_tokens_of,
     unknown_eos,
 )
-from ..tokenizer.tokens import token_of
 from .added import search_for
-from .engine import Encoded, Encoding, Engine, engine_for
+from .engine import Encoded, Encoding, Engine, digest_of, engine_for
 
 AllowedSpecial = Literal["all"] | Set[str]
-DisallowedSpecial = Literal["all"] | Collection[str]
+DisallowedSpecial = Literal["all"] | Collection[str] | None
 # A thread takes about this much text at a time. A row counts for a little even if it is empty.
 _JOB_BYTES, _ROW_BYTES = 1 << 20, 16
 
@@ -70,17 +67,20 @@ class Encoder:
     'Done.<|endoftext|>'
     """
 
+    # What it was made from, which may have a chat template. A pickle leaves that out.
+    source: TokenizerLike | None = None
+
     def __init__(self, tokenizer: TokenizerLike, *, eos_token: str | None = None) -> None:
         backend = load_tokenizer(tokenizer)
         require_ours(backend)
-        self._file = backend.to_str()
+        self.source, self.file = tokenizer, backend.to_str()
         self.special_ids = special_tokens_of(backend)
-        self._eos_token = eos_token or eos_token_of(tokenizer, backend)
+        self.eos_token = eos_token or eos_token_of(tokenizer, backend)
         self.n_vocab: int = max(backend.get_vocab().values()) + 1
 
     def __getstate__(self) -> dict[str, Any]:
         # All else is made on first use, and would change the fingerprint by which `datasets` caches its work.
-        return {name: getattr(self, name) for name in ("_file", "special_ids", "_eos_token", "n_vocab")}
+        return {name: getattr(self, name) for name in ("file", "special_ids", "eos_token", "n_vocab")}
 
     def __repr__(self) -> str:
         return f"<Encoder of {self.n_vocab:,} tokens>"
@@ -92,9 +92,12 @@ class Encoder:
     @cached_property
     def digest(self) -> str:
         """A hash of all that decides the ids, by which a manifest names its tokenizer."""
-        stored = json.loads(self._file)
-        parts = {name: stored[name] for name in ("normalizer", "pre_tokenizer", "added_tokens", "model")}
-        return "sha256:" + hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
+        return digest_of(self.file)
+
+    @property
+    def name(self) -> str:
+        """The same for all encoders with the same ids."""
+        return f"bytespan-{self.digest.partition(':')[2][:12]}"
 
     @property
     def max_token_value(self) -> int:
@@ -103,15 +106,14 @@ class Encoder:
     @property
     def eot_token(self) -> int:
         """The id of the tokenizer's EOS."""
-        if self._eos_token is None:
+        if self.eos_token is None:
             raise UnknownTokenError(unknown_eos(self.special_ids))
-        return self.encode_single_token(self._eos_token)
+        return self.encode_single_token(self.eos_token)
 
     @cached_property
     def token_bytes(self) -> np.ndarray:
         """How many bytes of text each id stands for, with 0 for a special token. Bits per byte divide by these."""
-        sizes = np.zeros(self.n_vocab, np.int32)
-        sizes[list(self._bytes_by_id)] = list(map(len, self._bytes_by_id.values()))
+        sizes = self._engine.token_sizes.copy()
         sizes[list(self.special_ids.values())] = 0
         return sizes
 
@@ -141,6 +143,17 @@ class Encoder:
         """
         return _encode(self._checked([text], allowed_special, disallowed_special), text)
 
+    def encode_to_numpy(
+        self,
+        text: str,
+        *,
+        allowed_special: AllowedSpecial = frozenset(),
+        disallowed_special: DisallowedSpecial = "all",
+    ) -> np.ndarray:
+        """`encode`, as an array of uint32."""
+        encoding = self._checked([text], allowed_special, disallowed_special)
+        return encoding.encode_bytes(_as_bytes([text], _mended_bytes)).ids.astype(np.uint32)
+
     @ending_threads()
     def encode_ordinary_batch(self, text: list[str], *, num_threads: int = 8) -> list[list[int]]:
         """`encode_ordinary` for each text, on up to so many threads."""
@@ -161,21 +174,26 @@ class Encoder:
 
     @ending_threads()
     def encode_to_arrow(
-        self, texts: Iterable[str | None] | pa.Array | pa.ChunkedArray, num_threads: int | None = None
+        self,
+        texts: Iterable[str | None] | pa.Array | pa.ChunkedArray,
+        num_threads: int | None = None,
+        *,
+        allowed_special: AllowedSpecial = frozenset(),
     ) -> pa.Array:
-        """The quickest way to encode many texts. A special token's name stands for it, as in `AutoTokenizer`.
+        """The quickest way to encode many texts.
 
         Args:
-            texts: Strings, or an Arrow column of them. A null has no ids.
+            texts: Strings, or an Arrow column of them. A null has no ids, and a lone surrogate is taken for U+FFFD.
             num_threads: By default, one for each core.
+            allowed_special: The special tokens whose names stand for them, or "all". Other names are text.
 
         Returns:
             An Arrow list of int32 ids for each text.
 
         Raises:
-            ByteSpanError: If a text is not a string, or is not valid Unicode.
+            ByteSpanError: If a text is not a string, or a column's bytes are not UTF-8.
         """
-        encoding, threads = self.encoding(as_text=()), thread_count(num_threads)
+        encoding, threads = self._checked([], allowed_special, ()), thread_count(num_threads)
         if isinstance(texts, pa.Array | pa.ChunkedArray):
             parts = imap(lambda job: encoding.encode_buffers(*job), _jobs_in_column(texts), threads)
             size = stored_bytes(texts)
@@ -183,7 +201,7 @@ class Encoder:
             raise NotTextError(f"texts is a {type(texts).__name__}. Give a list of strings, or an Arrow column.")
         else:
             jobs = _jobs(list(texts))
-            parts = imap(lambda job: encoding.encode_bytes(_as_bytes(job, _checked_bytes)), jobs, threads)
+            parts = imap(lambda job: encoding.encode_bytes(_as_bytes(job, _bytes_or_none)), jobs, threads)
             size = len(jobs) * _JOB_BYTES
         return list_array(*Encoded.joined(parts, expected_ids=size // 2))
 
@@ -192,6 +210,9 @@ class Encoder:
 
         The ids are those of `encode_to_arrow`. It takes one thread, since those libraries have workers of their own.
         """
+        if is_instance(batch, "polars", "DataFrame"):
+            ids = self(batch.to_arrow())["input_ids"]
+            return batch.with_columns(input_ids=type(batch["text"])(ids))
         columns = batch.column_names if isinstance(batch, pa.Table) else list(batch.keys())
         if "text" not in columns:
             raise ByteSpanError(f'The encoder needs a column called "text", and these are: {columns}. Rename one.')
@@ -203,6 +224,8 @@ class Encoder:
         lists = self.encode_to_arrow([texts] if is_row else texts, 1)
         ids = np.split(np.from_dlpack(lists.values), np.from_dlpack(lists.offsets)[1:-1].tolist())[: len(lists)]
         added = {"input_ids": ids[0] if is_row else ids}
+        if is_instance(batch, "pandas", "DataFrame"):
+            return batch.assign(**added)
         # `datasets` keeps the other columns itself, and would have to decode them if they were read here.
         return {**batch, **added} if isinstance(batch, dict) or not isinstance(batch, Mapping) else added
 
@@ -221,7 +244,7 @@ class Encoder:
         """The text of these ids, with the names of special tokens."""
         ids = tokens.tolist() if hasattr(tokens, "tolist") else tokens
         try:
-            return b"".join(map(self._bytes_by_id.__getitem__, ids))
+            return b"".join(map(self._engine.bytes_by_id.__getitem__, map(index, ids)))
         except KeyError as error:
             raise UnknownTokenError(f"{error} is not an id of this tokenizer, which has {self.n_vocab:,}.") from None
 
@@ -235,6 +258,29 @@ class Encoder:
         """`decode` for each list of ids. Threads would not speed it up."""
         return [self.decode(tokens, errors) for tokens in batch]
 
+    def decode_bytes_batch(self, batch: Sequence[Sequence[int]], *, num_threads: int = 8) -> list[bytes]:
+        """`decode_bytes` for each list of ids."""
+        return list(map(self.decode_bytes, batch))
+
+    def decode_tokens_bytes(self, tokens: Sequence[int]) -> list[bytes]:
+        """The text of each id."""
+        return list(map(self.decode_single_token_bytes, tokens))
+
+    def decode_with_offsets(self, tokens: Sequence[int]) -> tuple[str, list[int]]:
+        """The text, which must be whole characters, and for each id the character in which it starts."""
+        pieces = self.decode_tokens_bytes(tokens)
+        data = b"".join(pieces)
+        characters = np.cumsum(np.frombuffer(data, np.uint8) & 0xC0 != 0x80) - 1
+        return data.decode(), characters[offsets_of(np.array(list(map(len, pieces)), np.int64))[:-1]].tolist()
+
+    def token_byte_values(self) -> list[bytes]:
+        """The text of each token that is not special, sorted. One that has two forms is there twice."""
+        return sorted(text for token, text in self._engine.bytes_by_id.items() if not self.is_special_token(token))
+
+    def is_special_token(self, token: int) -> bool:
+        added = self._engine.added.get(index(token))
+        return added is not None and added.special
+
     def encoding(self, as_text: Iterable[str]) -> Encoding:
         """For this package's own use: what encodes, if these special tokens are to be text."""
         names = frozenset(as_text)
@@ -244,7 +290,7 @@ class Encoder:
 
     @cached_property
     def _engine(self) -> Engine:
-        return engine_for(self._file)
+        return engine_for(self.file)
 
     @cached_property
     def _encodings(self) -> dict[frozenset[str], Encoding]:
@@ -259,7 +305,7 @@ class Encoder:
             if isinstance(value, str) and value != "all":
                 raise NotTextError(f'{name}={value!r} cannot be used. Give "all", or a set such as {{{value!r}}}.')
         as_text = frozenset(() if allowed == "all" else self.special_ids.keys() - set(allowed))
-        find = search_for(as_text if disallowed == "all" else frozenset(disallowed))
+        find = search_for(as_text if disallowed == "all" else frozenset(disallowed or ()))
         for text in texts:
             if isinstance(text, str) and (found := find(text)):
                 raise ByteSpanError(
@@ -269,23 +315,11 @@ class Encoder:
         return self.encoding(as_text) if allowed else self._ordinary
 
     @cached_property
-    def _bytes_by_id(self) -> dict[int, bytes]:
-        """The ids that `encode_single_token` prefers come last."""
-        backend = Tokenizer.from_str(self._file)
-        added = backend.get_added_tokens_decoder()
-        prefix = backend.model.continuing_subword_prefix
-        tokens = {index: token_of(name, prefix) for name, index in backend.get_vocab().items() if index not in added}
-        by_form = sorted((-token[1], index, token[0]) for index, token in tokens.items() if token)
-        return {index: text for _, index, text in by_form} | {
-            index: each.content.encode() for index, each in added.items()
-        }
-
-    @cached_property
     def _ids_by_bytes(self) -> dict[bytes, int]:
-        return {text: index for index, text in self._bytes_by_id.items()}
+        return {text: token for token, text in self._engine.bytes_by_id.items()}
 
 
-def _mended(text: str) -> str:
+def mended(text: str) -> str:
     """As in tiktoken, two halves of a character become that character, and one alone becomes U+FFFD."""
     if not isinstance(text, str):
         raise NotTextError(f"The text is a {type(text).__name__}. Give a string.")
@@ -296,12 +330,12 @@ def _encode(encoding: Encoding, text: str) -> list[int]:
     try:
         return encoding.encode_text(text)
     except (UnicodeEncodeError, AttributeError):
-        return encoding.encode_text(_mended(text))
+        return encoding.encode_text(mended(text))
 
 
 def _encode_batch(encoding: Encoding, texts: list[str], num_threads: int) -> list[list[int]]:
     def encode_job(job: list[str]) -> Encoded:
-        return encoding.encode_bytes(_as_bytes(job, lambda text: _mended(text).encode()))
+        return encoding.encode_bytes(_as_bytes(job, _mended_bytes))
 
     jobs = _jobs(texts)
     threads = max(1, min(thread_count(num_threads), thread_count(None), len(jobs)))
@@ -315,8 +349,14 @@ def _as_bytes(texts: list[str], careful: Callable[[str], bytes]) -> list[bytes]:
     return list(map(careful, texts))
 
 
-def _checked_bytes(text: str | None) -> bytes:
-    return b"" if text is None else utf8(text)
+def _mended_bytes(text: str) -> bytes:
+    return mended(text).encode()
+
+
+def _bytes_or_none(text: Any) -> bytes:
+    # pandas has NaN or NA for a null.
+    is_null = text is None or (isinstance(text, float) and text != text) or type(text).__name__ == "NAType"
+    return b"" if is_null else _mended_bytes(text)
 
 
 def _rows_of_jobs(offsets: np.ndarray) -> Iterable[tuple[int, int]]:

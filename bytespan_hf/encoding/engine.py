@@ -1,8 +1,9 @@
 """Text to the ids of a tokenizer's file, by our kernels where they apply and by `tokenizers` where they do not."""
 
+import hashlib
 import json
 from collections.abc import Callable, Iterable
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from itertools import chain, pairwise
 from typing import NamedTuple
 
@@ -11,8 +12,10 @@ from tokenizers import Tokenizer
 
 from ..core.jit import Function, kernel, offsets_of, read_only
 from ..core.limits import MAX_PRETOKEN_BYTES, MAX_PRETOKEN_CHARACTERS
+from ..tokenizer.components import is_byte_wordpiece
 from ..tokenizer.cutting import all_character_classes, finder
-from ..tokenizer.loading import encode
+from ..tokenizer.loading import encode, special_tokens_of
+from ..tokenizer.patterns import PRESETS
 from ..tokenizer.pipeline import normalizing_function
 from ..tokenizer.pretokens import FinderArguments, PreTokenizer, has_fewer_cuts, preset_of, special_tokens_in_model
 from ..tokenizer.tokens import spell, token_of
@@ -137,15 +140,20 @@ class Engine:
     def __init__(self, file: str) -> None:
         self.file = file
         self.tokenizer = tokenizer = Tokenizer.from_str(file)
-        self.normalize = normalizing_function(tokenizer.normalizer)
-        self.added = tokenizer.get_added_tokens_decoder()
-        self.has_flags = np.zeros(max(tokenizer.get_vocab().values()) + 2, np.bool_)
+        self.is_ours = is_byte_wordpiece(tokenizer)
+        self.normalize = normalizing_function(tokenizer.normalizer) if self.is_ours else None
+        self.added, self.special_ids = tokenizer.get_added_tokens_decoder(), special_tokens_of(tokenizer)
+        self.n_vocab: int = max(tokenizer.get_vocab().values()) + 1
+        self.trims_offsets = '"trim_offsets":true' in str(
+            tokenizer.post_processor and tokenizer.post_processor.__getstate__()
+        )
+        self.has_flags = np.zeros(self.n_vocab + 1, np.bool_)
         for index, token in self.added.items():
             self.has_flags[index] = token.lstrip or token.rstrip or token.single_word
         # Taking one from a list and putting it back needs no lock, which a fork could leave locked.
         self.idle: list[_Workspace] = []
 
-        self.pretokens = _preset_for_kernels(tokenizer)
+        self.pretokens = _preset_for_kernels(tokenizer) if self.is_ours else None
         # The kernels know nothing of the cuts in these names, so `tokenizers` encodes any text that has one.
         self.left_whole = self.pretokens.left_whole(special_tokens_in_model(tokenizer)) if self.pretokens else []
         if self.pretokens is not None:
@@ -155,6 +163,22 @@ class Engine:
                 self._trie = Trie.of({token: index for token, index in tokens if token}, has_prefix=bool(prefix))
             except OverflowError:
                 self.pretokens = None
+
+    @cached_property
+    def bytes_by_id(self) -> dict[int, bytes]:
+        """For a tokenizer of ours. Of two ids for one text, the bare form comes last."""
+        prefix = self.tokenizer.model.continuing_subword_prefix
+        names = {index: name for name, index in self.tokenizer.get_vocab().items() if index not in self.added}
+        tokens = {index: token_of(name, prefix) for index, name in names.items()}
+        by_form = sorted((-token[1], index, token[0]) for index, token in tokens.items() if token)
+        added = {index: token.content.encode() for index, token in self.added.items()}
+        return {index: text for _, index, text in by_form} | added
+
+    @cached_property
+    def token_sizes(self) -> np.ndarray:
+        sizes = np.zeros(self.n_vocab, np.int32)
+        sizes[list(self.bytes_by_id)] = list(map(len, self.bytes_by_id.values()))
+        return sizes
 
     def take_workspace(self) -> _Workspace:
         assert self.pretokens is not None
@@ -170,11 +194,18 @@ def engine_for(file: str) -> Engine:
     return Engine(file)
 
 
+def digest_of(file: str) -> str:
+    """A hash of all that decides the ids, by which a manifest names its tokenizer."""
+    stored = json.loads(file)
+    parts = {name: stored[name] for name in ("normalizer", "pre_tokenizer", "added_tokens", "model")}
+    return "sha256:" + hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
+
+
 class Encoding:
-    """For a tokenizer.json of ours. The special tokens in `as_text` are encoded as any other text is."""
+    """For any tokenizer.json. The special tokens in `as_text` are encoded as any other text is."""
 
     def __init__(self, engine: Engine, as_text: frozenset[str] = frozenset()) -> None:
-        self._engine, self._as_text = engine, as_text
+        self.engine, self.as_text = engine, as_text
         self._normalize, self._pretokens = engine.normalize, engine.pretokens
         before: dict[str, int] = {}
         after: dict[str, int] = {}
@@ -189,13 +220,18 @@ class Encoding:
 
     @property
     def tokenizer(self) -> Tokenizer:
-        return (
-            _with_special_tokens_as_text(self._engine.file, self._as_text) if self._as_text else self._engine.tokenizer
-        )
+        return _with_special_tokens_as_text(self.engine.file, self.as_text) if self.as_text else self.engine.tokenizer
 
     @property
     def has_kernels(self) -> bool:
         return self._pretokens is not None
+
+    @property
+    def forgets_at_spaces(self) -> bool:
+        """Whether ids depend on nothing far before the end of a word. Superwords count from the start of their run."""
+        by_words = self._pretokens is not None and self._pretokens.pattern in PRESETS.keys() - {"none"}
+        has_phrases = any(" " in token.content.strip() for token in self.engine.added.values())
+        return (by_words or not self.engine.is_ours) and not has_phrases
 
     def encode_text(self, text: str) -> list[int]:
         """Raises UnicodeEncodeError for a lone surrogate."""
@@ -208,9 +244,9 @@ class Encoding:
             if len(normalized) > _SHORT_BYTES or self._find_added(text):
                 return self.encode_bytes([data]).ids.tolist()
             data = normalized
-        space = self._engine.take_workspace()
+        space = self.engine.take_workspace()
         ids = space.encode_short(data)
-        self._engine.idle.append(space)
+        self.engine.idle.append(space)
         return ids
 
     def encode_bytes(self, texts: list[bytes]) -> Encoded:
@@ -228,9 +264,9 @@ class Encoding:
             text, segments = _normalized(data, segments, self._normalize)
         segments = self._finders[1].split(text, segments)
 
-        space = self._engine.take_workspace()
+        space = self.engine.take_workspace()
         ids, id_ends = space.encode_segments(text, segments)
-        self._engine.idle.append(space)
+        self.engine.idle.append(space)
         is_followed = segments.followed_by != NO_ID
         if is_followed.any():
             ids = np.insert(ids, id_ends[is_followed], segments.followed_by[is_followed])
@@ -238,7 +274,7 @@ class Encoding:
         last_segments = np.searchsorted(segments.rows, rows, "right") - 1
         encoded = Encoded(ids, np.append(0, id_ends[last_segments]))
         # Flags make a token depend on the characters around it.
-        flagged = segments.rows[self._engine.has_flags[segments.followed_by]]
+        flagged = segments.rows[self.engine.has_flags[segments.followed_by]]
         redone = np.union1d(flagged, self._rows_with_whole_names(text, segments))
         return self._with_rows_redone(encoded, data, offsets, redone) if len(redone) else encoded
 
@@ -246,17 +282,17 @@ class Encoding:
         found = self._names_left_whole.split(data, Segments.of(*segments[:3]))
         return found.rows[found.followed_by != NO_ID]
 
-    def pretoken_starts(self, text: bytes) -> tuple[np.ndarray, bool]:
+    def pretoken_starts(self, data: np.ndarray) -> tuple[np.ndarray, bool]:
         """Where pre-tokens start, and whether that is sure. It is not if something changes the text before the cuts."""
-        data = np.frombuffer(text, np.uint8)
         if self._pretokens is None:
-            pieces = self.tokenizer.pre_tokenizer.pre_tokenize_str(text.decode())
+            cutter = self.tokenizer.pre_tokenizer
+            pieces = cutter.pre_tokenize_str(str(data.data, "utf-8")) if cutter else []
             characters = np.flatnonzero(data & 0xC0 != 0x80)
             return characters[[start for _, (start, _) in pieces]], False
         whole = Segments.of(np.array([0]), np.array([len(data)]), np.array([0]))
         segments = self._finders[1].split(data, self._finders[0].split(data, whole))
         starts = [block.starts.copy() for block in self._pretokens.blocks(data, segments.starts, segments.ends)]
-        is_redone = self._engine.has_flags[segments.followed_by].any() or len(
+        is_redone = self.engine.has_flags[segments.followed_by].any() or len(
             self._rows_with_whole_names(data, segments)
         )
         return np.concatenate(starts), not self._normalize and not is_redone
@@ -293,19 +329,18 @@ def _preset_for_kernels(tokenizer: Tokenizer) -> PreTokenizer | None:
 def _with_special_tokens_as_text(file: str, as_text: frozenset[str]) -> Tokenizer:
     """`tokenizers` can take only all special tokens as text, so the others are made ordinary added tokens."""
     description = json.loads(file)
-    vocabulary = description["model"]["vocab"]
     for token in description["added_tokens"]:
         token["special"] = token["content"] in as_text
     tokenizer = Tokenizer.from_str(json.dumps(description))
-    # Files of earlier releases make no cuts in names, so WordPiece could match one. A byte must keep its token.
-    kept = {name: index for name, index in vocabulary.items() if name not in as_text or len(name) == 1}
-    model = tokenizer.model
-    tokenizer.model = type(model)(
-        kept,
-        unk_token=model.unk_token,
-        continuing_subword_prefix=model.continuing_subword_prefix,
-        max_input_chars_per_word=model.max_input_chars_per_word,
-    )
+    # The model itself could match a name, as Unigram does, and WordPiece in files of earlier releases. A byte must keep
+    # its token, and the model its unknown one.
+    model = description["model"]
+    hidden = {name for name in as_text if len(name) > 1 and name != model.get("unk_token")}
+    if model["type"] == "Unigram":
+        model["vocab"] = [["\0 \0" + name if name in hidden else name, score] for name, score in model["vocab"]]
+    elif model["type"] != "BPE":
+        model["vocab"] = {name: index for name, index in model["vocab"].items() if name not in hidden}
+    tokenizer.model = Tokenizer.from_str(json.dumps({"model": model})).model
     tokenizer.encode_special_tokens = True
     return tokenizer
 

@@ -1,192 +1,147 @@
-"""Shards of ids in the indexed layout of Megatron, and the manifest that lists them."""
+"""Shards of ids in the indexed layout of Megatron, and the parts of the input that they are made from."""
 
-import filecmp
-import json
-import re
 import struct
-from collections import Counter
-from collections.abc import Iterator
-from itertools import groupby, pairwise
+from collections import Counter, deque
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO
 
 import numpy as np
+import xxhash
 
-from ..core.errors import ByteSpanError, check_format_version, empty_corpus
 from ..core.jit import cut_ranges, offsets_of
-from ..core.memory import heap_trimmer
-from ..core.output import atomic_file, atomic_folder, printable
-from ..core.parallel import imap, tee
-from ..core.paths import PathLike
-from ..core.progress import Advance, Progress
-from ..core.shard_folder import ShardFolder, split_name
-from ..corpus import Rows, text_buffers
-from ..lm.tables import CheckedCorpus
-from .documents import DocumentEncoder, EncodedPieces, begins_document
+from .documents import Ids
+from .texts import Texts
 
-FORMAT_VERSION = 1
-MANIFEST = "manifest.json"
+# What the manifest says of a shard or a part.
+Entry = dict[str, Any]
 # Megatron's numbers for the types of ids.
 _TYPE_CODES = {"uint16": 8, "int32": 4}
-# A sequence's length is an int32, so a longer document is several sequences.
-_LONGEST_SEQUENCE = 2**31 - 1
+# Megatron's usual split gives a thousandth of a shard's sequences to the test set, and hangs if that is none.
+_SEQUENCES, FEWEST_SEQUENCES = 1000, 501
+# It shuffles sequences, so shorter cuts would scramble the text. A length is an int32.
+_SHORTEST_CUT, _LONGEST_SEQUENCE = 2048, 2**31 - 1
+# Less text than this at the end of the input joins the shard before it.
+_LEAST_BYTES = 16 << 20
 
 
-# What defines a job, with the words for its being another.
-_DIFFERENCES = {
-    "tokenizer": "another tokenizer",
-    "input": "other input",
-    "bos_token_id": "another BOS",
-    "eos_token_id": "another EOS",
-    "split_special_tokens": "another choice of split_special_tokens",
-}
+class ShardWriter:
+    """One that is `staged` is to be copied into shards later. In place of an index, it lists its documents."""
 
+    def __init__(self, folder: Path, name: str, dtype: np.dtype, has_mask: bool, staged: bool = False) -> None:
+        self._path, self._dtype, self._staged = folder / name, dtype, staged
+        self._suffixes = [".bin", ".mask"] if has_mask else [".bin"]
+        self._counts = Counter[str]()
+        # For each document, the tokens and the bytes of text up to its end.
+        self._ends: list[np.ndarray] = []
 
-class Part(NamedTuple):
-    """Some rows of one shard, and the bytes of text in each."""
-
-    shard: int
-    rows: Rows
-    sizes: np.ndarray
-
-
-class IdsFolder(ShardFolder):
-    """A shard counts once the manifest lists it."""
-
-    def __init__(self, path: PathLike, split: str | None) -> None:
-        super().__init__(path, "tokenized")
-        self.split = split_name(split)
-        # What the manifest says of each.
-        self.shards: list[dict[str, Any]] = []
-        # The shards that we are known to have written.
-        self._listed = {self.mark["writing"]} if self.mark and "writing" in self.mark else set[str]()
-        self._job: dict[str, Any] | None = None
-        if (self.path / MANIFEST).exists():
-            with self.reading(self.path / MANIFEST):
-                self._read_manifest(json.loads((self.path / MANIFEST).read_bytes()))
-        self._earlier_shards = len(self.shards)
-        self._shard_name = rf"{re.escape(self.split)}-\d{{6}}\.(bin|idx)"
-        self.check_holds_nothing_else(self._job is not None, self._shard_name)
-
-    def _read_manifest(self, manifest: dict[str, Any]) -> None:
-        check_format_version(self.name, manifest["format_version"], FORMAT_VERSION)
-        self._job = {key: manifest[key] for key in _DIFFERENCES}
-        self._listed |= {shard["name"] for shard in manifest["shards"]}
-        for shard in manifest["shards"]:
-            self.split = shard["name"].rpartition("-")[0]
-            sizes = {".bin": shard["tokens"] * np.dtype(manifest["dtype"]).itemsize, ".idx": shard["index_bytes"]}
-            files = {self.path / (self._next_name() + suffix): size for suffix, size in sizes.items()}
-            # A shard that was lost or cut short is written again, and so are those after it.
-            if not all(file.is_file() and file.stat().st_size == size for file, size in files.items()):
-                break
-            self.shards.append(shard)
-        self._done()
-
-    def _next_name(self) -> str:
-        return f"{self.split}-{len(self.shards):06d}"
-
-    def _done(self) -> tuple[int, int]:
-        """The rows of the input that the shards stand for, and their bytes."""
-        return sum(shard["rows"] for shard in self.shards), sum(shard["bytes"] for shard in self.shards)
-
-    def describe_shards(self) -> str:
-        kept = f" ({self._earlier_shards:,} from an earlier run)" if self._earlier_shards else ""
-        return f"Shards: {len(self.shards):,}{kept} in {self.name}"
-
-    def counts(self) -> dict[str, Any]:
-        counts: dict[str, Any] = {
-            key: sum(shard[key] for shard in self.shards) for key in ("documents", "tokens", "bytes")
-        }
-        named = sum((Counter(shard["special_tokens_in_text"]) for shard in self.shards), Counter[str]())
-        return counts | {"special_tokens_in_text": dict(named.most_common())}
-
-    def fill(
-        self, corpus: CheckedCorpus, encoder: DocumentEncoder, shard_bytes: int, threads: int, progress: Progress
+    def write(
+        self, ids: np.ndarray, mask: np.ndarray | None, lengths: np.ndarray, sizes: np.ndarray, is_last: Any
     ) -> None:
-        """Encode the rows that no shard holds yet. `corpus` must have a digest."""
-        job = {"format_version": FORMAT_VERSION, **encoder.description, "input": corpus.digest}
-        job["data"] = corpus.corpus.origin().as_json()
-        if not corpus.bytes:
-            raise empty_corpus()
-        self.check_is_same_job(self._job or job, job, _DIFFERENCES)
-        if self._done()[0] == corpus.rows and not self.mark:
-            return
-        self._remove_shards_after_a_gap()
-        self.mark_unfinished(rows=corpus.rows)
-        with progress.stage("Tokenizing", corpus.bytes - self._done()[1]) as advance:
-            parts, ahead = tee(self._parts(corpus, min(shard_bytes, corpus.bytes)))
-            encoded = imap(encoder.encode, encoder.pieces_of(part.rows for part in ahead), threads)
-            for _, group in groupby(parts, lambda part: part.shard):
-                self._write_shard(((part, next(encoded)) for part in group), encoder.dtype, advance)
-                manifest = job | self.counts() | {"shards": self.shards}
-                with atomic_file(self.path / MANIFEST) as file:
-                    file.write_text(json.dumps(manifest, indent=1) + "\n")
-        if self._done() != (corpus.rows, corpus.bytes):
-            raise ByteSpanError("The input changed while it was being tokenized. Start again in another folder.")
-        self.mark_finished()
+        """`lengths`, `sizes` and `is_last` are those of each piece."""
+        for suffix, values in zip(self._suffixes, (ids, mask), strict=False):
+            with open(f"{self._path}{suffix}", "ab") as file:
+                file.write(np.asarray(values).data)
+        ends = np.stack([self._counts["tokens"] + np.cumsum(lengths), self._counts["bytes"] + np.cumsum(sizes)])
+        self._ends.append(ends[:, is_last])
+        self._counts.update(tokens=len(ids), bytes=int(sizes.sum()))
+        if mask is not None:
+            self._counts["loss_tokens"] += int(np.count_nonzero(mask))
 
-    def _parts(self, corpus: CheckedCorpus, shard_bytes: int) -> Iterator[Part]:
-        """The rows that no shard holds yet. A document belongs to the shard in which it begins."""
-        skip, position = self._done()
-        number, trim_heap = position // shard_bytes, heap_trimmer()
-        for table in corpus.read():
-            skipped = min(skip, table.table.num_rows)
-            rows, skip = table.slice(skipped, table.table.num_rows), skip - skipped
-            sizes = np.diff(text_buffers(rows)[1])
-            beginnings = position + np.cumsum(sizes) - sizes
-            position += int(sizes.sum())
-            trim_heap(int(sizes.sum()))
-            # An empty row stays with the row before it, so that no shard is left without text.
-            may_begin = (sizes > 0) & begins_document(rows)
-            shard_of = np.maximum.accumulate(np.where(may_begin, beginnings // shard_bytes, number))
-            for start, stop in pairwise([*np.unique(shard_of, return_index=True)[1].tolist(), len(sizes)]):
-                number = int(shard_of[start])
-                yield Part(number, rows.slice(start, stop), sizes[start:stop])
-
-    def _remove_shards_after_a_gap(self) -> None:
-        """A loader that takes every .bin would read their documents twice."""
-        written_again = self._listed - {shard["name"] for shard in self.shards}
-        for file in self.path.iterdir():
-            if file.stem in written_again and re.fullmatch(self._shard_name, file.name):
-                file.unlink()
-
-    def _check_nothing_is_lost(self, new: Path) -> None:
-        """A shard that nothing lists is ours only if it is what we have just made."""
-        earlier = self.path / new.name
-        if earlier.exists() and not filecmp.cmp(earlier, new, shallow=False):
-            raise ByteSpanError(
-                f"{printable(str(earlier))} is in the way, and the manifest does not list it. Move it out of the "
-                "folder, and repeat the call to go on."
-            )
-
-    def _write_shard(self, parts: Iterator[tuple[Part, EncodedPieces]], dtype: str, advance: Advance) -> None:
-        name = self._next_name()
-        rows = size = tokens = 0
-        document_ends = []
-        named = Counter[str]()
-        with atomic_folder(self.path) as folder:
-            with open(folder / f"{name}.bin", "wb") as file:
-                for part, encoded in parts:
-                    file.write(encoded.ids.data)
-                    document_ends.append(tokens + encoded.document_ends)
-                    named += encoded.special_tokens
-                    rows, size, tokens = rows + len(part.sizes), size + int(part.sizes.sum()), tokens + len(encoded.ids)
-                    advance(int(part.sizes.sum()))
-            ends = np.concatenate(document_ends)
-            index_bytes = (folder / f"{name}.idx").write_bytes(_index(ends, dtype))
-            for new in folder.iterdir():
-                self._check_nothing_is_lost(new)
-            self.mark_unfinished(writing=name)
-        counts = {"documents": len(ends), "tokens": tokens, "bytes": size, "special_tokens_in_text": dict(named)}
-        self.shards.append({"name": name, **counts, "rows": rows, "index_bytes": index_bytes})
+    def finish(self) -> Entry:
+        ends = np.concatenate(self._ends, axis=1)
+        # A chat that was skipped has no ids.
+        ends = ends[:, np.diff(ends[0], prepend=0) > 0]
+        entry = {"name": self._path.name, "documents": ends.shape[1], **self._counts}
+        if self._staged:
+            np.save(f"{self._path}.npy", np.pad(ends, ((0, 0), (1, 0))))
+            return entry
+        longest = _LONGEST_SEQUENCE
+        if ends.shape[1] < _SEQUENCES and ".mask" not in self._suffixes:
+            longest = min(longest, max(_SHORTEST_CUT, self._counts["tokens"] // _SEQUENCES))
+        with open(f"{self._path}.idx", "wb") as file:
+            return entry | {"sequences": _write_index(file, ends[0], self._dtype, longest), "index_bytes": file.tell()}
 
 
-def _index(document_ends: np.ndarray, dtype: str) -> bytes:
+def _write_index(file: BinaryIO, document_ends: np.ndarray, dtype: np.dtype, longest: int) -> int:
     """A header, each sequence's length, its place in bytes, and the sequence at which each document starts."""
-    document_starts = np.append(0, document_ends[:-1])
-    documents, starts, ends = cut_ranges(document_starts, document_ends, _LONGEST_SEQUENCE)
+    documents, starts, ends = cut_ranges(np.append(0, document_ends[:-1]), document_ends, longest)
     first_sequences = offsets_of(np.bincount(documents, minlength=len(document_ends)))
-    header = struct.pack("<9sQBQQ", b"MMIDIDX\0\0", 1, _TYPE_CODES[dtype], len(starts), len(first_sequences))
-    places = starts * np.dtype(dtype).itemsize
-    arrays = (ends - starts).astype("<i4"), places.astype("<i8"), first_sequences.astype("<i8")
-    return b"".join([header, *(array.tobytes() for array in arrays)])
+    file.write(struct.pack("<9sQBQQ", b"MMIDIDX\0\0", 1, _TYPE_CODES[dtype.name], len(starts), len(first_sequences)))
+    for array, kind in ((ends - starts, "<i4"), (starts * dtype.itemsize, "<i8"), (first_sequences, "<i8")):
+        file.write(array.astype(kind, copy=False).data)
+    return len(starts)
+
+
+def is_whole(folder: Path, shard: Entry, dtype: np.dtype) -> bool:
+    """Whether none of its files was lost or cut short."""
+    sizes = {".bin": shard["tokens"] * dtype.itemsize, ".idx": shard.get("index_bytes")}
+    sizes[".mask"] = shard["tokens"] if "loss_tokens" in shard else None
+    files = {folder / (shard["name"] + suffix): size for suffix, size in sizes.items() if size is not None}
+    return all(file.is_file() and file.stat().st_size == size for file, size in files.items())
+
+
+def in_parts(stream: Iterator[Texts], known: Sequence[int], shard_bytes: int) -> Iterator[tuple[int, Texts]]:
+    """Texts with the number of their part, which holds whole documents. `known` has how many the first parts hold."""
+    number = documents = size = 0
+    ahead = deque[Texts]()
+    while (texts := ahead.popleft() if ahead else next(stream, None)) is not None:
+        if number < len(known):
+            is_past = documents + np.cumsum(texts.is_first) > known[number]
+        else:
+            is_past = texts.is_first & (size + texts.offsets[:-1] >= shard_bytes)
+        stop = int(np.append(is_past, True).argmax())
+        if stop:
+            yield number, texts.slice(0, stop)
+        documents, size = documents + int(texts.is_first.sum()), size + len(texts.data)
+        if stop == len(texts):
+            continue
+        ahead.appendleft(texts.slice(stop, len(texts)))
+        while number >= len(known) and sum(len(each.data) for each in ahead) < min(shard_bytes // 2, _LEAST_BYTES):
+            ahead.append(next(stream, texts))
+            if ahead[-1] is texts:
+                yield from ((number, each) for each in list(ahead)[:-1])
+                return
+        number, documents, size = number + 1, 0, 0
+
+
+class Part:
+    """Consecutive documents of the input. Those that are held out go to a second writer."""
+
+    def __init__(self, writers: Sequence[ShardWriter] = ()) -> None:
+        self._writers, self._used = writers, set[int]()
+        self._text, self._ends = xxhash.xxh3_128(), xxhash.xxh3_128()
+        self._documents = self._position = 0
+        self._sources: dict[str, Counter[str]] = {}
+        self._named = Counter[str]()
+
+    def add(self, texts: Texts, encoded: Ids | None = None) -> None:
+        ends = 2 * (self._position + texts.offsets[1:]) + texts.is_held
+        self._text.update(texts.data.data)
+        self._ends.update(ends[texts.is_last].astype("<i8").tobytes())
+        self._documents, self._position = self._documents + int(texts.is_last.sum()), self._position + len(texts.data)
+        if encoded is None:
+            return
+        ids, mask, offsets, sizes, named = encoded
+        lengths = np.diff(offsets)
+        documents = int((texts.is_last & ((lengths > 0) | ~texts.is_first)).sum())
+        self._sources.setdefault(texts.source, Counter()).update(
+            documents=documents, tokens=len(ids), bytes=int(sizes.sum())
+        )
+        self._named += named
+        for side, chosen in enumerate((~texts.is_held, texts.is_held)):
+            if lengths[chosen].any() or not texts.is_first[chosen].all():
+                own = slice(None) if chosen.all() else np.repeat(chosen, lengths)
+                own_mask = None if mask is None else mask[own]
+                self._writers[side].write(ids[own], own_mask, lengths[chosen], sizes[chosen], texts.is_last[chosen])
+                self._used.add(side)
+
+    @property
+    def digest(self) -> str:
+        """A hash of the documents, however they were cut into pieces."""
+        return xxhash.xxh3_128_hexdigest(self._text.digest() + self._ends.digest())
+
+    def finish(self) -> Entry:
+        shards = [self._writers[side].finish() for side in sorted(self._used)]
+        counts = {"sources": self._sources, "special_tokens_in_text": self._named}
+        return {"documents": self._documents, "digest": self.digest, **counts, "shards": shards}

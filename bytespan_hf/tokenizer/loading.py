@@ -5,6 +5,7 @@ import os
 import posixpath
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from io import BytesIO, TextIOWrapper
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Union
 
@@ -95,6 +96,28 @@ def eos_token_of(tokenizer: TokenizerLike, backend: Tokenizer) -> str | None:
         return str(token["content"] if isinstance(token, dict) else token)
     candidates = could_be_eos(special_tokens_of(backend))
     return usual_roles(candidates).get("eos_token") if len(candidates) == 1 else None
+
+
+def chat_config_of(tokenizer: TokenizerLike | None) -> dict[str, dict[str, str]]:
+    """Its chat "templates" by name, and its special "tokens" by role, which a template may use."""
+    config = getattr(tokenizer, "special_tokens_map", {}) | {"chat_template": getattr(tokenizer, "chat_template", None)}
+    files = {}
+    if isinstance(tokenizer, str | os.PathLike):
+        config = config_beside(os.fspath(tokenizer), TOKENIZER_CONFIG)
+        names = {"default": "chat_template.jinja", "tool_use": "additional_chat_templates/tool_use.jinja"}
+        files = {name: file_beside(os.fspath(tokenizer), file) for name, file in names.items()}
+    # As transformers reads them, with each kind of line end as a line feed.
+    templates = {name: TextIOWrapper(BytesIO(file), "utf-8", "replace").read() for name, file in files.items() if file}
+    templates = templates or config.get("chat_template") or {}
+    if isinstance(templates, list):
+        templates = {each["name"]: each["template"] for each in templates}
+    named = {
+        role: token["content"] if isinstance(token, dict) else token
+        for role, token in config.items()
+        if role.endswith("_token")
+    }
+    tokens = {role: token for role, token in named.items() if isinstance(token, str)}
+    return {"templates": {"default": templates} if isinstance(templates, str) else templates, "tokens": tokens}
 
 
 def special_tokens_of(backend: Tokenizer) -> dict[str, int]:

@@ -1,9 +1,12 @@
-"""Fine-tuning a Qwen2 model, beside whose config transformers 5 swaps in Qwen2's own tokenizer class."""
+"""TRL's masks, and fine-tuning a Qwen2 model, beside whose config transformers 5 swaps in its own tokenizer class."""
 
 import pytest
 import transformers
 from datasets import Dataset
+from shard_checks import documents_in
 from transformers import AutoModelForCausalLM, AutoTokenizer, PreTrainedTokenizerFast, Qwen2Config, Qwen2ForCausalLM
+
+from bytespan_hf import ByteSpanTrainer, tokenize_dataset
 
 pytestmark = pytest.mark.integration
 
@@ -38,3 +41,28 @@ def test_the_wrong_way_stops_and_the_advised_way_keeps_the_ids(tokenizer, texts,
     if swaps:
         with pytest.raises(TypeError, match=r"[Mm]erges"):
             AutoTokenizer.from_pretrained(tuned)
+
+
+@pytest.mark.parametrize("kind", ["messages", "turns", "strings"])
+def test_the_masks_of_the_shards_are_trls(kind, texts, tmp_path):
+    trl = pytest.importorskip("trl")
+    tokenizer = ByteSpanTrainer(900, chat_template="chatml", show_progress=False).train_from_iterator(texts[:20])
+    rows = []
+    for text in texts[:6]:
+        turns = [{"role": "user", "content": text[:50]}, {"role": "assistant", "content": text[50:120]}]
+        prompt, completion = (turns[:1], turns[1:]) if kind == "turns" else (text[:50], text[50:120])
+        rows.append({"messages": turns} if kind == "messages" else {"prompt": prompt, "completion": completion})
+    dataset = Dataset.from_list(rows)
+    tokenize_dataset(tokenizer, dataset, tmp_path / "ids", show_progress=False)
+
+    sizes = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1}
+    model = Qwen2ForCausalLM(Qwen2Config(vocab_size=900, num_attention_heads=2, num_key_value_heads=2, **sizes))
+    options = {"use_cpu": True, "bf16": False, "report_to": [], "assistant_only_loss": kind == "messages"}
+    trainer = trl.SFTTrainer(
+        model, trl.SFTConfig(tmp_path / "tuned", **options), train_dataset=dataset, processing_class=tokenizer
+    )
+    batches = [trainer.data_collator([row]) for row in trainer.train_dataset]
+    assert documents_in(tmp_path / "ids") == [batch["input_ids"][0].tolist() for batch in batches]
+    assert documents_in(tmp_path / "ids", suffix=".mask") == [
+        (batch["labels"][0] != -100).tolist() for batch in batches
+    ]

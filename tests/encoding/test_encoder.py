@@ -8,6 +8,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from importlib import import_module
 from unittest import mock
 
 import numpy as np
@@ -81,8 +82,8 @@ def test_the_ids_are_the_files(kind, texts):
     expected = ids_of(tokenizer, texts)
     assert [encoder.encode(text, allowed_special="all") for text in texts] == expected
     assert encoder.encode_batch(texts, allowed_special="all") == expected
-    assert encoder.encode_to_arrow(texts).to_pylist() == expected
-    assert encoder.encode_to_arrow(pa.array(["x", *texts])[1:], 1).to_pylist() == expected
+    assert encoder.encode_to_arrow(texts, allowed_special="all").to_pylist() == expected
+    assert encoder.encode_to_arrow(pa.array(["x", *texts])[1:], 1, allowed_special="all").to_pylist() == expected
 
 
 @pytest.mark.parametrize("kind", ["general##", "none", "overlapping", "flags", "nfkc", "own pattern"])
@@ -91,6 +92,11 @@ def test_the_ids_are_the_files(kind, texts):
 def test_ordinary_encoding_gives_no_special_token_and_loses_no_text(kind, text):
     tokenizer, encoder = pair(kind)
     ids = encoder.encode_ordinary(text + EOS)
+    assert (
+        encoder.encode_to_arrow([text + EOS]).to_pylist()
+        == [ids]
+        == [encoder({"text": text + EOS})["input_ids"].tolist()]
+    )
     assert not {tokenizer.token_to_id(name) for name in encoder.special_tokens_set} & set(ids)
     if kind not in ("flags", "nfkc"):
         assert encoder.decode(ids) == text + EOS
@@ -113,7 +119,7 @@ def test_much_text_in_any_column(tokenizer, texts, threads):
     encoder = Encoder(tokenizer)
     columns = [pa.array(rows, kind) for kind in (pa.string(), pa.large_string(), pa.binary(), pa.string_view())]
     for given_rows in [rows, iter(rows), *columns, pa.chunked_array([rows[:9], [], rows[9:]], pa.string())]:
-        assert encoder.encode_to_arrow(given_rows, threads).to_pylist() == expected
+        assert encoder.encode_to_arrow(given_rows, threads, allowed_special="all").to_pylist() == expected
     assert encoder.encode_to_arrow([]).type == pa.list_(pa.int32())
 
 
@@ -157,7 +163,6 @@ def test_a_vocabulary_too_large_for_the_trie_is_left_to_tokenizers(monkeypatch):
     [
         ("one text", "Give a list of strings"),
         (["a", 5], "int"),
-        (["a\ud800"], "surrogate"),
         (pa.array([1]), "holds int64"),
         (pa.array([b"\xff"]), "not UTF-8"),
     ],
@@ -212,7 +217,7 @@ def outcome(call):
 @given(
     st.lists(st.sampled_from([EOS, PAD, "<|end", "a", " é", "\ud83d", "\ude00"]), max_size=5).map("".join),
     st.one_of(st.just("all"), st.sets(st.sampled_from([EOS, PAD, "unknown"]))),
-    st.one_of(st.just("all"), st.lists(st.sampled_from([EOS, PAD, "é"])).map(tuple)),
+    st.one_of(st.just("all"), st.none(), st.lists(st.sampled_from([EOS, PAD, "é"])).map(tuple)),
 )
 @settings(max_examples=300)
 def test_it_encodes_and_refuses_as_tiktoken_does(text, allowed, disallowed):
@@ -220,7 +225,10 @@ def test_it_encodes_and_refuses_as_tiktoken_does(text, allowed, disallowed):
     for call in (
         lambda each: each.encode(text),
         lambda each: each.encode(text, **options),
-        lambda each: each.encode_batch([text, "b"], num_threads=2, **options),
+        lambda each: each.encode_batch(
+            [text, "b"], num_threads=2, **options | {"disallowed_special": disallowed or ()}
+        ),
+        lambda each: each.encode_to_numpy(text.encode(errors="ignore").decode(), **options).tobytes(),
         lambda each: each.encode_ordinary(text),
         lambda each: each.encode_ordinary_batch([text, ""]),
     ):
@@ -244,6 +252,15 @@ def test_it_encodes_and_refuses_as_tiktoken_does(text, allowed, disallowed):
         lambda each: each.decode(each.encode("é")[:1], errors="strict"),
         lambda each: each.decode_bytes(each.encode("é" + EOS, allowed_special="all")),
         lambda each: each.decode_batch([[70, 71], []]),
+        lambda each: each.decode_bytes_batch([[70, 200], []]),
+        lambda each: each.decode_tokens_bytes([1, 70, 200]),
+        lambda each: each.decode_with_offsets(each.encode(f"aé{EOS}中😀b", allowed_special="all")),
+        lambda each: each.decode_with_offsets(each.encode("é")[1:]),
+        lambda each: each.decode_with_offsets([]),
+        lambda each: each.token_byte_values(),
+        lambda each: [each.is_special_token(index) for index in range(260)],
+        lambda each: each.decode(list(import_module("torch").tensor([70, 71]))),
+        lambda each: each.decode_single_token_bytes(import_module("torch").tensor(70)),
     ],
 )
 def test_its_other_methods_are_tiktokens(call):
@@ -256,7 +273,9 @@ def test_its_methods_take_tiktokens_arguments():
     import tiktoken
 
     shared = [name for name, member in vars(Encoder).items() if callable(member) and name in vars(tiktoken.Encoding)]
-    assert len(shared) > 9
+    assert [name for name in dir(twins()[1]) if name[0] != "_" and not hasattr(twins()[0], name)] == [
+        "encode_with_unstable"
+    ]
     for name in (name for name in shared if name[0] != "_"):
         ours, theirs = (inspect.signature(getattr(kind, name)).parameters for kind in (Encoder, tiktoken.Encoding))
         assert [(each.name, each.kind, each.default) for each in ours.values()] == [
@@ -304,3 +323,17 @@ def test_it_goes_into_datasets_map(tokenizer, texts, options):
     assert [list(row["input_ids"]) for row in streamed] == ids_of(tokenizer, rows)
     with pytest.raises(ByteSpanError, match='a column called "text"'):
         dataset.rename_column("text", "body").map(encoder)
+
+
+def test_half_a_character_is_mended_in_a_column_too(tokenizer):
+    encoder = Encoder(tokenizer)
+    assert encoder.encode_to_arrow(["a\ud800", "\ud83d\ude00"]).to_pylist() == ids_of(tokenizer, ["a\ufffd", "😀"])
+
+
+@pytest.mark.parametrize("format", ["polars", "pandas", "numpy"])
+def test_it_maps_any_format_with_nulls(tokenizer, format):
+    from datasets import Dataset
+
+    dataset = Dataset.from_dict({"text": ["One row.", None], "number": [1, 2]})
+    mapped = dataset.with_format(format).map(Encoder(tokenizer), batched=True)
+    assert mapped.to_dict() == dataset.to_dict() | {"input_ids": [tokenizer.encode("One row."), []]}

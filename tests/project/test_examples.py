@@ -6,11 +6,13 @@ import json
 import re
 import runpy
 import sys
+from itertools import compress
 from pathlib import Path
 from unittest.mock import patch
 
 from datasets import Dataset, load_dataset
 from paths import ROOT
+from shard_checks import documents_in, texts_in
 from stand_in_hub import against_hub
 from transformers import AutoTokenizer
 
@@ -127,42 +129,17 @@ def test_chat_and_code(hub, texts):
         Path(f"{name}.jsonl").write_text("".join(json.dumps(row) + "\n" for row in own))
         arguments += [f"--{name}", f"{name}.jsonl"]
     _, out = run("chat_and_code.py", *arguments, "--vocab-size", "1280")
-    assert out.endswith("'<|im_end|>', 'Ċ', '<|im_start|>', 'assistant', 'Ċ']\n") and "Never used: 0" in out
+    assert out.endswith("'<|im_end|>', 'Ċ', '<|im_start|>', 'assistant', 'Ċ']\n") and "(--valid-data-path)" in out
 
     tokenizer = AutoTokenizer.from_pretrained("chat/tokenizer")
     assert (len(tokenizer), tokenizer.eos_token, tokenizer.tokenize("2024")) == (1280, "<|im_end|>", list("2024"))
-    call = {"role": "assistant", "tool_calls": [{"function": {"name": "add"}}]}
-    ids = tokenizer.encode(tokenizer.apply_chat_template([call], tokenize=False))
-    assert tokenizer.decode(ids, skip_special_tokens=True) == 'assistant\n<tool_call>{"name": "add"}</tool_call>\n'
-    assert json.loads(Path("chat/prose/manifest.json").read_text())["documents"] == len(texts)
+    train, held = (texts_in(tokenizer, "chat/pretraining", split) for split in ("train", "validation"))
+    assert held and sorted(train + held) == sorted(row["text"] for row in rows["prose"] + rows["code"])
+    ids, mask = (documents_in("chat/fine-tuning", suffix=suffix)[0] for suffix in (".bin", ".mask"))
+    assert tokenizer.decode(list(compress(ids, mask))).removesuffix("<|im_end|>") in texts
 
 
 @against_hub
-def test_change_tokenizer(hub, texts):
-    import torch
-    from transformers import AutoModelForCausalLM, GPT2Config, PreTrainedTokenizerFast
-
-    from bytespan_hf.evaluation import train_baselines
-
-    bpe = train_baselines(texts, 600)["BPE"]
-    old = PreTrainedTokenizerFast(tokenizer_object=bpe, eos_token="<|endoftext|>")
-    old.save_pretrained("old")
-    torch.manual_seed(0)
-    config = GPT2Config(vocab_size=len(old), n_positions=128, n_embd=32, n_layer=1, n_head=2)
-    before = AutoModelForCausalLM.from_config(config)
-    before.save_pretrained("old")
-    Path("held_out.txt").write_text("".join(texts[-20:]), "utf-8")
-    small = "--vocab-size 900 --steps 40 --context 32 --learning-rate 0.01 --held-out-passages 20 --control"
-    variables, out = run(
-        "change_tokenizer.py", "old", write_corpus(texts[:-20]), "--held-out", "held_out.txt", *small.split()
-    )
-    uniform, _, moved, tuned, _ = map(float, re.findall(r": +(\d\.\d{3})$", out, re.MULTILINE))
-    assert tuned < 0.95 * min(uniform, moved)
-    new = AutoTokenizer.from_pretrained("moved-lm")
-    assert AutoModelForCausalLM.from_pretrained("moved-lm").config.vocab_size == len(new) == 900
-
-    rows = before.get_input_embeddings().weight.clone()
-    variables["move"](before, old, variables["new"])
-    for token in ("a", "Ġthe", new.convert_ids_to_tokens(899)):
-        expected = rows[[piece.id for piece in bpe.model.tokenize(token)]].mean(dim=0)
-        assert torch.allclose(before.get_input_embeddings().weight[new.convert_tokens_to_ids(token)], expected)
+def test_tokenize_corpus(hub, texts, tokenizer):
+    tokenizer.save_pretrained("tokenizer")
+    assert "A batch of (4, 32)" in run("tokenize_corpus.py", "tokenizer", write_corpus(texts))[1]

@@ -125,7 +125,7 @@ def test_the_eos_of_a_lone_file_is_not_guessed(chat, tmp_path, run_cli):
     }.items():
         assert "--eos-token" in run_cli(*command, "-o", tmp_path / name).err and not (tmp_path / name).exists()
         assert run_cli(*command, "-o", tmp_path / name, "--eos-token", "<|im_end|>").code == 0
-    assert json.loads((tmp_path / "ids/manifest.json").read_bytes())["eos_token_id"] == end
+    assert json.loads((tmp_path / "ids/meta/manifest.json").read_bytes())["eos_token_id"] == end
     assert AutoTokenizer.from_pretrained(tmp_path / "one").eos_token_id == end
 
 
