@@ -37,7 +37,7 @@ def large(path):
     from bytespan_hf.lm.signals import score_each
 
     lm = NgramLM.fit(read_files(path), max_bytes=8_000_000, show_progress=False)
-    return score_each(read_files(path).read(["text"]), lm, ["surprisal"], None)
+    return (rows.table for rows in score_each(read_files(path).read(["text"]), lm, ["surprisal"], None))
 
 
 def unspaced(folder, megabytes):

@@ -245,7 +245,8 @@ class _DatasetScorer:
 
     def _tables(self, corpus: CheckedCorpus) -> Iterator[pa.Table]:
         with self.progress.stage("Scoring", corpus.bytes) as advance:
-            yield from score_each(corpus.read(), self.lm, self.signals, self.num_threads, advance)
+            for rows in score_each(corpus.read(), self.lm, self.signals, self.num_threads, advance):
+                yield rows.table
 
     def _features(self, dataset: Any, columns: Sequence[str]) -> dict[str, Any]:
         """The features that carry over, such as a ClassLabel's names. A transform may have changed any of them."""

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Iterator, Sequence
-from itertools import groupby, pairwise
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +17,6 @@ from ..core import limits
 from ..core.errors import ByteSpanError, check_format_version, check_integer, empty_corpus
 from ..core.memory import heap_trimmer
 from ..core.output import atomic_file, atomic_folder
-from ..core.parallel import tee
 from ..core.paths import PathLike
 from ..core.progress import Progress
 from ..core.shard_folder import ShardFolder, split_name
@@ -97,47 +96,48 @@ class StatsFolder(ShardFolder):
         record = stats_record(lm, signals, corpus.corpus.origin())
         self.mark_unfinished(rows=corpus.rows)
         with progress.stage("Scoring", corpus.bytes - self.totals.bytes) as advance:
-            parts, ahead = tee(self._parts(corpus, min(shard_bytes, corpus.bytes)))
-            tables = score_each((rows for _, rows, _ in ahead), lm, signals, num_threads, advance)
-            # Parts are grouped before their tables are asked for, so a shard is saved before the next is scored.
-            for _, group in groupby(parts, lambda part: part[0]):
-                own = ((next(tables), sizes) for _, _, sizes in group)
-                self._write_shard(own, mark_schema(schema, record), job, skip_empty)
+            shard_bytes = min(shard_bytes, corpus.bytes)
+            parts = score_each(self._parts(corpus, shard_bytes), lm, signals, num_threads, advance)
+            for first in parts:
+                # The last shard also takes any empty rows at the end, so that no shard is without text.
+                end = (self.totals.bytes // shard_bytes + 1) * shard_bytes
+                full = range(end, corpus.bytes)
+                self._write_shard(chain([first], parts), full, mark_schema(schema, record), job, skip_empty)
         if (self.totals.rows, self.totals.bytes) != (corpus.rows, corpus.bytes):
             raise ByteSpanError("The input changed while it was being scored. Start again in another folder.")
         with atomic_folder(self.path) as folder:
             write_dataset_card(folder, record, destination=self.path, documents=corpus.documents, bytes=corpus.bytes)
         self.mark_finished()
 
-    def _parts(self, corpus: CheckedCorpus, shard_bytes: int) -> Iterator[tuple[int, Rows, np.ndarray]]:
-        """The rows that are left, with their shard and their sizes. A row belongs to the shard in which it begins."""
-        skip, position = self.totals.rows, self.totals.bytes
-        number, trim_heap = position // shard_bytes, heap_trimmer()
+    def _parts(self, corpus: CheckedCorpus, shard_bytes: int) -> Iterator[Rows]:
+        """The rows that are left, cut after each one that fills a shard."""
+        skip, position, trim_heap = self.totals.rows, self.totals.bytes, heap_trimmer()
         for whole in corpus.read():
             rows = whole.slice(skip, len(whole.table))
             skip = max(0, skip - len(whole.table))
-            sizes = np.diff(text_buffers(rows)[1])
-            beginnings = position + np.cumsum(sizes) - sizes
-            position += int(sizes.sum())
-            trim_heap(int(sizes.sum()))
-            # An empty row stays with the row before it, so that no shard is left without text.
-            shard_of = np.maximum.accumulate(np.where(sizes > 0, beginnings // shard_bytes, number))
-            for start, stop in pairwise([*np.unique(shard_of, return_index=True)[1].tolist(), len(sizes)]):
-                number = int(shard_of[start])
-                yield number, rows.slice(start, stop), sizes[start:stop]
+            offsets = text_buffers(rows)[1]
+            cuts = 1 + np.flatnonzero(np.diff((position + offsets) // shard_bytes))
+            position += int(offsets[-1])
+            trim_heap(int(offsets[-1]))
+            for start, stop in pairwise(sorted({0, *cuts.tolist(), len(rows.table)})):
+                yield rows.slice(start, stop)
 
     def _write_shard(
-        self, tables: Iterator[tuple[pa.Table, np.ndarray]], schema: pa.Schema, job: dict[str, Any], skip_empty: bool
+        self, parts: Iterator[Rows], full: range, schema: pa.Schema, job: dict[str, Any], skip_empty: bool
     ) -> None:
+        """Take parts until the folder's size is in `full`, and no further, so that it is saved before the next."""
         _, rows, size, nats = self.totals
         with atomic_file(self._next_shard()) as file, stats_writer(file, schema, job["signals"]) as writer:
-            for table, sizes in tables:
+            for part in parts:
+                table, sizes = part.table, np.diff(text_buffers(part)[1])
                 rows, size = rows + len(sizes), size + int(sizes.sum())
                 if "surprisal" in job["signals"]:
                     nats += pc.sum(pc.list_flatten(table["surprisal"]), min_count=0).as_py()
                 kept = table.filter(sizes > 0) if skip_empty and not sizes.all() else table
                 if kept.num_rows:
                     writer.write_table(kept.select(schema.names).cast(schema))
+                if size in full:
+                    break
             note = {"first_row": self.totals.rows, "rows": rows, "bytes": size, "nats": nats}
             writer.add_key_value_metadata({SHARD_KEY: json.dumps({"format_version": FORMAT_VERSION, **job, **note})})
         self.totals = Totals(self.totals.shards + 1, rows, size, nats)

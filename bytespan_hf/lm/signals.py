@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ..core.arrow import list_array
 from ..core.errors import ByteSpanError
-from ..core.parallel import imap, tee, thread_count
+from ..core.parallel import imap, thread_count
 from ..core.progress import Advance, unreported
 from ..corpus import Corpus, Rows, text_buffers
 from ..corpus.corpus import Columns
@@ -66,19 +66,18 @@ def score_rows(
 
 def score_each(
     parts: Iterable[Rows], lm: ByteLM, signals: Sequence[str], num_threads: int | None, advance: Advance = unreported
-) -> Iterator[pa.Table]:
+) -> Iterator[Rows]:
     """`score_rows` for each part, in order, with as many at once as suits the model."""
     calls = lm.concurrent_calls(thread_count(num_threads))
-    return imap(lambda rows: score_rows(rows, lm, signals, num_threads if calls == 1 else 1, advance), parts, calls)
+    each = num_threads if calls == 1 else 1
+    return imap(lambda rows: replace(rows, table=score_rows(rows, lm, signals, each, advance)), parts, calls)
 
 
 def scored(corpus: Corpus, columns: list[str], lm: ByteLM, signal: str, threads: int) -> Corpus:
     """Some of a corpus's columns, and a signal. Scoring is slow, so a second pass should read a copy."""
 
     def read(wanted: Columns) -> Iterator[Rows]:
-        parts, places = tee(corpus.read(columns))
-        for table, rows in zip(score_each(parts, lm, [signal], threads), places, strict=True):
-            yield replace(rows, table=table).select(wanted)
+        return (rows.select(wanted) for rows in score_each(corpus.read(columns), lm, [signal], threads))
 
     def origin() -> Origin:
         return replace(corpus.origin(), lm=lm.describe())
