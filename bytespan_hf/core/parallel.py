@@ -112,25 +112,6 @@ def side_by_side(first: Callable[[], Item], second: Callable[[], Result], thread
     return first_result, second_result
 
 
-def tee(items: Iterable[Item]) -> tuple[Iterator[Item], Iterator[Item]]:
-    """`itertools.tee` for large items: that one holds on to dozens after both readers have passed them."""
-    source = iter(items)
-
-    def reader(own: deque[Item], other: deque[Item]) -> Iterator[Item]:
-        while True:
-            if not own:
-                try:
-                    own.append(next(source))
-                except StopIteration:
-                    return
-                other.append(own[0])
-            yield own.popleft()
-
-    first: deque[Item] = deque()
-    second: deque[Item] = deque()
-    return reader(first, second), reader(second, first)
-
-
 def batched(
     items: Iterable[Item], size_of: Callable[[Item], int], limit: int, max_items: int | None = None
 ) -> Iterator[list[Item]]:

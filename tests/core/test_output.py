@@ -20,6 +20,7 @@ from bytespan_hf import (
     load_lm,
     score_dataset,
     score_files,
+    tokenize_dataset,
     tokenize_files,
 )
 from bytespan_hf.evaluation import compare_lm
@@ -204,6 +205,7 @@ def test_no_function_takes_an_empty_path_for_the_current_folder(model, tokenizer
         partial(trainer.train_to_folder, "absent.txt"),
         partial(score_files, "absent.txt"),
         partial(tokenize_files, tokenizer, "absent.txt"),
+        partial(tokenize_dataset, tokenizer, ["a"]),
         partial(export, tokenizer, "tokenizers-1"),
         lambda path: score_dataset(splits, model, output=path),
         lambda path: TransformerLM.fit([], output=path),
