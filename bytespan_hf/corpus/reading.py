@@ -103,7 +103,7 @@ class Reading:
 
     def check_records(self, documents: pa.Array, text: TextFields, records_at: RecordsAt) -> None:
         """Note the text in fields that were not read. If the user chose the fields, only in rows that gave nothing."""
-        data, offsets = text_buffers(Rows(pa.Table.from_pydict({"text": documents})))
+        data, offsets = text_buffers(Rows(pa.Table.from_arrays([documents], ["text"])))
         is_empty = np.diff(offsets) == 0
         for rows in (np.flatnonzero(is_empty), np.flatnonzero(~is_empty & (not text.wanted))):
             places = self._places()

@@ -15,7 +15,7 @@ import pyarrow as pa
 from ..core import limits
 from ..core.errors import ByteSpanError
 from ..core.parallel import batched
-from .corpus import DOCUMENT, TABLE_BYTES
+from .corpus import DOCUMENT, TABLE_BYTES, text_table
 from .fields import (
     LISTS,
     OPTION,
@@ -287,10 +287,10 @@ def _texts_of(
             return strings, []
         part = list(enumerate(to_python(part, text.roots), first_row))
     elif text.column:
-        values = [fields.get(text.column) for _, fields in part]
-        if set(map(type, values)) == {str}:
+        values: list[Any] = [fields.get(text.column) for _, fields in part]
+        if all(isinstance(value, str) and len(value) < TABLE_BYTES for value in values):
             with suppress(UnicodeError):
-                return pa.array(values, pa.large_string()), []
+                return text_table([value.encode() for value in values])[0], []
 
     documents, skipped, chats = list[bytes | None](), [], []
     for index, (line, fields) in enumerate(part):

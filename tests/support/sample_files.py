@@ -92,6 +92,8 @@ def as_arrow(table=TABLE, writer=pa.ipc.new_stream, rows=2):
 TEXT_FORMS = {
     "a.jsonl": as_jsonl(),
     "crlf.jsonl": as_jsonl("\r\n"),
+    "cr.jsonl": as_jsonl("\r"),
+    "commas.jsonl": as_jsonl(",\n"),
     "blank lines.jsonl": "\n" + as_jsonl("\n \n"),
     "no end.ndjson": as_jsonl().rstrip(),
     "Données été.JSONL": as_jsonl(key="TEXT"),
@@ -117,6 +119,7 @@ TEXT_FORMS = {
     "declared.csv": "sep=;\r\n" + as_csv(delimiter=";"),
     "title.csv": "Export of March\r\n\r\n" + as_csv(),
     "padded title.csv": "Export, March;\r\n;\r\n" + as_csv(delimiter=";"),
+    "groups above.csv": "Details,,Values\r\n" + as_csv(row_end=",\r\n"),
     "title and other name.csv": "Export\r\n" + as_csv(("id", "content")),
     "blank lines.csv": as_csv(row_end="\r\n\r\n"),
     "trailing commas.csv": as_csv(row_end=",,\r\n"),

@@ -102,7 +102,7 @@ def _is_result(file: DataFile) -> bool:
     if isinstance(file.fault, NotTextError):
         return looks_like_ours(file.file.path)
     if file.is_text and file.format in ("json", "csv") and file.file.is_local:
-        with file.file.open() as stream:
+        with file.file.reporting(), file.file.open() as stream:
             return bool(_RESULT.match(stream.read(100)))
     return False
 

@@ -67,7 +67,7 @@ class DataFile:
     # Why it cannot be read in its format, and whether it could be read as plain text all the same.
     fault: ByteSpanError | None = None
     is_text: bool = False
-    # A hash of its first chunk, and whether that is all of it.
+    # A hash of the ends of its first chunk, and whether that chunk is all of it.
     start: tuple[int, bool] = (0, False)
     schema: pa.Schema | None = None
     _pipe: Iterator[bytes] | None = None
@@ -90,7 +90,7 @@ class DataFile:
     def _look(self, chunks: Iterator[bytes], is_named: bool) -> None:
         head, chunks = peek(chunks)
         _refuse_other_kinds(head, self.file.name)
-        self.start = hash(head), len(head) < HEAD_BYTES
+        self.start = hash((head[:2048], head[-2048:], len(head))), len(head) < HEAD_BYTES
         if not self.options.format:
             by_content = (name for name, each in FORMATS.items() if each.magic and each.magic.match(head))
             self.format = next(by_content, self.format)

@@ -10,7 +10,7 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from itertools import chain, groupby
 from stat import S_ISDIR, S_ISREG
 from typing import IO, Any
@@ -26,6 +26,10 @@ ARCHIVE_NAME = re.compile(r".*\.(zip|tar(\.\w+)?|tgz|tbz2?|txz)", re.IGNORECASE)
 COMPRESSED_SUFFIXES = (".gz", ".gzip", ".zst", ".zstd", ".bz2", ".xz")
 # A file's format, header and fields are judged from its first chunk, which is therefore small.
 HEAD_BYTES, _CHUNK_BYTES = 1 << 17, 1 << 20
+# Names are often wrong. The second start of zstd is that of a file that was packed in parallel.
+_CODECS = re.compile(
+    rb"(?P<gz>\x1f\x8b)|(?P<bz2>BZh[1-9])|(?P<xz>\xfd7zXZ)|(?P<zst>\x28\xb5\x2f\xfd|[P-_]\x2a\x4d\x18)"
+)
 # The user, the password and the query of an address may be secrets.
 _SECRETS = re.compile(r"(?<=://)[^/@]*@|\?[^/]*=.*")
 # These say how the files beside them are read. Those in an archive are kept when it is listed.
@@ -61,24 +65,15 @@ class File:
                 return cls(path, size, S_ISDIR(status.st_mode), inode=inode)
         return cls(path)
 
-    @cached_property
-    def name(self) -> str:
-        """For messages."""
+    def __post_init__(self) -> None:
         path = _SECRETS.sub("", self.path) if "://" in self.path else self.path
-        return "standard input" if path == STDIN else printable(path)
-
-    @cached_property
-    def base_name(self) -> str:
-        return os.path.basename(self.name.rstrip("/"))
-
-    @cached_property
-    def unpacked_name(self) -> str:
+        # For messages.
+        self.name = "standard input" if path == STDIN else printable(path)
+        self.base_name = self.unpacked_name = os.path.basename(self.name.rstrip("/"))
         stem, suffix = os.path.splitext(self.base_name)
-        return stem if suffix.lower() in COMPRESSED_SUFFIXES else self.base_name
-
-    @cached_property
-    def suffix(self) -> str:
-        return os.path.splitext(self.unpacked_name)[1].lower()
+        if suffix.lower() in COMPRESSED_SUFFIXES:
+            self.unpacked_name, suffix = stem, os.path.splitext(stem)[1]
+        self.suffix = suffix.lower()
 
     @property
     def is_local(self) -> bool:
@@ -114,10 +109,9 @@ class File:
         return File(self.system.unstrip_protocol(name), size, is_folder, self.system)
 
     def open(self) -> AbstractContextManager[IO[bytes]]:
-        with self.reporting():
-            if self.path == STDIN:
-                return nullcontext(sys.stdin.buffer)
-            return self.system.open(self.path, "rb") if self.system else open(self.path, "rb")
+        if self.path == STDIN:
+            return nullcontext(sys.stdin.buffer)
+        return self.system.open(self.path, "rb") if self.system else open(self.path, "rb")
 
     def read(self) -> bytes:
         if self.content is not None:
@@ -131,13 +125,12 @@ class File:
             first = next(rest, b"")
             if len(first) < 6 and self.unpacked_name != self.base_name:
                 raise EOFError("it is too short")
-            # xopen is told no name, since names are often wrong. It does not know the first frame of a parallel zstd.
-            format: Any = "zst" if first[1:4] == b"\x2a\x4d\x18" else None
-            unpacking: Any = partial(xopen, mode="rb", threads=0, format=format)
-            if unpacking(start := io.BytesIO(first)) is start:
+            codec = _CODECS.match(first)
+            if codec is None:
                 yield from chain([first], rest)
                 return
-            yield from _chunks_of(unpacking(packed := as_stream(chain([first], rest))))
+            packed = as_stream(chain([first], rest))
+            yield from _chunks_of(xopen(packed, "rb", threads=0, format=codec.lastgroup))  # type: ignore[call-overload]
             # Python's bz2 and lzma take a damaged part for the end.
             if packed.read(1).strip(b"\0"):
                 raise EOFError("a part of it cannot be unpacked")
@@ -179,8 +172,11 @@ def _chunks_of(file: IO[bytes], advance: Advance = no_progress) -> Iterator[byte
     size = HEAD_BYTES
     while chunk := file.read(size):
         advance(len(chunk))
-        size = _CHUNK_BYTES
         yield chunk
+        # This spares each small file a second call, and its buffer.
+        if len(chunk) < size and isinstance(file, io.BufferedReader):
+            return
+        size = _CHUNK_BYTES
 
 
 def opened(files: Iterable[File]) -> Iterator[tuple[File, Opener]]:
@@ -197,7 +193,7 @@ def opened(files: Iterable[File]) -> Iterator[tuple[File, Opener]]:
 def _entries(archive: File) -> Iterator[tuple[str, int | None, Opener]]:
     """The name, size and opener of each file in it. A link has no size."""
     if archive.path.lower().endswith(".zip"):
-        with archive.open() as file, archive.reporting(), zipfile.ZipFile(file) as zipped:
+        with archive.reporting(), archive.open() as file, zipfile.ZipFile(file) as zipped:
             headers = [header for header in zipped.infolist() if not header.is_dir()]
             yield from ((header.filename, header.file_size, partial(zipped.open, header)) for header in headers)
         return

@@ -36,6 +36,11 @@ def _seekable(stream: Stream, magic: re.Pattern[bytes], can_be_opened: bool) -> 
         yield copy
 
 
+def _table(batch: pa.RecordBatch) -> pa.Table:
+    """`pa.table` would first import pandas."""
+    return pa.Table.from_batches([batch])
+
+
 def _read_parquet(stream: Stream) -> Iterator[pa.Table]:
     import pyarrow.parquet as pq
 
@@ -49,7 +54,7 @@ def _read_parquet(stream: Stream) -> Iterator[pa.Table]:
         read = partial(file.iter_batches, columns=columns, use_threads=False)
         # Text that repeats is stored once, so the first rows may say more than the stored size does.
         first = next(read(8), None)
-        least_row_bytes = row_sizes(pa.table(first)).mean() if first else 1
+        least_row_bytes = row_sizes(_table(first)).mean() if first else 1
         done, total = 0, file.metadata.num_rows
         for index in range(file.num_row_groups):
             group = file.metadata.row_group(index)
@@ -57,7 +62,7 @@ def _read_parquet(stream: Stream) -> Iterator[pa.Table]:
             for batch in read(min(_MAX_ROWS, max(1, int(_BATCH_BYTES / row_bytes))), row_groups=[index]):
                 done += batch.num_rows
                 stream.advance((stream.file.size or 0) * batch.num_rows // max(done, total, 1))
-                yield pa.table(batch)
+                yield _table(batch)
     # pyarrow takes a column that ends early for the end of the data.
     if done != total:
         raise EOFError(f"it has {done:,} rows, but its footer says {total:,}")
@@ -76,12 +81,12 @@ def _read_arrow(stream: Stream) -> Iterator[pa.Table]:
     for batch in map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader:
         batch.validate()
         size = max(1, batch.get_total_buffer_size())
-        for part in pa.table(batch.select(columns)).to_batches(max(1, batch.num_rows * _BATCH_BYTES // size)):
+        for part in _table(batch.select(columns)).to_batches(max(1, batch.num_rows * _BATCH_BYTES // size)):
             # Strings are checked as bytes, so that bad UTF-8 can be told from a damaged file.
             for array in part.columns:
                 (array.view(_AS_BYTES[array.type]) if array.type in _AS_BYTES else array).validate(full=True)
             stream.advance(size * part.num_rows // max(1, batch.num_rows))
-            yield pa.table(part)
+            yield _table(part)
             # Pages that were read would otherwise count as our memory until the file is closed.
             if hasattr(mmap, "MADV_DONTNEED"):
                 mapped.madvise(mmap.MADV_DONTNEED)

@@ -67,7 +67,8 @@ def _likeness_to_a_header(rows: list[list[str]], place: int, names: Collection[s
     if has_number or misfits > len(below) / 10 or (place and not below):
         return 0
     if are_names:
-        return 3
+        # One with gaps may only group the columns of the real header.
+        return 2 if "\n\n" in "\n".join(rows[place]).strip() else 3
     # A label comes again below, and a name does not.
     return 2 if all(len(cell.split()) < 5 for cell in cells) and set(cells).isdisjoint(chain(*below)) else 0
 
@@ -76,7 +77,8 @@ def _read_header(stream: Stream, head: str) -> tuple[_Header, bool]:
     """The header, and whether quotes enclose cells."""
     name, lines = stream.file.name, io.StringIO(head.replace("\0", " "), newline="").readlines()
     # Many TSV files quote nothing. It shows in quotes that no writer of quoted cells would leave.
-    is_quoted = stream.format == "csv" or (stream.format == "tsv" and '"' not in _quoted_cell("\t").sub("", head))
+    are_sound = ('"' not in _quoted_cell(each).sub("", head) for each in ("\t" if "\t" in head else "\t,;"))
+    is_quoted = stream.format == "csv" or (stream.format == "tsv" and any(are_sound))
     wanted = [normal_name(each) for each in stream.wanted] or ["text"]
     header = find_header(lines, _SEPARATORS[stream.format], wanted, csv.QUOTE_MINIMAL if is_quoted else csv.QUOTE_NONE)
     if header is None:

@@ -19,6 +19,9 @@ from .stream import Format, Stream
 # What stands between records. Joining files with `cat` leaves byte-order marks there.
 _BETWEEN = re.compile(r"[\s,\ufeff]*")
 _BLANK = re.compile(rb"(\xef\xbb\xbf)?\s*")
+# Two lines that start as records do; and an array, an indented object, or records with a comma or a CR between them.
+_LINES = re.compile(rb'\s*(\{[^\n]*\}|"[^\n]*")\s*\n\s*(\xef\xbb\xbf)?[{"]')
+_NO_LINES = re.compile(rb"\s*(\[|\{\s*\n|\{[^\n]*\}(,\s*\n|\r\{))")
 _DECODER = json.JSONDecoder()
 # Fewer bytes are not worth loading a kernel for.
 _QUICK_BYTES = 2 * HEAD_BYTES
@@ -165,9 +168,8 @@ def _rows_of_table(whole: dict[str, Any], key: str | None) -> list[Any]:
 
 
 def _read(stream: Stream) -> Iterator[Part]:
-    """Names are often wrong, so it is JSON Lines if its first two lines start as records do and the first ends so."""
-    is_lines = re.match(rb'\s*(\{[^\n]*\}|"[^\n]*")\s*\n\s*(\xef\xbb\xbf)?[{"]', stream.head())
-    if is_lines or (stream.format == "jsonl" and not re.match(rb"\s*(\[|\{\s*\n)", stream.head())):
+    """Names are often wrong, so the first lines decide, if they can."""
+    if _LINES.match(stream.head()) or (stream.format == "jsonl" and not _NO_LINES.match(stream.head())):
         return _read_lines(stream)
     return in_batches(_records(stream))
 

@@ -160,6 +160,10 @@ def test_quotes_in_a_tsv_file_that_quotes_nothing():
     assert "--format tsv-unquoted" in refusal(write("a.tsv", "id\ttext\n" + "1\tplain\n" * 30_000 + '2\t"Open\n'))
 
 
+def test_a_tsv_file_that_has_commas():
+    assert documents(write("a.tsv", 'id,text\n1,"a, ""b"""\n')) == ['a, "b"']
+
+
 def test_spaces_after_commas():
     assert documents(write("a.csv", 'id, text\n1, "a, b"\n2, c\n')) == ["a, b", "c"]
 
