@@ -15,7 +15,7 @@ from ..core.errors import ByteSpanError, empty_corpus, warn
 from ..core.libraries import is_instance
 from ..core.memory import page_releaser
 from ..core.parallel import batched
-from .corpus import TABLE_BYTES, Columns, Corpus, Rows, documents_of, grouped, row_sizes, split_tables, stored_bytes
+from .corpus import TABLE_BYTES, Columns, Corpus, Rows, documents_of, grouped, row_sizes, stored_bytes
 from .fields import (
     LISTS,
     SHAPES,
@@ -105,26 +105,24 @@ def of_parts(
     check_all_present(wanted, [columns.text] if columns.text else [], "The data")
 
     def read(names: Columns) -> Iterator[Rows]:
-        chosen, reading, row = columns.select(names, "The data"), log.start(), 0
+        chosen = columns.select(names, "The data")
         looked_at = chosen.looked_at(first.schema) if isinstance(first, pa.Table) else chosen.needed
-        for whole in parts(looked_at):
-            pieces: Iterable[Part] = [whole]
-            if isinstance(whole, pa.Table):
-                if not set(chosen.needed) & set(looked_at) <= set(whole.column_names):
-                    raise ByteSpanError(f"row {row} lacks one of {chosen.needed}. Give every row the same columns.")
-                pieces = split_tables([whole.select([name for name in looked_at if name in whole.column_names])])
-            elif names is None:
-                chosen = chosen.with_fields_of(whole)
-            for part in pieces:
-                table = chosen.checked_table(part, reading, "row {}".format, row)
-                yield Rows.unpacked(table, row, None, stored_bytes(table))
-                row += len(part)
+        narrowed = (_narrowed(part, looked_at, chosen.needed) for part in parts(looked_at))
+        yield from chosen.rows(narrowed, log.start(), "row {}".format, None, takes_new_fields=names is None)
         log.finish()
 
     # Nothing was chosen if "text" is all the text that there is.
     fields = columns.text.account if columns.text and add_accounts(columns.text.account) != {"fields": ["text"]} else {}
     noted = lambda: replace(origin, reading=add_accounts(fields, log.account()))  # noqa: E731
     return Corpus(columns.columns, read, noted, size, signals=columns.signals)
+
+
+def _narrowed(part: Part, names: list[str], needed: list[str]) -> Part:
+    if not isinstance(part, pa.Table):
+        return part
+    for name in set(needed) & set(names) - set(part.column_names):
+        raise ByteSpanError(f"A batch lacks the column {name!r}. Give every row the same columns.")
+    return part.select([name for name in names if name in part.column_names])
 
 
 def _of_dataset(dataset: Any, make: Callable[..., Corpus]) -> Corpus:

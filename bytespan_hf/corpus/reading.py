@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..core.errors import check_choice, warn
-from .corpus import Rows, text_buffers
+from .corpus import TABLE_BYTES, Rows, text_buffers
 from .fields import OPTION, TextFields, dotted, is_base64, unread_text
 from .origin import Account, add_accounts
 
@@ -29,8 +29,8 @@ _TAG = re.compile(r"[A-Z][\w$-]*|_")
 _WINDOW_BYTES, _LINES_BYTES, _START_BYTES = 128, 512, 1 << 12
 # Spread evenly from 0 to 1, and in step with no pattern that repeats.
 _PLACES = np.sort(np.arange(1, 25) * 0.6180339887 % 1)
-# Later tables get a quick look, since this is Python and would hold up the threads that count.
-_CLOSELY_CHECKED_BYTES, _FEW_PLACES = 1 << 25, _PLACES[5::12]
+# Later, one table in a few gets a quick look, since this is Python and would hold up the threads that count.
+_CLOSELY_CHECKED_BYTES, _FEW_PLACES, _TABLES_A_LOOK = 1 << 25, _PLACES[5::12], 5
 _LARGE_SHARE, _FEWEST_BYTES = 0.2, 500
 _FINDINGS = {
     "field": "About {share:.0%} of the text in the data was passed over, most of all in {where}. "
@@ -87,36 +87,44 @@ class Reading:
         self.note({"replaced": mended.count("\ufffd") - damaged.count("\ufffd".encode())})
         return mended.encode()
 
-    def _places(self) -> np.ndarray:
-        return _PLACES if self.sizes["read", ""] < _CLOSELY_CHECKED_BYTES else _FEW_PLACES
+    def _sample(self) -> tuple[np.ndarray, int]:
+        """Where to look in the next table, and for how many tables that stands. For most, it is 0."""
+        if self.sizes["read", ""] < _CLOSELY_CHECKED_BYTES:
+            return _PLACES, 1
+        return _FEW_PLACES, 0 if self.sizes["read", ""] // TABLE_BYTES % _TABLES_A_LOOK else _TABLES_A_LOOK
 
     def check_documents(self, table: pa.Table, name_of: Callable[[int], str]) -> None:
         """Note how much of the "text" column is not text. `name_of` gives a row's file or field."""
         data, offsets = text_buffers(Rows(table))
+        shares, weight = self._sample()
         self.sizes["read", ""] += len(data)
-        places = (self._places()[: len(data)] * len(data)).astype(np.int64)
+        if not weight:
+            return
+        places = (shares[: len(data)] * len(data)).astype(np.int64)
         for place, row in zip(places.tolist(), (np.searchsorted(offsets, places, "right") - 1).tolist(), strict=True):
             start, end = offsets[row : row + 2].tolist()
             kind = _kind_at(data[start:end], place - start)
             if kind == "base64" or (kind and not self._syntax_is_wanted):
-                self.sizes[kind, name_of(row)] += len(data) // len(places)
+                self.sizes[kind, name_of(row)] += weight * len(data) // len(places)
 
     def check_records(self, documents: pa.Array, text: TextFields, records_at: RecordsAt) -> None:
         """Note the text in fields that were not read. If the user chose the fields, only in rows that gave nothing."""
+        shares, weight = self._sample()
         data, offsets = text_buffers(Rows(pa.Table.from_arrays([documents], ["text"])))
         is_empty = np.diff(offsets) == 0
-        for rows in (np.flatnonzero(is_empty), np.flatnonzero(~is_empty & (not text.wanted))):
-            places = self._places()
-            chosen = (rows if len(rows) <= len(places) else rows[(places * len(rows)).astype(np.int64)]).tolist()
-            unread = list(unread_text(records_at(chosen), text.paths)) if chosen else []
-            if not unread:
+        # Rows that gave nothing add no bytes to what was read, so they are looked at in every table.
+        for are_meant, scale in ((is_empty, 1), (~is_empty, 0 if text.wanted else weight)):
+            rows = np.flatnonzero(are_meant)
+            if not scale or not len(rows):
                 continue
-            read = b"".join(data[offsets[row] : offsets[row + 1]].tobytes() for row in chosen)
+            chosen = (rows if len(rows) <= len(shares) else rows[(shares * len(rows)).astype(np.int64)]).tolist()
+            unread = list(unread_text(records_at(chosen), text.paths))
+            read = b"".join(data[offsets[row] : offsets[row + 1]].tobytes() for row in chosen) if unread else b""
             for field, string in unread:
                 # The text is often put together from the other fields.
                 content = string.encode(errors="ignore")
                 if content[:_WINDOW_BYTES] not in read:
-                    self.sizes["field", repr(dotted([field])[0])] += len(content) * len(rows) // len(chosen)
+                    self.sizes["field", repr(dotted([field])[0])] += scale * len(content) * len(rows) // len(chosen)
 
     def warnings(self) -> list[str]:
         messages: list[str] = []

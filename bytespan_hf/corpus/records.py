@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext, suppress
@@ -15,7 +16,7 @@ import pyarrow as pa
 from ..core import limits
 from ..core.errors import ByteSpanError
 from ..core.parallel import batched
-from .corpus import DOCUMENT, TABLE_BYTES, text_table
+from .corpus import DOCUMENT, TABLE_BYTES, Rows, split_tables, stored_bytes, text_table
 from .fields import (
     LISTS,
     OPTION,
@@ -140,12 +141,6 @@ class ColumnMap:
             selected[column] = self.stored[found]
         return ColumnMap(selected, self.text if "text" in selected else None, self.signals)
 
-    def with_fields_of(self, part: Part) -> "ColumnMap":
-        """Records may have fields that the first ones lacked."""
-        known = {*self.stored, *self.stored.values()}
-        new = {name: name for name in names_in(part) if not find_column(name, known)}
-        return replace(self, stored=self.stored | new)
-
     @property
     def needed(self) -> list[str]:
         """The stored columns that ours are made from."""
@@ -157,6 +152,21 @@ class ColumnMap:
         is_checked = self.text is not None and not self.text.wanted and not self.signals
         wanted = {*self.needed, *(string_columns(schema) if is_checked else ())}
         return [name for name in schema.names if name in wanted]
+
+    def rows(
+        self, parts: Iterable[Part], reading: Reading, where: Where, file: str | None, takes_new_fields: bool
+    ) -> Iterator[Rows]:
+        """Checked tables of about one size. Records may have fields that the first ones lacked."""
+        columns, row = self, 0
+        for whole in parts:
+            if takes_new_fields and not isinstance(whole, pa.Table):
+                known = {*columns.stored, *columns.stored.values()}
+                new = {name: name for name in names_in(whole) if not find_column(name, known)}
+                columns = replace(columns, stored=columns.stored | new)
+            for part in split_tables([whole]) if isinstance(whole, pa.Table) else [whole]:
+                table = columns.checked_table(part, reading, where, row, os.path.basename(file or ""))
+                yield Rows.unpacked(table, row, file, stored_bytes(table))
+                row += len(part)
 
     def checked_table(self, part: Part, reading: Reading, where: Where, first_row: int = 0, file: str = "") -> pa.Table:
         """Records carry their numbers, and Arrow's rows count from `first_row`. Sound text in Arrow is not copied."""

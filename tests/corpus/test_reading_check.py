@@ -6,6 +6,7 @@ import gzip
 import io
 import json
 import random
+import re
 import subprocess
 import sys
 import urllib.parse
@@ -235,6 +236,15 @@ def test_records_with_other_fields_are_noticed_however_late_they_come(text_colum
     write("a.jsonl", as_lines([*({"text": text * 999} for text in PROSE), *late]))
     message = warnings_of(read_files("a.jsonl", text_column=text_column))
     assert "'prompt'" in message and "'completion'" in message and "About 4" in message
+
+
+def test_the_share_is_right_though_most_later_tables_get_no_look():
+    first, later = {"text": PROSE[0] * 500, "answer": None}, {"text": PROSE[0] * 500, "answer": PROSE[1][::-1] * 1000}
+    tables = [pa.Table.from_pylist([row] * 27) for row in (first, later)]
+    assert re.match(
+        "About (4[5-9]|5[0-5])% .* 'answer'",
+        warnings_of(as_corpus([tables[0].cast(tables[1].schema)] * 40 + [tables[1]] * 40)),
+    )
 
 
 def test_what_is_not_text_is_named_with_its_file_or_field():

@@ -75,7 +75,7 @@ class Finder:
         self._paths = {File.at(os.path.expanduser(each)).identity for each in exclude if not isinstance(each, str)}
         self._output_folders = {File.at(path).identity for path in outputs() if os.path.isdir(path)}
         self._seen: set[object] = set()
-        self.has_walked = False
+        self._has_walked = False
 
     def leave_out(self, reason: str, file: File) -> None:
         """Count a file under this reason. If it may hold text that was meant to be read, the check weighs it."""
@@ -96,7 +96,18 @@ class Finder:
                 kept.append(file)
         return kept
 
-    def find(self, path: str) -> Match | None:
+    def find(self, paths: Sequence[str]) -> list[Match]:
+        # Files that are named come first, so that a folder which also has them cannot leave them out.
+        order = sorted(range(len(paths)), key=lambda index: not os.path.isfile(os.path.expanduser(paths[index])))
+        matches = {index: self._match(paths[index]) for index in order}
+        if (self._split or self._config) and not self._has_walked:
+            option = "split (--split)" if self._config is None else "config_name (--config-name)"
+            raise ByteSpanError(
+                f"{option} applies to a Hub dataset, a folder or an archive, not to files. Leave it out."
+            )
+        return [match for _, match in sorted(matches.items()) if match]
+
+    def _match(self, path: str) -> Match | None:
         """None if earlier paths stood for all of its files."""
         name, (given, is_pattern) = File(path).name, _resolve(path)
         if not given:
@@ -111,7 +122,7 @@ class Finder:
         for file in given:
             if file.is_folder or _is_archive(file, is_named=not is_pattern):
                 found += self._walk(file, file.path, (), ())
-                self.has_walked = True
+                self._has_walked = True
                 continue
             found.append(file)
             is_named = not is_pattern
@@ -160,6 +171,9 @@ class Finder:
             return sorted(self._walk(folder.as_folder(), root, (), above), key=lambda file: file.index)
         listed = folder.children()
         children = {child.base_name: child for child in listed}
+        # An archive often wraps its content in one folder.
+        if folder.archive and not above and len(listed) == 1 and listed[0].is_folder:
+            return self._walk(listed[0], root, ignores, above)
         if folder.base_name.startswith("datasets--") and "snapshots" in children:
             return self._walk(_snapshot(folder, children), root, ignores, above)
         _check_finished(folder.name, UNFINISHED in children)

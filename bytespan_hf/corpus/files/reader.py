@@ -7,7 +7,7 @@ from dataclasses import replace
 from difflib import get_close_matches
 from functools import partial
 from itertools import groupby
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import pyarrow as pa
@@ -18,14 +18,14 @@ from ...core.output import printable
 from ...core.parallel import batched, imap
 from ...core.paths import PathLike, Paths, could_be_hub_name, similar_path
 from ...core.progress import Advance
-from ..corpus import TABLE_BYTES, Columns, Corpus, Rows, split_tables, stored_bytes, text_table
+from ..corpus import TABLE_BYTES, Columns, Corpus, Rows, stored_bytes, text_table
 from ..fields import TextColumn, named_fields
 from ..formats import FORMATS, SUFFIXES
 from ..formats.stream import decoding_error
 from ..objects import as_corpus
 from ..origin import MAX_NAMES, Origin, add_accounts, joint_origin
 from ..reading import ErrorHandling, PassLog, Reading
-from ..records import ColumnMap, as_strings, distinct_names
+from ..records import as_strings, distinct_names
 from ..sections import sections
 from .choosing import counts_among, open_matches
 from .data_file import DataFile, FileOptions
@@ -180,10 +180,7 @@ def open_files(paths: Paths, may_be_counts: bool = False, **options: Unpack[Read
         found.from_hub = _read_hub(names[0], config, split, options.get("text_column"), errors)
         return found
     finder = Finder(found.reading, exclude, split, config)
-    matches = [match for name in names if (match := finder.find(name))]
-    if (split or config) and not finder.has_walked:
-        option = "split (--split)" if config is None else "config_name (--config-name)"
-        raise ByteSpanError(f"{option} applies to a Hub dataset, a folder or an archive, not to files. Leave it out.")
+    matches = finder.find(names)
     found.counts = counts_among(matches) if may_be_counts else []
     if not found.counts:
         for_each = FileOptions(named_fields(options.get("text_column")), encoding, format, errors)
@@ -229,17 +226,17 @@ def _read_hub(name: str, config: str | None, split: str | None, text_column: Tex
 
 def _read(files: Sequence[DataFile], columns: Columns, reading: Reading, threads: int) -> Iterator[Rows]:
     # Every file is checked before the first is read.
-    names = {file.columns: file.file.name for file in files}
-    chosen = {each: None if columns is None else each.select(columns, name) for each, name in names.items()}
+    for stored, name in {file.columns: file.file.name for file in files}.items():
+        stored.select(columns, name)
     openers = (open_file for _, open_file in opened(file.file for file in files))
     # The bytes that were read since the last rows.
     steps: list[int] = []
-    for (stored, is_document), run in groupby(files, lambda file: (file.columns, FORMATS[file.format].is_document)):
+    for is_document, run in groupby(files, lambda file: FORMATS[file.format].is_document):
         own = zip(run, openers, strict=False)
         if is_document:
             parts = _documents(own, reading, threads, steps.append)
         else:
-            parts = _joined(_records(own, reading, threads, steps.append, chosen[stored]))
+            parts = _joined(_records(own, reading, threads, steps.append, columns))
         for rows in parts:
             yield replace(rows, input_bytes=sum(steps))
             steps.clear()
@@ -248,51 +245,59 @@ def _read(files: Sequence[DataFile], columns: Columns, reading: Reading, threads
 _Opened = Iterable[tuple[DataFile, Opener]]
 
 
+class _Section(NamedTuple):
+    text: np.ndarray
+    # Its entry for `Rows.documents`, and the number of its file's bytes that come before it.
+    number: int
+    start: int
+    owner: DataFile
+
+
 def _documents(files: _Opened, reading: Reading, threads: int, advance: Advance) -> Iterator[Rows]:
     """Small files share a table, since every table costs the later stages a little."""
 
-    def each_section() -> Iterator[tuple[np.ndarray, int, DataFile, int]]:
+    def each_section() -> Iterator[_Section]:
         for file, open_file in files:
             start = 0
             for text, number in sections(file.parts(open_file, None, reading, 1, advance)):
-                yield text, number, file, start
+                yield _Section(text, number, start, file)
                 start += len(text)
 
-    def as_table(batch: list[Any]) -> tuple[list[Any], pa.Table | None]:
-        table = text_table([text for text, *_ in batch])
-        return batch, None if as_strings(table[0]) is None else table
+    def checked(batch: list[_Section]) -> tuple[list[_Section], pa.Table, bool]:
+        table = text_table([section.text for section in batch])
+        return batch, table, as_strings(table[0]) is not None
 
-    for batch, table in imap(as_table, batched(each_section(), lambda each: len(each[0]), TABLE_BYTES), threads):
-        table = table or text_table([_mended(text.tobytes(), file, start, reading) for text, _, file, start in batch])
-        _, numbers, owners, _ = zip(*batch, strict=True)
-        reading.check_documents(table, [owner.file.base_name for owner in owners].__getitem__)
-        name = owners[0].file.name if owners[0] is owners[-1] else f"the files from {owners[0].file.name}"
-        yield Rows(table, 0, name, 0, np.array(numbers) if any(numbers) else None)
+    batches = batched(each_section(), lambda section: len(section.text), TABLE_BYTES)
+    for batch, table, is_valid in imap(checked, batches, threads):
+        if not is_valid:
+            table = text_table([_mended(section, reading) for section in batch])
+        reading.check_documents(table, [section.owner.file.base_name for section in batch].__getitem__)
+        numbers = np.array([section.number for section in batch])
+        name = _name_for(batch[0].owner.file.name, batch[-1].owner.file.name)
+        yield Rows(table, 0, name, 0, numbers if numbers.any() else None)
 
 
-def _mended(text: bytes, file: DataFile, start: int, reading: Reading) -> bytes:
+def _name_for(first: str | None, last: str | None) -> str | None:
+    return first if first == last else f"the files from {first}"
+
+
+def _mended(section: _Section, reading: Reading) -> bytes:
     """A file is too much to lose for one bad byte, so what "skip" leaves out here is a line."""
+    text, file = section.text.tobytes(), section.owner
     lines = text.splitlines(keepends=True)
     for index, line in enumerate(lines):
         if line.decode(errors="ignore").encode() != line:
             if reading.strict:
-                raise decoding_error(file.file.name, text, file.encoding, start)
+                raise decoding_error(file.file.name, text, file.encoding, section.start)
             lines[index] = reading.mend(line, "lines") or b""
     return b"".join(lines)
 
 
-def _records(
-    files: _Opened, reading: Reading, threads: int, advance: Advance, columns: ColumnMap | None
-) -> Iterator[Rows]:
-    """Without `columns`, it gives all of them, with the fields that only later records have."""
+def _records(files: _Opened, reading: Reading, threads: int, advance: Advance, columns: Columns) -> Iterator[Rows]:
     for file, open_file in files:
-        known, row = columns or file.columns, 0
-        for whole in file.parts(open_file, columns, reading, threads, advance):
-            known = columns or known.with_fields_of(whole)
-            for part in split_tables([whole]) if isinstance(whole, pa.Table) else [whole]:
-                table = known.checked_table(part, reading, file.where, row, file.file.base_name)
-                yield Rows.unpacked(table, row, file.file.name)
-                row += len(part)
+        chosen = file.columns.select(columns, file.file.name)
+        parts = file.parts(open_file, None if columns is None else chosen, reading, threads, advance)
+        yield from chosen.rows(parts, reading, file.where, file.file.name, takes_new_fields=columns is None)
 
 
 def _joined(parts: Iterable[Rows]) -> Iterator[Rows]:
@@ -301,7 +306,6 @@ def _joined(parts: Iterable[Rows]) -> Iterator[Rows]:
         for _, run in groupby(batch, lambda rows: rows.packed().schema):
             first, *others = run
             if others:
-                name = first.file if first.file == others[-1].file else f"the files from {first.file}"
                 table = pa.concat_tables(rows.packed() for rows in [first, *others]).combine_chunks()
-                first = Rows.unpacked(table, first.first_row, name)
+                first = Rows.unpacked(table, first.first_row, _name_for(first.file, others[-1].file))
             yield first

@@ -58,6 +58,13 @@ def test_a_file_that_several_paths_name_is_read_once():
     paths = ["project/a.jsonl", "project/*.jsonl", "./project/../project", "link.jsonl"]
     assert documents(paths) == ["a.jsonl", "b.jsonl"]
     assert account(paths)["left_out"] == {"files that were given twice": 4}
+    assert documents(["project", write("project/LICENSE", "c")]) == ["a.jsonl", "b.jsonl", "c"]
+
+
+def test_a_repository_that_was_downloaded_as_an_archive_has_all_of_its_splits():
+    files = holding_their_names("demo-main/train.jsonl", "demo-main/test.jsonl")
+    write("a.tar", as_tar(files | {"demo-main/README.md": "---\npretty_name: Demo\n---\n"}))
+    assert documents("a.tar", split="test") == ["demo-main/test.jsonl"]
 
 
 @pytest.mark.parametrize("lines", [3, 50_000])
