@@ -239,12 +239,10 @@ def test_records_with_other_fields_are_noticed_however_late_they_come(text_colum
 
 
 def test_the_share_is_right_though_most_later_tables_get_no_look():
-    first, later = {"text": PROSE[0] * 500, "answer": None}, {"text": PROSE[0] * 500, "answer": PROSE[1][::-1] * 1000}
-    tables = [pa.Table.from_pylist([row] * 27) for row in (first, later)]
-    assert re.match(
-        "About (4[5-9]|5[0-5])% .* 'answer'",
-        warnings_of(as_corpus([tables[0].cast(tables[1].schema)] * 40 + [tables[1]] * 40)),
-    )
+    texts = [text * 500 for text in PROSE[:27]]
+    first = pa.table({"text": texts, "answer": [""] * 27})
+    later = pa.table({"text": texts, "answer": [text[::-1] * 2 for text in texts]})
+    assert re.match("About (4[5-9]|5[0-5])% .* 'answer'", warnings_of(as_corpus([first] * 40 + [later] * 40)))
 
 
 def test_what_is_not_text_is_named_with_its_file_or_field():
