@@ -109,6 +109,8 @@ def _is_result(file: DataFile) -> bool:
 
 def _is_data(files: list[DataFile]) -> bool:
     """Whether records with text, and not source code or prose, are most of the bytes."""
+    if all(FORMATS[file.format].is_document for file in files):
+        return False
     files = [file for file in files if not describes(file.file) and not _has_only_labels(file)]
     documents = [file.file for file in files if FORMATS[file.format].is_document and not file.fault]
     records = [file.file for file in files if not FORMATS[file.format].is_document]

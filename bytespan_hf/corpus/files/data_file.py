@@ -223,8 +223,8 @@ def _guess_format(start: bytes, wanted: tuple[str, ...], is_pipe: bool) -> str |
         return "json"
     line = start.partition(b"\n")[0].decode(errors="replace")
     for separator in "\t,;" if is_expected else "\t":
-        cells = [cell.strip('"\r') for cell in line.split(separator)]
-        if len(cells) > 1 and all(map(_CELL_OF_A_HEADER.fullmatch, cells)):
+        cells = [cell.strip('"\r') for cell in line.split(separator)] if separator in line else []
+        if cells and all(map(_CELL_OF_A_HEADER.fullmatch, cells)):
             has_name = normal_name(next(iter(wanted), "text")) in map(normal_name, cells)
             are_as_wide = {row.count(separator.encode()) >= len(cells) - 1 for row in start.splitlines()[1:-1]}
             if has_name or (is_expected and are_as_wide == {True}):

@@ -109,13 +109,14 @@ def outside_the_split(
 
 def _guessed_splits(files: _ByPath, split: str | None, has_card: bool) -> tuple[_Splits, bool]:
     """Those that names show, and whether the folder is a dataset, and not a checkout with one in it."""
+    # Importing `datasets` takes a second.
+    has_train = any(not _SOURCE.fullmatch(files[path].suffix) for path in filter(_TRAIN.search, files))
+    if not (split or has_card or has_train):
+        return {}, False
     possible = [file for file in files.values() if not describes(file) and not NOT_TEXT.fullmatch(file.base_name)]
     data = {file for file in possible if split or not _SOURCE.fullmatch(file.suffix)}
     is_dataset = split is not None or (has_card and 2 * size_of(data) > size_of(possible))
     files = {path: file for path, file in files.items() if file in data}
-    # Importing `datasets` takes a second.
-    if not is_dataset and not any(map(_TRAIN.search, files)):
-        return {}, False
     splits = _named_splits(files, split)
     if "train" not in splits and not is_dataset:
         # A checkout's test/ would hide the splits of its data.
