@@ -1,13 +1,13 @@
 """`bytespan tokenize` beside a process of gigatoken that writes the ids of a stock BPE. They take turns. Linux only.
 
-    pip install gigatoken
-    python benchmarks/tokenizing.py english.jsonl
-    python benchmarks/tokenizing.py linux.txt --keep tokenizers
-    python benchmarks/tokenizing.py english.jsonl --no-peer --shuffle 0
+    python -m venv peer && peer/bin/pip install gigatoken
+    python benchmarks/tokenizing.py english.jsonl --peer-python peer/bin/python
+    python benchmarks/tokenizing.py english.jsonl --keep tokenizers --shuffle 0
     python benchmarks/tokenizing.py english.jsonl --piped 10
 
 The peer has a BPE of the same size with GPT-2's pattern, and reads text, JSON Lines or Parquet. It writes one flat file
-of uint16, with no EOS and no index, and does not wait for the disk. Other options go to `bytespan tokenize`.
+of uint16, with no EOS and no index, and does not wait for the disk. It has an environment of its own, since
+numba would import its awkward on each of our runs. Other options go to `bytespan tokenize`.
 """
 
 import argparse
@@ -69,7 +69,7 @@ def main():
     parser.add_argument("file")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--keep", type=Path, help="a folder that keeps the tokenizers for another run")
-    parser.add_argument("--no-peer", action="store_true")
+    parser.add_argument("--peer-python", help="one that has gigatoken")
     parser.add_argument("--piped", type=int, metavar="TIMES", help="in place of the peer, the file so often in a pipe")
     args, options = parser.parse_known_args()
     warnings.simplefilter("ignore")
@@ -83,8 +83,8 @@ def main():
         jobs["bytespan"]()
         if args.piped:
             jobs["piped"] = partial(run, [*ours, "-", "-o"], shlex.join(["cat", *[args.file] * args.piped]))
-        elif not args.no_peer:
-            jobs["gigatoken"] = partial(run, [sys.executable, "-c", PEER, folder / "bpe.json", args.file])
+        elif args.peer_python:
+            jobs["gigatoken"] = partial(run, [args.peer_python, "-c", PEER, folder / "bpe.json", args.file])
         rounds = [{name: job() for name, job in jobs.items()} for _ in range(args.rounds)]
     timings = {name: [each[name] for each in rounds] for name in jobs}
     for name, own in timings.items():

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import ByteSpanError
+from ..core.memory import use_one_heap
 from ..core.output import check_writable, plural, printable
 from .command import REQUIRED, RUNNING, Option, command, say, under
 from .options import FILES, QUIET, READER, THREADS, TOKENIZER
@@ -41,6 +42,7 @@ def tokenize(quiet: bool, reading: dict[str, Any], **options: Any) -> None:
             if f"{end}_token" in options:
                 raise ByteSpanError(f"--{end}-token and --no-{end} contradict each other. Give one of them.")
             options[f"{end}_token"] = False
+    use_one_heap()
     say(tokenize_files(show_progress=not quiet, **options, **reading))
 
 

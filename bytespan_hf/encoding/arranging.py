@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from ..core.jit import cut_ranges, hash_ranges, offsets_of
-from .shards import Entry, ShardWriter
+from .shards import MOST_DOCUMENTS, Entry, ShardWriter
 
 # So many ids are copied at a time, from no more files than any system lets a process open.
 _TOKENS, _DOCUMENTS = 1 << 21, 100
@@ -27,23 +27,19 @@ class Arrangement:
     dtype: np.dtype
     shard_bytes: int
 
-    def _ranges_of(self, keys: np.ndarray) -> np.ndarray:
-        count = max(1, round(sum(part["bytes"] for part in self.parts) / self.shard_bytes))
-        return keys // ((2**63 - 1) // count + (count > 1))
-
     def give_keys(self, seed: int | None) -> list[int]:
         """Beside each part, list its documents in the order of their keys. Returns the ranges that have any."""
-        filled = set[int]()
-        number = position = 0
-        scale = 2**63 // sum(part["bytes"] for part in self.parts)
+        size, count = (sum(part[key] for part in self.parts) for key in ("bytes", "documents"))
+        width = 2**63 // max(round(size / self.shard_bytes), -(-count // MOST_DOCUMENTS)) + 1
+        filled, number, position = set[int](), 0, 0
         for index, part in enumerate(self.parts):
             offsets, text_offsets = np.load(self.folder / f"{part['name']}.npy")
-            keys = (position + text_offsets[:-1]) * scale
+            keys = (position + text_offsets[:-1]) * ((2**63 - 1) // size)
             if seed is not None:
                 pairs = np.stack([np.full(len(keys), seed), number + np.arange(len(keys))], axis=1).astype("<i8")
                 starts = 16 * np.arange(len(keys))
                 keys = (hash_ranges(pairs.view(np.uint8).ravel(), starts, starts + 16) >> np.uint64(1)).astype(np.int64)
-            ranges = self._ranges_of(keys)
+            ranges = keys // min(width, 2**63 - 1)
             filled.update(np.unique(ranges).tolist())
             documents = np.stack([ranges, keys, offsets[:-1], offsets[1:], np.diff(text_offsets)])
             np.save(self._list_of(index), np.ascontiguousarray(documents[:, keys.argsort(kind="stable")]))

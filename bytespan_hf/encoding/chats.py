@@ -4,9 +4,9 @@ import ast
 import json
 import re
 import secrets
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +33,8 @@ _ROLES = {"human": "user", "gpt": "assistant", "chatgpt": "assistant", "bot": "a
 _USUAL_ROLES = ("system", "developer", "user", "assistant", "tool")
 # While a chat is rendered, this stands before each name that is to stay text. No filter of Jinja's changes digits.
 _TEXT_MARK = f"7{secrets.randbelow(10**30):030d}3"
+# In transformers 4, all renderings of a template share one record of its replies.
+_RENDERING = threading.Lock()
 
 
 def chats_of(rows: Rows, columns: Sequence[str], text_field: str) -> Texts:
@@ -94,7 +96,7 @@ def _chat(row: dict[str, Any], columns: Sequence[str]) -> dict[str, Any]:
 def _turn(stored: dict[str, Any]) -> dict[str, Any]:
     turn = {key: value for key, value in stored.items() if value is not None}
     role = str(turn.pop("role", None) or turn.pop("from", ""))
-    usual = _ROLES.get(role.lower(), role.lower())
+    usual = _ROLES.get(name := role.strip().lower(), name)
     for key in ("value", "text"):
         if key in turn and "content" not in turn:
             turn["content"] = turn.pop(key)
@@ -113,6 +115,19 @@ class Masked(NamedTuple):
     size: int
 
 
+class _Rendered(NamedTuple):
+    """Text with marks. The loss counts its replies, or else all that follows its prompt."""
+
+    text: str
+    replies: Sequence[tuple[int, int]] = ()
+    prompt: str | None = None
+    has_template: bool = True
+
+
+# Ids, and the bytes at which each starts and ends.
+_Placed = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
 class ChatEncoder:
     """`templates` are by name, and `tokens` has the special tokens by their roles, which a template may use.
 
@@ -129,11 +144,20 @@ class ChatEncoder:
         adds: tuple[bool, bool],
         skips_errors: bool,
     ) -> None:
+        with quiet_transformers():
+            from transformers.utils.chat_template_utils import render_jinja_template
+
+        self._render_chats = render_jinja_template
         self._ordinary, self._special = encoding, Encoding(encoding.engine)
         self._templates, self._tokens, self._skips_errors = templates, tokens, skips_errors
         self._frames = [[] if index is None else [index] for index in (bos_id, eos_id)]
         self._chat_frames = [frame * is_added for frame, is_added in zip(self._frames, adds, strict=True)]
         names = sorted(encoding.engine.special_ids, key=len, reverse=True)
+        self._special_ids = list(encoding.engine.special_ids.values())
+        # A normalizer could then make a name of other text.
+        self._normalizes_names = any(
+            each.normalized for each in encoding.engine.added.values() if each.content in encoding.as_text
+        )
         whole = "|".join(map(re.escape, names)) or "(?!)"
         # The start of a name could be finished by the next string of the chat.
         openings = "|".join({re.escape(name[:end]) for name in names for end in range(1, len(name))}) or "(?!)"
@@ -144,19 +168,23 @@ class ChatEncoder:
 
     def encode(self, chats: list[bytes]) -> Iterator[Masked]:
         """A chat that is skipped has no ids."""
-        for stored in chats:
-            chat = json.loads(stored)
-            try:
-                yield self._messages(chat) if "messages" in chat else self._pair(chat)
-            except _TemplateError as error:
-                if not self._skips_errors:
-                    raise ByteSpanError(
-                        printable(
-                            f"The chat template fails on the chat that starts {stored.decode()[:200]}: {error}. Mend "
-                            'the row, or leave such rows out with errors="skip" (--errors skip).'
-                        )
-                    ) from None
-                yield Masked(np.empty(0, np.int32), np.empty(0, np.bool_), 0)
+        rendered = list(map(self._rendered, chats))
+        wholes = self._encode([each.text for each in rendered])
+        prompts = iter(self._encode([each.prompt for each in rendered if each.prompt is not None]))
+        for chat, (ids, starts, ends) in zip(rendered, wholes, strict=True):
+            mask = np.zeros(len(ids), np.bool_)
+            for start, end in chat.replies:
+                mask |= (ends > _size(chat.text[:start])) & (starts < _size(chat.text[:end]))
+            if chat.prompt is not None:
+                # As in TRL, the loss starts where the ids of the prompt and those of the whole part ways.
+                prompt_ids = next(prompts)[0][: len(ids)]
+                mask[np.append(prompt_ids != ids[: len(prompt_ids)], True).argmax() :] = True
+            bos, eos = self._chat_frames if chat.has_template else self._frames
+            bos, eos = bos * (ids[:1].tolist() != bos), eos * (ids[-1:].tolist() != eos)
+            if chat.text and (bos or eos):
+                ids = np.concatenate([bos, ids, eos]).astype(np.int32)
+                mask = np.concatenate([[False] * len(bos), mask, [not chat.has_template] * len(eos)])
+            yield Masked(ids, mask, _size(chat.text))
 
     def check_has_replies(self, chats: list[bytes]) -> None:
         if not any(masked.mask.any() for masked in self.encode(chats)):
@@ -165,28 +193,29 @@ class ChatEncoder:
                 f'chat template marks, which is usually "assistant". {_AS_TEXT}'
             )
 
-    def _messages(self, chat: dict[str, Any]) -> Masked:
-        marked, spans = self._render(chat["messages"], chat["options"], return_assistant_tokens_mask=True)
-        ids, starts, ends = self._encode(marked)
-        mask = np.zeros(len(ids), np.bool_)
-        for span in spans:
-            start, end = (len(marked[:place].replace(_TEXT_MARK, "").encode()) for place in span)
-            mask |= (ends > start) & (starts < end)
-        return _masked(marked, ids, mask, self._chat_frames)
-
-    def _pair(self, chat: dict[str, Any]) -> Masked:
-        """As in TRL, the loss starts where the ids of the prompt and those of the whole part ways."""
-        prompt, whole = chat["prompt"], chat["prompt"] + chat["completion"]
-        is_text = isinstance(prompt, str)
-        if is_text:
-            prompt_ids, ids = (np.array(self._ordinary.encode_text(text), np.int32) for text in (prompt, whole))
-        else:
-            prompt = self._render(prompt, chat["options"], add_generation_prompt=True)[0]
-            whole = self._render(whole, chat["options"])[0]
-            prompt_ids, ids = (self._encode(text)[0] for text in (prompt, whole))
-        shared = min(len(prompt_ids), len(ids))
-        mask = np.arange(len(ids)) >= np.append(prompt_ids[:shared] != ids[:shared], True).argmax()
-        return _masked(whole, ids, mask, self._frames if is_text else self._chat_frames, counts_eos=is_text)
+    def _rendered(self, stored: bytes) -> _Rendered:
+        chat = json.loads(stored)
+        if "options" not in chat:
+            prompt, whole = self._marked([chat["prompt"], chat["prompt"] + chat["completion"]])
+            return _Rendered(whole, prompt=prompt, has_template=False)
+        try:
+            if "messages" in chat:
+                return _Rendered(*self._render(chat["messages"], chat["options"], return_assistant_tokens_mask=True))
+            prompt, _ = self._render(chat["prompt"], chat["options"], add_generation_prompt=True)
+            return _Rendered(self._render(chat["prompt"] + chat["completion"], chat["options"])[0], prompt=prompt)
+        except ByteSpanError:
+            raise
+        # A template is a program, and may raise anything.
+        except Exception as error:
+            if self._skips_errors:
+                return _Rendered("")
+            cause = str(error).replace(_TEXT_MARK, "").rstrip(".")
+            raise ByteSpanError(
+                printable(
+                    f"The chat template fails on the chat that starts {stored.decode()[:200]}: {cause}. Mend the row, "
+                    'or leave such rows out with errors="skip" (--errors skip).'
+                )
+            ) from None
 
     def _render(self, turns: list[Any], options: dict[str, Any], **how: bool) -> tuple[str, list[tuple[int, int]]]:
         """The text, with marks, and where the replies are in it."""
@@ -203,74 +232,61 @@ class ChatEncoder:
                 "put {% generation %} and {% endgeneration %} around each reply and the token that ends it. Rows of "
                 '"prompt" and "completion" need no marks.'
             )
-        if self._ordinary.as_text:
-            turns, options = self._marked(turns), self._marked(options)
-            for turn in turns:
-                # Some templates make a token of a role, as in "<|" + role + "|>".
-                if turn["role"] not in _USUAL_ROLES and not re.search(
-                    f"""['"]{re.escape(turn["role"])}['"]""", template
-                ):
-                    turn["role"] = _TEXT_MARK + turn["role"]
-        try:
-            texts, spans = _renderer()([turns], chat_template=template, **{**self._tokens, **options, **how})
-        # A template is a program, and may raise anything.
-        except Exception as error:
-            raise _TemplateError(str(error).replace(_TEXT_MARK, "").rstrip(".")) from error
+        turns, options = self._marked(turns), self._marked(options)
+        for turn in turns if self._ordinary.as_text else ():
+            # Some templates make a token of a role, as in "<|" + role + "|>".
+            if turn["role"] not in _USUAL_ROLES and turn["role"] not in re.findall(r"""['"](\w+)['"]""", template):
+                turn["role"] = _TEXT_MARK + turn["role"]
+        with _RENDERING:
+            texts, spans = self._render_chats([turns], chat_template=template, **{**self._tokens, **options, **how})
         return texts[0], spans[0] if spans else []
 
     def _marked(self, value: Any) -> Any:
-        if isinstance(value, str):
-            return self._before_name.sub(_TEXT_MARK, value) if self._first_character.search(value) else value
+        if isinstance(value, str) and self._ordinary.as_text and self._first_character.search(value):
+            return self._before_name.sub(_TEXT_MARK, value)
         if isinstance(value, dict):
             return {self._marked(key): self._marked(item) for key, item in value.items()}
         return list(map(self._marked, value)) if isinstance(value, list) else value
 
-    def _encode(self, marked: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The ids, and the bytes at which each starts and ends in the text without marks."""
-        text = marked.replace(_TEXT_MARK, "")
-        if text == marked or len(self._unmarked_name.findall(text)) == len(self._unmarked_name.findall(marked)):
-            return _with_places(self._special, text)
+    def _encode(self, marked_texts: list[str]) -> list[_Placed]:
+        """The places are those in the texts without marks."""
+        texts = [marked.replace(_TEXT_MARK, "") for marked in marked_texts]
+        results, names_in = _with_places(self._special, texts), self._unmarked_name.findall
+        for index, (text, marked) in enumerate(zip(texts, marked_texts, strict=True)):
+            is_forged = text != marked and len(names_in(text)) != len(names_in(marked))
+            if self._normalizes_names:
+                is_forged |= bool(np.isin(results[index][0], self._special_ids).sum() > len(names_in(marked)))
+            if is_forged:
+                results[index] = self._with_marked_names_as_text(marked)
+        return results
+
+    def _with_marked_names_as_text(self, marked: str) -> _Placed:
         parts, position = [], 0
         for index, part in enumerate(self._unmarked_name.split(marked)):
-            part = part.replace(_TEXT_MARK, "")
-            ids, starts, ends = _with_places(self._special if index % 2 else self._ordinary, part)
+            encoding = self._special if index % 2 else self._ordinary
+            ((ids, starts, ends),) = _with_places(encoding, [part.replace(_TEXT_MARK, "")])
             parts.append((ids, starts + position, ends + position))
-            position += len(part.encode())
+            position += _size(part)
         ids, starts, ends = map(np.concatenate, zip(*parts, strict=True))
         return ids, starts, ends
 
 
-def _masked(
-    marked: str, ids: np.ndarray, mask: np.ndarray, frames: list[list[int]], counts_eos: bool = False
-) -> Masked:
-    """With the BOS and the EOS of `frames`, unless they are there."""
-    bos, eos = (frame if frame != end.tolist() else [] for frame, end in zip(frames, (ids[:1], ids[-1:]), strict=True))
-    if bos or eos:
-        ids, mask = np.array([*bos, *ids, *eos]), np.array([False] * len(bos) + [*mask] + [counts_eos] * len(eos))
-    return Masked(ids, mask, len(marked.replace(_TEXT_MARK, "").encode()))
+def _size(marked: str) -> int:
+    return len(marked.replace(_TEXT_MARK, "").encode())
 
 
-class _TemplateError(Exception):
-    pass
-
-
-@cache
-def _renderer() -> Any:
-    with quiet_transformers():
-        from transformers.utils.chat_template_utils import render_jinja_template
-
-    return render_jinja_template
-
-
-def _with_places(encoding: Encoding, text: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _with_places(encoding: Encoding, texts: list[str]) -> list[_Placed]:
     """The kernels give no offsets. But if the text is not changed on the way, they follow from the tokens' sizes."""
-    engine, data = encoding.engine, text.encode()
-    if encoding.has_kernels and not engine.trims_offsets and (not engine.normalize or engine.normalize(text) == text):
-        ids = encoding.encode_bytes([data]).ids
-        offsets = offsets_of(engine.token_sizes[ids])
-        if offsets[-1] == len(data):
-            return ids, offsets[:-1], offsets[1:]
-    (encoded,) = encode(encoding.tokenizer, [text], offsets=True)
-    characters = np.append(np.flatnonzero(np.frombuffer(data, np.uint8) & 0xC0 != 0x80), len(data))
-    places = characters[np.array(encoded.offsets, np.int64).reshape(-1, 2)]
-    return np.array(encoded.ids, np.int32), places[:, 0], places[:, 1]
+    engine, data, results = encoding.engine, list(map(str.encode, texts)), []
+    is_changed = engine.normalize and list(map(engine.normalize, texts)) != texts
+    if texts and encoding.has_kernels and not (is_changed or engine.trims_offsets or engine.has_flags.any()):
+        encoded = encoding.encode_bytes(data)
+        for ids in np.split(encoded.ids, encoded.offsets[1:-1]):
+            offsets = offsets_of(engine.token_sizes[ids])
+            results.append((ids, offsets[:-1], offsets[1:]))
+        return results
+    for text, each in zip(data, encode(encoding.tokenizer, texts, offsets=True), strict=True):
+        characters = np.append(np.flatnonzero(np.frombuffer(text, np.uint8) & 0xC0 != 0x80), len(text))
+        places = characters[np.array(each.offsets, np.int64).reshape(-1, 2)]
+        results.append((np.array(each.ids, np.int32), places[:, 0], places[:, 1]))
+    return results

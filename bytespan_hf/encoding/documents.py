@@ -10,7 +10,7 @@ import numpy as np
 from ..core.jit import kernel, offsets_of, read_only
 from .added import NO_ID
 from .chats import ChatEncoder
-from .engine import Encoding, engine_for
+from .engine import Encoding, Engine
 from .texts import Texts
 
 
@@ -27,9 +27,9 @@ class Ids(NamedTuple):
 
 @dataclass(frozen=True)
 class DocumentEncoder:
-    """For the tokenizer.json of any tokenizer."""
+    """For any tokenizer."""
 
-    file: str
+    engine: Engine
     bos_id: int | None
     eos_id: int | None
     names_are_text: bool
@@ -41,8 +41,7 @@ class DocumentEncoder:
 
     @cached_property
     def encoding(self) -> Encoding:
-        engine = engine_for(self.file)
-        return Encoding(engine, frozenset(engine.special_ids if self.names_are_text else ()))
+        return Encoding(self.engine, frozenset(self.engine.special_ids if self.names_are_text else ()))
 
     @cached_property
     def chats(self) -> ChatEncoder:
@@ -55,7 +54,7 @@ class DocumentEncoder:
 
     @property
     def dtype(self) -> np.dtype:
-        return np.dtype("<u2" if self.encoding.engine.n_vocab <= 2**16 else "<i4")
+        return np.dtype("<u2" if self.engine.n_vocab <= 2**16 else "<i4")
 
     def encode(self, texts: Texts) -> Ids:
         if texts.are_chats:
@@ -75,8 +74,8 @@ class DocumentEncoder:
     def _named_in(self, ids: np.ndarray) -> Counter[str]:
         if self.names_are_text:
             return Counter()
-        uses = np.bincount(ids, minlength=self.encoding.engine.n_vocab)
-        return +Counter({name: int(uses[index]) for name, index in self.encoding.engine.special_ids.items()})
+        uses = np.bincount(ids, minlength=self.engine.n_vocab)
+        return +Counter({name: int(uses[index]) for name, index in self.engine.special_ids.items()})
 
 
 @kernel

@@ -27,7 +27,7 @@ from ..tokenizer.loading import (
     unknown_eos,
 )
 from .added import search_for
-from .engine import Encoded, Encoding, Engine, digest_of, engine_for
+from .engine import Encoded, Encoding, Engine, engine_for
 
 AllowedSpecial = Literal["all"] | Set[str]
 DisallowedSpecial = Literal["all"] | Collection[str] | None
@@ -73,14 +73,14 @@ class Encoder:
     def __init__(self, tokenizer: TokenizerLike, *, eos_token: str | None = None) -> None:
         backend = load_tokenizer(tokenizer)
         require_ours(backend)
-        self.source, self.file = tokenizer, backend.to_str()
+        self.source, self._file = tokenizer, backend.to_str()
         self.special_ids = special_tokens_of(backend)
         self.eos_token = eos_token or eos_token_of(tokenizer, backend)
         self.n_vocab: int = max(backend.get_vocab().values()) + 1
 
     def __getstate__(self) -> dict[str, Any]:
         # All else is made on first use, and would change the fingerprint by which `datasets` caches its work.
-        return {name: getattr(self, name) for name in ("file", "special_ids", "eos_token", "n_vocab")}
+        return {name: getattr(self, name) for name in ("_file", "special_ids", "eos_token", "n_vocab")}
 
     def __repr__(self) -> str:
         return f"<Encoder of {self.n_vocab:,} tokens>"
@@ -89,10 +89,10 @@ class Encoder:
     def special_tokens_set(self) -> set[str]:
         return set(self.special_ids)
 
-    @cached_property
+    @property
     def digest(self) -> str:
         """A hash of all that decides the ids, by which a manifest names its tokenizer."""
-        return digest_of(self.file)
+        return self.engine.digest
 
     @property
     def name(self) -> str:
@@ -113,7 +113,7 @@ class Encoder:
     @cached_property
     def token_bytes(self) -> np.ndarray:
         """How many bytes of text each id stands for, with 0 for a special token. Bits per byte divide by these."""
-        sizes = self._engine.token_sizes.copy()
+        sizes = self.engine.token_sizes.copy()
         sizes[list(self.special_ids.values())] = 0
         return sizes
 
@@ -244,7 +244,7 @@ class Encoder:
         """The text of these ids, with the names of special tokens."""
         ids = tokens.tolist() if hasattr(tokens, "tolist") else tokens
         try:
-            return b"".join(map(self._engine.bytes_by_id.__getitem__, map(index, ids)))
+            return b"".join(map(self.engine.bytes_by_id.__getitem__, map(index, ids)))
         except KeyError as error:
             raise UnknownTokenError(f"{error} is not an id of this tokenizer, which has {self.n_vocab:,}.") from None
 
@@ -275,22 +275,22 @@ class Encoder:
 
     def token_byte_values(self) -> list[bytes]:
         """The text of each token that is not special, sorted. One that has two forms is there twice."""
-        return sorted(text for token, text in self._engine.bytes_by_id.items() if not self.is_special_token(token))
+        return sorted(text for token, text in self.engine.bytes_by_id.items() if not self.is_special_token(token))
 
     def is_special_token(self, token: int) -> bool:
-        added = self._engine.added.get(index(token))
+        added = self.engine.added.get(index(token))
         return added is not None and added.special
 
     def encoding(self, as_text: Iterable[str]) -> Encoding:
         """For this package's own use: what encodes, if these special tokens are to be text."""
         names = frozenset(as_text)
         if names not in self._encodings:
-            self._encodings[names] = Encoding(self._engine, names)
+            self._encodings[names] = Encoding(self.engine, names)
         return self._encodings[names]
 
     @cached_property
-    def _engine(self) -> Engine:
-        return engine_for(self.file)
+    def engine(self) -> Engine:
+        return engine_for(self._file)
 
     @cached_property
     def _encodings(self) -> dict[frozenset[str], Encoding]:
@@ -316,7 +316,7 @@ class Encoder:
 
     @cached_property
     def _ids_by_bytes(self) -> dict[bytes, int]:
-        return {text: token for token, text in self._engine.bytes_by_id.items()}
+        return {text: token for token, text in self.engine.bytes_by_id.items()}
 
 
 def mended(text: str) -> str:

@@ -13,7 +13,7 @@ from tokenizers import Tokenizer
 from ..core.jit import Function, kernel, offsets_of, read_only
 from ..core.limits import MAX_PRETOKEN_BYTES, MAX_PRETOKEN_CHARACTERS
 from ..tokenizer.components import is_byte_wordpiece
-from ..tokenizer.cutting import all_character_classes, finder
+from ..tokenizer.cutting import all_character_classes, character_classes, finder
 from ..tokenizer.loading import encode, special_tokens_of
 from ..tokenizer.patterns import PRESETS
 from ..tokenizer.pipeline import normalizing_function
@@ -107,11 +107,13 @@ class _Workspace:
         ids = np.empty(_SHORT_BYTES + SPARE_IDS, np.int32)
         self._short_text, self._short_end, self._short_ids = data.data, end.data, ids.data
         segment = read_only(data), read_only(np.array([0, _SHORT_BYTES])), read_only(end)
-        rules = pretokens.finder_arguments(segment[0][:0], all_character_classes())
+        # This is the table that `encode_short` completes.
+        rules = pretokens.finder_arguments(segment[0][:0], character_classes(segment[0][:0]))
         self._short_arguments = *segment, rules, *self._buffers, ids, np.empty(1, np.int64), _AT_THE_START
 
     def encode_short(self, text: bytes) -> list[int]:
         """For a normalized text with no added token."""
+        all_character_classes()
         self._short_text[: len(text)] = text
         self._short_end[0] = len(text)
         _, _, filled, _ = self._kernel(*self._short_arguments)
@@ -122,7 +124,7 @@ class _Workspace:
         is_filled = segments.starts < segments.ends
         starts = np.append(segments.starts[is_filled], len(data))
         data, starts, ends = map(read_only, (data, starts, segments.ends[is_filled]))
-        rules = self._pretokens.finder_arguments(data, all_character_classes())
+        rules = self._pretokens.finder_arguments(data, character_classes(data))
         # Room that is never written takes no memory.
         ids = np.empty(len(data) + SPARE_IDS, np.int32)
         id_starts = np.empty(len(starts), np.int64)
@@ -137,16 +139,22 @@ class _Workspace:
 class Engine:
     """All that is large about encoding with one tokenizer.json, whichever special tokens are to be text."""
 
-    def __init__(self, file: str) -> None:
+    def __init__(self, file: str, loaded: Tokenizer | None = None) -> None:
         self.file = file
-        self.tokenizer = tokenizer = Tokenizer.from_str(file)
+        self.tokenizer = tokenizer = loaded or Tokenizer.from_str(file)
+        stored = json.loads(file)
         self.is_ours = is_byte_wordpiece(tokenizer)
         self.normalize = normalizing_function(tokenizer.normalizer) if self.is_ours else None
         self.added, self.special_ids = tokenizer.get_added_tokens_decoder(), special_tokens_of(tokenizer)
-        self.n_vocab: int = max(tokenizer.get_vocab().values()) + 1
-        self.trims_offsets = '"trim_offsets":true' in str(
-            tokenizer.post_processor and tokenizer.post_processor.__getstate__()
-        )
+        vocabulary = stored["model"]["vocab"] if self.is_ours else tokenizer.get_vocab()
+        if self.is_ours:
+            # Sorting the names alone is quick, and leaves little to do for the digest and the trie.
+            vocabulary = stored["model"]["vocab"] = {name: vocabulary[name] for name in sorted(vocabulary)}
+        self.n_vocab: int = max(chain(vocabulary.values(), self.added)) + 1
+        self.trims_offsets = '"trim_offsets": true' in json.dumps(stored["post_processor"])
+        deciding = {name: stored[name] for name in ("normalizer", "pre_tokenizer", "added_tokens", "model")}
+        # A manifest names its tokenizer by this.
+        self.digest = "sha256:" + hashlib.sha256(json.dumps(deciding, sort_keys=True).encode()).hexdigest()
         self.has_flags = np.zeros(self.n_vocab + 1, np.bool_)
         for index, token in self.added.items():
             self.has_flags[index] = token.lstrip or token.rstrip or token.single_word
@@ -157,12 +165,13 @@ class Engine:
         # The kernels know nothing of the cuts in these names, so `tokenizers` encodes any text that has one.
         self.left_whole = self.pretokens.left_whole(special_tokens_in_model(tokenizer)) if self.pretokens else []
         if self.pretokens is not None:
-            prefix = self.pretokens.prefix
-            tokens = ((token_of(name, prefix), index) for name, index in tokenizer.get_vocab(False).items())
             try:
-                self._trie = Trie.of({token: index for token, index in tokens if token}, has_prefix=bool(prefix))
+                self._trie = Trie.of_vocabulary(vocabulary, self.pretokens.prefix)
             except OverflowError:
                 self.pretokens = None
+
+    def __reduce__(self) -> tuple[Callable[[str], "Engine"], tuple[str]]:
+        return engine_for, (self.file,)
 
     @cached_property
     def bytes_by_id(self) -> dict[int, bytes]:
@@ -192,13 +201,6 @@ class Engine:
 def engine_for(file: str) -> Engine:
     """A worker may unpickle the same encoder for each of its tasks, so this is kept."""
     return Engine(file)
-
-
-def digest_of(file: str) -> str:
-    """A hash of all that decides the ids, by which a manifest names its tokenizer."""
-    stored = json.loads(file)
-    parts = {name: stored[name] for name in ("normalizer", "pre_tokenizer", "added_tokens", "model")}
-    return "sha256:" + hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 
 class Encoding:

@@ -23,6 +23,8 @@ _SEQUENCES, FEWEST_SEQUENCES = 1000, 501
 _SHORTEST_CUT, _LONGEST_SEQUENCE = 2048, 2**31 - 1
 # Less text than this at the end of the input joins the shard before it.
 _LEAST_BYTES = 16 << 20
+# A shard's documents are listed in memory, so one of very short documents holds less text.
+MOST_DOCUMENTS = 1 << 20
 
 
 class ShardWriter:
@@ -48,7 +50,7 @@ class ShardWriter:
         if mask is not None:
             self._counts["loss_tokens"] += int(np.count_nonzero(mask))
 
-    def finish(self) -> Entry:
+    def finish(self, may_cut: bool = True) -> Entry:
         ends = np.concatenate(self._ends, axis=1)
         # A chat that was skipped has no ids.
         ends = ends[:, np.diff(ends[0], prepend=0) > 0]
@@ -57,7 +59,7 @@ class ShardWriter:
             np.save(f"{self._path}.npy", np.pad(ends, ((0, 0), (1, 0))))
             return entry
         longest = _LONGEST_SEQUENCE
-        if ends.shape[1] < _SEQUENCES and ".mask" not in self._suffixes:
+        if may_cut and ends.shape[1] < _SEQUENCES and ".mask" not in self._suffixes:
             longest = min(longest, max(_SHORTEST_CUT, self._counts["tokens"] // _SEQUENCES))
         with open(f"{self._path}.idx", "wb") as file:
             return entry | {"sequences": _write_index(file, ends[0], self._dtype, longest), "index_bytes": file.tell()}
@@ -86,14 +88,15 @@ def in_parts(stream: Iterator[Texts], known: Sequence[int], shard_bytes: int) ->
     number = documents = size = 0
     ahead = deque[Texts]()
     while (texts := ahead.popleft() if ahead else next(stream, None)) is not None:
+        counts = documents + np.cumsum(texts.is_first)
         if number < len(known):
-            is_past = documents + np.cumsum(texts.is_first) > known[number]
+            is_past = counts > known[number]
         else:
-            is_past = texts.is_first & (size + texts.offsets[:-1] >= shard_bytes)
+            is_past = texts.is_first & ((size + texts.offsets[:-1] >= shard_bytes) | (counts > MOST_DOCUMENTS))
         stop = int(np.append(is_past, True).argmax())
         if stop:
             yield number, texts.slice(0, stop)
-        documents, size = documents + int(texts.is_first.sum()), size + len(texts.data)
+        documents, size = int(counts[-1]), size + len(texts.data)
         if stop == len(texts):
             continue
         ahead.appendleft(texts.slice(stop, len(texts)))
@@ -141,7 +144,7 @@ class Part:
         """A hash of the documents, however they were cut into pieces."""
         return xxhash.xxh3_128_hexdigest(self._text.digest() + self._ends.digest())
 
-    def finish(self) -> Entry:
-        shards = [self._writers[side].finish() for side in sorted(self._used)]
+    def finish(self, may_cut: bool = True) -> Entry:
+        shards = [self._writers[side].finish(may_cut) for side in sorted(self._used)]
         counts = {"sources": self._sources, "special_tokens_in_text": self._named}
         return {"documents": self._documents, "digest": self.digest, **counts, "shards": shards}

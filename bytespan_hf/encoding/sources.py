@@ -8,12 +8,16 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import chain, groupby, tee
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
 
 from ..core.errors import ByteSpanError
 from ..core.output import printable
-from ..corpus import Corpus, Rows, TextColumn, as_corpus
+from ..corpus import Corpus, Rows, as_corpus
+from ..corpus.corpus import grouped
 from ..corpus.fields import (
     OPTION,
     TEXT_NAMES,
@@ -26,9 +30,10 @@ from ..corpus.fields import (
     unread_text,
 )
 from ..corpus.files.data_file import DataFile
-from ..corpus.files.file import File
-from ..corpus.files.reader import OpenFiles
+from ..corpus.files.file import STDIN, File
+from ..corpus.files.reader import OpenFiles, open_files
 from ..corpus.formats import FORMATS
+from ..corpus.objects import is_by_label
 from ..corpus.origin import Origin
 from ..corpus.reading import PassLog
 from ..corpus.records import to_python
@@ -71,9 +76,8 @@ class Source:
         suspects = [field + "." for field in unread if not wanted and not _METADATA.search(field.lower())]
         used = (*chat_columns, *EXTRAS) if chat_columns else ()
         others = [each for each in corpus.columns if any(field.startswith(each + ".") for field in suspects)]
-        return cls(
-            name, corpus, tuple(fields), tuple(each for each in others if each.lower() not in used), chat_columns
-        )
+        others = [each for each in others if each.lower() not in used]
+        return cls(name, corpus, tuple(fields), tuple(others), chat_columns)
 
     def without_corpus(self) -> "Source":
         return replace(self, corpus=Corpus([], lambda _: iter(())))
@@ -84,12 +88,13 @@ class Source:
         first = next(tables, None)
         if first is None:
             return self
-        self._check_nothing_is_passed_over(to_python(first.table[:_FIRST_ROWS], ["text", *self.unread_columns]))
+        if self.unread_columns:
+            self._check_nothing_is_passed_over(to_python(first.table[:_FIRST_ROWS], ["text", *self.unread_columns]))
         texts = next(self.texts([first.slice(0, _FIRST_ROWS)], encoder), None)
         if texts and texts.are_chats:
             encoder.chats.check_has_replies(list(map(texts.piece, range(len(texts)))))
         if texts and asks_about_frames:
-            self._check_is_not_framed(texts, tuple(encoder.encoding.engine.special_ids))
+            self._check_is_not_framed(texts, tuple(encoder.engine.special_ids))
         if self.corpus.repeatable:
             return self
         return replace(self, corpus=replace(self.corpus, reader=lambda _: chain([first], tables)))
@@ -138,6 +143,12 @@ class Source:
         return (replace(texts, source=self.name, are_chats=bool(self.chat_columns)) for texts in found if len(texts))
 
 
+class Input(NamedTuple):
+    sources: list[Source]
+    # Its account of the reading is whole only after the pass.
+    origin: Callable[[], Origin]
+
+
 def _chat_columns(read: list[str], unread: list[str], columns: set[str], wanted: Sequence[str]) -> tuple[str, ...]:
     """From the fields that the reader has taken for the text, and the others."""
     roots = {field.partition(".")[0].strip().lower() for field in read}
@@ -149,32 +160,35 @@ def _chat_columns(read: list[str], unread: list[str], columns: set[str], wanted:
     return tuple(name for name in _CHAT_COLUMNS if name in columns and not wanted and roots <= set(EXTRAS))[:1]
 
 
-def opened_as_chats(open_with: Callable[[TextColumn], Opened], text_column: TextColumn, may_retry: bool) -> Opened:
+def _opened(open_with: Callable[[Sequence[str]], Opened], wanted: Sequence[str], may_retry: bool = True) -> Opened:
     """To the reader, a completion is not clearly the text beside its prompt, nor are turns beside long tools."""
     try:
-        return open_with(text_column)
+        return open_with(wanted)
     except NoTextError as error:
         listed = set(re.findall(r"'(\w+)[.']", str(error).lower()))
-        for columns in [*([name] for name in _CHAT_COLUMNS), PAIR] if may_retry and not text_column else ():
+        found = [columns for columns in [*zip(_CHAT_COLUMNS), PAIR] if listed.issuperset(columns)]
+        if found and may_retry and not wanted:
             with suppress(NoTextError):
-                if listed.issuperset(columns):
-                    return open_with(columns)
+                return open_with(found[0])
         raise
+
+
+def _source_of(name: str, open_with: Callable[[Sequence[str]], Corpus], wanted: Sequence[str]) -> Source:
+    source = Source.of(name, _opened(open_with, wanted), wanted)
+    # Unless a chat's column is named, the reader warns that its tools are passed over.
+    return Source.of(name, open_with(source.chat_columns), ()) if source.chat_columns and not wanted else source
 
 
 def _kept_exactly(row: Any) -> Any:
     """A chat's tools and calls as JSON. Arrow would reorder their keys, and turn 1 into 1.0 if another row has 1.5."""
-
-    def is_at_risk(key: str, value: Any) -> bool:
-        if not isinstance(value, list) or not any(map(is_turn, value)):
-            return key in EXTRAS and isinstance(value, list | dict)
-        return any(isinstance(item, list | dict) for turn in value if isinstance(turn, dict) for item in turn.values())
-
-    if not isinstance(row, dict) or not any(
-        isinstance(value, list) and any(map(is_turn, value)) for value in row.values()
-    ):
+    if not isinstance(row, dict):
         return row
-    return {key: json.dumps(value, default=str) if is_at_risk(key, value) else value for key, value in row.items()}
+    chats = {key: turns for key, turns in row.items() if isinstance(turns, list) and any(map(is_turn, turns))}
+    nested = [key for key in EXTRAS if chats and isinstance(row.get(key), list | dict)]
+    for key, turns in chats.items():
+        if any(isinstance(value, list | dict) for turn in turns if isinstance(turn, dict) for value in turn.values()):
+            nested.append(key)
+    return row | {key: json.dumps(row[key], default=str) for key in nested}
 
 
 class _FileOfChats(DataFile):
@@ -183,12 +197,26 @@ class _FileOfChats(DataFile):
             yield [(line, _kept_exactly(row)) for line, row in part] if isinstance(part, list) else part
 
 
-def sources_of_files(
-    found: OpenFiles, paths: Sequence[str], threads: int, wanted: Sequence[str] | None = None
-) -> tuple[list[Source], Callable[[], Origin]]:
-    """A source for each path and kind of file, and what gives the account of all of them after the pass."""
-    sources, logs = [], []
-    name_of = _naming(paths)
+def input_of_paths(files: Any, threads: int, options: Any) -> Input:
+    """`options` are those of `read_files`."""
+    paths = list(files) if isinstance(files, Iterable) and not isinstance(files, str | bytes) else [files]
+    names = [os.fspath(path) for path in paths if isinstance(path, str | os.PathLike)]
+    local = [File.at(os.path.expanduser(name)) for name in names]
+    local = [file for file in local if file.path == STDIN or (os.path.exists(file.path) and not file.is_folder)]
+    # Files have no splits to choose from, so that option only names the shards.
+    options = options | {"split": None} if len(local) == len(names) else options
+    wanted = named_fields(options.get("text_column"))
+    open_with = cache(lambda fields: open_files(paths, **options | {"text_column": fields or None}))
+    found = _opened(open_with, wanted, may_retry=all(file.size is not None for file in local))
+    if found.from_hub:
+        source = _source_of(names[0], lambda fields: open_with(fields).corpus(), wanted)
+        return Input([source], source.corpus.origin)
+    return _input_of_files(found, names, threads, wanted)
+
+
+def _input_of_files(found: OpenFiles, paths: Sequence[str], threads: int, wanted: Sequence[str]) -> Input:
+    """A source for each path and kind of file."""
+    sources, logs, name_of = [], [], _naming(paths)
 
     def kind(file: DataFile) -> tuple[Any, ...]:
         account = file.columns.text.account if file.columns.text else None
@@ -197,64 +225,62 @@ def sources_of_files(
     for (name, is_plain, _), run in groupby((file for file in found.files if file.columns.stored), kind):
         files, log = list(run), PassLog(found.reading.fresh(), warns=False)
         corpus = found.of(files).corpus(threads, log)
-        named = files[0].options.wanted if wanted is None else wanted
-        source = Source(name, corpus, is_plain=True) if is_plain else Source.of(name, corpus, named)
+        source = Source(name, corpus, is_plain=True) if is_plain else Source.of(name, corpus, wanted)
         if source.chat_columns:
-            source = replace(
-                source, corpus=found.of([_FileOfChats(**vars(file)) for file in files]).corpus(threads, log)
-            )
+            files = [_FileOfChats(**vars(file)) for file in files]
+            source = replace(source, corpus=found.of(files).corpus(threads, log))
         sources.append(source)
         logs.append(log)
 
     def origin() -> Origin:
         whole = PassLog(found.reading)
-        for log in logs:
-            whole.latest.add(log.latest)
+        for source, log in zip(sources, logs, strict=True):
+            # The reader's findings about a chat are about its turns' text alone.
+            whole.latest.note(log.latest.noted) if source.chat_columns else whole.latest.add(log.latest)
         whole.finish()
         return found.corpus(log=whole).origin()
 
-    return sources, origin
+    return Input(sources, origin)
 
 
 def _naming(paths: Sequence[str]) -> Callable[[File], str]:
     """What gives the first of these paths that leads to a file."""
-    if len(paths) == 1 or not 0 < len(paths) <= _MOST_SOURCES:
-        name = File(paths[0]).name if len(paths) == 1 else "the files"
-        return lambda file: name
+    if len(paths) == 1 or len(paths) > _MOST_SOURCES:
+        only = File(paths[0]).name if len(paths) == 1 else "the files"
+        return lambda file: only
     patterns = {}
     for path in paths:
-        whole = os.path.abspath(os.path.expanduser(path))
-        as_glob = fnmatch.translate(whole.replace("**" + os.sep, "*") + os.sep + "*")
-        patterns[File(path).name] = re.compile(f"{re.escape(whole + os.sep)}|{as_glob}").match
-    return lambda file: next(
-        (name for name, match in patterns.items() if match(os.path.abspath(file.path) + os.sep)), "other files"
-    )
+        whole = os.path.abspath(os.path.expanduser(path)) + os.sep
+        as_glob = fnmatch.translate(whole.replace("**" + os.sep, "*") + "*")
+        patterns[File(path).name] = re.compile(f"{re.escape(whole)}|{as_glob}")
+
+    def name_of(file: File) -> str:
+        whole = os.path.abspath(file.path) + os.sep
+        return next((name for name, pattern in patterns.items() if pattern.match(whole)), "other files")
+
+    return name_of
 
 
-def sources_of_data(
-    data: Any, text_column: TextColumn, errors: str, threads: int
-) -> tuple[list[Source], Callable[[], Origin]]:
+def input_of_data(data: Any, wanted: Sequence[str], errors: str, threads: int, name: str = "the data") -> Input:
     """A source for each group."""
-
-    def corpus_of(wanted: TextColumn) -> Corpus:
-        # A second look at a stream must start where the first one did.
-        return as_corpus(streams.pop() if streams else data, wanted, errors)
-
+    if is_by_label(data):
+        if all(isinstance(each, list | tuple | np.ndarray) for each in data.values()):
+            # It refuses the columns of a table.
+            with suppress(NoTextError):
+                as_corpus(data, wanted, errors)
+        groups = {str(label): input_of_data(each, wanted, errors, threads, str(label)) for label, each in data.items()}
+        origins = {label: Corpus([], lambda _: iter(()), group.origin) for label, group in groups.items()}
+        return Input([source for group in groups.values() for source in group.sources], grouped(origins).origin)
+    if isinstance(data, Corpus):
+        # What `read_files` gave still knows its files.
+        files = getattr(as_corpus(data, wanted, errors).parts, "__self__", None)
+        if isinstance(files, OpenFiles):
+            return _input_of_files(files, [name], threads, files.files[0].options.wanted)
+        return Input([Source.of(name, data, wanted)], data.origin)
     if isinstance(data, list | tuple) and data and isinstance(data[0], dict):
         data = list(map(_kept_exactly, data))
-    streams = list(tee(map(_kept_exactly, data))) if isinstance(data, Iterator) else []
-    has_streams = isinstance(data, Mapping) and any(isinstance(each, Iterator) for each in data.values())
-    corpus = opened_as_chats(corpus_of, text_column, may_retry=not has_streams)
-    streams.clear()
-    sources = []
-    for name, own in (corpus.parts() if corpus.groups else {corpus.origin().dataset or "the data": corpus}).items():
-        # What `read_files` gave still knows its files.
-        files = getattr(own.parts, "__self__", None)
-        if isinstance(files, OpenFiles):
-            own_sources, origin = sources_of_files(files, [name] if corpus.groups else [], threads)
-            sources += own_sources
-            if not corpus.groups:
-                return sources, origin
-        else:
-            sources.append(Source.of(name, own, named_fields(text_column)))
-    return sources, corpus.origin
+    # Each look at a stream must start where the first one did.
+    copies = list(tee(map(_kept_exactly, data), 3)) if isinstance(data, Iterator) else [data] * 3
+    source = _source_of(name, lambda fields: as_corpus(copies.pop(), fields, errors), wanted)
+    copies.clear()
+    return Input([source], source.corpus.origin)

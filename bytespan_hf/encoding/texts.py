@@ -12,6 +12,7 @@ from itertools import chain
 import numpy as np
 
 from ..core.jit import gather_ranges, offsets_of
+from ..core.parallel import batched
 from ..corpus import Rows, text_buffers
 from ..corpus.corpus import check_document_size
 from .added import NO_ID, AddedTokenFinder, Segments
@@ -22,8 +23,10 @@ FIRST_BYTES = 1 << 18
 # Text that is yet to come could change the pre-tokens this near to the end. None of ours is half as long.
 _MARGIN = 1 << 11
 _MOST_TRIES = 32
+# The kernels are so quick that with less at a time, the Python around them would hold up the threads.
+_BATCH_BYTES = 5 << 19
 _END_OF_WORD = re.compile(rb"(?<=[A-Za-z]) (?=[A-Za-z])")
-_START_OF_LINE, _END_OF_LINE = re.compile(rb"(?<=\n)[ \t]*\Z"), re.compile(rb"[ \t]*(\r?\n)?")
+_START_OF_LINE, _END_OF_LINE = re.compile(rb"(?<=[\r\n])[ \t]*\Z"), re.compile(rb"[ \t]*(\r\n?|\n)?")
 
 
 @dataclass(frozen=True)
@@ -70,17 +73,18 @@ def texts_of(
     # What is left of the document under way, its size when it had no place to cut, and whether some is handed on.
     held: list[np.ndarray] = []
     searched, is_begun = 0, False
-    for rows in chain((rows for rows in tables if rows.table.num_rows), [None]):
-        data, offsets = text_buffers(rows) if rows else (np.empty(0, np.uint8), np.zeros(1, np.int64))
-        numbers = rows.numbers if rows else np.zeros(0, np.int64)
-        may_go_on, size = rows is not None and numbers[-1] != 0, sum(map(len, held))
+    nothing = np.empty(0, np.uint8), np.zeros(0, np.int64), np.zeros(0, np.int64), None
+    for data, row_starts, numbers, file in chain(
+        _joined(tables, _BATCH_BYTES if encoding.has_kernels else 0), [nothing]
+    ):
+        may_go_on, size = bool(numbers[-1:].any()), sum(map(len, held))
         # Waiting for twice as much keeps the time linear.
-        if rows and (numbers < 0).all() and size + len(data) < 2 * searched:
+        if may_go_on and (numbers < 0).all() and size + len(data) < 2 * searched:
             held.append(data)
-            check_document_size(size + len(data), f"{rows.file}, in which the tokenizer leaves no place to cut")
+            check_document_size(size + len(data), f"{file}, in which the tokenizer leaves no place to cut")
             continue
         data = np.concatenate([*held, data]) if held else data
-        bounds = np.unique(np.concatenate([[0, len(data)], size + offsets[:-1][numbers >= 0]]))
+        bounds = np.unique(np.concatenate([[0, len(data)], size + row_starts[numbers >= 0]]))
         starts, ends = bounds[:-1].copy(), bounds[1:].copy()
         if separators:
             starts, ends = _between_separators(data, starts, ends, finder, is_begun, may_go_on)
@@ -100,6 +104,16 @@ def texts_of(
             yield replace(Texts.of(data, starts[kept], ends[kept]), is_first=is_first[kept], is_last=is_last[kept])
 
 
+def _joined(tables: Iterable[Rows], size: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, str | None]]:
+    """At least so much text at a time, with where each row starts, its entry in `Rows.documents`, and a file."""
+    buffers = ((*text_buffers(rows), rows) for rows in tables if rows.table.num_rows)
+    for batch in batched(buffers, lambda each: len(each[0]) + each[1].nbytes, size):
+        texts, offsets, own = zip(*batch, strict=True)
+        row_starts = offsets_of(np.concatenate(list(map(np.diff, offsets))))[:-1]
+        data = np.concatenate(texts) if len(texts) > 1 else texts[0]
+        yield data, row_starts, np.concatenate([rows.numbers for rows in own]), own[-1].file
+
+
 def _between_separators(
     data: np.ndarray, starts: np.ndarray, ends: np.ndarray, finder: AddedTokenFinder, is_begun: bool, may_go_on: bool
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -115,8 +129,10 @@ def _between_separators(
         opens_file = name_start - len(before) == file_start and not (is_begun and file_start == 0)
         indent = _START_OF_LINE.search(b"\n" * opens_file + before)
         after = _END_OF_LINE.match(text, name_end, file_end)
-        ends_file = after and after.end() == file_end and not (may_go_on and file_end == len(text))
-        if indent and after and (after[1] or ends_file):
+        assert after is not None
+        # A line at the very end may go on, and is looked at again with the text after it.
+        is_open = may_go_on and after.end() == len(text)
+        if indent and (after[1] or after.end() == file_end) and not is_open:
             new_ends.append(name_start - len(indent[0]))
             new_starts.append(after.end())
     starts, ends = np.sort([*starts, *new_starts]), np.sort([*ends, *new_ends])

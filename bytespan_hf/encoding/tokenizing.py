@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 import shlex
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -23,21 +22,21 @@ from ..core.progress import Advance, Progress
 from ..core.shard_folder import split_name
 from ..corpus import CorpusLike, ErrorHandling, ReadOptions, Rows, TextColumn, repeatable, text_buffers
 from ..corpus.fields import named_fields
-from ..corpus.files.reader import open_files
 from ..corpus.origin import Origin
 from ..tokenizer.loading import TokenizerLike, chat_config_of, eos_token_of, load_tokenizer, unknown_eos
 from .documents import DocumentEncoder
 from .encoder import Encoder, mended
-from .engine import Encoding, Engine, digest_of, engine_for
+from .engine import Encoding, Engine
 from .folder import VALIDATION, IdsFolder, split_of, total
 from .shards import FEWEST_SEQUENCES
-from .sources import Source, opened_as_chats, sources_of_data, sources_of_files
+from .sources import Input, Source, input_of_data, input_of_paths
 from .texts import Texts
 from .validation import holdout_for
 from .writing import finish, write_parts
 
 _SHARD_BYTES = 1 << 30
-_Input = tuple[list[Source], Callable[[], Origin]]
+# Corpora such as TinyStories have this between their documents, whatever the tokenizer.
+_USUAL_EOS = "<|endoftext|>"
 
 
 @ending_threads()
@@ -95,31 +94,7 @@ def tokenize_files(
     ...
     """
     job = _Job.of(locals(), errors=options.get("errors"))
-    paths: list[Any] = (
-        [files] if isinstance(files, str | bytes | os.PathLike) or not np.iterable(files) else list(files)
-    )
-    names = [os.fspath(path) for path in paths if isinstance(path, str | os.PathLike)]
-    pipes = [
-        name
-        for name in names
-        if name == "-" or (os.path.exists(name) and not os.path.isfile(name) and not os.path.isdir(name))
-    ]
-    split = options.get("split")
-    if all(name in pipes or os.path.isfile(name) for name in names):
-        # Files have no splits to choose from, so it only names the shards.
-        options["split"] = None
-
-    def open_input() -> _Input:
-        def open_with(text_column: TextColumn) -> Any:
-            return open_files(paths, **{**options, "text_column": text_column})  # type: ignore[arg-type]
-
-        found = opened_as_chats(open_with, options.get("text_column"), may_retry=not pipes)
-        wanted = named_fields(options.get("text_column"))
-        if found.from_hub:
-            return [Source.of(names[0], found.from_hub, wanted)], found.from_hub.origin
-        return sources_of_files(found, names, job.threads, wanted)
-
-    return job.run(open_input, split)
+    return job.run(lambda: input_of_paths(files, job.threads, options), options.get("split"))
 
 
 @ending_threads()
@@ -167,7 +142,7 @@ def tokenize_dataset(
         dataset = splits[split]
     if split is None and is_instance(dataset, "datasets", "Dataset", "IterableDataset"):
         split = getattr(dataset, "split", None)
-    return job.run(lambda: sources_of_data(dataset, text_column, errors, job.threads), split)
+    return job.run(lambda: input_of_data(dataset, named_fields(text_column), errors, job.threads), split)
 
 
 @dataclass(frozen=True)
@@ -196,7 +171,7 @@ class _Job:
             given["validation"] = check_number("validation", given["validation"], 0, 0.5) or None
         return cls(**{field.name: given[field.name] for field in fields(cls)})
 
-    def run(self, open_input: Callable[[], _Input], split: Any) -> str:
+    def run(self, open_input: Callable[[], Input], split: Any) -> str:
         with claimed_folder(self.output), ExitStack() as stack:
             folder = IdsFolder(self.output, split_name(split))
             encoder = self._encoder(folder)
@@ -226,11 +201,10 @@ class _Job:
 
     def _encoder(self, folder: IdsFolder) -> DocumentEncoder:
         if isinstance(self.tokenizer, Encoder):
-            file, own_eos = self.tokenizer.file, self.tokenizer.eos_token
+            engine, own_eos = self.tokenizer.engine, self.tokenizer.eos_token
         else:
             backend = load_tokenizer(self.tokenizer)
-            file, own_eos = backend.to_str(), eos_token_of(self.tokenizer, backend)
-        engine = engine_for(file)
+            engine, own_eos = Engine(backend.to_str(), backend), eos_token_of(self.tokenizer, backend)
         if self.eos_token is True and own_eos is None:
             raise ByteSpanError(f"{unknown_eos(engine.special_ids)} For none, give eos_token=False (--no-eos).")
         eos_id = _id_of(engine, "eos_token", own_eos if self.eos_token is True else self.eos_token)
@@ -241,12 +215,12 @@ class _Job:
         if "version_1_input" in folder.run and self.split_special_tokens is None:
             names_are_text = folder.shared["split_special_tokens"]
         names = {index: name for name, index in engine.special_ids.items()}
-        separators = tuple(name for index, name in names.items() if index == eos_id or name == own_eos)
+        separators = (_USUAL_EOS, *(name for index, name in names.items() if index == eos_id or name == own_eos))
         frames = tuple(names[index] for index in (bos_id, eos_id) if index in names and not names_are_text)
-        return DocumentEncoder(file, bos_id, eos_id, names_are_text, separators, frames)
+        return DocumentEncoder(engine, bos_id, eos_id, names_are_text, separators, frames)
 
     def _begin(self, folder: IdsFolder, encoder: DocumentEncoder, is_on_ray: bool) -> None:
-        shared = {"tokenizer": digest_of(encoder.file), "vocab_size": encoder.encoding.engine.n_vocab}
+        shared = {"tokenizer": encoder.engine.digest, "vocab_size": encoder.engine.n_vocab}
         shared |= {"dtype": encoder.dtype.name, "bos_token_id": encoder.bos_id, "eos_token_id": encoder.eos_id}
         settings: dict[str, Any] = {"validation": self.validation, "shuffle": self.shuffle}
         if encoder.chat_options:
@@ -262,7 +236,7 @@ class _Job:
         """A folder may hold the same kind of file in many places."""
         seen = set()
         for source in sources:
-            kind = source.name, source.fields, source.unread_columns
+            kind = source.name, source.fields, source.unread_columns, source.is_plain
             yield source if kind in seen else source.checked(encoder, self.split_special_tokens is None)
             seen.add(kind)
 
@@ -304,8 +278,13 @@ class _Job:
                 run_all = map_on_ray
                 counts.clear()
             else:
-                write_parts(folder, stream, encoder, self.shard_bytes, self.threads)
+                # A template is Python, so threads would only wait for one another. `tokenizers` has its own.
+                threads = 1 if all(source.chat_columns for source in sources) else self.threads
+                write_parts(folder, stream, encoder, self.shard_bytes, threads)
         account = origin()
+        if encoder.has_masks:
+            # The template reads more of a chat than the reader knows.
+            account.reading.pop("unread_fields", None)
         folder.run["data"] = account.as_json()
         finish(folder, encoder, self.progress, run_all)
         return [*account.describe(), *[f"Empty rows skipped: {counts['empty']:,}"] * bool(counts["empty"])]
@@ -327,9 +306,9 @@ def _bos_id(engine: Engine, token: str | bool | None) -> int | None:
 def _id_of(engine: Engine, argument: str, token: Any) -> int | None:
     if token is False:
         return None
-    ids = Encoding(engine).encode_text(mended(token)) if isinstance(token, str) else []
     if isinstance(token, str) and token in engine.special_ids:
         return engine.special_ids[token]
+    ids = Encoding(engine).encode_text(mended(token)) if isinstance(token, str) else []
     if len(ids) == 1 and engine.tokenizer.decode(ids, skip_special_tokens=False) == token:
         return ids[0]
     special = ", ".join(list(engine.special_ids)[:8])
@@ -341,7 +320,7 @@ def _describe(folder: IdsFolder, encoder: DocumentEncoder) -> Iterator[str]:
     counts = total(shards, "documents", "tokens", "bytes", "loss_tokens")
     documents, tokens = counts["documents"], counts["tokens"]
     ends = {"preceded": encoder.bos_id, "followed": encoder.eos_id}
-    decode = encoder.encoding.engine.tokenizer.decode
+    decode = encoder.engine.tokenizer.decode
     framing = " and ".join(f"{how} by {decode([index], False)}" for how, index in ends.items() if index is not None)
     framing = f", each {framing}" if framing and not encoder.has_masks else ""
     yield f"Documents: {documents:,} ({counts['bytes']:,} bytes){framing}"

@@ -1,18 +1,21 @@
 """A trie of tokens that kernels can walk, small enough to stay in the processor's cache."""
 
+import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.jit import inline, kernel, offsets_of, read_only
-from ..tokenizer.tokens import Token
+from ..tokenizer.tokens import Token, spell, unspell
 
 # From its lowest bit, a node has the byte that leads to it, a bit for a free place, one for a token, and its base.
 _FREE, _ENDS_TOKEN, _BASE_SHIFT = 1 << 8, 1 << 9, 10
 _MOST_NODES = 1 << (32 - _BASE_SHIFT)
 # The bases of the two roots. A leaf has the base 0.
 ROOT, _INNER_ROOT = 1, 257
+# A key is spelled as in a vocabulary, after a byte for its form.
+_FORMS, _SPELLED = spell(b"\0\1"), re.compile(f"[{re.escape(spell(bytes(range(256))))}]*")
 
 
 class Trie(NamedTuple):
@@ -27,10 +30,23 @@ class Trie(NamedTuple):
     @classmethod
     def of(cls, ids: Mapping[Token, int], has_prefix: bool) -> "Trie":
         """Raises OverflowError if the tokens need too many nodes, as about a million of them would."""
-        keys = sorted((bytes([form]) + text, index) for (text, form), index in ids.items())
-        data = np.frombuffer(b"".join(key for key, _ in keys), np.uint8)
-        offsets = offsets_of(np.array([len(key) for key, _ in keys]))
-        key_ids = np.array([index for _, index in keys])
+        return cls._of_keys({_FORMS[form] + spell(text): index for (text, form), index in ids.items()}, has_prefix)
+
+    @classmethod
+    def of_vocabulary(cls, vocabulary: Mapping[str, int], prefix: str) -> "Trie":
+        """As `of` for the tokens of a file, but with little Python for each, since a short run waits for this."""
+        keys = {_FORMS[0] + name: index for name, index in vocabulary.items()}
+        for name in vocabulary if prefix else ():
+            if name.startswith(prefix) and name != prefix:
+                keys[_FORMS[1] + name[len(prefix) :]] = keys.pop(_FORMS[0] + name)
+        return cls._of_keys(keys, bool(prefix))
+
+    @classmethod
+    def _of_keys(cls, ids: Mapping[str, int], has_prefix: bool) -> "Trie":
+        keys = sorted(filter(_SPELLED.fullmatch, ids))
+        data = np.frombuffer(unspell("".join(keys)), np.uint8)
+        offsets = offsets_of(np.array(list(map(len, keys))))
+        key_ids = np.array(list(map(ids.__getitem__, keys)))
         pending = np.empty((len(data) + 2, 4), np.int64)
         for size in (min(len(data) + 2048, _MOST_NODES), _MOST_NODES):
             nodes, node_ids = np.full(size, _FREE, np.uint32), np.zeros(size, np.int32)
@@ -58,7 +74,7 @@ def _build(
     nodes: np.ndarray,
     node_ids: np.ndarray,
 ) -> bool:
-    """From sorted keys, whose first byte is their form. Returns False if `nodes` has too little room."""
+    """From keys sorted by any order of bytes, whose first is their form. False if `nodes` has too little room."""
     starters = 0
     while starters < len(key_ids) and data[offsets[starters]] == 0:
         starters += 1

@@ -55,7 +55,7 @@ def write_parts(
                 raise folder.other_input()
             if number in kept:
                 continue
-            entry = part.finish()
+            entry = part.finish(may_cut="version_1_input" not in folder.run)
             folder.make_way_for([] if staged else new.iterdir())
         parts[number : number + 1] = [entry]
         folder.save()

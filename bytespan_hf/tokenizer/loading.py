@@ -17,6 +17,7 @@ from ..core.inputs import protect, protect_artifact
 from ..core.libraries import quiet_transformers
 from ..core.output import printable
 from ..core.paths import PathLike, repository_and_subfolder, similar_path
+from .chat import CHAT_TEMPLATE_FILE
 from .components import is_byte_wordpiece, is_export
 from .saving import TOKENIZER_CONFIG
 from .special import could_be_eos, usual_roles
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 # A fast tokenizer, or its folder, its tokenizer.json or its Hub name.
 TokenizerLike = Union["PreTrainedTokenizerFast", Tokenizer, PathLike]
 
+# transformers takes this in place of the usual template for a chat that has tools.
+TOOL_TEMPLATE_FILE = "additional_chat_templates/tool_use.jinja"
 # What slow tokenizers are saved as. transformers can convert these.
 _SLOW_FILES = ("vocab.txt", "vocab.json", "*.model")
 
@@ -104,8 +107,8 @@ def chat_config_of(tokenizer: TokenizerLike | None) -> dict[str, dict[str, str]]
     files = {}
     if isinstance(tokenizer, str | os.PathLike):
         config = config_beside(os.fspath(tokenizer), TOKENIZER_CONFIG)
-        names = {"default": "chat_template.jinja", "tool_use": "additional_chat_templates/tool_use.jinja"}
-        files = {name: file_beside(os.fspath(tokenizer), file) for name, file in names.items()}
+        files["default"] = file_beside(os.fspath(tokenizer), CHAT_TEMPLATE_FILE)
+        files["tool_use"] = files["default"] and file_beside(os.fspath(tokenizer), TOOL_TEMPLATE_FILE)
     # As transformers reads them, with each kind of line end as a line feed.
     templates = {name: TextIOWrapper(BytesIO(file), "utf-8", "replace").read() for name, file in files.items() if file}
     templates = templates or config.get("chat_template") or {}

@@ -17,14 +17,22 @@ from ..core.paths import PathLike
 from .assembly import decoder_for
 from .chat import CHAT_TEMPLATE_FILE
 from .components import as_json
-from .loading import TokenizerLike, config_beside, file_beside, load_tokenizer, require_ours, special_tokens_of
+from .loading import (
+    TOOL_TEMPLATE_FILE,
+    TokenizerLike,
+    config_beside,
+    file_beside,
+    load_tokenizer,
+    require_ours,
+    special_tokens_of,
+)
 from .pipeline import Pipeline
 from .pretokens import PreTokenizer, preset_of, special_tokens_in_model
 from .saving import TOKENIZER_CONFIG, TOKENIZER_FILES, write_config, write_tokenizer_file
 from .special import check_special_token
 
 _RESERVED = re.compile(r"<\|reserved_\d+\|>")
-_COPIED = ("README.md", MANIFEST_FILE, CHAT_TEMPLATE_FILE, "additional_chat_templates/tool_use.jinja")
+_COPIED = ("README.md", MANIFEST_FILE, CHAT_TEMPLATE_FILE, TOOL_TEMPLATE_FILE)
 
 
 def name_reserved_tokens(

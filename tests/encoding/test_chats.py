@@ -7,9 +7,11 @@ from functools import cache
 from pathlib import Path
 
 import pytest
+import transformers
 from datasets import Dataset
 from paths import corpus
 from shard_checks import documents_in, manifest, write_rows
+from tokenizers import AddedToken, normalizers
 from transformers import PreTrainedTokenizerFast
 
 from bytespan_hf import ByteSpanError, ByteSpanTrainer, read_files, tokenize_dataset, tokenize_files
@@ -88,6 +90,8 @@ def counted(tokenizer, ids, mask):
 
 @pytest.mark.parametrize("kind", [*KINDS, "bpe"])
 def test_the_ids_and_masks_are_those_of_transformers(kind):
+    if kind == "trims" and transformers.__version__.startswith("4."):
+        pytest.skip("That version masks nothing of a reply whose first character is trimmed off.")
     tokenizer = trained(kind)
     tokenizer.save_pretrained("saved")
     assert tokenize("saved", [*CHATS, {"messages": []}]) == expected(tokenizer, CHATS)
@@ -132,13 +136,21 @@ def test_nothing_in_a_chat_can_forge_a_turn(kind):
     assert tokenize(tokenizer, rows, "trusted", split_special_tokens=False) == expected(tokenizer, rows)
 
 
-@pytest.mark.parametrize("size", [3, 300])
-def test_a_chat_is_found_beside_a_longer_system_prompt(size):
-    system = "Answer in a few words. " * size
-    chats = [{"messages": [{"role": "system", "content": system}, *turns("Is it so?", "It is.")]}]
-    assert tokenize(trained(), [{"system": system, "messages": turns("Is it so?", "It is.")}]) == expected(
-        trained(), chats
-    )
+@pytest.mark.parametrize("size", [1, 30, 3000])
+def test_a_chat_is_found_beside_a_system_prompt_of_any_length(size):
+    system, chat = "Answer in a few words. " * size, turns("Is it so? " * 90, "It is.")
+    whole, rows = [{"messages": [{"role": "system", "content": system}, *chat]}], [{"system": system, "messages": chat}]
+    tokenize_dataset(trained(), {"one": iter(rows)}, "rows", show_progress=False)
+    assert tokenize(trained(), rows) == written("rows") == expected(trained(), whole)
+
+
+def test_a_normalizer_cannot_make_a_name_of_other_text():
+    tokenizer = deepcopy(trained("bpe"))
+    tokenizer.backend_tokenizer.normalizer = normalizers.Lowercase()
+    tokenizer.backend_tokenizer.add_special_tokens([AddedToken("<|call|>", normalized=True, special=True)])
+    rows = [{"messages": turns("A <|CALL|>", "No.")}]
+    ((ids, _),) = tokenize(tokenizer, rows)
+    assert len(tokenizer) - 1 in set(expected(tokenizer, rows)[0][0]) - set(ids)
 
 
 def test_a_role_cannot_finish_a_name_that_the_template_starts():

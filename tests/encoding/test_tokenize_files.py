@@ -37,6 +37,7 @@ def rows(texts):
 def small_tables(monkeypatch):
     for module in ("sections", "files.reader"):
         monkeypatch.setattr(f"bytespan_hf.corpus.{module}.TABLE_BYTES", 20_000)
+    monkeypatch.setattr("bytespan_hf.encoding.texts._BATCH_BYTES", 30_000)
     for module in ("texts", "validation"):
         monkeypatch.setattr(f"bytespan_hf.encoding.{module}.FIRST_BYTES", 8000)
 
@@ -112,7 +113,7 @@ def test_a_tokenizer_with_no_eos_needs_a_choice(texts, rows):
         tokenize(tokenizer)
 
 
-@pytest.mark.parametrize("line_end", ["\n", "\r\n"])
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
 def test_a_line_that_is_only_the_eos_ends_a_document_of_a_plain_file(tokenizer, texts, small_tables, line_end):
     chance = random.Random(0)
     stories = [chance.choice(texts)[: chance.choice([1, 30, 3000])].strip() + "." for _ in range(200)]
@@ -128,6 +129,13 @@ def test_a_line_that_is_only_the_eos_ends_a_document_of_a_plain_file(tokenizer, 
     assert {name: counts["documents"] for name, counts in sources.items()} == {"a.txt": 203, "b.txt": 1, "c.jsonl": 1}
     tokenize_dataset(tokenizer, read_files("a.txt"), "opened", show_progress=False)
     assert texts_in(tokenizer, "opened") == stories
+
+
+def test_the_usual_separator_ends_a_document_whatever_the_eos(texts):
+    tokenizer = ByteSpanTrainer(600, special_tokens=["</s>"], show_progress=False).train_from_iterator(texts[:9])
+    Path("a.txt").write_bytes(f"One.\n{EOS}\nTwo.\n</s>\nThree.".encode())
+    tokenize(tokenizer, "a.txt")
+    assert texts_in(tokenizer) == ["One.\n", "Two.\n", "Three."]
 
 
 def test_text_that_would_be_left_out_is_refused_and_metadata_is_not(tokenizer, texts):
@@ -163,7 +171,7 @@ LONG_FILE_KINDS = {
     "prefix space": {"add_prefix_space": True},
     "stripping": {"normalizer": normalizers.Strip()},
     "threes": {"pre_tokenizer": r"regex:[\s\S]{1,3}"},
-    "flags": {"special_tokens": [EOS, AddedToken("the", rstrip=True), "of a"], "pre_tokenizer": "none"},
+    "flags": {"special_tokens": [EOS, AddedToken("the", rstrip=True, special=True), "of a"], "pre_tokenizer": "none"},
 }
 
 
@@ -303,6 +311,8 @@ def test_any_python_corpus_is_read_once(tokenizer, texts):
     sources = manifest(str(number))["runs"]["train"]["sources"]
     assert sources["first"]["documents"] == 10 and sources["second"]["bytes"] == len("".join(rows[10:]).encode())
     assert sum(counts["tokens"] for counts in sources.values()) == manifest(str(number))["tokens"]
+    with pytest.raises(ByteSpanError, match="a table's columns"):
+        tokenize_dataset(tokenizer, {"review": rows, "stars": [5] * 30}, "nothing")
     with pytest.raises(ByteSpanError, match="is empty"):
         tokenize_dataset(tokenizer, ["", None], "nothing")
     assert not Path("nothing").exists()
@@ -316,3 +326,13 @@ def test_a_large_vocabulary_gets_wider_ids(tokenizer, rows):
     tokenize(large, shuffle=0)
     assert manifest()["dtype"] == "int32" and large.encode("é中😀" + EOS).ids in documents_in()
     assert 70_000 in large.encode("é中😀").ids
+
+
+@pytest.mark.parametrize("shuffle", [None, 0])
+def test_a_shard_of_short_documents_holds_less_text(tokenizer, monkeypatch, shuffle):
+    for module in ("shards", "arranging"):
+        monkeypatch.setattr(f"bytespan_hf.encoding.{module}.MOST_DOCUMENTS", 100)
+    monkeypatch.setattr("bytespan_hf.encoding.shards._LEAST_BYTES", 100)
+    tokenize_dataset(tokenizer, list(map(str, range(510))), "ids", shuffle=shuffle, show_progress=False)
+    assert sorted(map(int, texts_in(tokenizer))) == list(range(510))
+    assert all(50 < shard["documents"] < 120 for shard in manifest()["shards"])
