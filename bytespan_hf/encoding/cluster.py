@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +18,9 @@ from ..corpus.cluster import WHOLE_BLOCKS
 from ..corpus.corpus import split_tables
 from .documents import DocumentEncoder
 from .folder import VALIDATION, IdsFolder
-from .shards import Part, ShardWriter, is_whole
+from .shards import Part, ShardWriter, are_whole
 from .sources import Source
+from .texts import Texts
 from .validation import Holdout
 from .writing import is_arranged
 
@@ -61,13 +63,11 @@ def write_parts_on_ray(
         folder.run["parts"] = parts
 
 
-def _written(place: Path, splits: Iterable[str], pieces: list[Any], encoder: DocumentEncoder) -> Any:
+def _written(place: Path, splits: Iterable[str], pieces: list[Texts], encoder: DocumentEncoder) -> Any:
     if not place.parent.is_dir():
         raise ByteSpanError(f"A Ray worker cannot see {place.parents[2]}. Choose a folder that all nodes share.")
     record = place / "part.json"
-    if not record.exists() or not all(
-        is_whole(place, each, encoder.dtype) for each in json.loads(record.read_bytes())["shards"]
-    ):
+    if not record.exists() or not are_whole(place, json.loads(record.read_bytes())["shards"], encoder.dtype):
         with atomic_folder(place) as new:
             part = Part([ShardWriter(new, f"{split}-0", encoder.dtype, encoder.has_masks, True) for split in splits])
             for piece in pieces:
@@ -85,7 +85,7 @@ def map_on_ray(function: Callable[..., Any], *arguments: Iterable[Any]) -> Itera
     calls = [task.remote(shared, *own) for own in zip(*arguments, strict=True)]
     try:
         for call in calls:
-            yield with_watchdog(lambda call=call: ray.get(call))  # type: ignore[misc]
+            yield with_watchdog(partial(ray.get, call))
     finally:
         for call in calls:
             ray.cancel(call)

@@ -18,7 +18,7 @@ from ..core.output import atomic_file, printable
 from ..core.paths import PathLike
 from ..core.shard_folder import ShardFolder
 from ..corpus import Rows, text_buffers
-from .shards import Entry, is_whole
+from .shards import Entry, are_whole
 
 FORMAT_VERSION = 2
 # Megatron's merge_datasets.py stops at any file beside the shards, but passes over a folder.
@@ -41,7 +41,7 @@ _OF_A_RUN = {
 
 
 def split_of(shard: Entry) -> str:
-    return shard["name"].rpartition("-")[0]
+    return Path(shard["name"]).name.rpartition("-")[0]
 
 
 def total(entries: Iterable[Mapping[str, Any]], *keys: str) -> dict[str, int]:
@@ -62,9 +62,8 @@ class IdsFolder(ShardFolder):
         super().__init__(path, "tokenized")
         self.split, self.shared, self.runs = split, dict[str, Any](), dict[str, Entry]()
         self.staging = self.path / "meta" / f"bytespan-parts-{split}"
-        self._stored = next(
-            (file for name in (MANIFEST, _MANIFEST_OF_VERSION_1) if (file := self.path / name).exists()), None
-        )
+        places = (self.path / MANIFEST, self.path / _MANIFEST_OF_VERSION_1)
+        self._stored = next(filter(Path.exists, places), None)
         if self._stored:
             with self.reading(self._stored):
                 self._read_manifest(json.loads(self._stored.read_bytes()))
@@ -77,18 +76,18 @@ class IdsFolder(ShardFolder):
         check_format_version(self.name, manifest["format_version"], FORMAT_VERSION)
         self.shared = {key: manifest[key] for key in (*_SHARED, "vocab_size", "dtype")}
         if manifest["format_version"] == 1:
-            parts = [
-                {key: shard[key] for key in ("documents", "special_tokens_in_text")}
-                | {"shards": [shard | {"sequences": shard["documents"]}]}
-                for shard in manifest["shards"]
-            ]
+            parts = []
+            for shard in manifest["shards"]:
+                shard["sequences"], named = shard["documents"], shard.pop("special_tokens_in_text")
+                parts.append({"documents": shard["documents"], "special_tokens_in_text": named, "shards": [shard]})
             run = {"finished": not self.mark, "data": manifest["data"], "version_1_input": manifest["input"]}
             manifest["runs"] = {split_of(manifest["shards"][0]): run | {"parts": parts}}
         self.runs = manifest["runs"]
         for shard in self.shards():
             if not re.fullmatch(_SHARD_FILE, shard["name"] + ".bin"):
                 raise ValueError(f"it lists {shard['name']!r}")
-            self.has(shard)
+        # This fails here, and not later, if an entry lacks something.
+        self.has(*self.shards())
 
     def shards(self, *runs: Entry) -> list[Entry]:
         """Those of these runs, or of all, with the training shards first."""
@@ -98,8 +97,8 @@ class IdsFolder(ShardFolder):
             found += run.get("arranged", {}).values() if run.get("is_staged") else own
         return sorted(found, key=lambda shard: (split_of(shard) != "train", shard["name"]))
 
-    def has(self, shard: Entry, folder: Path | None = None) -> bool:
-        return is_whole(folder or self.path, shard, np.dtype(self.shared["dtype"]))
+    def has(self, *shards: Entry, place: Path | None = None) -> bool:
+        return are_whole(place or self.path, shards, np.dtype(self.shared["dtype"]))
 
     def begin(self, shared: dict[str, Any], settings: dict[str, Any]) -> None:
         """Refuses work that does not belong here. Nothing is written yet."""
@@ -171,7 +170,9 @@ class IdsFolder(ShardFolder):
         manifest["special_tokens_in_text"] = total(part["special_tokens_in_text"] for part in parts)
         manifest |= {"shards": shards, "runs": dict(sorted(self.runs.items()))}
         (self.path / MANIFEST).parent.mkdir(exist_ok=True)
-        self._stored = self._stored and self._stored.replace(self.path / MANIFEST)
+        if self._stored:
+            # One of version 1 moves first, so that no kill can leave two.
+            self._stored = self._stored.replace(self.path / MANIFEST)
         with atomic_file(self.path / MANIFEST) as file:
             file.write_text(json.dumps(manifest, indent=1) + "\n")
         if finished:

@@ -2,7 +2,7 @@
 
 import struct
 from collections import Counter, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -75,12 +75,16 @@ def _write_index(file: BinaryIO, document_ends: np.ndarray, dtype: np.dtype, lon
     return len(starts)
 
 
-def is_whole(folder: Path, shard: Entry, dtype: np.dtype) -> bool:
-    """Whether none of its files was lost or cut short."""
-    sizes = {".bin": shard["tokens"] * dtype.itemsize, ".idx": shard.get("index_bytes")}
-    sizes[".mask"] = shard["tokens"] if "loss_tokens" in shard else None
-    files = {folder / (shard["name"] + suffix): size for suffix, size in sizes.items() if size is not None}
-    return all(file.is_file() and file.stat().st_size == size for file, size in files.items())
+def are_whole(folder: Path, shards: Iterable[Entry], dtype: np.dtype) -> bool:
+    """Whether none of their files was lost or cut short."""
+    sizes = {}
+    for shard in shards:
+        sizes[folder / f"{shard['name']}.bin"] = shard["tokens"] * dtype.itemsize
+        if "index_bytes" in shard:
+            sizes[folder / f"{shard['name']}.idx"] = shard["index_bytes"]
+        if "loss_tokens" in shard:
+            sizes[folder / f"{shard['name']}.mask"] = shard["tokens"]
+    return all(file.is_file() and file.stat().st_size == size for file, size in sizes.items())
 
 
 def in_parts(stream: Iterator[Texts], known: Sequence[int], shard_bytes: int) -> Iterator[tuple[int, Texts]]:
@@ -101,10 +105,11 @@ def in_parts(stream: Iterator[Texts], known: Sequence[int], shard_bytes: int) ->
             continue
         ahead.appendleft(texts.slice(stop, len(texts)))
         while number >= len(known) and sum(len(each.data) for each in ahead) < min(shard_bytes // 2, _LEAST_BYTES):
-            ahead.append(next(stream, texts))
-            if ahead[-1] is texts:
-                yield from ((number, each) for each in list(ahead)[:-1])
+            following = next(stream, None)
+            if following is None:
+                yield from ((number, each) for each in ahead)
                 return
+            ahead.append(following)
         number, documents, size = number + 1, 0, 0
 
 

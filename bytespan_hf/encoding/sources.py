@@ -236,7 +236,9 @@ def _input_of_files(found: OpenFiles, paths: Sequence[str], threads: int, wanted
         whole = PassLog(found.reading)
         for source, log in zip(sources, logs, strict=True):
             # The reader's findings about a chat are about its turns' text alone.
-            whole.latest.note(log.latest.noted) if source.chat_columns else whole.latest.add(log.latest)
+            if source.chat_columns:
+                log.latest.sizes.clear()
+            whole.latest.add(log.latest)
         whole.finish()
         return found.corpus(log=whole).origin()
 

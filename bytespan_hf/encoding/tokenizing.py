@@ -287,7 +287,7 @@ class _Job:
             account.reading.pop("unread_fields", None)
         folder.run["data"] = account.as_json()
         finish(folder, encoder, self.progress, run_all)
-        return [*account.describe(), *[f"Empty rows skipped: {counts['empty']:,}"] * bool(counts["empty"])]
+        return account.describe() + ([f"Empty rows skipped: {counts['empty']:,}"] if counts["empty"] else [])
 
 
 def _bos_id(engine: Engine, token: str | bool | None) -> int | None:
@@ -339,7 +339,8 @@ def _describe(folder: IdsFolder, encoder: DocumentEncoder) -> Iterator[str]:
     if not encoder.encoding.has_kernels:
         yield "The encoder has no kernel for this tokenizer, so the slower `tokenizers` did the work."
     kept = len(shards) - folder.written
-    yield f"Shards: {len(shards):,}{f' ({kept:,} from an earlier run)' * bool(kept)} in {folder.name}"
+    earlier = f" ({kept:,} from an earlier run)" if kept else ""
+    yield f"Shards: {len(shards):,}{earlier} in {folder.name}"
     if not encoder.has_masks:
         yield from _for_megatron(folder)
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
 from itertools import groupby
-from pathlib import Path
 from typing import Any
 
 from ..core.errors import empty_corpus
@@ -19,7 +18,7 @@ from .texts import Texts
 
 def is_arranged(folder: IdsFolder) -> bool:
     """Whether the shards are all made from staged parts, which are then needed no more."""
-    return "is_staged" in folder.run and folder.run["finished"] and all(map(folder.has, folder.shards(folder.run)))
+    return "is_staged" in folder.run and folder.run["finished"] and folder.has(*folder.shards(folder.run))
 
 
 def write_parts(
@@ -28,11 +27,7 @@ def write_parts(
     parts, staged = folder.run["parts"], "is_staged" in folder.run
     place, known = folder.staging if staged else folder.path, [part["documents"] for part in parts]
     is_done = is_arranged(folder)
-    kept = {
-        number
-        for number, part in enumerate(parts)
-        if is_done or all(folder.has(each, place) for each in part["shards"])
-    }
+    kept = {number for number, part in enumerate(parts) if is_done or folder.has(*part["shards"], place=place)}
 
     def encode(numbered: tuple[int, Texts]) -> tuple[int, Texts, Ids | None]:
         number, texts = numbered
@@ -41,7 +36,8 @@ def write_parts(
         return number, texts, None if number in kept else encoder.encode(texts)
 
     def next_name(split: str, number: int) -> str:
-        return f"{split}-{sum(split_of(shard) == split for part in parts[:number] for shard in part['shards']):06d}"
+        earlier = [split_of(shard) for part in parts[:number] for shard in part["shards"]]
+        return f"{split}-{earlier.count(split):06d}"
 
     number = -1
     for number, group in groupby(imap(encode, in_parts(stream, known, shard_bytes), threads), lambda each: each[0]):
@@ -74,15 +70,10 @@ def finish(
     run["input_has_ended"] = True
     if "is_staged" in run and not is_arranged(folder):
         folder.save()
-        for split in dict.fromkeys(Path(split_of(shard)).name for shard in staged):
-            own = [shard for shard in staged if Path(split_of(shard)).name == split]
-            _arrange(
-                folder,
-                split,
-                Arrangement(folder.staging.absolute(), own, encoder.dtype, run["shard_bytes"]),
-                progress,
-                run_all,
-            )
+        for split in dict.fromkeys(map(split_of, staged)):
+            own = [shard for shard in staged if split_of(shard) == split]
+            arrangement = Arrangement(folder.staging.absolute(), own, encoder.dtype, run["shard_bytes"])
+            _arrange(folder, split, arrangement, progress, run_all)
     if folder.mark or not run["finished"]:
         folder.save(finished=True)
 

@@ -182,7 +182,7 @@ def long_texts(prose):
         prose,
         " ".join(prose.replace("\n", " ").replace(",", "").split()),
         "中文，" * 9000 + "a " * 30_000,
-        "ACGT" * 30_000,
+        "ACGT" * 27_000,
         "".join(chance.choices([*AWKWARD, f".{EOS}", "ﬁ"], k=25_000)).lstrip("\ufeff") + ".",
     ]
 
