@@ -9,7 +9,7 @@ from typing import Any
 
 from ...core.errors import ByteSpanError
 from ...core.parallel import imap
-from ..corpus import TABLE_BYTES, check_document_size
+from ..corpus import TABLE_BYTES, check_document_size, stored_bytes
 from ..fields import AS_TEXT_ADVICE, SHAPES, find_column
 from ..files.file import HEAD_BYTES
 from ..records import Part, Record, in_batches
@@ -25,6 +25,8 @@ _NO_LINES = re.compile(rb"\s*(\[|\{\s*\n|\{[^\n]*\}(,\s*\n|\r\{))")
 _DECODER = json.JSONDecoder()
 # Fewer bytes are not worth loading a kernel for.
 _QUICK_BYTES = 2 * HEAD_BYTES
+# The kernel is so quick that with less at a time, the Python around it would hold up the threads.
+_BLOCK_BYTES = 5 * TABLE_BYTES // 2
 
 
 def _fault(stream: Stream, line: int, error: Exception) -> ByteSpanError:
@@ -45,16 +47,20 @@ def _read_lines(stream: Stream) -> Iterator[Part]:
     text = stream.columns and stream.columns.text
     columns = stream.columns.needed if stream.columns and text and text.column else []
 
-    def parse(block: bytearray) -> Lifted | bytearray:
-        return (columns and len(block) >= _QUICK_BYTES and parse_lines(block, columns)) or block
+    def parse(numbered: tuple[int, bytearray]) -> Lifted | bytearray:
+        number, block = numbered
+        is_worth_it = number > 0 or len(block) >= _QUICK_BYTES
+        return (columns and is_worth_it and parse_lines(block, columns)) or block
 
-    line = 1
-    for parsed in imap(parse, _whole_lines(stream), stream.threads if columns else 1):
+    line, blocks = 1, _whole_lines(stream, _BLOCK_BYTES if columns else 0)
+    for parsed in imap(parse, enumerate(blocks), stream.threads if columns else 1):
         if isinstance(parsed, Lifted):
             assert text and stream.columns
             if not stream.columns.signals:
                 stream.reading.check_records(parsed.table[0], text, parsed.records_at)
-            yield parsed.table
+            # Tables of the usual size are passed on as they are, and others would be measured row by row.
+            step = -(-len(parsed.table) // (1 + stored_bytes(parsed.table) // TABLE_BYTES))
+            yield from (parsed.table.slice(row, step) for row in range(0, len(parsed.table), step))
             line += len(parsed.table)
         elif stream.is_look and len(parsed) > 8 * TABLE_BYTES and (record := glance_at(parsed)):
             yield [(line, record)]
@@ -63,16 +69,22 @@ def _read_lines(stream: Stream) -> Iterator[Part]:
             line += parsed.count(b"\n")
 
 
-def _whole_lines(stream: Stream) -> Iterator[bytearray]:
-    held = bytearray()
+def _whole_lines(stream: Stream, most: int) -> Iterator[bytearray]:
+    """Blocks that grow to about `most` bytes. The first is small, for whoever takes only a look."""
+    held, size, line_start = bytearray(), min(most, _QUICK_BYTES), 0
     for chunk in stream.ended_chunks():
         end = chunk.rfind(b"\n") + 1
-        if end:
+        line_start = len(held) + end if end else line_start
+        if end and line_start >= size:
             held += memoryview(chunk)[:end]
             yield held
-            held = bytearray()
-        held += memoryview(chunk)[end:]
-        check_document_size(len(held), stream.file.name)
+            held, size, line_start = bytearray(memoryview(chunk)[end:]), most, 0
+        else:
+            held += chunk
+        check_document_size(len(held) - line_start, stream.file.name)
+    if held:
+        # An empty line at the end would leave the whole block to Python.
+        yield held[:-1] if held.endswith(b"\n\n") else held
 
 
 def _records_of(block: bytearray, line: int, stream: Stream) -> Iterator[Record]:
