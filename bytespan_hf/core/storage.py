@@ -49,9 +49,12 @@ def looks_like_ours(path: PathLike) -> bool:
 
 
 def load_arrays(
-    path: PathLike, kind: str, version: int, types: Mapping[str, type]
+    path: PathLike, kind: str, version: int, types: Mapping[str, type], optional: Mapping[str, type] | None = None
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """A file's header and arrays. The caller must still check every index in them before a kernel follows it."""
+    """A file's header and arrays. Earlier versions lack the `optional` ones.
+
+    The caller must still check every index in them before a kernel follows it.
+    """
     path = os.path.expanduser(path)
     if not os.path.isfile(path):
         raise ByteSpanError(f"There is no file {path}. Check the path.")
@@ -61,6 +64,8 @@ def load_arrays(
         if not isinstance(header, dict) or header.get("format") != kind:
             raise ByteSpanError(f"{path} is not a {kind} file. Check the path.")
         check_format_version(path, header["format_version"], version)
+        stored = file.keys()
+        types = {**types, **{name: own for name, own in (optional or {}).items() if name in stored}}
         arrays = {name: file.get_tensor(name) for name in types}
     for name, array in arrays.items():
         if array.dtype != types[name] or array.ndim != 1:

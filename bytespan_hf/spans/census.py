@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.limits import SHORTEST_COPY_BYTES
 from ..core.output import plural
 from .entries import Words
 from .floors import Sample
@@ -118,6 +119,7 @@ class Exemptions(NamedTuple):
     large: np.ndarray
     languages: np.ndarray
     word_rows: np.ndarray
+    few_lines: np.ndarray
     unchecked: np.ndarray
 
     @classmethod
@@ -133,17 +135,21 @@ class Exemptions(NamedTuple):
             languages[languages] = _own_bytes(census.owners[languages], kept) > _OWN_WORDS * census.bytes[languages]
             languages &= census.shares(sizes, large | languages) > 1 / 2
         word_rows = (census.owners == _WORD_ROWS) & (census.shares(census.bytes) > 1 / 2)
-        return cls(census, large, languages, word_rows, census.owners == _UNCHECKED)
+        # Short rows are not listed. In so little text, one of them may be a dominant share.
+        is_tiny = np.bincount(census.groups, census.bytes)[census.groups] * _DOMINANT_SHARE < SHORTEST_COPY_BYTES
+        few_lines = is_tiny & np.isin(census.owners, [_OTHERS, _WORD_ROWS]) & ~word_rows
+        return cls(census, large, languages, word_rows, few_lines, census.owners == _UNCHECKED)
 
     def applied_to(self, words: Words) -> np.ndarray:
         """The words' owners, with `SEVERAL` for those that are exempt."""
         is_exempt = np.isin(words.owners, self.census.owners[self.large | self.languages])
         is_exempt |= (words.owners & KIND == WORD) & np.isin(words.groups, self.census.groups[self.word_rows])
+        is_exempt |= are_short(words.owners) & np.isin(words.groups, self.census.groups[self.few_lines])
         return np.where(is_exempt, np.uint32(SEVERAL), words.owners)
 
     @property
     def protected_share(self) -> float:
-        return 1 - self._share(self.large | self.languages | self.word_rows | self.unchecked)
+        return 1 - self._share(self.large | self.languages | self.word_rows | self.few_lines | self.unchecked)
 
     def _share(self, rows: np.ndarray) -> float:
         return int(self.census.bytes[rows].sum()) / max(int(self.census.bytes.sum()), 1)
@@ -167,6 +173,7 @@ class Exemptions(NamedTuple):
                 "in rows of one word, which do not say what document they are from",
                 "To protect it, train on the documents themselves.",
             ),
+            (self.few_lines, f"in a few short rows that are much of {whole}", "To protect it, add text."),
             (
                 self.unchecked,
                 "in counts from before version 0.4, to which the rule on single documents cannot be applied",

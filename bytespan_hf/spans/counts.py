@@ -1,10 +1,8 @@
 """What a pass over a corpus leaves behind."""
 
-import os
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from itertools import chain
@@ -12,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from safetensors import SafetensorError, safe_open
 
 from ..core.errors import ByteSpanError, warn
 from ..core.limits import MAX_GROUPS, MAX_PRETOKEN_BYTES, MAX_WEIGHTED_BYTES
@@ -236,7 +233,7 @@ class SpanCounts:
         Raises:
             ByteSpanError: If the file is missing or damaged, or a later release wrote it.
         """
-        header, arrays = load_arrays(path, _FORMAT, FORMAT_VERSION, _arrays_in(path))
+        header, arrays = load_arrays(path, _FORMAT, FORMAT_VERSION, _ARRAYS, _LATER_ARRAYS)
         try:
             stored = header["settings"]
             lists = {name: tuple(stored.get(name, ())) for name in ("special_tokens", "forbidden")}
@@ -264,13 +261,6 @@ class SpanCounts:
             )
         counts = cls(settings, _in_one_form(entries), groups, origin=origin, **facts)
         return replace(counts, census=_checked_census(path, arrays.get("census"), counts))
-
-
-def _arrays_in(path: PathLike) -> dict[str, Any]:
-    with suppress(OSError, SafetensorError), safe_open(os.path.expanduser(path), "np") as file:
-        if "owners" in file.keys():  # noqa: SIM118
-            return _ARRAYS | _LATER_ARRAYS
-    return _ARRAYS
 
 
 def _had_two_forms(settings: CountSettings) -> bool:

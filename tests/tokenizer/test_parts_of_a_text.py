@@ -12,7 +12,7 @@ from transformers import AutoTokenizer, NoBadWordsLogitsProcessor
 
 from bytespan_hf import ByteSpanTrainer
 
-CHAT = ["user\nIs it A or B? Say yes.\nassistant\nThe answer: (A) yes\nAnswer: no\nyes\nA"] * 30
+CHAT = [f"user\nIs {n} A or B? Say yes.\nassistant\nThe answer: (A) yes\nAnswer: no\nyes\nA" for n in range(30)]
 QUESTION = "user\nWhich?\nassistant\n"
 
 

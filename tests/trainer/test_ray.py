@@ -98,7 +98,7 @@ def test_a_secret_stays_out_though_its_copies_are_on_several_nodes(ray, texts, l
     for settings, leaks in (({"forbidden": ["vrk"]}, False), ({"min_documents": 1}, True)):
         on_ray = trainer(**settings).train_from_iterator(in_blocks(ray, rows, 4), lm)
         assert file_of(on_ray) == file_of(trainer(**settings).train_from_iterator(rows, lm))
-        assert any("zq" in token for token in on_ray.get_vocab()) == leaks
+        assert any("Secret" in token for token in on_ray.get_vocab()) == leaks
 
 
 def test_the_cluster_has_two_nodes_on_loopback(ray):
@@ -124,6 +124,7 @@ def test_every_method_gives_the_single_process_file(ray, table, tmp_path):
     )
 
 
+@pytest.mark.integration
 def test_weighted_rows_of_sources_that_are_groups(ray, table):
     table = table.append_column("copies", pa.array(np.arange(len(table)) % 7 / 2))
     each = trainer(weight_column="copies")

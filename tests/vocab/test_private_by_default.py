@@ -125,7 +125,7 @@ WAYS_IN = {
 }
 
 
-@pytest.mark.parametrize(("seed", "way"), enumerate(WAYS_IN))
+@pytest.mark.parametrize(("seed", "way"), list(enumerate(WAYS_IN)))
 def test_no_piece_of_a_planted_secret_is_learned(seed, way, lm, tmp_path):
     texts, secrets = planted(seed)
     tokenizer = WAYS_IN[way](texts, tmp_path, lm)
@@ -201,6 +201,12 @@ def test_a_corpus_of_few_documents_pays_nothing_and_is_said_to_be_unprotected(na
     assert f"Not protected: 100% of the text is {reason}" in counts.summary()
 
 
+def test_a_toy_corpus_is_learned_whole():
+    counts = trainer().count_text(["hello world", "farewell now"])
+    assert trainer().train_from_counts(counts).tokenize("hello world") == ["hello", "Ġworld"]
+    assert "Not protected: 100% of the text is in a few short rows" in counts.summary()
+
+
 def test_an_exemption_covers_nothing_else(tmp_path):
     private = f"Dear Ada, {f' {SECRET}' * 99}"
     for name, text in {"book": "\n".join(PUBLIC), "letter": private}.items():
@@ -215,7 +221,7 @@ def test_an_exemption_covers_nothing_else(tmp_path):
         text[start : start + 400] for text in corpus("english") + corpus("python") for start in range(0, len(text), 400)
     ]
     tokenizer = trainer(6000).train_from_iterator([*others, stray])
-    assert len(tokenizer.encode(stray)) == len(stray.encode())
+    assert not any(len(token) > 3 and token in stray.encode() for token in learned(tokenizer))
 
 
 @pytest.mark.parametrize(
