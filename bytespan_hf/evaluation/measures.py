@@ -101,8 +101,17 @@ class _TextMeter:
         self.costs: dict[str, Costs] = defaultdict(Costs)
         self.overall = _Totals(vocabulary)
         self.languages: dict[str, _Totals] = defaultdict(lambda: _Totals(vocabulary))
+        # Of the latest document, which may go on in the next row.
+        self._is_lossy = False
 
-    def add(self, texts: list[str], members: Mapping[str, list[int]], sizes: Mapping[str, dict[str, int]]) -> None:
+    def add(
+        self,
+        texts: list[str],
+        numbers: np.ndarray,
+        members: Mapping[str, list[int]],
+        sizes: Mapping[str, dict[str, int]],
+    ) -> None:
+        """`numbers` are those of `Rows.documents`."""
         # Encoding all languages together keeps every core busy.
         ids = self.vocabulary.encode(texts)
         self.costs["tokens"].add(list(map(len, ids)))
@@ -111,7 +120,11 @@ class _TextMeter:
             self.costs["ngram_bits_per_byte"].add(bits)
         for language, indices in members.items():
             counts = np.bincount(np.concatenate([ids[index] for index in indices]))
-            lossy = sum(self.vocabulary.loses(texts[index], ids[index]) for index in indices)
+            lossy = 0
+            for index in indices:
+                was_counted = numbers[index] < 0 and self._is_lossy
+                self._is_lossy = was_counted or self.vocabulary.loses(texts[index], ids[index])
+                lossy += self._is_lossy and not was_counted
             for totals in (self.overall, self.languages[language]):
                 totals.counts[: len(counts)] += counts
                 totals.sums.update(sizes[language], lossy=lossy)
@@ -141,16 +154,19 @@ def measure_text(
     languages: set[str] = set()
     with progress.stage("Evaluating", source.size) as advance:
         for rows in source.read(["text", column] if column else ["text"]):
-            texts, members = documents_of(rows), _by_language(rows, column)
+            filled = np.flatnonzero(np.diff(text_buffers(rows)[1]))
+            texts, numbers, members = documents_of(rows), rows.numbers[filled], _by_language(rows, filled, column)
             languages.update(members)
             if len(languages) > MAX_LANGUAGES:
                 raise ByteSpanError(
                     f"The column {column!r} has more than {MAX_LANGUAGES:,} different values. "
                     "Name a column of languages with language_column (--language-column)."
                 )
-            sizes = {language: _size([texts[index] for index in indices]) for language, indices in members.items()}
+            sizes = {
+                language: _size([texts[index] for index in own], numbers[own]) for language, own in members.items()
+            }
             for meter in meters.values() if texts else ():
-                meter.add(texts, members, sizes)
+                meter.add(texts, numbers, members, sizes)
             advance(rows.input_bytes)
     if not languages:
         raise empty_corpus("There is no text to evaluate on")
@@ -161,9 +177,8 @@ def measure_text(
     return results
 
 
-def _by_language(rows: Rows, column: str | None) -> dict[str, list[int]]:
-    """The places of each language's documents, among those that are not empty."""
-    filled = np.flatnonzero(np.diff(text_buffers(rows)[1]))
+def _by_language(rows: Rows, filled: np.ndarray, column: str | None) -> dict[str, list[int]]:
+    """The places of each language's rows, among those that are filled."""
     labels = rows.table[column].to_pylist() if column else [None] * rows.table.num_rows
     members = defaultdict(list)
     for index, label in enumerate(labels[row] for row in filled):
@@ -171,10 +186,11 @@ def _by_language(rows: Rows, column: str | None) -> dict[str, list[int]]:
     return members
 
 
-def _size(texts: list[str]) -> dict[str, int]:
+def _size(texts: list[str], numbers: np.ndarray) -> dict[str, int]:
     encoded = [text.encode() for text in texts]
     data, offsets = np.frombuffer(b"".join(encoded), np.uint8), np.cumsum([0, *map(len, encoded)])
-    return {"documents": len(texts), "bytes": len(data), "pretokens": count_pretokens(data, offsets)}
+    documents = int(np.count_nonzero(numbers >= 0))
+    return {"documents": documents, "bytes": len(data), "pretokens": count_pretokens(data, offsets)}
 
 
 def find_language_column(source: Corpus, wanted: str | None) -> str | None:

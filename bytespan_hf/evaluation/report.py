@@ -106,7 +106,8 @@ def _notes(results: Results, keys: list[str]) -> list[str]:
     if len(results) > 1 and keys:
         lower = "fertility and bits" if "ngram_bits_per_byte" in keys else "fertility"
         notes.append(f"* best in the comparison. Lower is better for {lower}, higher for the rest.")
-    if any("change" in scores and scores["documents"] < MIN_DOCUMENTS for scores in results.values()):
+    compared = [scores for scores in results.values() if "change" in scores and scores["documents"] < MIN_DOCUMENTS]
+    if any(scores["change"]["tokens"]["interval"] is None for scores in compared):
         notes.append(f"An interval needs at least {MIN_DOCUMENTS} documents.")
     for name, scores in results.items():
         if unknown := scores.get("unknown_tokens"):

@@ -20,7 +20,7 @@ from small_tokenizers import (
 from tokenizers import models, normalizers, pre_tokenizers, processors
 from transformers import PreTrainedTokenizerFast
 
-from bytespan_hf import ByteSpanError, evaluate
+from bytespan_hf import ByteSpanError, evaluate, read_files
 from bytespan_hf.evaluation import compare, train_baselines, vocabulary_overlap
 
 
@@ -249,3 +249,9 @@ def test_baselines_refuse_too_small_a_size_and_no_text():
         train_baselines(["a"], 512)
     with pytest.raises(ByteSpanError, match="no text"):
         train_baselines([""], 600)
+
+
+def test_a_long_file_is_one_document(tmp_path):
+    (tmp_path / "long.txt").write_bytes(("猫" + " " * 5000 + "a\n").encode() * 500)
+    scores = evaluate(like_bert(), read_files(tmp_path / "long.txt"))
+    assert (scores["documents"], scores["lossy_documents"]) == (1, 1)
