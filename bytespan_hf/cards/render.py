@@ -2,18 +2,12 @@
 
 import json
 import re
+from functools import cache
 from typing import Any
-
-import jinja2
 
 from .readme import Card
 from .tables import cell, change, label, rows
 
-# What a manifest lacks is false and empty in a template, however deep it would lie.
-_TEMPLATES = jinja2.Environment(
-    loader=jinja2.PackageLoader(__package__), undefined=jinja2.ChainableUndefined, trim_blocks=True, lstrip_blocks=True
-)
-_TEMPLATES.filters |= {"cell": cell, "change": change, "label": label, "rows": rows, "literal": json.dumps}
 _METADATA: dict[str, dict[str, Any]] = {
     "tokenizer": {"library_name": "transformers", "tags": ["tokenizer"]},
     "ngram": {"library_name": "bytespan_hf", "tags": ["byte-level", "n-gram"]},
@@ -23,13 +17,28 @@ _METADATA: dict[str, dict[str, Any]] = {
 _OF_THE_SIGNAL = ("signal", "constraint", "threshold", "threshold_percentile", "margin", "sample_bytes")
 
 
+@cache
+def _templates() -> Any:
+    import jinja2  # Commands that write no card need not wait for it.
+
+    # What a manifest lacks is false and empty in a template, however deep it would lie.
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        undefined=jinja2.ChainableUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters |= {"cell": cell, "change": change, "label": label, "rows": rows, "literal": json.dumps}
+    return templates
+
+
 def render_card(manifest: dict[str, Any], repo_id: str = "", subfolder: str = "", revision: str = "main") -> Card:
     """The other arguments say where the card's snippet finds the artifact. By default that is its own folder."""
     kind, model = manifest["kind"], manifest.get("model", {})
     address = json.dumps(repo_id or ".") + (f", subfolder={json.dumps(subfolder)}" if subfolder else "")
     # A pull request's card should be right once it is merged.
     address += "" if re.fullmatch("main|refs/pr/.*", revision) else f", revision={json.dumps(revision)}"
-    template = _TEMPLATES.get_template(f"{kind}.md.jinja")
+    template = _templates().get_template(f"{kind}.md.jinja")
     body = template.render(manifest, address=address, is_pushed=bool(repo_id), applied=_applied_settings(manifest))
 
     metadata = dict(_METADATA["ngram" if model.get("kind") == "ngram" else kind])

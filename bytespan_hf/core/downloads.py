@@ -19,6 +19,9 @@ def optional_file(
         if constants.HF_HUB_OFFLINE or try_to_load_from_cache(repository, file, revision=revision) is not None:
             return None
         status = getattr(getattr(error.__cause__, "response", None), "status_code", None)
+        # A mirror may not say what it is that it lacks.
+        if status == 404:
+            return None
         cause = f"answered HTTP {status}" if status else "cannot be reached"
         message = f"The Hub {cause} when asked for {repository}/{file}. Try again later."
         raise ByteSpanError(printable(message)) from error

@@ -117,6 +117,8 @@ class NoTextError(ByteSpanError):
 
     # Whether there are several records, and whether they hold more than labels, dates, numbers and hashes.
     is_table, has_text = False, True
+    # The columns that hold strings, in lower case.
+    columns: Collection[str] = ()
 
 
 @dataclass(frozen=True)
@@ -300,6 +302,7 @@ def find_fields(
     if not read:
         error = NoTextError(_refusal(name, columns, paths, sizes))
         error.is_table, error.has_text = len(records) > 1, any(sizes.values())
+        error.columns = {normal_name(field[0]) for field in sizes}
         raise error
     unread = [field for field in sizes if field not in read]
     column = paths[0][0] if len(paths) == len(paths[0]) == 1 and paths[0][0] in flat else None

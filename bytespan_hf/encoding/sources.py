@@ -165,8 +165,7 @@ def _opened(open_with: Callable[[Sequence[str]], Opened], wanted: Sequence[str],
     try:
         return open_with(wanted)
     except NoTextError as error:
-        listed = set(re.findall(r"'(\w+)[.']", str(error).lower()))
-        found = [columns for columns in [*zip(_CHAT_COLUMNS), PAIR] if listed.issuperset(columns)]
+        found = [columns for columns in [*zip(_CHAT_COLUMNS), PAIR] if set(columns) <= set(error.columns)]
         if found and may_retry and not wanted:
             with suppress(NoTextError):
                 return open_with(found[0])

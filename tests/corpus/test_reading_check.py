@@ -387,6 +387,7 @@ def test_a_quote_that_is_a_word_of_a_table_takes_no_rows_with_it():
         documents(write("a.csv", "\n".join(["text\tcount", *lines]).replace("\t", ",")))
 
 
+@pytest.mark.filterwarnings("ignore:About 100%")
 def test_a_record_with_very_many_keys_is_no_obstacle():
     """Work that grew with the square of their number would take many minutes."""
     vocabulary = json.dumps({f"token{number}": number for number in range(30_000)})

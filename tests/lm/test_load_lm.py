@@ -206,5 +206,11 @@ def test_a_failed_download_is_not_taken_for_a_missing_config(hub, tokenizer):
         hub.before_request = busy
         with hub.skipping_waits(), pytest.raises(ByteSpanError, match=f"HTTP 503.*{file}"):
             load(f"me/busy-{number}")
-    hub.before_request = lambda request: None
+
+    def as_a_mirror(request):
+        if request.endswith("chat_template.jinja"):
+            raise Refusal(404, "Not found")
+
+    hub.before_request = as_a_mirror
+    export("me/busy-0", "tokenizers-1", "from-a-mirror")
     assert Encoder("me/busy-0").eot_token == tokenizer.eos_token_id
