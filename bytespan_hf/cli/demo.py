@@ -20,17 +20,17 @@ _OURS: dict[str, dict[str, Any]] = {
     "ByteSpan --superwords": {"superwords": True},
 }
 _NOTES = (
-    "Tokens: how many the held-out text takes. Fewer make a model cheaper to run.",
-    "Bits per byte: how hard that text is to predict, for a model that sees only the token before and was fitted to "
-    "the training text. Lower is better. It is a quick stand-in for training a real model.",
-    "ByteSpan's default marks tokens inside a word with ##, as the paper does, so many tokens are needed twice. "
-    "--no-prefix drops the mark. --superwords lets a token hold several words, as two-stage BPE does.",
+    "The default marks tokens inside a word with ##, as the paper does. --no-prefix drops the mark. --superwords lets "
+    "a token hold several words, and its fair peer is two-stage BPE, which does so too.",
+    "Fewer tokens make a model cheaper to run. Bits per byte say how hard the text is to predict from the token "
+    "before, which is a quick stand-in for training a model. Lower is better for both.",
 )
+_MEASURES = {"tokens": "tokens", "ngram_bits_per_byte": "bits per byte"}
 
 
 @command(
     Option("--output -o DIR", Path, "Keep the default tokenizer in this folder."),
-    Option("--vocab-size N", int, "The size of each tokenizer.", 32_000),
+    Option("--vocab-size N", int, "The size of each tokenizer.", 16_000),
     QUIET,
 )
 def demo(output: Path | None, vocab_size: int, quiet: bool) -> None:
@@ -63,7 +63,6 @@ def demo(output: Path | None, vocab_size: int, quiet: bool) -> None:
             folder = output if output and not index else Path(scratch, str(index))
             trainer.train_from_iterator(training).save_pretrained(folder)
             ours[name] = _reloaded(folder)
-            warnings.filterwarnings("ignore", "Many of the learned tokens are rare")  # Once is enough.
     announce("Training BPE with each of the usual patterns, and two-stage BPE")
     baselines = train_baselines(training, vocab_size, like=ours["ByteSpan --superwords"], stock=True)
     best_name, best = next(iter(baselines.items()))
@@ -77,16 +76,29 @@ def demo(output: Path | None, vocab_size: int, quiet: bool) -> None:
         "cl100k and o200k patterns, that one suits this text best."
     )
     _print_splits(tokenizers)
-    _print_table(results)
-    for note in _NOTES:
-        _paragraph(note)
     exact = sum(all(each.decode(each.encode(text)) == text for each in ours.values()) for text in held_out)
     _paragraph(
         f"Reloaded with AutoTokenizer, all three ByteSpan tokenizers decode {exact} of {len(held_out)} held-out "
         "documents back exactly." + (f" The default one is in {str(output)!r}." if output else "")
     )
-    print(f"Next, train on your own text:\n\n  {_program()} train corpus.txt --output my-tokenizer\n")
-    print("The result is WordPiece. If the model will generate text, add --no-prefix.")
+    for note in _NOTES:
+        _paragraph(note)
+    _print_table(results)
+    _paragraph(_losses(results))
+    print("Next, train on your own text. Leave out --no-prefix only if the model will not\ngenerate text:\n")
+    print(f"  {_program()} train corpus.txt --no-prefix --output my-tokenizer")
+
+
+def _losses(results: dict[str, dict[str, Any]]) -> str:
+    losses = []
+    for name in _OURS:
+        peer = "Two-stage BPE" if "superwords" in name else "BPE"
+        for key, measure in _MEASURES.items():
+            change = results[name][key] / results[peer][key] - 1
+            if change > 0:
+                losses.append(f"{name} has {change:.1%} more {measure} than {peer}.")
+    elsewhere = "The default also loses with a vocabulary of a few thousand tokens."
+    return " ".join(["Where we lose:", *(losses or ["Nowhere in this table."]), elsewhere])
 
 
 def _reloaded(folder: Path) -> Any:
@@ -117,10 +129,7 @@ def _print_table(results: dict[str, dict[str, Any]]) -> None:
     row = "{:<23}{:>8}{:>13}{:>18}{:>13}".format
     print(row("", "Tokens", "against BPE", "Bits per byte", "against BPE"))
     for name, scores in results.items():
-        tokens, bits = (
-            f"{scores['change'][key]['value']:+.1%}" if "change" in scores else ""
-            for key in ("tokens", "ngram_bits_per_byte")
-        )
+        tokens, bits = (f"{scores['change'][key]['value']:+.1%}" if "change" in scores else "" for key in _MEASURES)
         print(row(name, f"{scores['tokens']:,}", tokens, f"{scores['ngram_bits_per_byte']:.3f}", bits).rstrip())
     print()
 

@@ -120,8 +120,9 @@ def test_the_demo_shows_true_scores_beside_bpe(run_cli, texts, monkeypatch):
     tokens, bits = (scores["change"][key]["value"] for key in ("tokens", "ngram_bits_per_byte"))
     assert rows["ByteSpan"][::2] == [f"{scores['tokens']:,}", f"{scores['ngram_bits_per_byte']:.3f}"]
     assert [float(cell[:-1]) / 100 for cell in rows["ByteSpan"][1::2]] == pytest.approx([tokens, bits], abs=0.001)
-    assert "bytespan train corpus.txt --output my-tokenizer\n" in result.out
-    assert re.search("WordPiece.*generate text.*--no-prefix", result.out.splitlines()[-1])
+    # So small a vocabulary loses.
+    assert f"Where we lose: ByteSpan has {tokens:.1%} more tokens than BPE." in " ".join(result.out.split())
+    assert result.out.endswith("bytespan train corpus.txt --no-prefix --output my-tokenizer\n")
 
 
 @pytest.mark.parametrize("name", ["", *COMMANDS])
