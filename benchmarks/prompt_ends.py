@@ -18,6 +18,7 @@ OURS = {"Default": {}, "No prefix": {"continuing_subword_prefix": ""}, "Superwor
 STOPS = {
     "Before a line that is not blank": re.compile(r"\n(?=[^\S\n]*\S)"),
     "After a bracket, dot or quote that a word follows": re.compile(r'["(.\[](?=\w)'),
+    "After one that anything else follows": re.compile(r'["(.\[](?=\W)'),
     "After a word": re.compile(r"[^\W\d_](?=[\s(,.])"),
 }
 LONE = {"Tokens for a lone word": re.compile(r"[^\W\d_]+"), "For a lone identifier": re.compile(r"[^\W\d]\w*")}

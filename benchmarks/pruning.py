@@ -1,4 +1,4 @@
-"""Pruning's cuts beside those of BPE and of SentencePiece's Unigram, and what each opinion on them adds.
+"""Pruning's cuts beside those of BPE and of SentencePiece's Unigram, what each opinion adds, and what noise gives.
 
     python benchmarks/pruning.py --english FOLDER --morphology M.csv --lexical-decision L.csv
     python benchmarks/pruning.py --multilingual FOLDER --morphology BY_LANGUAGE.csv
@@ -12,6 +12,8 @@ import warnings
 from pathlib import Path
 from statistics import fmean
 
+import numpy as np
+import pyarrow as pa
 from common import count_tokens, read_texts
 from unigram import train_unigram
 
@@ -34,11 +36,20 @@ def train(texts, size, **settings):
     return ByteSpanTrainer(size, show_progress=False, **settings).train_from_iterator(texts).backend_tokenizer
 
 
+def train_on_noise(texts, size):
+    """The control: pruning as usual, with random numbers in place of surprisal."""
+    random = np.random.default_rng(0)
+    noise = [random.exponential(size=len(text.encode())).astype(np.float32) for text in texts]
+    trainer = ByteSpanTrainer(size, show_progress=False)
+    return trainer.train_from_dataset(pa.table({"text": texts, "surprisal": noise})).backend_tokenizer
+
+
 def english(folder, sizes, **gold):
     texts, held_out = read_texts(folder / "train.parquet"), read_texts(folder / "eval.parquet")
     print("| Size | Tokenizer | Tokens |", *(f"{measure} |" for measure in MEASURES))
     for size in sizes:
         ours = {name: train(texts, size, **settings) for name, settings in (OURS | OPINIONS).items()}
+        ours["noise for a signal"] = train_on_noise(texts, size)
         peers = train_baselines(texts, size, like=ours["no prefix"], stock=True)
         results = compare(peers | {"Unigram": train_unigram(texts, size)} | ours, held_out, **gold)
         stock_tokens = next(iter(results.values()))["tokens"]
