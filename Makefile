@@ -4,20 +4,29 @@ BIN := $(VENV)/bin
 CONSTRAINTS ?= constraints.txt
 CONSUMERS := $(VENV)/consumers
 KERNEL_TESTS := tests/spans tests/vocab tests/tokenizer/test_general_pattern.py tests/lm/test_ngram.py \
-	tests/encoding/test_encoder.py tests/corpus/files/test_quick_paths.py tests/project/test_layers.py
+	tests/encoding/test_encoder.py tests/corpus/files/test_json_lines.py tests/project/test_layers.py
 QUICK_TESTS := tests/spans tests/vocab tests/corpus tests/compat/test_stored_formats.py tests/trainer/test_trainer.py \
 	tests/tokenizer/test_round_trips.py tests/project/test_layers.py tests/project/test_public_api.py
-PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 # pip takes a minute to compile every module, and most are never imported. So Python must keep what it compiles.
-INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --no-compile
-INSTALL_ALONE := $(INSTALL) --quiet --no-deps
+INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --no-compile --quiet
+INSTALL_ALONE := $(INSTALL) --no-deps
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo lint test test-integration test-quick test-lowest
+.PHONY: demo docs lint test test-integration test-quick test-lowest
 
 demo: $(VENV)/installed
-	$(BIN)/bytespan demo
+	@$(BIN)/bytespan demo
+
+# Writes the reference pages again, and builds a site with search in build/site.
+docs: $(VENV)/installed-dev
+	$(BIN)/python docs/make_reference.py
+	rm -rf build/pages && mkdir -p build/pages/tests/support
+	cp -R README.md CHANGELOG.md docs examples model_cards build/pages
+	cp tests/support/plain_pruning.py build/pages/tests/support
+	$(BIN)/mkdocs build --strict --quiet
+	@echo "To read it, run: $(BIN)/mkdocs serve"
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -43,20 +52,23 @@ test-lowest:
 	.venv-lowest/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 $(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+	@$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed: pyproject.toml | $(BIN)/python
-	@echo "Installing bytespan_hf and its libraries into $(VENV). This happens once."
-	$(INSTALL) --editable .
-	touch $@
+	@echo "Installing bytespan_hf and its libraries into $(VENV). This happens once, and takes about a minute."
+	@$(INSTALL) --quiet --editable .
+	@touch $@
 
 $(VENV)/installed-dev: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 	$(INSTALL) --constraint $(CONSTRAINTS) --editable ".[dev]"
 	touch $@ $(VENV)/installed
 
+$(VENV)/installed-integration: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
+	$(INSTALL) --constraint $(CONSTRAINTS) --editable ".[integration]"
+	touch $@ $(VENV)/installed-dev $(VENV)/installed
+
 # Programs that read our files and cannot be ordinary requirements. tests/support/consumers.py runs them.
-$(CONSUMERS)/installed: Makefile pyproject.toml | $(VENV)/installed-dev
-	$(INSTALL) --quiet --constraint $(CONSTRAINTS) --editable ".[integration]"
+$(CONSUMERS)/installed: Makefile $(VENV)/installed-integration
 	rm -rf $(CONSUMERS)
 	@# xgrammar would bring triton, which only a GPU uses.
 	$(INSTALL_ALONE) xgrammar==0.2.9

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -5,6 +6,14 @@ from paths import corpus
 
 # Ray reads this when it is imported, which collecting doctests does. It keeps Ray on loopback.
 os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+
+# torch and transformers make a great many objects that last, and searching them for cycles takes long.
+gc.set_threshold(200_000, 20, 50)
+
+
+def pytest_collection_modifyitems(items):
+    """The files with a Ray cluster take longest, so they start first."""
+    items.sort(key=lambda item: not item.path.name.endswith("ray.py"))
 
 
 @pytest.fixture(autouse=True)

@@ -22,6 +22,7 @@ jobs:
         include:
           - { python: "3.10", run: make demo test }
           - { python: "3.11", run: .ci/run }
+          - { python: "3.11", run: make test-integration docs }
           - { python: "3.11", run: make test-lowest }
           # The newest Python for which torch and Ray are built.
           - { python: "3.14", run: make demo test }
