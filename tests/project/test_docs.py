@@ -1,8 +1,10 @@
 """The manual's snippets run, and its links lead somewhere."""
 
 import re
+import runpy
 import shlex
 import shutil
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -12,7 +14,7 @@ from stand_in_hub import against_hub
 # In the order in which a newcomer follows them. Later pages use the files that earlier ones wrote.
 PAGES = [
     "README.md",
-    *(f"docs/{name}.md" for name in ("training", "settings", "evaluation", "tokenizing", "publishing")),
+    *(f"docs/{name}.md" for name in ("training", "privacy", "settings", "evaluation", "tokenizing", "publishing")),
 ]
 
 
@@ -50,8 +52,9 @@ def test_the_commands_of_the_manual_run(run_cli, texts, tmp_path, monkeypatch):
 
 
 def test_the_map_names_modules_that_exist():
-    rows = re.findall(r"^\| (?:`(.*?)` )?\|.*\|(.*)\|$", (ROOT / "docs/contributing.md").read_text("utf-8"), re.M)
-    assert len(rows) > 20
+    table = (ROOT / "docs/contributing.md").read_text("utf-8").partition("| To add |")[0]
+    rows = re.findall(r"^\| (?:`(.*?)` )?\|.*\|(.*)\|$", table, re.M)
+    assert len(rows) > 15
     for named, modules in rows:
         if named:
             place = ROOT / "bytespan_hf" / named
@@ -70,3 +73,11 @@ def test_links_in_the_docs_lead_somewhere():
                 assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings], (
                     page.name
                 )
+
+
+@pytest.mark.integration
+def test_the_reference_pages_are_those_of_the_docstrings_and_the_help():
+    if version("typer") not in (ROOT / "constraints.txt").read_text("utf-8"):
+        pytest.skip("Another typer may lay out the help in another way.")
+    for name, make in runpy.run_path(ROOT / "docs" / "make_reference.py")["PAGES"].items():
+        assert (ROOT / "docs" / name).read_text("utf-8") == make(), "Run `make docs`."

@@ -86,7 +86,8 @@ def test_multilingual(hub, texts):
     results = run("multilingual.py", "corpus.parquet", "--vocab-size", "1200")[0]["results"]
     fertility = {name: scores["languages"]["rare"]["fertility"] for name, scores in results.items()}
     assert fertility["balanced"] < fertility["unbalanced"]
-    assert f"| `rare` | {fertility['balanced']:.4g} |" in Path("multilingual-tokenizer/README.md").read_text("utf-8")
+    card = Path("multilingual-tokenizer/README.md").read_text("utf-8")
+    assert f" | {fertility['balanced']:.4g} |" in card and "`rare`" not in card
 
 
 @against_hub
@@ -109,7 +110,9 @@ def test_train_small_lm_and_extend_its_vocabulary(hub, texts, tokenizer):
 def test_make_model_cards_writes_cards_like_those_in_the_repository(hub, texts):
     def prose(path):
         lines = path.read_text("utf-8").splitlines()[:-1]
-        return [re.sub(r"BPE \(\w+\)|[\d,.]+", "", line) for line in lines if not line.startswith("|")]
+        return [
+            re.sub(r"BPE \(\w+\)| The rest was exempt.|[\d,.]+", "", line) for line in lines if not line.startswith("|")
+        ]
 
     with patch("bytespan_hf.corpus.demo_text.python_library", return_value=texts):
         run("make_model_cards.py", "--output", "cards", "--vocab-size", "1200")
