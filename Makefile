@@ -14,7 +14,7 @@ INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --no-compile
 INSTALL_ALONE := $(INSTALL) --no-deps
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs lint test test-integration test-quick test-lowest
+.PHONY: demo docs lint test test-consumers test-integration test-quick test-lowest
 
 demo: $(VENV)/installed
 	@$(BIN)/bytespan demo
@@ -40,8 +40,11 @@ test-quick: lint
 test: lint
 	$(PYTEST) -m "not integration"
 
-# Other people's programs, the slow cases on Ray, and the kernels' property tests again with bounds checks.
-# tokenizers 1.0 needs Python 3.11 or later.
+# Other people's programs. tokenizers 1.0 needs Python 3.11 or later.
+test-consumers: $(CONSUMERS)/installed
+	$(PYTEST) -m integration --ignore-glob "*ray.py"
+
+# Those, the slow cases on Ray, and the kernels' property tests again with bounds checks.
 test-integration: $(CONSUMERS)/installed
 	$(PYTEST) -m integration
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n 2 -m hypothesis $(KERNEL_TESTS)
