@@ -33,7 +33,9 @@ def test_several_sizes_from_one_pass_with_a_summary(run_cli, texts):
     result = run_cli("train", "a.jsonl", "--vocab-size", 1000, "--vocab-size", 1500, "--output", "out")
     assert f"Counted {len(texts)} documents" in result.out
     assert "Skipped 2 null or empty rows" in result.out
-    assert result.err.count("Counting words:   0%") == 1
+    # A bar is drawn again after a message, so only what stays on each line counts.
+    lines = [line.rpartition("\r")[2] for line in result.err.split("\n")]
+    assert sum(line.startswith("Counting words") for line in lines) == 1
     for size in (1000, 1500):
         expected = ByteSpanTrainer(size, show_progress=False).train_from_iterator(texts)
         assert saved(f"out/{size}")["model"]["vocab"] == expected.get_vocab()
